@@ -35,7 +35,7 @@ mod study;
 #[doc(hidden)]
 pub use cli::run as run_command;
 pub use error::{Error, Result};
-pub use job::{Agent, Community, Dataset, Fit, Truth, infer, infer_on};
+pub use job::{Agent, Bloc, Community, Dataset, Fit, Truth, infer, infer_on};
 pub use settings::{Method, Settings, SettingsBuilder, StatePrior};
 
 #[cfg(doctest)]

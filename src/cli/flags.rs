@@ -36,6 +36,9 @@ pub struct Inputs {
     /// Pairs of linked agents; may be given several times
     #[arg(long, value_name = "FILE")]
     graph: Vec<PathBuf>,
+    /// Rows of agent, group: agents who may act together, such as those of one address or employer
+    #[arg(long, value_name = "FILE")]
+    groups: Vec<PathBuf>,
     /// True labels to score against; they never influence the result
     #[arg(long, value_name = "FILE")]
     pub truth: Option<PathBuf>,
@@ -71,6 +74,7 @@ impl Inputs {
         let kinds = [
             (Kind::Reports, &*self.reports),
             (Kind::Graph, &self.graph),
+            (Kind::Groups, &self.groups),
             (Kind::Truth, self.truth.as_slice()),
             (Kind::Gold, self.gold.as_slice()),
         ];
@@ -109,6 +113,9 @@ pub struct Tuning {
     /// How likely each label is before any report [default: learned]
     #[arg(long, value_name = "PRIOR")]
     state_prior: Option<StatePrior>,
+    /// Count every report by itself, even where a bloc acts in concert
+    #[arg(long)]
+    independent: bool,
     /// Settings and flags in TOML, as in configs/default.toml; flags given here win
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -124,6 +131,7 @@ impl Tuning {
         values.tolerance = self.tolerance.unwrap_or(values.tolerance);
         values.seed = self.seed.unwrap_or(values.seed);
         values.state_prior = self.state_prior.unwrap_or(values.state_prior);
+        values.independent |= self.independent;
         builder.build()
     }
 }

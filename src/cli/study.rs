@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::input::Kind;
 use crate::job::{Destination, Task};
 use crate::settings::{Method, Settings};
+use crate::study::rings::Rings;
 use crate::study::scenario::{Scenario, Social};
 use crate::study::{self, Bench};
 
@@ -69,7 +70,7 @@ fn within(low: f64, high: f64) -> impl Fn(&str) -> std::result::Result<f64, Stri
 pub struct Simulate {
     #[command(subcommand)]
     scenario: Named,
-    /// The folder for reports.csv, edges.csv and truth.csv, and the true members.csv and confusion.csv (required)
+    /// The folder for reports.csv, edges.csv and truth.csv, and the true members.csv, confusion.csv and rings.csv (required)
     #[arg(long, value_name = "DIR", global = true)]
     out: Option<PathBuf>,
     /// The seed of every random choice
@@ -120,6 +121,12 @@ struct Shape {
     /// Shuffle the agents of the graph, so that it says nothing of behaviour
     #[arg(long)]
     useless_graph: bool,
+    /// Plant this many rings: new agents, linked among themselves, who outvote the others with a wrong label
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(0..=100_000))]
+    rings: u32,
+    /// The share of the events that the rings go for, all together
+    #[arg(long, value_name = "X", default_value = "0.1", value_parser = within(0.0, 1.0), requires = "rings")]
+    ring_share: f64,
 }
 
 impl Shape {
@@ -132,6 +139,7 @@ impl Shape {
             degree: self.degree.unwrap_or(usual.degree),
             mixing: self.mixing,
             useless_graph: self.useless_graph,
+            rings: Rings { count: self.rings, share: self.ring_share },
         })
     }
 }

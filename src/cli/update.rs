@@ -33,6 +33,9 @@ pub struct Update {
     /// links if its name says "links", and removes if it says "remove"
     #[arg(long, value_name = "DIR", help_heading = "Changes", conflicts_with_all = ["add_reports", "remove_reports", "add_links", "remove_links"])]
     follow: Option<PathBuf>,
+    /// Rows of agent, group, in place of the groups that the model has
+    #[arg(long, value_name = "FILE", help_heading = "Changes", conflicts_with = "follow")]
+    groups: Vec<PathBuf>,
     /// True labels to score against; they never influence the result
     #[arg(long, value_name = "FILE", help_heading = "Input")]
     truth: Option<PathBuf>,
@@ -59,11 +62,16 @@ fn kinds(reports: &[PathBuf], links: &[PathBuf]) -> Vec<(Kind, PathBuf)> {
 }
 
 impl Update {
+    fn groups(&self) -> impl Iterator<Item = (Kind, PathBuf)> {
+        self.groups.iter().map(|path| (Kind::Groups, path.clone()))
+    }
+
     pub fn paths(&self) -> Vec<(Kind, PathBuf)> {
         let truth = self.truth.iter().map(|path| (Kind::Truth, path.clone()));
         kinds(&self.add_reports, &self.add_links)
             .into_iter()
             .chain(kinds(&self.remove_reports, &self.remove_links))
+            .chain(self.groups())
             .chain(truth)
             .collect()
     }
@@ -75,8 +83,8 @@ impl Update {
                 "a model keeps no times, so update cannot tell the latest label; remove the old report and add the new one",
             ));
         }
-        let (added, removed) =
-            (kinds(&self.add_reports, &self.add_links), kinds(&self.remove_reports, &self.remove_links));
+        let added: Vec<_> = kinds(&self.add_reports, &self.add_links).into_iter().chain(self.groups()).collect();
+        let removed = kinds(&self.remove_reports, &self.remove_links);
         let [model, follow, save] = [Some(&self.model), self.follow.as_ref(), self.save.as_ref()]
             .map(|path| path.map(|path| path.to_string_lossy()));
         let settings = json!({

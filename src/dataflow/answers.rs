@@ -11,6 +11,8 @@ pub struct Answers {
     probabilities: Vec<f32>,
     votes: Vec<u32>,
     pub calibration: Option<Calibration>,
+    /// About how many events of the job would get another label if agents were placed by their reports alone.
+    pub owed_to_links: Option<u64>,
 }
 
 impl Answers {
@@ -48,6 +50,7 @@ impl Engine {
     pub fn conclude(&mut self, mesh: &mut Mesh<'_>) -> Result<Answers> {
         let (data, board) = (&*self.data, &mut self.board);
         let (shard, labels, mut pool) = (&data.shard, data.shard.sizes.labels, Workers { mesh, data });
+        let owed_to_links = self.model.labels_owed_to_links(Step { shard, board, round: self.round + 1 }, &mut pool)?;
         let calibration = self.model.calibrate(Step { shard, board, round: self.round + 1 }, &mut pool)?;
         let own = shard.events.own_rows(labels);
         let mut probabilities = board.nu[own.clone()].to_vec();
@@ -65,6 +68,6 @@ impl Engine {
         board.add_votes(shard);
         pool.total_evidence(board)?;
         let votes = board.evidence[own].iter().map(|total| (total / fixed::from_evidence(1.0)) as u32).collect();
-        Ok(Answers { labels, probabilities, votes, calibration })
+        Ok(Answers { labels, probabilities, votes, calibration, owed_to_links })
     }
 }

@@ -24,8 +24,8 @@ pub fn balance(mesh: &mut Mesh<'_>, agents: u64, reports: &[Vec<Report>], links:
     Ok(Partition::balanced(agents, &work, mesh.workers()))
 }
 
-/// Sends rows to the owners of their agents, a chunk at a time, so that few are ever in flight.
-fn shuffle<Row: Pod>(
+/// Sends rows to the owners of their agents, or events, a chunk at a time, so that few are ever in flight.
+pub(super) fn shuffle<Row: Pod>(
     mesh: &mut Mesh<'_>,
     partition: &Partition,
     mut chunks: impl ExactSizeIterator<Item = Vec<Row>>,

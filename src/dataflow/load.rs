@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::intern::{self, Spread};
+use super::place::{Groups, place_groups, place_known};
 use super::routes::Routes;
 use super::{Mesh, assemble, read};
-use crate::error::{Error, Result, listed, quoted, shown};
+use crate::error::{Error, Result, listed, shown};
 use crate::input::{Counts, FileNote, Kind, Known, Labels, ReadOptions, Tables};
 use crate::model::EventReports;
 use crate::shard::{Partition, Shard, Sizes};
@@ -29,6 +30,7 @@ pub struct Loaded {
     pub labels: Labels,
     /// Own events with a known truth, in order. A truth that no agent has reported has no label.
     pub truth: Vec<(u32, Option<u16>)>,
+    pub groups: Groups,
     /// These three are the same on every worker.
     pub counts: Counts,
     pub notes: Vec<FileNote>,
@@ -44,8 +46,19 @@ pub fn load(mesh: &mut Mesh<'_>, source: &Source, admit: &dyn Fn(&Sizes) -> Resu
         Source::Files(paths, options) => tables = read::read(mesh, paths, options, &mut warnings)?,
         Source::Memory(generate) => generate(&mut tables, mesh.index(), mesh.workers())?,
     }
-    let Tables { agents, events, labels: spellings, mut reports, times, mut links, truth, gold, mut counts, notes } =
-        tables;
+    let Tables {
+        agents,
+        events,
+        labels: spellings,
+        mut reports,
+        times,
+        mut links,
+        truth,
+        gold,
+        groups,
+        mut counts,
+        notes,
+    } = tables;
     let file_of = |kind: Kind| notes.iter().find(|note| note.kind == kind).map(|note| note.path.clone());
     let about = |kind: Kind, problem: String| Error::Input { file: file_of(kind), line: None, problem };
 
@@ -106,6 +119,7 @@ pub fn load(mesh: &mut Mesh<'_>, source: &Source, admit: &dyn Fn(&Sizes) -> Resu
     if loaded.counts.agents_with_both == 0 && sizes.links > 0 {
         return Err(about(Kind::Graph, loaded.show_mismatch(mesh)?));
     }
+    loaded.take_groups(mesh, groups, file_of(Kind::Groups))?;
     let counts = &loaded.counts;
     for (kind, rows, unused) in [
         (Kind::Truth, counts.truth_rows, counts.unused_truth_rows),
@@ -145,8 +159,31 @@ impl Loaded {
         let agent_routes = Routes::new(mesh, &shard.agents, &agents.partition)?;
         let event_routes = Routes::new(mesh, &shard.events, &events.partition)?;
         shard.event_reports = event_routes.total(mesh, std::mem::take(&mut shard.event_reports), &shard.events)?;
-        let (truth, notes, warnings) = Default::default();
-        Ok(Self { shard, agents, events, labels, truth, counts, notes, warnings, agent_routes, event_routes })
+        let (truth, groups, notes, warnings) = Default::default();
+        Ok(Self { shard, agents, events, labels, truth, groups, counts, notes, warnings, agent_routes, event_routes })
+    }
+
+    /// Takes rows of agent and group, from any workers, in place of the groups that it has.
+    pub fn take_groups(&mut self, mesh: &mut Mesh<'_>, rows: Vec<[String; 2]>, file: Option<String>) -> Result<()> {
+        let (count, unused);
+        (count, (self.groups, unused)) = (rows.len() as u64, place_groups(mesh, rows, &self.agents)?);
+        let [count, unused] = mesh.count([count, unused])?;
+        self.counts.unused_group_rows += unused;
+        if count > 0 && count == unused {
+            let some: Vec<String> = self.agents.ids.iter().take(3).map(|id| id.to_string()).collect();
+            let some = listed(mesh.all_gather(&some)?.concat(), 3);
+            let problem = format!(
+                "none of the agents in the groups has a report or a link; those that do have ids such as {some}"
+            );
+            return Err(Error::Input { file, line: None, problem });
+        }
+        Ok(())
+    }
+
+    /// The first of the known groups that an own agent is in.
+    pub fn group_of(&self, agent: usize) -> Option<&str> {
+        let first = self.groups.get(self.groups.partition_point(|row| (row.0 as usize) < agent))?;
+        (first.0 as usize == agent).then_some(&first.1)
     }
 
     /// Takes the truth from a file.
@@ -191,43 +228,4 @@ impl Loaded {
             some(false)?
         ))
     }
-}
-
-type Placed = Vec<(u32, Option<u16>)>;
-
-/// Takes truth or gold rows to the owners of their events.
-fn place_known(
-    mesh: &mut Mesh<'_>,
-    known: Known,
-    file: Option<String>,
-    events: &Spread,
-    labels: &Labels,
-    unused: &mut u64,
-) -> Result<Placed> {
-    let label_of: Vec<u16> =
-        known.labels.counted.iter().map(|(label, _)| labels.find(label).unwrap_or(u16::MAX)).collect();
-    let (ids, numbering) = known.events.sorted();
-    let mut rows: Vec<(usize, u16)> =
-        known.rows.iter().map(|&[event, label]| (numbering.place(event), label_of[label as usize])).collect();
-    rows.sort_unstable();
-    let (ids, row_labels): (_, Vec<u16>) = rows.iter().map(|&(place, label)| (ids.get(place), label)).unzip();
-    let cuts = events.cuts(mesh, &ids)?;
-    let ids = intern::send_ids(mesh, &ids, |to| cuts[to]..cuts[to + 1])?;
-    let row_labels = mesh.all_to_all(|to| &row_labels[cuts[to]..cuts[to + 1]])?;
-
-    let mut placed = Placed::new();
-    for (id, &label) in ids.iter().flat_map(|ids| ids.iter()).zip(row_labels.iter().flatten()) {
-        match events.ids.find(id) {
-            Some(event) => placed.push((event as u32, Some(label).filter(|&label| label != u16::MAX))),
-            None => *unused += 1,
-        }
-    }
-    placed.sort_unstable();
-    placed.dedup();
-    let conflict = placed
-        .windows(2)
-        .find(|pair| pair[0].0 == pair[1].0)
-        .map(|pair| events.ids.get(pair[0].0 as usize).as_text(|id| quoted(id)));
-    let problem = conflict.map(|event| format!("the event {event} has two different labels; keep one"));
-    mesh.agree(problem.map(|problem| (0, Error::Input { file, line: None, problem }))).map(|()| placed)
 }

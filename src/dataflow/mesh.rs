@@ -179,6 +179,14 @@ impl<'w> Mesh<'w> {
             .collect()
     }
 
+    /// Sends each worker the value that `part` makes for it, and returns what each has sent here.
+    pub fn scatter<T: Serialize, U: DeserializeOwned>(&mut self, mut part: impl FnMut(usize) -> T) -> Result<Vec<U>> {
+        let encode = |to| serde_json::to_vec(&part(to)).map_err(Error::internal);
+        let encoded = (0..self.workers()).map(encode).collect::<Result<Vec<_>>>()?;
+        let received = self.all_to_all(|to| &encoded[to])?;
+        received.iter().map(|bytes| serde_json::from_slice(bytes).map_err(Error::internal)).collect()
+    }
+
     /// Every worker's value on worker 0, and nothing on the others.
     pub fn gather<T: Serialize + DeserializeOwned>(&mut self, value: &T) -> Result<Vec<T>> {
         let encoded = serde_json::to_vec(value).map_err(Error::internal)?;

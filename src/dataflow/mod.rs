@@ -2,9 +2,12 @@
 
 mod answers;
 mod assemble;
+pub mod blocs;
 mod intern;
+mod keyed;
 mod load;
 mod mesh;
+mod place;
 mod read;
 mod rounds;
 mod routes;

@@ -42,7 +42,8 @@ pub fn read(
     settle_doubts(mesh, &mut tables, options, warnings)?;
 
     let counts = &tables.counts;
-    let rows = mesh.count([counts.report_rows, counts.link_rows, counts.truth_rows, counts.gold_rows])?;
+    let rows =
+        mesh.count([counts.report_rows, counts.link_rows, counts.truth_rows, counts.gold_rows, counts.group_rows])?;
     if let Some((kind, path)) = paths.iter().find(|(kind, _)| rows[*kind as usize] == 0 && !options.allow_empty) {
         let remedy =
             if *kind == Kind::Reports { "give a file with reports" } else { "give one that has, or leave it out" };
@@ -84,6 +85,7 @@ fn settle_doubts(
         tables.notes.iter().filter_map(|note| Some((note.kind, note.path.clone(), note.doubt.clone()?))).collect();
     let occurs = |kind: Kind, [a, b]: &[String; 2]| match kind {
         Kind::Graph => [tables.agents.contains(a.as_bytes()), tables.agents.contains(b.as_bytes())],
+        Kind::Groups => [tables.agents.contains(a.as_bytes()), false],
         _ => [tables.events.contains(a.as_bytes()), false],
     };
     let seen = mesh.sum(
@@ -105,8 +107,7 @@ fn settle_doubts(
             ));
         }
         if is_data && mesh.index() == 0 {
-            let (a, b) = (a.as_bytes(), b.as_bytes());
-            let taken = if *kind == Kind::Graph { tables.link(a, b) } else { tables.known(*kind, a, b) };
+            let taken = tables.pair(*kind, a.as_bytes(), b.as_bytes());
             taken.map_err(|problem| Error::line(path.as_ref(), 1, problem))?;
         }
     }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use timely::dataflow::operators::{Concat, ConnectLoop, Feedback, Probe};
 
+use super::blocs::{self, Blocs};
 use super::mesh::{self, Exchange, Input};
 use super::routes::{NARROW_SUMS, WIDE_SUMS};
 use super::wire::{Batch, Outbox, Parcel};
@@ -61,6 +62,8 @@ pub struct Engine {
     pub data: Rc<Loaded>,
     pub model: Box<dyn Model>,
     pub board: Board,
+    /// What the last [`Self::screen`] of this data has found, if it had anything to go by.
+    pub blocs: Option<Blocs>,
     pub trace: Vec<Round>,
     /// The last round that was completed.
     pub round: i32,
@@ -75,7 +78,18 @@ impl Engine {
         let (model, board) = model::build(settings, &data.shard, by_event.unwrap_or_default());
         let (round, rounds, tolerance) =
             (model.first_round() - 1, settings.rounds() as i32, settings.values().tolerance);
-        Ok(Self { data, model, board, trace: Vec::new(), round, rounds, tolerance })
+        Ok(Self { data, model, board, blocs: None, trace: Vec::new(), round, rounds, tolerance })
+    }
+
+    /// Finds the blocs, if the method and the settings heed them, and has the model discount their concert. Returns
+    /// the own reports that now count otherwise than before.
+    pub fn screen(&mut self, mesh: &mut Mesh<'_>, settings: &Settings) -> Result<Vec<u32>> {
+        let Some(model) = self.model.revisable().filter(|_| !settings.values().independent) else {
+            return Ok(Vec::new());
+        };
+        let (found, voices) = blocs::screen(mesh, &self.data, settings.values().seed)?;
+        self.blocs = found;
+        Ok(model.discount(&self.data.shard, &voices))
     }
 
     /// Runs rounds until there is a reason to halt.

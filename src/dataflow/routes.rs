@@ -47,6 +47,14 @@ impl Routes {
         parcel.values().chunks_exact(used).zip(rows).for_each(|(values, row)| copy(values, &mut row[..used]));
     }
 
+    /// Brings all copies in a table up to date, in an exchange of its own.
+    pub(super) fn update(&self, mesh: &mut Mesh<'_>, table: &mut [u32], width: usize) -> Result<()> {
+        let (mut outbox, table) = (mesh.outbox(), bytemuck::cast_slice_mut(table));
+        self.publish(&mut outbox, 0, table, width, width);
+        mesh.exchange(outbox)?.iter().for_each(|parcel| self.refresh(parcel, table, width, width));
+        Ok(())
+    }
+
     /// Sends the sums that have gathered in copies to their owners: in 32 bits where all fit, as they mostly do.
     pub(super) fn contribute(&self, outbox: &mut Outbox, table: &[i64], width: usize) {
         for (to, rows) in self.copies.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
@@ -148,6 +156,7 @@ fn unpack<T: Pod>(parcels: Vec<Parcel>, local: impl Fn(usize, u32) -> u32) -> (V
 #[inline(always)]
 fn copy(from: &[f32], to: &mut [f32]) {
     match from.len() {
+        1 => to[..1].copy_from_slice(from),
         2 => to[..2].copy_from_slice(from),
         3 => to[..3].copy_from_slice(from),
         4 => to[..4].copy_from_slice(from),

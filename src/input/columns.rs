@@ -56,7 +56,8 @@ impl ColumnNames {
             "agent" => self.agent.as_deref(),
             "event" => self.event.as_deref(),
             "label" => self.label.as_deref(),
-            _ => self.time.as_deref(),
+            "time" => self.time.as_deref(),
+            _ => None,
         }
     }
 }
@@ -176,6 +177,7 @@ fn candidates(names: &[String], role: &str, kind: Kind, options: &ReadOptions) -
                 || starts(name, "answer.")
                 || starts(name, "output:")
         }),
+        "group" => matching(names, |name| is_one_of(name, "group bloc team cluster family")),
         _ => Vec::new(),
     };
     // Elsewhere than in Label Studio's exports and in truth files, `id` is as likely to number the rows.
@@ -245,6 +247,7 @@ pub fn resolve(names: &[String], kind: Kind, options: &ReadOptions) -> Result<La
             Kind::Reports => {
                 format!("choose with --columns {}", roles.iter().zip(&found).map(example).collect::<Vec<_>>().join(","))
             }
+            Kind::Groups => "call the two that matter agent and group".into(),
             _ => "call the two that matter event and truth".into(),
         };
         return Err(format!("{cause}. The columns are {}; {remedy}", listed(names, 60)));

@@ -31,6 +31,9 @@ pub struct Counts {
     pub agents_with_reports: u64,
     pub agents_with_links: u64,
     pub agents_with_both: u64,
+    pub group_rows: u64,
+    /// Those whose group is empty, or whose agent has no report and no link.
+    pub unused_group_rows: u64,
 }
 
 impl Counts {
@@ -48,6 +51,7 @@ impl Counts {
             (self.windows_1252_cells, "values that are not UTF-8, read as Windows-1252"),
             (self.unused_truth_rows, "truth rows without a label or for events without reports, not used"),
             (self.unused_gold_rows, "gold rows without a label or for events without reports, not used"),
+            (self.unused_group_rows, "rows of groups without a group or for agents that are not in the data, not used"),
         ];
         let mut warnings: Vec<String> =
             counted.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")).collect();

@@ -43,6 +43,7 @@ pub enum Kind {
     Graph,
     Truth,
     Gold,
+    Groups,
 }
 
 impl Kind {
@@ -52,6 +53,7 @@ impl Kind {
             Self::Reports => &["agent", "event", "label"],
             Self::Graph => &["agent", "agent"],
             Self::Truth | Self::Gold => &["event", "label"],
+            Self::Groups => &["agent", "group"],
         }
     }
 }

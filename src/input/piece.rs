@@ -63,7 +63,7 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
         _ => 0..0,
     };
     // The plain files of each kind are cut as if they were one.
-    let (mut totals, mut before) = ([0; 4], [0; 4]);
+    let (mut totals, mut before) = ([0; 5], [0; 5]);
     files.iter().zip(probes).for_each(|(file, probe)| totals[file.kind as usize] += data(file, probe).count() as u64);
     let (mut pieces, mut turn) = (Vec::new(), 0);
     for (file, probe) in files.iter().zip(probes) {

@@ -125,7 +125,7 @@ impl<'a> RowReader<'a> {
         let (a, b) = (self.clean(cell(layout.columns[0]))?, self.clean(cell(layout.columns[1]))?);
         match self.kind {
             Kind::Graph => self.tables.link(&a, &b),
-            Kind::Truth | Kind::Gold => self.tables.known(self.kind, &a, &b),
+            Kind::Truth | Kind::Gold | Kind::Groups => self.tables.pair(self.kind, &a, &b),
             Kind::Reports
                 if layout
                     .status

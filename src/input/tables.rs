@@ -56,6 +56,8 @@ pub struct Tables {
     pub links: Vec<Vec<LinkEnd>>,
     pub truth: Known,
     pub gold: Known,
+    /// Agent and group.
+    pub groups: Vec<[String; 2]>,
     pub counts: Counts,
     pub notes: Vec<FileNote>,
 }
@@ -73,17 +75,21 @@ fn push<T>(chunks: &mut Vec<Vec<T>>, row: T) {
 }
 
 #[inline(always)]
-fn handle(dictionary: &mut Dictionary, id: &[u8], role: &str) -> Result<u32, String> {
+fn check(id: &[u8], role: &str) -> Result<(), String> {
     match id.len() {
         0 => Err(format!("the {role} is empty; fill it in or remove the row")),
-        1..=MAX_ID_BYTES => {
-            dictionary.handle(id).ok_or_else(|| "one worker has met 4 billion ids; use more workers".into())
-        }
+        1..=MAX_ID_BYTES => Ok(()),
         _ => Err(format!(
             "the {role} {} is longer than {MAX_ID_BYTES} bytes; choose a column of ids with --columns",
             quoted(id)
         )),
     }
+}
+
+#[inline(always)]
+fn handle(dictionary: &mut Dictionary, id: &[u8], role: &str) -> Result<u32, String> {
+    check(id, role)?;
+    dictionary.handle(id).ok_or_else(|| "one worker has met 4 billion ids; use more workers".into())
 }
 
 impl Tables {
@@ -112,6 +118,27 @@ impl Tables {
         }
         push(&mut self.links, [handle(&mut self.agents, a, "agent")?, handle(&mut self.agents, b, "agent")?]);
         Ok(())
+    }
+
+    /// A row of a file of groups.
+    pub fn group(&mut self, agent: &[u8], group: &[u8]) -> Result<(), String> {
+        self.counts.group_rows += 1;
+        if group.is_empty() {
+            self.counts.unused_group_rows += 1;
+            return Ok(());
+        }
+        check(agent, "agent").and(check(group, "group"))?;
+        self.groups.push([agent, group].map(|id| String::from_utf8_lossy(id).into()));
+        Ok(())
+    }
+
+    /// A row of two cells, of any file but one of reports.
+    pub fn pair(&mut self, kind: Kind, a: &[u8], b: &[u8]) -> Result<(), String> {
+        match kind {
+            Kind::Graph => self.link(a, b),
+            Kind::Groups => self.group(a, b),
+            _ => self.known(kind, a, b),
+        }
     }
 
     /// A row of a truth or gold file.

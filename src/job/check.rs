@@ -47,9 +47,11 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
             ),
         );
     }
-    for (name, rows, unused) in
-        [("truth", counts.truth_rows, counts.unused_truth_rows), ("gold", counts.gold_rows, counts.unused_gold_rows)]
-    {
+    for (name, rows, unused) in [
+        ("groups", counts.group_rows, counts.unused_group_rows),
+        ("truth", counts.truth_rows, counts.unused_truth_rows),
+        ("gold", counts.gold_rows, counts.unused_gold_rows),
+    ] {
         (rows > 0).then(|| add(name, format!("{} of {rows} rows are used", rows - unused)));
     }
     add(

@@ -12,7 +12,7 @@ use crate::dataflow::{Engine, Halt, Loaded, Mesh, Round};
 use crate::error::{Error, Result};
 use crate::math::random::{Random, mix};
 use crate::output::Log;
-use crate::settings::{Settings, differences};
+use crate::settings::{Settings, differences, migrate};
 use crate::store::{Fault, Manifest, Shelf};
 
 pub struct Checkpoints {
@@ -41,7 +41,7 @@ pub fn fingerprint(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<serde_json::Val
     let of_text = |index: u64, text: &[u8]| {
         text.iter().fold(Random::new(index, ""), |hash, &byte| hash.keyed(byte.into())).bits()
     };
-    let mut sums = [0u64; 3];
+    let mut sums = [0u64; 4];
     let mut add = |which: usize, hash: u64| sums[which] = sums[which].wrapping_add(hash);
     for agent in 0..shard.own_agents() {
         let id = data.agents.ids.get(agent).as_text(|id| of_text(shard.agent_index(agent), id));
@@ -57,11 +57,14 @@ pub fn fingerprint(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<serde_json::Val
     let first = u64::from(shard.events.first);
     data.events.ids.iter().zip(first..).for_each(|(id, index)| add(0, id.as_text(|id| of_text(index, id))));
     shard.gold.iter().for_each(|&(event, label)| add(2, mix((first + u64::from(event) + 1) << 16 | u64::from(label))));
-    let [reports, links, gold] = mesh.count(sums)?.map(|sum| format!("{sum:016x}"));
+    data.groups.iter().for_each(|(agent, name)| add(3, of_text(shard.agent_index(*agent as usize), name.as_bytes())));
+    let [reports, links, gold, groups] = mesh.count(sums)?.map(|sum| format!("{sum:016x}"));
     let labels = &blake3::hash(data.labels.names.join("\0").as_bytes()).to_hex()[..16];
-    Ok(
-        json!({ "sizes": shard.sizes, "checksums": { "reports": reports, "links": links, "gold": gold, "labels": labels } }),
-    )
+    let mut checksums = json!({ "reports": reports, "links": links, "gold": gold, "labels": labels });
+    if mesh.count([data.groups.len() as u64])? != [0] {
+        checksums["groups"] = groups.into();
+    }
+    Ok(json!({ "sizes": shard.sizes, "checksums": checksums }))
 }
 
 /// Looks after one run's checkpoints.
@@ -111,7 +114,8 @@ impl<'a> Keeper<'a> {
                 Ok(Manifest { about, .. }) if about.trace.len() as u64 != round => {
                     "its name is not that of its round".into()
                 }
-                Ok(Manifest { about, sections }) => {
+                Ok(Manifest { mut about, sections }) => {
+                    about.job.get_mut("settings").into_iter().for_each(|then| migrate(then, &self.job["settings"]));
                     let found = differences(&about.job, &self.job);
                     if !found.is_empty() {
                         return Err(refused(format!(
@@ -123,6 +127,14 @@ impl<'a> Keeper<'a> {
                     match snapshot::read(mesh, shelf, round, &sections, engine.columns())? {
                         Some(damage) => damage,
                         None => {
+                            let discounted = engine.screen(mesh, self.settings)?;
+                            if mesh.count([discounted.len() as u64])? != [0] {
+                                self.warn(format!(
+                                    "the checkpoint of round {round} counts the reports of blocs in concert otherwise \
+                                     than this run; starting from the beginning"
+                                ));
+                                return Ok(None);
+                            }
                             engine.resume(mesh, round as i32)?;
                             (engine.trace, self.last) = (about.trace, Some(round));
                             self.log.note(format_args!("going on from the checkpoint of round {round}"));

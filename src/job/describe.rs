@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use super::Score;
+use super::blocs::Roster;
+use super::{Score, findings};
 use crate::dataflow::{Answers, Engine, Mesh};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
@@ -32,7 +33,11 @@ pub struct Description {
     /// For each own agent.
     pub reliability: Vec<f32>,
     pub community: Vec<u8>,
+    pub roster: Roster,
     /// The rest is the same on every worker.
+    pub warnings: Vec<String>,
+    /// Whether the graph made a difference, in words, for a method that can tell.
+    pub graph_effect: Option<String>,
     pub communities: Vec<Community>,
     /// Agents with reports, by reliability.
     pub histogram: Vec<u64>,
@@ -48,6 +53,7 @@ pub struct Description {
 impl Description {
     pub fn of(mesh: &mut Mesh<'_>, engine: &mut Engine) -> Result<Self> {
         let answers = engine.conclude(mesh)?;
+        let roster = Roster::of(mesh, engine, &answers)?;
         let (shard, labels) = (&engine.data.shard, engine.data.shard.sizes.labels);
         let (mut mass, mut ties, mut overruled) = (vec![0; labels], 0, 0);
         for event in 0..shard.events.own.len() {
@@ -69,6 +75,7 @@ impl Description {
         let mut counts = vec![0; BINS + confusions.communities];
         let of_agent = |agent: usize| {
             let (reliability, community) = (profiler.reliability(agent), argmax(&profiler.weights));
+            let reliability = roster.reliability(engine, agent).unwrap_or(reliability);
             counts[((reliability * BINS as f32) as usize).min(BINS - 1)] +=
                 i64::from(!shard.reports.of(agent).is_empty());
             counts[BINS + community] += 1;
@@ -90,7 +97,26 @@ impl Description {
         };
         let communities = histogram.drain(BINS..).enumerate().filter(|&(_, size)| size > 0).map(describe).collect();
         let score = Score::of(mesh, &engine.data, &answers)?;
-        Ok(Self { answers, reliability, community, communities, histogram, ties, overruled, score, confusions, shares })
+        let (overview, [grouped]) =
+            (engine.blocs.as_ref().map(|_| &roster.overview), mesh.count([engine.data.groups.len() as u64])?);
+        let graph_effect =
+            answers.owed_to_links.map(|owed| findings::graph(owed, shard.sizes.events, overview, grouped > 0));
+        let warnings = findings::concert(&roster.overview).into_iter().collect();
+        Ok(Self {
+            answers,
+            reliability,
+            community,
+            roster,
+            warnings,
+            graph_effect,
+            communities,
+            histogram,
+            ties,
+            overruled,
+            score,
+            confusions,
+            shares,
+        })
     }
 
     pub fn profiler<'a>(&'a self, engine: &'a Engine) -> Profiler<'a> {

@@ -30,15 +30,20 @@ pub fn fit(
 ) -> Result<Fitted> {
     let mut keeper = checkpoints.map(|checkpoints| Keeper::new(mesh, checkpoints, &data, settings, log)).transpose()?;
     let resumed = keeper.as_mut().map(|keeper| keeper.resume(mesh, &data)).transpose()?.flatten();
+    keeper.is_some().then(|| phases.end("checkpoints"));
     let resumed_from = resumed.as_ref().map(|(engine, _)| engine.round as u32);
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
-        None => (Engine::new(mesh, data, settings)?, Halt::Pause),
+        None => {
+            let mut engine = Engine::new(mesh, data, settings)?;
+            engine.screen(mesh, settings)?;
+            engine.blocs.is_some().then(|| phases.end("blocs"));
+            (engine, Halt::Pause)
+        }
     };
     if keeper.is_some() {
         // From here on a signal waits for the end of the round; after the last, for the results.
         mesh.control.defer_signals(true);
-        phases.end("checkpoints");
     }
 
     let (watcher, method, most) = (Arc::clone(log), settings.values().method, settings.rounds());
@@ -68,6 +73,11 @@ pub fn fit(
         let warning = format!(
             "{method} has not converged after {most} rounds; the result is that of the last. Allow more with --rounds"
         );
+        log.warn(&warning);
+        warnings.push(warning);
+    }
+    if engine.blocs.is_none() && mesh.count([engine.data.groups.len() as u64])? != [0] {
+        let warning = "the groups are not used: only c-visit heeds them, and not with --independent".to_owned();
         log.warn(&warning);
         warnings.push(warning);
     }

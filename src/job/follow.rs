@@ -101,7 +101,7 @@ fn take(mesh: &mut Mesh<'_>, live: &mut Live, claimed: &Path, options: &ReadOpti
         Ok(batch)
     };
     match read() {
-        Ok(batch) => Ok(live.apply(mesh, &batch.changes)?.map(|done| (batch, done))),
+        Ok(batch) => Ok(live.apply(mesh, &batch.changes, false)?.map(|done| (batch, done))),
         Err(error) => mesh.control.check().map(|()| Err(error)),
     }
 }
@@ -185,6 +185,12 @@ pub(super) fn follow(mesh: &mut Mesh<'_>, update: &Update, folder: &Path, log: &
                         .iter()
                         .chain(&done.warnings)
                         .for_each(|warning| log.warn(format_args!("{name}: {warning}")));
+                    if done.applied.reports_reweighed > 0 {
+                        let count = done.applied.reports_reweighed;
+                        log.warn(format_args!(
+                            "{name}: {count} reports have come to count as made in concert by a bloc, or ceased to"
+                        ));
+                    }
                     let memory =
                         memory::resident().map_or(String::new(), |bytes| format!(", holding {}", memory::shown(bytes)));
                     log.note(format_args!(

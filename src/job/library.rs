@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+pub use super::blocs::Bloc;
 pub use super::describe::Community;
 use super::{Description, Phases, Task};
 use crate::dataflow::{self, Mesh, Source, Workers};
@@ -23,6 +24,7 @@ struct Rows {
     reports: Vec<[Box<str>; 3]>,
     links: Vec<[Box<str>; 2]>,
     gold: Vec<[Box<str>; 2]>,
+    groups: Vec<[Box<str>; 2]>,
 }
 
 fn text(value: impl ToString) -> Box<str> {
@@ -53,6 +55,12 @@ impl Dataset {
         self
     }
 
+    /// Adds that `agent` is in a group that may act together, such as the accounts of one address.
+    pub fn group(&mut self, agent: impl ToString, group: impl ToString) -> &mut Self {
+        Arc::make_mut(&mut self.0).groups.push([text(agent), text(group)]);
+        self
+    }
+
     fn fill(&self, tables: &mut Tables, worker: usize, workers: usize) -> Result<()> {
         fn each<const N: usize>(
             what: &str,
@@ -70,6 +78,7 @@ impl Dataset {
             tables.report(agent, event, label, None)
         })?;
         each("link", &self.0.links, (worker, workers), |[a, b]| tables.link(a, b))?;
+        each("group", &self.0.groups, (worker, workers), |[agent, group]| tables.group(agent, group))?;
         each("gold label", &self.0.gold, (worker, workers), |[event, label]| tables.known(Kind::Gold, event, label))
     }
 }
@@ -86,6 +95,8 @@ pub struct Fit {
     pub agents: Vec<Agent>,
     /// The communities in use.
     pub communities: Vec<Community>,
+    /// The blocs, in the order of their first agents.
+    pub blocs: Vec<Bloc>,
     /// The rounds that were run.
     pub rounds: usize,
     /// Whether the probabilities had settled. If not, the fit is that of the last round.
@@ -126,6 +137,8 @@ pub struct Agent {
     pub community: usize,
     /// Its weight in each community.
     pub weights: Vec<f64>,
+    /// The name of its bloc, if it is in one.
+    pub bloc: Option<String>,
 }
 
 /// Infers the truths, on all the cores that this process may use.
@@ -144,6 +157,7 @@ pub fn infer_on(data: &Dataset, settings: &Settings, threads: NonZeroUsize) -> R
     let joined = parts.into_iter().reduce(|mut fit, part| {
         fit.truths.extend(part.truths);
         fit.agents.extend(part.agents);
+        fit.blocs.extend(part.blocs);
         fit
     });
     joined.ok_or_else(|| Error::internal("no worker has run"))
@@ -175,6 +189,7 @@ fn part_of_fit(mesh: &mut Mesh<'_>, task: &Task) -> Result<Fit> {
             reliability: described.reliability[agent].into(),
             community: described.community[agent].into(),
             weights: profiler.weights.iter().copied().map(f64::from).collect(),
+            bloc: Some(described.roster.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from),
         }
     };
     Ok(Fit {
@@ -182,8 +197,9 @@ fn part_of_fit(mesh: &mut Mesh<'_>, task: &Task) -> Result<Fit> {
         truths: (0..data.events.ids.len()).map(truth).collect(),
         agents: (0..data.agents.ids.len()).map(agent).collect(),
         communities: described.communities.clone(),
+        blocs: described.roster.own.clone(),
         rounds: engine.trace.len(),
         converged: fitted.converged,
-        warnings: data.warnings.iter().chain(&fitted.warnings).cloned().collect(),
+        warnings: data.warnings.iter().chain(&fitted.warnings).chain(&described.warnings).cloned().collect(),
     })
 }

@@ -1,8 +1,10 @@
 //! One run, from inputs to results.
 
+mod blocs;
 mod check;
 mod checkpoint;
 mod describe;
+mod findings;
 mod fit;
 mod follow;
 mod library;
@@ -24,7 +26,7 @@ pub(crate) use check::check;
 pub(crate) use checkpoint::Checkpoints;
 pub(crate) use describe::Description;
 pub(crate) use fit::{Fitted, fit};
-pub use library::{Agent, Community, Dataset, Fit, Truth, infer, infer_on};
+pub use library::{Agent, Bloc, Community, Dataset, Fit, Truth, infer, infer_on};
 pub(crate) use publish::{Destination, print};
 pub(crate) use score::Score;
 pub(crate) use summary::Phases;

@@ -118,12 +118,16 @@ impl Destination {
             .score
             .iter()
             .for_each(|score| log.note(format_args!("accuracy {:.4} on {} events", score.accuracy, score.events)));
+        described.graph_effect.iter().for_each(|effect| log.note(effect));
+        described.warnings.iter().for_each(|warning| log.warn(warning));
         self.folder.is_none().then(|| log.close());
         write_table(mesh, folder, tables::truths(engine, &described, self.style))?;
         if self.folder.is_none() {
             return Ok(());
         }
         write_table(mesh, folder, tables::agents(engine, &described, self.style))?;
+        write_table(mesh, folder, tables::blocs(&described, self.style))?;
+        write_table(mesh, folder, tables::swayed(engine, &described, self.style))?;
         if self.with_confusion {
             write_table(mesh, folder, tables::confusion(engine, &described, self.style))?;
         }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::blocs::{Flagged, Overview};
 use super::{Description, Fitted};
 use crate::dataflow::{Loaded, Mesh};
 use crate::error::Result;
@@ -124,6 +125,33 @@ fn communities(page: &mut Page, data: &Loaded, described: &Description) {
     page.markup("</div>");
 }
 
+/// A line of the log as a sentence.
+fn sentence(text: &str) -> String {
+    let mut letters = text.chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
+}
+
+fn blocs(page: &mut Page, blocs: &Overview) {
+    page.heading("Blocs").paragraph(&format!(
+        "A bloc is a tightly linked group of agents, or a group that was given. Of {} blocs, {} act in concert.",
+        blocs.found, blocs.in_concert
+    ));
+    let row = |Flagged { bloc, events }: &Flagged| {
+        let counts = [bloc.agents.to_string(), bloc.reports.to_string(), format!("{:.0}%", 100.0 * bloc.concert)];
+        [&[bloc.bloc.clone()][..], &counts, &[bloc.events_swayed.to_string(), events.join(", ")]].concat()
+    };
+    if blocs.in_concert > 0 {
+        page.table(
+            &["bloc", "agents", "reports", "in concert", "events swayed", "among them"],
+            blocs.flagged.iter().map(row),
+        );
+        page.paragraph(
+            "An event is swayed if the bloc's reports give another label the most votes. What was measured is agreement \
+             against the other agents. A shared source, or knowledge that the others lack, looks the same as a plot.",
+        );
+    }
+}
+
 /// Adds all that there is to say of a fit. Only worker 0's page is complete.
 pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described: &Description) -> Result<()> {
     let data = &*fitted.engine.data;
@@ -137,7 +165,9 @@ pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described
             score.accuracy, score.events
         ));
     }
+    described.graph_effect.iter().chain(&described.warnings).for_each(|text| _ = page.paragraph(&sentence(text)));
     what_was_read(page, data, &fitted.warnings);
+    fitted.engine.blocs.is_some().then(|| blocs(page, &described.roster.overview));
     convergence(page, fitted);
     communities(page, data, described);
     if let Some(trust) = fitted.engine.model.graph_trust() {

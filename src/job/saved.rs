@@ -34,6 +34,9 @@ pub struct About {
     pub changed_rows: u64,
     /// The claim of the last file that was taken from a followed folder.
     pub last_claim: Option<String>,
+    /// Blocs have been looked for, which they have not in a model of format 1.
+    #[serde(default)]
+    pub is_screened: bool,
 }
 
 impl About {
@@ -48,6 +51,7 @@ impl About {
             stale_rows: 0,
             changed_rows: 0,
             last_claim: None,
+            is_screened: true,
         })
     }
 
@@ -83,6 +87,9 @@ struct Data {
     neighbours: Vec<u32>,
     events: Vec<u32>,
     labels: Vec<u16>,
+    /// For each agent, the names of its groups as a JSON array, or nothing.
+    group_lengths: Vec<u32>,
+    groups: Vec<u8>,
 }
 
 impl Data {
@@ -106,6 +113,12 @@ impl Data {
         columns.neighbours = shard.links.indices().iter().map(|&other| shard.agents.global[other as usize]).collect();
         columns.events = shard.reports.events.iter().map(|&event| shard.events.global[event as usize]).collect();
         columns.labels = shard.reports.labels.clone();
+        columns.group_lengths = vec![0; shard.own_agents()];
+        for rows in data.groups.chunk_by(|a, b| a.0 == b.0) {
+            let names = serde_json::Value::from_iter(rows.iter().map(|row| row.1.as_str())).to_string();
+            columns.group_lengths[rows[0].0 as usize] = names.len() as u32;
+            columns.groups.extend(names.bytes());
+        }
         columns
     }
 
@@ -118,6 +131,7 @@ impl Data {
             Column::new("report_count", Per::Agent, &mut self.report_counts),
             Column::new("event_id_length", Per::Event, event_lengths),
             Column::new("gold", Per::Event, &mut self.gold),
+            Column::new("group_length", Per::Agent, &mut self.group_lengths),
         ];
         let following = vec![
             Column::new("agent_id", Per::Agent, agent_ids),
@@ -125,6 +139,7 @@ impl Data {
             Column::new("neighbour", Per::Agent, &mut self.neighbours),
             Column::new("report_event", Per::Report, &mut self.events),
             Column::new("report_label", Per::Report, &mut self.labels),
+            Column::new("group", Per::Agent, &mut self.groups),
         ];
         [fixed, following]
     }
@@ -158,7 +173,15 @@ impl Data {
             Spread { ids, partition: partitions[side].clone() }
         };
         let labels = Labels::merge(about.labels.iter().map(|name| (name.clone(), 1)))?;
-        Loaded::new(mesh, Shard { gold, block_size: 1, ..shard }, [spread(0), spread(1)], labels, Counts::default())
+        let shard = Shard { gold, block_size: 1, ..shard };
+        let (mut loaded, mut text) =
+            (Loaded::new(mesh, shard, [spread(0), spread(1)], labels, Counts::default())?, &self.groups[..]);
+        for (agent, &length) in (0..).zip(&self.group_lengths).filter(|row| *row.1 > 0) {
+            let names: Vec<String> = serde_json::from_slice(text.split_off(..length as usize).unwrap_or_default())
+                .map_err(Error::internal)?;
+            loaded.groups.extend(names.into_iter().map(|name| (agent, name)));
+        }
+        Ok(loaded)
     }
 }
 
@@ -260,6 +283,7 @@ impl Place {
         let mut data = Data {
             gold: vec![0; events.len()],
             degrees: agents.clone(),
+            group_lengths: agents.clone(),
             report_counts: agents.clone(),
             id_lengths: [agents, events],
             ..Data::default()
@@ -270,6 +294,7 @@ impl Place {
         data.ids = data.id_lengths.each_ref().map(|lengths| vec![0; total(lengths)]);
         (data.neighbours, data.events, data.labels) =
             (vec![0; total(&data.degrees)], vec![0; total(&data.report_counts)], vec![0; total(&data.report_counts)]);
+        data.groups = vec![0; total(&data.group_lengths)];
         let [_, following] = data.columns();
         read(mesh, following)?;
 

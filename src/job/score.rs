@@ -35,9 +35,7 @@ impl Score {
         let (shard, labels) = (&data.shard, data.shard.sizes.labels);
         // The loss, the gap in each bin, and for each label (and one for all unreported ones): hits, truths, choices.
         let mut sums = vec![0; 1 + BINS + 3 * (labels + 1)];
-        for &(event, truth) in
-            data.truth.iter().filter(|row| shard.gold.binary_search_by_key(&row.0, |gold| gold.0).is_err())
-        {
+        for &(event, truth) in data.truth.iter().filter(|row| shard.gold_of(row.0 as usize).is_none()) {
             let (nu, truth) = (answers.of(event as usize), truth.map_or(labels, usize::from));
             let chosen = argmax(nu);
             sums[0] -= fixed::from_real(f64::from(nu.get(truth).map_or(LEAST, |p| p.max(LEAST))).ln());

@@ -4,8 +4,11 @@ use serde::Serialize;
 
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, shown};
-use crate::model::{Column, Per};
+use crate::model::{Column, IN_CONCERT, Per};
 use crate::store::{self, Manifest, Section, Shelf};
+
+/// The columns that format 1 lacks. They stay as they are where a snapshot does not have them.
+const OPTIONAL: [&str; 2] = [IN_CONCERT, "group_length"];
 
 /// Fails now if some worker could not write to the shelf later.
 pub fn try_shelf(mesh: &mut Mesh<'_>, shelf: &Shelf) -> Result<()> {
@@ -69,6 +72,9 @@ pub fn read(
     sections: &[Section],
     mut columns: Vec<Column<'_>>,
 ) -> Result<Option<String>> {
+    columns.retain(|column| {
+        !OPTIONAL.contains(&column.name) || sections.iter().any(|section| section.column == column.name)
+    });
     let own: Vec<u64> =
         columns.iter().map(|column| if column.per == Per::Job { 0 } else { column.bytes.len() as u64 }).collect();
     let (lengths, worker) = (mesh.all_to_all(|_| &own)?, mesh.index());

@@ -43,15 +43,56 @@ pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
     ];
     let mut table = Table::new("agents", &columns, style);
     table.columns.extend((0..profiler.weights.len()).map(|community| (format!("weight_{community}"), Cell::Share)));
+    table.columns.push(("bloc".into(), Cell::Text));
     let encode = move |agent: usize, row: &mut Encoder| {
         row.id(data.agents.ids.get(agent))
             .count(data.shard.reports.of(agent).len() as u64)
             .count(data.shard.link_ends(agent).len() as u64);
         row.share(described.reliability[agent]).count(described.community[agent].into());
         profiler.weigh(agent);
-        profiler.weights.iter().fold(row, |row, &weight| row.share(weight));
+        profiler
+            .weights
+            .iter()
+            .fold(row, |row, &weight| row.share(weight))
+            .text(described.roster.bloc_of(engine, agent));
     };
     Rows { table, items: data.agents.ids.len(), encode: Box::new(encode) }
+}
+
+pub fn blocs(described: &Description, style: Style) -> Rows<'_> {
+    let columns = [
+        ("bloc", Cell::Text),
+        ("agents", Cell::Count),
+        ("reports", Cell::Count),
+        ("concert", Cell::Share),
+        ("events_swayed", Cell::Count),
+    ];
+    let encode = |index: usize, row: &mut Encoder| {
+        let bloc = &described.roster.own[index];
+        row.text(&bloc.bloc)
+            .count(bloc.agents)
+            .count(bloc.reports)
+            .share(bloc.concert as f32)
+            .count(bloc.events_swayed);
+    };
+    Rows { table: Table::new("blocs", &columns, style), items: described.roster.own.len(), encode: Box::new(encode) }
+}
+
+pub fn swayed<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
+    let (data, roster) = (&*engine.data, &described.roster);
+    let columns = [
+        ("event", Cell::Text),
+        ("label", Cell::Text),
+        ("bloc", Cell::Text),
+        ("line", Cell::Text),
+        ("reports", Cell::Count),
+    ];
+    let encode = move |index: usize, row: &mut Encoder| {
+        let (swayed, names) = (&roster.swayed[index], &data.labels.names);
+        row.id(data.events.ids.get(swayed.event)).text(&names[argmax(described.answers.of(swayed.event))]);
+        row.text(roster.name(swayed.head)).text(&names[swayed.line]).count(swayed.reports.into());
+    };
+    Rows { table: Table::new("swayed", &columns, style), items: roster.swayed.len(), encode: Box::new(encode) }
 }
 
 pub fn changes(changed: &[Changed], style: Style) -> Rows<'_> {

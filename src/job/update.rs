@@ -57,6 +57,9 @@ impl Batch {
             ..bytemuck::cast(mesh.count::<{ size_of::<Counts>() / 8 }>(bytemuck::cast(tables.counts))?)
         };
         self.changes.take(&tables, removed);
+        if paths.iter().any(|path| path.0 == Kind::Groups) {
+            self.changes.groups = Some(tables.groups);
+        }
         self.warnings.extend(counts.warnings(&Default::default()));
         self.notes.extend(tables.notes);
         Ok(())
@@ -102,15 +105,19 @@ impl Live {
         for entry in entries {
             let (reports, links): (Vec<_>, Vec<_>) =
                 entry.changes.into_iter().map(|part| (part.reports, part.links)).unzip();
-            live.apply(mesh, &Changes { reports: reports.concat(), links: links.concat() })??;
+            live.apply(mesh, &Changes { reports: reports.concat(), links: links.concat(), groups: None }, false)??;
             live.about.last_claim = Some(entry.claim);
         }
         Ok(live)
     }
 
-    /// After the inner error, which all workers have, the model is as it was.
-    pub fn apply(&mut self, mesh: &mut Mesh<'_>, changes: &Changes) -> Result<Result<Done>> {
-        let (engine, applied) = match update::apply(mesh, &mut self.engine, &self.settings, changes)? {
+    /// After the inner error, which all workers have, the model is as it was. Results can be written only after a
+    /// batch that `is_last`.
+    pub fn apply(&mut self, mesh: &mut Mesh<'_>, changes: &Changes, is_last: bool) -> Result<Result<Done>> {
+        let sizes = self.engine.data.shard.sizes;
+        let until_stale = ((STALE * (sizes.reports + sizes.links) as f64) as u64).saturating_sub(self.about.stale_rows);
+        let screen_at = if is_last || !self.about.is_screened { 0 } else { until_stale + 1 };
+        let (engine, applied) = match update::apply(mesh, &mut self.engine, &self.settings, changes, screen_at)? {
             Ok(outcome) => outcome,
             Err(error) => return Ok(Err(error)),
         };
@@ -119,6 +126,10 @@ impl Live {
             (applied.links_not_found, "links to remove that are not in the model"),
             (applied.reports_already_there, "reports to add that the model has already"),
             (applied.links_already_there, "links to add that the model has already"),
+            (
+                engine.as_ref().map_or(0, |engine| engine.data.counts.unused_group_rows),
+                "rows of groups for agents that are not in the model, not used",
+            ),
         ];
         let warnings =
             counted.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")).collect();
@@ -126,6 +137,7 @@ impl Live {
         let Some(mut engine) = engine else { return Ok(Ok(done)) };
 
         let (about, rows) = (&mut self.about, (engine.data.shard.sizes.reports + engine.data.shard.sizes.links) as f64);
+        about.is_screened |= done.applied.screened;
         about.stale_rows += done.applied.rows();
         about.changed_rows += done.applied.rows();
         done.applied.refitted |= about.changed_rows as f64 > OUTGROWN * rows;
@@ -159,8 +171,9 @@ impl Update {
             (if mesh.index() == 0 { Arc::clone(&self.log) } else { Arc::default() }, Phases::start());
         let mut folder = self.destination.open(mesh)?;
         if let Some(inbox) = &self.follow {
-            let (live, stop) = follow::follow(mesh, self, inbox, &log)?;
+            let (mut live, stop) = follow::follow(mesh, self, inbox, &log)?;
             if self.destination.folder.is_some() {
+                live.apply(mesh, &Changes::default(), true)??;
                 phases.end("follow");
                 let mut fitted = self.fitted(mesh, live, Batch::default())?;
                 self.destination.publish(mesh, &mut folder, &mut fitted, &log, phases, serde_json::Map::new())?;
@@ -173,7 +186,7 @@ impl Update {
         batch.read(mesh, &self.removed, &self.options, true)?;
         let mut live = Live::open(mesh, &Place::new(&self.model), &log)?;
         phases.end("load");
-        let done = live.apply(mesh, &batch.changes)??;
+        let done = live.apply(mesh, &batch.changes, true)??;
         phases.end("update");
         batch.warnings.extend(done.warnings.iter().cloned());
         batch.warnings.iter().for_each(|warning| log.warn(warning));

@@ -18,3 +18,11 @@ pub fn ln_beta(counts: impl IntoIterator<Item = f64>) -> f64 {
     let (logs, total) = counts.into_iter().fold((0.0, 0.0), |(logs, total), x| (logs + ln_gamma(x), total + x));
     logs - ln_gamma(total)
 }
+
+/// The logarithm of x (x + 1) ... (x + `count` - 1), for positive x.
+pub fn ln_rising(x: f64, count: usize) -> f64 {
+    match count {
+        0..=12 => (0..count).map(|i| x + i as f64).product::<f64>().ln(),
+        _ => ln_gamma(x + count as f64) - ln_gamma(x),
+    }
+}

@@ -4,6 +4,7 @@
 //! over all shards and brings the copies on each [`Board`] up to date.
 
 mod baselines;
+pub mod blocs;
 mod board;
 mod c_visit;
 mod confusion;
@@ -13,7 +14,7 @@ mod visit;
 mod xi;
 
 pub use board::Board;
-pub use c_visit::Calibration;
+pub use c_visit::{Calibration, log_odds};
 pub use confusion::Confusions;
 pub use events::settle_one;
 use serde::{Deserialize, Serialize};
@@ -82,6 +83,12 @@ pub trait Model {
         None
     }
 
+    /// About how many events would get another label if agents were placed by their reports alone, for a method
+    /// that can tell. It overwrites the evidence.
+    fn labels_owed_to_links(&mut self, _step: Step<'_>, _pool: &mut dyn Pool) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
     /// An own agent's weight in each community, up to a common factor.
     fn weights(&self, _shard: &Shard, _agent: usize, weights: &mut [f32]) {
         weights.fill(1.0);
@@ -98,7 +105,17 @@ pub trait Revisable {
     /// Works out some own agents, given in order, afresh under the same globals. It adds to the evidence what has
     /// changed, and writes their voices.
     fn revise(&mut self, step: Step<'_>, agents: &[u32]);
+
+    /// For each own report, other than 0 if it counts as a part of its bloc's voice.
+    fn in_concert(&self) -> &[u8];
+
+    /// Makes some reports, given in order, count only as parts of their blocs' voices, and all others by
+    /// themselves. Returns the reports whose messages it has changed.
+    fn discount(&mut self, shard: &Shard, voices: &[blocs::Voice]) -> Vec<u32>;
 }
+
+/// The name of the column of [`Revisable::in_concert`].
+pub const IN_CONCERT: &str = "in_concert";
 
 /// Sums over all shards, for work outside the rounds. All shards must make the same calls.
 pub trait Pool {
@@ -184,7 +201,7 @@ pub fn footprint(settings: &Settings, sizes: &Sizes) -> Footprint {
         [values.communities, math::width(values.communities), sizes.labels].map(|count| count as f64);
     let (linked, tables) = (f64::from(sizes.links > 0), labels * labels * (32.0 * communities + 12.0 * width));
     let [agent, report, voice, fixed] = match values.method {
-        Method::CVisit => [width, 4.0 * labels, linked * width, tables],
+        Method::CVisit => [width + 4.0, 4.0 * labels + 1.0, linked * width, tables],
         Method::Visit | Method::SVisit => [4.0 * width, 4.0 * (communities + labels), 4.0 * linked * width, tables],
         Method::Cbcc => [4.0 * width, 0.0, 0.0, tables],
         Method::Accusim => [4.0, 24.0, 0.0, 50.0 * (sizes.agents as f64).powi(2)],

@@ -47,7 +47,7 @@ impl Page {
     }
 
     pub fn paragraph(&mut self, text: &str) -> &mut Self {
-        self.markup(&format!("<p>{}</p>\n", escaped(text, 600)))
+        self.markup(&format!("<p>{}</p>\n", escaped(text, 1200)))
     }
 
     pub fn table(&mut self, header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> &mut Self {

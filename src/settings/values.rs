@@ -16,6 +16,7 @@ pub struct Values {
     pub seed: u64,
     #[serde(alias = "state-prior")]
     pub state_prior: StatePrior,
+    pub independent: bool,
     pub prior: Prior,
     pub c_visit: CVisit,
     pub s_visit: SVisit,
@@ -30,6 +31,7 @@ impl Default for Values {
             tolerance: 1e-3,
             seed: 0,
             state_prior: StatePrior::default(),
+            independent: false,
             prior: Prior::default(),
             c_visit: CVisit::default(),
             s_visit: SVisit::default(),

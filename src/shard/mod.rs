@@ -170,6 +170,11 @@ impl Shard {
         self.agents.own.len()
     }
 
+    /// The known label of an own event.
+    pub fn gold_of(&self, event: usize) -> Option<u16> {
+        self.gold.binary_search_by_key(&(event as u32), |gold| gold.0).ok().map(|place| self.gold[place].1)
+    }
+
     /// The global index of an own agent.
     #[inline(always)]
     pub fn agent_index(&self, agent: usize) -> u64 {

@@ -19,8 +19,8 @@ use crate::error::{Error, Result, shown};
 #[cfg(target_endian = "big")]
 compile_error!("stored columns are little-endian, and are read without conversion");
 
-/// The version of the format that is written.
-const FORMAT: u32 = 1;
+/// The version of the format that is written. It differs from version 1 only by what it adds.
+const FORMAT: u32 = 2;
 const MANIFEST: &str = "manifest.json";
 
 #[derive(Serialize, Deserialize)]
@@ -165,7 +165,7 @@ impl Shelf {
         let envelope: Envelope<'_> = serde_json::from_slice(&text).map_err(|cause| damaged(&cause))?;
         match envelope.format {
             format if envelope.checksum != checksum(format, envelope.body) => Err(damaged(&"its checksum is wrong")),
-            FORMAT => serde_json::from_str(envelope.body.get()).map_err(|cause| damaged(&cause)),
+            1..=FORMAT => serde_json::from_str(envelope.body.get()).map_err(|cause| damaged(&cause)),
             format => Err(Fault::Newer(format)),
         }
     }

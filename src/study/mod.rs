@@ -2,6 +2,8 @@
 
 pub mod compare;
 pub mod reproduce;
+pub mod rings;
+mod row;
 mod rumour;
 pub mod scenario;
 pub mod simulate;

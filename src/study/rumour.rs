@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::scenario::Row;
+use super::row::Row;
 use super::trial;
 use crate::dataflow::{self, Source, Workers};
 use crate::error::{Error, Result, listed};

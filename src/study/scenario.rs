@@ -1,26 +1,9 @@
 //! Synthetic data. Rows are handed over as they are drawn, so memory grows with the agents alone.
 
+use super::rings::{Planter, Rings};
+use super::row::Row;
 use crate::error::Result;
 use crate::math::random::Random;
-
-/// One row of a data set.
-pub enum Row<'a> {
-    Report {
-        agent: u32,
-        event: u32,
-        label: usize,
-    },
-    Link(u32, u32),
-    Truth {
-        event: u32,
-        label: usize,
-    },
-    /// An agent's true weight in each community.
-    Member {
-        agent: u32,
-        weights: &'a [f64],
-    },
-}
 
 /// By true and reported label.
 pub type Matrix = Vec<Vec<f64>>;
@@ -47,6 +30,7 @@ pub struct Social {
     pub mixing: f64,
     /// The graph's agents are shuffled, so that it says nothing of behaviour.
     pub useless_graph: bool,
+    pub rings: Rings,
 }
 
 impl Default for Social {
@@ -59,6 +43,7 @@ impl Default for Social {
             degree: 12.0,
             mixing: 0.15,
             useless_graph: false,
+            rings: Rings::default(),
         }
     }
 }
@@ -161,6 +146,7 @@ impl Scenario {
             }
             Self::Social(social) => {
                 let groups: Vec<u32> = (0..social.agents).map(|_| random.below(social.groups.into()) as u32).collect();
+                let mut planter = Planter::new(social.rings, seed);
                 let events = (f64::from(social.agents) * social.reports_per_agent / social.reports_per_event)
                     .clamp(1.0, 4e9) as u64;
                 for (agent, behaviour) in (0..social.agents).zip(groups.iter().map(|group| *group as usize % 8)) {
@@ -174,9 +160,11 @@ impl Scenario {
                         (0..poisson(&mut random, expected)).map(|_| random.below(events) as u32).collect();
                     chosen.sort_unstable();
                     chosen.dedup();
+                    chosen.iter().for_each(|&event| planter.see(event));
                     chosen.into_iter().try_for_each(|event| take(report(&mut random, agent, event, behaviour)))?;
                 }
                 social.link(&groups, &mut random, take)?;
+                planter.plant(social.agents, |event| (truth_of(event) + 1) % confusions[0].len(), take)?;
             }
         }
         seen.iter().try_for_each(|event| take(Row::Truth { event, label: truth_of(event) }))

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use super::scenario::{Row, Scenario};
+use super::row::Row;
+use super::scenario::Scenario;
 use crate::cluster::Control;
 use crate::error::Result;
 use crate::output::{Cell, Encoder, Folder, Style, Table, TableWriter};
@@ -36,6 +37,7 @@ pub fn simulate(scenario: &Scenario, seed: u64, out: &Path, control: &Control) -
         Stream::new(&mut folder, "truth", &["event", "truth"])?,
         Stream::new(&mut folder, "members", &["agent", "community", "weight"])?,
         Stream::new(&mut folder, "confusion", &["community", "truth", "label", "probability"])?,
+        Stream::new(&mut folder, "rings", &["agent", "ring"])?,
         Stream::new(&mut folder, "reports", &["agent", "event", "label"])?,
     ];
     for (matrix, community) in scenario.confusions().iter().zip(0..) {
@@ -46,9 +48,10 @@ pub fn simulate(scenario: &Scenario, seed: u64, out: &Path, control: &Control) -
         }
     }
     scenario.generate(seed, &mut |row| {
-        let [edges, truth, members, _, reports] = streams.each_mut().map(|stream| &mut stream.encoder);
+        let [edges, truth, members, _, rings, reports] = streams.each_mut().map(|stream| &mut stream.encoder);
         match row {
             Row::Link(a, b) => _ = edges.count(a.into()).count(b.into()),
+            Row::Ring { agent, ring } => _ = rings.count(agent.into()).count(ring.into()),
             Row::Truth { event, label } => _ = truth.count(event.into()).count(label as u64),
             Row::Report { agent, event, label } => {
                 _ = reports.count(agent.into()).count(event.into()).count(label as u64)

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
-use super::scenario::{Matrix, Row, Scenario};
+use super::row::Row;
+use super::scenario::{Matrix, Scenario};
 use crate::cluster::Control;
 use crate::dataflow::{self, Engine, Source, Workers};
 use crate::error::{Error, Result};
@@ -39,7 +40,7 @@ pub fn add(tables: &mut Tables, row: &Row<'_>) -> Result<()> {
         Row::Report { agent, event, label } => tables.report(&text(agent), &text(event), &text(label as u32), None),
         Row::Link(a, b) => tables.link(&text(a), &text(b)),
         Row::Truth { event, label } => tables.known(Kind::Truth, &text(event), &text(label as u32)),
-        Row::Member { .. } => Ok(()),
+        Row::Member { .. } | Row::Ring { .. } => Ok(()),
     };
     taken.map_err(Error::internal)
 }

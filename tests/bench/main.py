@@ -3,6 +3,7 @@
 import sys
 
 import accuracy
+import coordination
 import speed
 import updates
 
@@ -15,6 +16,8 @@ PARTS += [
     accuracy.gold,
     accuracy.choices,
     accuracy.movies,
+    coordination.planted_rings,
+    coordination.attacks,
 ]
 BY_NAME = {part.__name__: part for part in PARTS}
 

@@ -52,7 +52,7 @@ fn sweep() {
                 Bare(shard.links.indices(), bytemuck::cast_slice(&board.voices)),
             ));
             let between = Instant::now();
-            model.pass(Step { shard, board, round }, Purpose::Learn, None);
+            model.pass(Step { shard, board, round }, Purpose::Learn, &all(shard));
             model.restored(Step { shard, board, round });
             times[0].push(between - started);
             times[1].push(between.elapsed());

@@ -109,7 +109,7 @@ fn the_outputs_are_those_of_the_contract() {
         heads,
         [
             "event,label,confidence,reports,p_0,p_1,p_2",
-            "agent,reports,links,reliability,community,weight_0,weight_1",
+            "agent,reports,links,reliability,community,weight_0,weight_1,bloc",
             "agent,truth,label,probability"
         ]
     );

@@ -1,5 +1,6 @@
 //! The binary and the library, from the outside.
 
+mod blocs;
 mod cluster;
 mod edges;
 mod formats;

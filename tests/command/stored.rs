@@ -13,9 +13,9 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
-fn with_format_1() -> Scratch {
+fn with_format(format: u32) -> Scratch {
     let scratch = Scratch::new();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"), &scratch.path(""));
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}")), &scratch.path(""));
     scratch
 }
 
@@ -34,7 +34,7 @@ fn assert_alike(found: &str, stored: &str) {
 
 #[test]
 fn a_checkpoint_of_format_1_resumes() {
-    let scratch = with_format_1();
+    let scratch = with_format(1);
     for method in METHODS.iter().filter(|&&method| method != "majority") {
         let command =
             format!("infer r.csv --graph g.csv --method {method} --communities 2 --rounds 3 --tolerance 0 --threads 3");
@@ -45,16 +45,37 @@ fn a_checkpoint_of_format_1_resumes() {
 
 #[test]
 fn a_model_of_format_1_opens_with_its_journal() {
-    let scratch = with_format_1();
+    let scratch = with_format(1);
     assert_eq!(scratch.list("model"), ["journal-00000002", "model-00000001", "truths.csv"]);
     assert_alike(&scratch.run("update model --threads 3").ok().stdout, &scratch.read("model/truths.csv"));
 }
 
 #[test]
 fn a_later_format_is_refused_and_kept() {
-    let (scratch, name) = (with_format_1(), "bcc/checkpoint-00000002/manifest.json");
-    let checksum = blake3::hash(b"2\n{}");
-    scratch.write(name, format!("{{\"format\":2,\"checksum\":\"{checksum}\",\"body\":{{}}}}"));
-    scratch.run("infer r.csv --checkpoint bcc --checkpoint-every 0").exits(2, &["format 2", "later release"]);
+    let (scratch, name) = (with_format(1), "bcc/checkpoint-00000002/manifest.json");
+    let checksum = blake3::hash(b"3\n{}");
+    scratch.write(name, format!("{{\"format\":3,\"checksum\":\"{checksum}\",\"body\":{{}}}}"));
+    scratch.run("infer r.csv --checkpoint bcc --checkpoint-every 0").exits(2, &["format 3", "later release"]);
     assert!(scratch.path(name).exists());
+}
+
+#[test]
+fn a_ring_that_format_1_has_believed_is_caught() {
+    let scratch = Scratch::new();
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1-ring"), &scratch.path(""));
+    let command = "infer r.csv --graph g.csv --communities 2 --rounds 3 --tolerance 0";
+    let fresh = scratch.run(command).exits(0, &["1 bloc in concert"]).stdout;
+    assert_eq!(scratch.run(&format!("{command} --checkpoint saved")).exits(0, &["from the beginning"]).stdout, fresh);
+    assert_alike(&scratch.run("update saved").exits(0, &["1 bloc in concert"]).stdout, &fresh);
+    scratch.run(&format!("{command} --independent --checkpoint saved")).exits(0, &["going on from the checkpoint"]);
+}
+
+#[test]
+fn a_checkpoint_and_a_model_of_format_2_open() {
+    let (scratch, command) =
+        (with_format(2), "infer r.csv --groups groups.csv --communities 2 --rounds 3 --tolerance 0");
+    let resumed =
+        scratch.run(&format!("{command} --checkpoint saved --threads 3")).exits(0, &["checkpoint of round 3"]);
+    assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
+    assert_alike(&scratch.run("update saved --threads 3").exits(0, &["\"farm\""]).stdout, &scratch.read("truths.csv"));
 }

@@ -156,8 +156,9 @@ impl Scratch {
     }
 
     /// The files of a results folder that must never depend on how it was made.
-    pub fn results(&self, out: &str) -> [String; 3] {
-        ["truths.csv", "agents.csv", "communities.json"].map(|name| self.read(&format!("{out}/{name}")))
+    pub fn results(&self, out: &str) -> [String; 5] {
+        ["truths.csv", "agents.csv", "communities.json", "blocs.csv", "swayed.csv"]
+            .map(|name| self.read(&format!("{out}/{name}")))
     }
 
     /// Starts the binary with words split at blanks. Leading NAME=VALUE words are its environment.

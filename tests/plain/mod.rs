@@ -2,6 +2,7 @@
 //! they read a model's state.
 
 mod baselines;
+mod blocs;
 mod c_visit;
 mod visit;
 

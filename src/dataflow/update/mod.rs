@@ -2,10 +2,11 @@
 //!
 //! The ids of a batch of changes are placed among the model's ([`names`]). A differential dataflow consolidates the
 //! changes and derives what they disturb ([`ledger`]). The shard and the state are spliced ([`splice`]), and the
-//! disturbance spreads for as long as beliefs move ([`spread`]).
+//! blocs are looked for again where the batch calls for it ([`rescreen`]). Then the disturbance spreads for as long as beliefs move ([`spread`]).
 
 mod ledger;
 mod names;
+mod rescreen;
 mod splice;
 mod spread;
 mod verdicts;
@@ -26,6 +27,9 @@ pub struct Changes {
     /// Agent, event and label, and whether the row is removed.
     pub reports: Vec<([String; 3], bool)>,
     pub links: Vec<([String; 2], bool)>,
+    /// Rows of agent and group that replace the model's, on all workers or on none.
+    #[serde(skip)]
+    pub groups: Option<Vec<[String; 2]>>,
 }
 
 impl Changes {
@@ -61,8 +65,12 @@ pub struct Applied {
     /// How often an agent was worked out afresh, and in how many waves.
     pub agents_revised: u64,
     pub waves: u64,
-    /// The labels are others, or a graph has come or gone, so the model is back at its start.
+    /// The labels are others, a graph has come or gone, or the fit rests on many reports that have turned out to be
+    /// in concert. So the model has to start again.
     pub refitted: bool,
+    /// Blocs were looked for again, and so many reports have come to count otherwise.
+    pub screened: bool,
+    pub reports_reweighed: u64,
 }
 
 impl Applied {
@@ -73,12 +81,14 @@ impl Applied {
 
 /// The engine for the changed data, or `None` if nothing changes. The old one is left as it was.
 ///
+/// Blocs are looked for again if at least `screen_at` rows change, or if the changes look like a bloc's.
 /// The inner error is a fault of the changes, which all workers have.
 pub fn apply(
     mesh: &mut Mesh<'_>,
     old: &mut Engine,
     settings: &Settings,
     changes: &Changes,
+    screen_at: u64,
 ) -> Result<Result<(Option<Engine>, Applied)>> {
     let data = std::rc::Rc::clone(&old.data);
     let mut spellings = std::collections::BTreeMap::new();
@@ -149,13 +159,17 @@ pub fn apply(
         events_disturbed,
         ..Applied::default()
     };
-    if applied.rows() == 0 {
+    if applied.rows() == 0 && screen_at > 0 {
         return Ok(Ok((None, applied)));
     }
     if data.shard.sizes.reports + reports_added == reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
-    let spliced = splice::splice(mesh, old, settings, labels, [agents, events], &found)?;
+    let mut spliced = splice::splice(mesh, old, settings, labels, [agents, events], &found, changes.groups.as_deref())?;
+    applied.screened = spliced.refitted || applied.rows() >= screen_at || rescreen::is_called_for(mesh, &mut spliced)?;
+    if applied.screened && !spliced.refitted {
+        applied.reports_reweighed = rescreen::rescreen(mesh, &mut spliced, settings)?;
+    }
     let mut engine = spliced.engine;
     (applied.agents_gone, applied.refitted) = (spliced.agents_gone, spliced.refitted);
     if !applied.refitted {

@@ -10,13 +10,15 @@ use crate::input::{Counts, Labels};
 use crate::model::Per;
 use crate::settings::Settings;
 use crate::shard::build::Rows;
-use crate::shard::{Shard, Sizes};
+use crate::shard::{BitSet, Shard, Sizes};
 
 pub struct Spliced {
     pub engine: Engine,
     /// The own agents and events that are disturbed and still there.
     pub agents: Vec<u32>,
     pub events: Vec<u32>,
+    /// The own reports that the old data had too.
+    pub old_reports: BitSet,
     pub agents_gone: u64,
     pub refitted: bool,
 }
@@ -155,6 +157,7 @@ pub fn splice(
     labels: Labels,
     [agents, events]: [Names; 2],
     found: &Found,
+    groups: Option<&[[String; 2]]>,
 ) -> Result<Spliced> {
     let data = Rc::clone(&old.data);
     let was = &data.shard;
@@ -191,7 +194,11 @@ pub fn splice(
     };
 
     let (of_agents, of_events, agents_gone) = (Copies::of(&agents.sources), Copies::of(&events.sources), agents.lost());
-    let loaded = Loaded::new(mesh, shard, [agents.spread, events.spread], labels, Counts::default())?;
+    let members = agents.of_old(&data.groups.iter().map(|row| row.0 + was.agents.first).collect::<Vec<_>>());
+    let mut loaded = Loaded::new(mesh, shard, [agents.spread, events.spread], labels, Counts::default())?;
+    let members = members.into_iter().zip(&data.groups).filter(|row| row.0 != u32::MAX);
+    loaded.groups = members.map(|(agent, row)| (agent - own[0].start, row.1.clone())).collect();
+    groups.map(|rows| loaded.take_groups(mesh, rows.into(), None)).transpose()?;
     let mut engine = Engine::new(mesh, Rc::new(loaded), settings)?;
     let refitted = sizes.labels != was.sizes.labels || (sizes.links == 0) != (was.sizes.links == 0);
     if !refitted {
@@ -205,5 +212,12 @@ pub fn splice(
         }
         engine.resume(mesh, old.round)?;
     }
-    Ok(Spliced { engine, agents: disturbed_agents, events: disturbed_events, agents_gone, refitted })
+    let mut old_reports = BitSet::default();
+    merged
+        .reports
+        .0
+        .iter()
+        .flat_map(|&[_, to, rows]| to..to + rows)
+        .for_each(|report| old_reports.insert(report as u32));
+    Ok(Spliced { engine, agents: disturbed_agents, events: disturbed_events, old_reports, agents_gone, refitted })
 }

@@ -38,9 +38,7 @@ fn settle_events(
 
     let (mut moved, mut scratch) = (BitSet::default(), Vec::new());
     for event in touched.iter().map(|event| event as usize).filter(|event| shard.events.own.contains(event)) {
-        let is_gold =
-            shard.gold.binary_search_by_key(&((event - shard.events.own.start) as u32), |gold| gold.0).is_ok();
-        if !is_gold
+        if shard.gold_of(event - shard.events.own.start).is_none()
             && model::settle_one(&board.evidence[row(event)], log_prior, &mut board.nu[row(event)], &mut scratch)
                 > EVENT_MOVE
         {

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::dataflow::answers::Workers;
 use crate::dataflow::{Engine, Loaded, Mesh};
 use crate::error::{Error, Result};
-use crate::math::{argmax, fixed};
-use crate::model::{Calibration, Pool, Step};
+use crate::math::argmax;
+use crate::model::{Calibration, Pool, Step, log_odds};
 use crate::shard::Id;
 
 pub(super) fn not_revisable() -> Error {
@@ -50,11 +50,7 @@ impl Engine {
         let (shard, log_prior) = (&self.data.shard, self.model.revisable().ok_or_else(not_revisable)?.log_prior());
         let mut logs = vec![0.0; log_prior.len()];
         let best = |evidence: &[i64]| {
-            let base = evidence.iter().copied().max().unwrap_or(0);
-            logs.iter_mut()
-                .zip(evidence)
-                .zip(log_prior)
-                .for_each(|((log, &sum), prior)| *log = fixed::to_evidence(sum - base) + prior);
+            log_odds(evidence, log_prior, &mut logs);
             argmax(&logs) as u16
         };
         let mut verdicts: Vec<u16> = self.board.evidence[shard.events.own_rows(log_prior.len())]

@@ -1,30 +1,26 @@
-//! The main step of C-VISIT: each agent's belief, and from it a message for each of its reports.
+//! The main pass of C-VISIT over agents. Its steps are the first three of `docs/methods.md`.
 
 use std::ops::Range;
 
 use super::CVisit;
-use super::calibration;
 use super::field::{Field, Listener, hear};
+use super::reports::{Reports, Scorer};
 use super::trust::{self, Mixer};
 use crate::math::{self, Kernel, Lanes, fixed, slices};
 use crate::model::board::Lookahead;
-use crate::model::confusion::Table;
 use crate::model::{Board, Sums};
 use crate::shard::{BATCH, Shard};
 
-/// No likelihood is taken to be below this.
-const LEAST: f32 = 1e-6;
-
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
-    /// Add the messages to the evidence as they are.
-    Send,
-    /// Update beliefs and messages first.
+    /// Update beliefs and messages, and add the messages to the evidence.
     Learn,
-    /// Update them too, and take the old messages out of the evidence.
+    /// The same without damping or statistics.
     Revise,
-    /// Change nothing, and add [`calibration::packed`] residuals in place of evidence.
+    /// Change nothing, and add [`super::calibration::packed`] residuals in place of evidence.
     Residuals,
+    /// Change nothing, and add the messages that reports would have if no agent had a link.
+    Unlinked,
 }
 
 pub struct Pass<'a> {
@@ -37,45 +33,6 @@ pub struct Pass<'a> {
     pub batches: &'a [Range<usize>],
 }
 
-/// One agent's reports, with a row of `labels` values for each.
-struct Reports<'a> {
-    labels: &'a [u16],
-    /// nu of the event.
-    nu: &'a [f32],
-    /// nu without this report's message, up to a factor.
-    cavity: &'a [f32],
-}
-
-struct Scratch<L> {
-    labels: usize,
-    concentration: f32,
-    /// The communities' confusion matrices: mu over its row totals.
-    confusion: Table<L>,
-    /// xi - mu of the agent in hand: its own reports, by reported and true label.
-    counts: Table<f32>,
-    /// The expected reports by community since the last flush.
-    tally: Table<L>,
-    /// A row, and a number, for each true label.
-    rows: Vec<L>,
-    sums: Vec<f32>,
-}
-
-impl<'a> Reports<'a> {
-    /// One agent's, out of those of a batch that starts with report `first`; and their place in its rows.
-    #[inline(always)]
-    fn of(
-        shard: &'a Shard,
-        agent: usize,
-        first: usize,
-        labels: usize,
-        [nu, cavity]: [&'a [f32]; 2],
-    ) -> (Self, Range<usize>) {
-        let own = shard.reports.of(agent);
-        let rows = (own.start - first) * labels..(own.end - first) * labels;
-        (Self { labels: &shard.reports.labels[own], nu: &nu[rows.clone()], cavity: &cavity[rows.clone()] }, rows)
-    }
-}
-
 impl Kernel for Pass<'_> {
     /// The statistics of mu, then those of [`trust`], then the link ends inside each community.
     type Output = Sums;
@@ -83,224 +40,257 @@ impl Kernel for Pass<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, shard, board, purpose, batches, .. } = self;
-        let (labels, communities) = (math::labels::<R>(shard.sizes.labels), model.values.communities);
-        let listener = Listener::<L>::new(&self.field);
-        let damping = if purpose == Purpose::Learn { model.values.c_visit.damping as f32 } else { 0.0 };
-        let mut scratch = Scratch::<L>::new(model, labels);
-        let mut mixer = Mixer::new(model.strays, listener.field(L::zero(), 0).softmax(listener.used));
-        let mut sums = vec![0; model.mu.sums() + trust::SUMS + communities];
-        let (mut nu, mut cavity, mut old, mut packed) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        let (mut beliefs, mut fits, mut inside) = ([L::zero(); BATCH], [L::zero(); BATCH], L::zero());
-
-        for (index, batch) in batches.iter().cloned().enumerate() {
-            let span = shard.reports.of_all(batch.clone());
-            let messages = &mut model.messages[span.start * labels..span.end * labels];
-            if purpose == Purpose::Revise {
-                logs::<L>(messages, &mut old);
-                old.iter_mut().for_each(|log| *log = -*log);
-            }
-            if purpose != Purpose::Send {
-                board.gather_nu(shard, span.clone(), labels, &mut nu);
-                cavity.resize(nu.len(), 0.0);
-                for ((cavity, nu), message) in cavity.iter_mut().zip(&nu).zip(&*messages) {
-                    *cavity = nu / message;
-                }
-
-                // Each loop over the batch is short and has no step that waits for the last, so agents overlap.
-                let (voices, mut ahead) =
-                    (bytemuck::cast_slice(&board.voices), Lookahead::new(shard, board, &batch, batches.get(index + 1)));
-                for (agent, slot) in batch.clone().zip(&mut beliefs) {
-                    *slot = hear(shard, voices, agent);
-                }
-                for (agent, slot) in batch.clone().zip(&mut beliefs) {
-                    let degree = shard.link_ends(agent).len();
-                    let neighbours = slot.scale(degree as f32 / (255.0 * Lanes::max(slot.sum(), 1.0)));
-                    inside = L::byte_row(&model.belief, agent).mul_add(neighbours, inside);
-                    *slot = listener.field(*slot, degree);
-                    if purpose == Purpose::Learn && shard.ends_block(agent) {
-                        fixed::add_lanes(
-                            std::mem::replace(&mut inside, L::zero()),
-                            &mut sums[model.mu.sums() + trust::SUMS..],
-                        );
-                    }
-                }
-                for (agent, fit) in batch.clone().zip(&mut fits) {
-                    *fit = scratch
-                        .log_fit::<R>(&Reports::of(shard, agent, span.start, labels, [&nu, &cavity]).0, &mut ahead);
-                }
-                for (slot, fit) in beliefs[..batch.len()].iter_mut().zip(&mut fits) {
-                    (*slot, *fit) = (slot.softmax(listener.used), fit.relative_exp(listener.used));
-                }
-                for ((agent, slot), &fit) in batch.clone().zip(&mut beliefs).zip(&fits) {
-                    *slot = mixer.belief(*slot, fit);
-                    if purpose == Purpose::Learn && shard.ends_block(agent) {
-                        mixer.flush(&mut sums[model.mu.sums()..]);
-                    }
-                }
-                packed.clear();
-                for (agent, &belief) in batch.zip(&beliefs) {
-                    let (reports, rows) = Reports::of(shard, agent, span.start, labels, [&nu, &cavity]);
-                    scratch.count::<R>(&reports);
-                    if purpose == Purpose::Residuals {
-                        scratch.residuals::<R>(&reports, belief, &mut packed, &mut ahead);
-                    } else {
-                        scratch.rescore::<R>(&reports, belief, damping, &mut messages[rows], &mut ahead);
-                        let is_shown = (purpose == Purpose::Revise)
-                            | shard.link_ends(agent).is_empty()
-                            | listener.chooses(shard, agent);
-                        // The choice is a coin's, so it is made without a branch.
-                        let (new, old) = (f32::from(u8::from(is_shown)), L::byte_row(&model.belief, agent));
-                        (belief.scale(255.0 * new) + old.scale(1.0 - new)).set_byte_row(&mut model.belief, agent);
-                    }
-                    scratch.counts.clear::<R>(labels);
-                    if purpose == Purpose::Learn && shard.ends_block(agent) {
-                        scratch.tally.flush::<R>(labels, communities, &mut sums);
-                    }
-                }
-            }
+        let Self { model, shard, board, field, purpose, batches } = self;
+        let mut steps = Steps::<L, R>::new(model, shard, &field, purpose);
+        for (index, batch) in batches.iter().enumerate() {
+            steps.leave_reports_out(board, batch.clone());
+            let mut ahead = Lookahead::new(shard, board, batch, batches.get(index + 1));
+            steps.hear_neighbours(board);
+            steps.find_communities(&mut ahead);
             if purpose == Purpose::Residuals {
-                let evidence = &mut board.evidence[..];
-                for (&event, terms) in shard.reports.events[span].iter().zip(packed.chunks_exact(labels)) {
-                    fixed::add(&mut evidence[event as usize * labels..][..labels], terms);
-                }
-                continue;
-            }
-            logs::<L>(messages, &mut nu);
-            board.add_evidence(shard, span.clone(), labels, &nu);
-            if purpose == Purpose::Revise {
-                board.add_evidence(shard, span, labels, &old);
+                steps.find_residuals(&mut ahead);
+                steps.send_residuals(board);
+            } else {
+                steps.renew_messages(&mut ahead);
+                steps.send_messages(board);
             }
         }
-        sums
+        steps.sums
+    }
+}
+
+/// The steps, each on the batch of agents in hand. Their loops are short and have no turn that waits for the last,
+/// so the processor overlaps agents.
+struct Steps<'a, L, const R: usize> {
+    model: &'a mut CVisit,
+    shard: &'a Shard,
+    purpose: Purpose,
+    listener: Listener<L>,
+    mixer: Mixer<L>,
+    scorer: Scorer<L>,
+    batch: Batch,
+    /// For each agent: first its neighbours' field, and then phi.
+    beliefs: [L; BATCH],
+    fits: [L; BATCH],
+    /// The link ends inside each community since the last flush.
+    inside: L,
+    residuals: Vec<i64>,
+    sums: Sums,
+}
+
+/// Some agents, with a row for each of their reports.
+#[derive(Default)]
+struct Batch {
+    agents: Range<usize>,
+    reports: Range<usize>,
+    nu: Vec<f32>,
+    cavity: Vec<f32>,
+    /// The messages, where the model's own are to stay as they are.
+    trial: Vec<f32>,
+}
+
+impl Batch {
+    /// The place of an agent's reports in the rows.
+    #[inline(always)]
+    fn rows(&self, shard: &Shard, agent: usize, labels: usize) -> Range<usize> {
+        let own = shard.reports.of(agent);
+        (own.start - self.reports.start) * labels..(own.end - self.reports.start) * labels
+    }
+
+    #[inline(always)]
+    fn of<'a>(&'a self, shard: &'a Shard, in_concert: &'a [u8], agent: usize, labels: usize) -> Reports<'a> {
+        let (own, rows) = (shard.reports.of(agent), self.rows(shard, agent, labels));
+        Reports {
+            labels: &shard.reports.labels[own.clone()],
+            in_concert: &in_concert[own],
+            nu: &self.nu[rows.clone()],
+            cavity: &self.cavity[rows],
+        }
+    }
+}
+
+impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
+    #[inline(always)]
+    fn new(model: &'a mut CVisit, shard: &'a Shard, field: &Field, purpose: Purpose) -> Self {
+        let listener = Listener::<L>::new(field);
+        Self {
+            mixer: Mixer::new(model.strays, listener.field(L::zero(), 0).softmax(listener.used)),
+            scorer: Scorer::new(model, math::labels::<R>(shard.sizes.labels)),
+            sums: vec![0; model.mu.sums() + trust::SUMS + model.values.communities],
+            batch: Batch::default(),
+            beliefs: [L::zero(); BATCH],
+            fits: [L::zero(); BATCH],
+            inside: L::zero(),
+            residuals: Vec::new(),
+            model,
+            shard,
+            purpose,
+            listener,
+        }
+    }
+
+    #[inline(always)]
+    fn labels(&self) -> usize {
+        math::labels::<R>(self.shard.sizes.labels)
+    }
+
+    /// Whether the statistics are to be rounded after this agent.
+    #[inline(always)]
+    fn flushes(&self, agent: usize) -> bool {
+        self.purpose == Purpose::Learn && self.shard.ends_block(agent)
+    }
+
+    /// Step 1: takes up a batch, and finds each of its reports' events as they are without that report.
+    #[inline(always)]
+    fn leave_reports_out(&mut self, board: &Board, agents: Range<usize>) {
+        let (labels, batch) = (self.labels(), &mut self.batch);
+        (batch.reports, batch.agents) = (self.shard.reports.of_all(agents.clone()), agents);
+        let messages = &self.model.messages[batch.reports.start * labels..batch.reports.end * labels];
+        board.gather_nu(self.shard, batch.reports.clone(), labels, &mut batch.nu);
+        batch.cavity.resize(batch.nu.len(), 0.0);
+        for ((cavity, nu), message) in batch.cavity.iter_mut().zip(&batch.nu).zip(messages) {
+            *cavity = nu / message;
+        }
+        if self.purpose == Purpose::Unlinked {
+            messages.clone_into(&mut batch.trial);
+        }
+    }
+
+    /// Step 2, first half: what each agent's neighbours say of its community.
+    #[inline(always)]
+    fn hear_neighbours(&mut self, board: &Board) {
+        if self.purpose == Purpose::Unlinked {
+            return self.beliefs.fill(self.listener.field(L::zero(), 0));
+        }
+        let voices = bytemuck::cast_slice(&board.voices);
+        for (agent, heard) in self.batch.agents.clone().zip(&mut self.beliefs) {
+            *heard = hear(self.shard, voices, agent);
+        }
+        for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
+            let (heard, degree) = (self.beliefs[place], self.shard.link_ends(agent).len());
+            let neighbours = heard.scale(degree as f32 / (255.0 * Lanes::max(heard.sum(), 1.0)));
+            self.inside = L::byte_row(&self.model.belief, agent).mul_add(neighbours, self.inside);
+            self.beliefs[place] = self.listener.field(heard, degree);
+            if self.flushes(agent) {
+                let inside = std::mem::replace(&mut self.inside, L::zero());
+                fixed::add_lanes(inside, &mut self.sums[self.model.mu.sums() + trust::SUMS..]);
+            }
+        }
+    }
+
+    /// Step 2, second half: phi, from that field and the agent's reports.
+    #[inline(always)]
+    fn find_communities(&mut self, ahead: &mut Lookahead<'_>) {
+        let (labels, used) = (self.labels(), self.listener.used);
+        for (agent, fit) in self.batch.agents.clone().zip(&mut self.fits) {
+            *fit = self.scorer.log_fit::<R>(&self.batch.of(self.shard, &self.model.in_concert, agent, labels), ahead);
+        }
+        for (field, fit) in self.beliefs[..self.batch.agents.len()].iter_mut().zip(&mut self.fits) {
+            (*field, *fit) = (field.softmax(used), fit.relative_exp(used));
+        }
+        for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
+            self.beliefs[place] = self.mixer.belief(self.beliefs[place], self.fits[place]);
+            if self.flushes(agent) {
+                self.mixer.flush(&mut self.sums[self.model.mu.sums()..]);
+            }
+        }
+    }
+
+    /// Step 3: a new message for each report. Some agents also show their new belief.
+    #[inline(always)]
+    fn renew_messages(&mut self, ahead: &mut Lookahead<'_>) {
+        let (shard, labels, is_trial) = (self.shard, self.labels(), self.purpose == Purpose::Unlinked);
+        let damping = if self.purpose == Purpose::Learn { self.model.values.c_visit.damping as f32 } else { 0.0 };
+        let (first, mut trial) = (self.batch.reports.start * labels, std::mem::take(&mut self.batch.trial));
+        for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
+            let (belief, reports) = (self.beliefs[place], self.batch.of(shard, &self.model.in_concert, agent, labels));
+            let messages = if is_trial { &mut trial[..] } else { &mut self.model.messages[first..] };
+            self.scorer.count::<R>(&reports);
+            self.scorer.rescore::<R>(
+                &reports,
+                belief,
+                damping,
+                &mut messages[self.batch.rows(shard, agent, labels)],
+                ahead,
+            );
+            self.scorer.counts.clear::<R>(labels);
+            if !is_trial {
+                self.show(agent, belief);
+            }
+            if self.flushes(agent) {
+                self.scorer.tally.flush::<R>(labels, self.model.values.communities, &mut self.sums);
+            }
+        }
+        self.batch.trial = trial;
+    }
+
+    #[inline(always)]
+    fn show(&mut self, agent: usize, belief: L) {
+        let is_shown = (self.purpose == Purpose::Revise)
+            | self.shard.link_ends(agent).is_empty()
+            | self.listener.chooses(self.shard, agent);
+        // The choice is a coin's, so it is made without a branch.
+        let (new, old) = (f32::from(u8::from(is_shown)), L::byte_row(&self.model.belief, agent));
+        (belief.scale(255.0 * new) + old.scale(1.0 - new)).set_byte_row(&mut self.model.belief, agent);
+    }
+
+    #[inline(always)]
+    fn send_messages(&mut self, board: &mut Board) {
+        let (labels, Batch { reports, nu: logs, trial, .. }) = (self.labels(), &mut self.batch);
+        let kept = &self.model.messages[reports.start * labels..reports.end * labels];
+        take_logs::<L>(if self.purpose == Purpose::Unlinked { trial } else { kept }, logs);
+        board.add_evidence(self.shard, reports.clone(), labels, logs);
+    }
+
+    #[inline(always)]
+    fn find_residuals(&mut self, ahead: &mut Lookahead<'_>) {
+        let labels = self.labels();
+        self.residuals.clear();
+        for (agent, &belief) in self.batch.agents.clone().zip(&self.beliefs) {
+            let reports = self.batch.of(self.shard, &self.model.in_concert, agent, labels);
+            self.scorer.count::<R>(&reports);
+            self.scorer.residuals::<R>(&reports, belief, &mut self.residuals, ahead);
+            self.scorer.counts.clear::<R>(labels);
+        }
+    }
+
+    #[inline(always)]
+    fn send_residuals(&self, board: &mut Board) {
+        let (labels, events) = (self.labels(), &self.shard.reports.events[self.batch.reports.clone()]);
+        for (&event, terms) in events.iter().zip(self.residuals.chunks_exact(labels)) {
+            fixed::add(&mut board.evidence[event as usize * labels..][..labels], terms);
+        }
     }
 }
 
 #[inline(always)]
-fn logs<L: Lanes>(messages: &[f32], out: &mut Vec<f32>) {
-    out.clear();
-    out.extend_from_slice(messages);
-    slices::ln::<L>(out);
+fn take_logs<L: Lanes>(messages: &[f32], logs: &mut Vec<f32>) {
+    messages.clone_into(logs);
+    slices::ln::<L>(logs);
 }
 
-impl<L: Lanes> Scratch<L> {
-    #[inline(always)]
-    fn new(model: &CVisit, labels: usize) -> Self {
-        let mut confusion = model.mu.table::<L>();
-        for (index, cell) in confusion.cells.iter_mut().enumerate() {
-            *cell = (*cell / confusion.totals[index % labels]).max(L::splat(LEAST));
-        }
-        let (concentration, counts, tally) =
-            (model.values.c_visit.concentration as f32, Table::new(labels), Table::new(labels));
-        Self { labels, concentration, confusion, counts, tally, rows: vec![L::zero(); labels], sums: vec![0.0; labels] }
-    }
+/// Adds the messages of some agents' reports to the evidence as they are, or takes them out of it.
+pub struct Send<'a> {
+    pub messages: &'a [f32],
+    pub shard: &'a Shard,
+    pub board: &'a mut Board,
+    pub batches: &'a [Range<usize>],
+    /// 1 or -1.
+    pub sign: f32,
+}
 
-    /// The likelihood of one report in each community, up to a factor.
-    #[inline(always)]
-    fn fit(confusion: &[L], cavity: &[f32]) -> L {
-        let mut fit = confusion[0].scale(cavity[0]);
-        for truth in 1..confusion.len() {
-            fit = confusion[truth].mul_add(L::splat(cavity[truth]), fit);
-        }
-        fit
-    }
-
-    /// The log-likelihood of all the reports in each community, up to a term.
-    #[inline(always)]
-    fn log_fit<const R: usize>(&self, reports: &Reports<'_>, ahead: &mut Lookahead<'_>) -> L {
-        let labels = math::labels::<R>(self.labels);
-        let (mut logs, mut product, mut factors) = (L::zero(), L::splat(1.0), 0);
-        for (&label, cavity) in reports.labels.iter().zip(reports.cavity.chunks_exact(labels)) {
-            ahead.first_half();
-            // A fit lies between `LEAST` and its inverse, so six of them can share a logarithm.
-            if factors == 6 {
-                (logs, product, factors) = (logs + product.ln(), L::splat(1.0), 0);
-            }
-            (product, factors) = (product * Self::fit(self.confusion.of(label.into(), labels), cavity), factors + 1);
-        }
-        logs + product.ln()
-    }
+impl Kernel for Send<'_> {
+    type Output = ();
+    const BY_LABELS: bool = true;
 
     #[inline(always)]
-    fn count<const R: usize>(&mut self, reports: &Reports<'_>) {
-        let labels = math::labels::<R>(self.labels);
-        for (&label, nu) in reports.labels.iter().zip(reports.nu.chunks_exact(labels)) {
-            let (cells, totals) = self.counts.touch::<R>(label.into(), labels);
-            slices::add::<R>(cells, nu);
-            slices::add::<R>(totals, nu);
-        }
-    }
-
-    /// Gives each report its likelihood under each true label, going by all that is known but the report itself.
-    #[inline(always)]
-    fn rescore<const R: usize>(
-        &mut self,
-        reports: &Reports<'_>,
-        belief: L,
-        damping: f32,
-        messages: &mut [f32],
-        ahead: &mut Lookahead<'_>,
-    ) {
-        let (labels, concentration) = (math::labels::<R>(self.labels), self.concentration);
-        // With few labels these stay in registers.
-        let (mut few_rows, mut few_sums) = ([L::zero(); R], [0.0; R]);
-        let rows = if R == 0 { &mut self.rows[..labels] } else { &mut few_rows[..] };
-        let sums = if R == 0 { &mut self.sums[..labels] } else { &mut few_sums[..] };
-        let totals = &self.counts.totals[..labels];
-        for (i, &label) in reports.labels.iter().enumerate() {
-            let (nu, cavity) = (&reports.nu[i * labels..][..labels], &reports.cavity[i * labels..][..labels]);
-            ahead.second_half();
-            let (confusion, cells) = (self.confusion.of(label.into(), labels), self.counts.of(label.into(), labels));
-            let without = belief * Self::fit(confusion, cavity).rough_recip();
-            for truth in 0..labels {
-                rows[truth] = without * confusion[truth];
-            }
-            slices::sum_rows(rows, sums);
-            let (worth, message) = (concentration / without.sum(), &mut messages[i * labels..][..labels]);
-            let renewed = |sum: f32, cell: f32, total: f32, nu: f32, old: f32| {
-                Lanes::max(
-                    damping * old + (1.0 - damping) * (worth * sum + (cell - nu)) / (concentration + (total - nu)),
-                    LEAST,
-                )
-            };
-            for truth in 0..labels {
-                sums[truth] = renewed(sums[truth], cells[truth], totals[truth], nu[truth], message[truth]);
-            }
-            message.copy_from_slice(sums);
-            let (tally, _) = self.tally.touch::<R>(label.into(), labels);
-            for truth in 0..labels {
-                tally[truth] = rows[truth].mul_add(L::splat(cavity[truth]), tally[truth]);
-            }
-        }
-    }
-
-    /// For each true label, whether each report is right, less the chance that [`Self::rescore`] would give that.
-    #[inline(always)]
-    fn residuals<const R: usize>(
-        &mut self,
-        reports: &Reports<'_>,
-        belief: L,
-        packed: &mut Vec<i64>,
-        ahead: &mut Lookahead<'_>,
-    ) {
-        let (labels, concentration) = (math::labels::<R>(self.labels), self.concentration);
-        let (rows, sums) = (&mut self.rows[..labels], &mut self.sums[..labels]);
-        for (i, &label) in reports.labels.iter().enumerate() {
-            ahead.second_half();
-            let (nu, cavity) = (&reports.nu[i * labels..][..labels], &reports.cavity[i * labels..][..labels]);
-            let without =
-                (belief * Self::fit(self.confusion.of(label.into(), labels), cavity).rough_recip()).normalised();
-            for (truth, row) in rows.iter_mut().enumerate() {
-                *row = without * self.confusion.of(truth, labels)[truth];
-            }
-            slices::sum_rows(rows, sums);
-            for truth in 0..labels {
-                let is_right = f32::from(u8::from(truth == usize::from(label)));
-                let right = concentration * sums[truth] + self.counts.of(truth, labels)[truth] - is_right * nu[truth];
-                packed.push(calibration::packed(
-                    is_right - right / (concentration + self.counts.totals[truth] - nu[truth]),
-                ));
-            }
+    fn run<L: Lanes, const R: usize>(self) {
+        let (labels, mut logs) = (math::labels::<R>(self.shard.sizes.labels), Vec::new());
+        for batch in self.batches {
+            let reports = self.shard.reports.of_all(batch.clone());
+            take_logs::<L>(&self.messages[reports.start * labels..reports.end * labels], &mut logs);
+            logs.iter_mut().for_each(|log| *log *= self.sign);
+            self.board.add_evidence(self.shard, reports, labels, &logs);
         }
     }
 }

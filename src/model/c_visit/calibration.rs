@@ -20,6 +20,20 @@ const MOST_FLOOR: f32 = 0.1;
 const LOG_FACTORS: std::ops::RangeInclusive<i32> = -6..=10;
 const FLOORS: [f32; 6] = [0.0, 0.02, 0.05, 0.1, 0.2, 0.3];
 
+/// Labels whose log odds are this close are tied. The random start leaves a gap of up to about half of it between
+/// labels whose evidence is symmetric.
+const TIE: f32 = 0.02;
+
+/// Each label's log probability, up to a term. Labels that are tied for the first place get the same.
+pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
+    let (base, mut top) = (evidence.iter().copied().max().unwrap_or(0), f32::MIN);
+    for ((out, &sum), log_prior) in out.iter_mut().zip(evidence).zip(log_prior) {
+        *out = fixed::to_evidence(sum - base) + log_prior;
+        top = top.max(*out);
+    }
+    out.iter_mut().filter(|log| top - **log < TIE).for_each(|log| *log = top);
+}
+
 /// A residual in the low half of a word and its square in the high half, so that one exchange sums both.
 #[inline(always)]
 pub fn packed(residual: f32) -> i64 {
@@ -88,10 +102,8 @@ impl Calibration {
     /// An event's probabilities. Their order is that of the evidence, whatever the discount.
     pub fn apply(&self, evidence: &[i64], reports: u32, out: &mut [f32]) {
         let temperature = self.temperature * (1.0 + UNSEEN * self.correlation * (reports.max(1) - 1) as f32);
-        let base = evidence.iter().copied().max().unwrap_or(0);
-        for ((out, &sum), log_prior) in out.iter_mut().zip(evidence).zip(&self.log_prior) {
-            *out = (fixed::to_evidence(sum - base) + log_prior) / temperature;
-        }
+        log_odds(evidence, &self.log_prior, out);
+        out.iter_mut().for_each(|log| *log /= temperature);
         slices::softmax(out);
         let spread = self.floor / out.len() as f32;
         out.iter_mut().for_each(|p| *p = (1.0 - self.floor) * *p + spread);

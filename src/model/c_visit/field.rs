@@ -109,10 +109,11 @@ impl Kernel for Speak<'_> {
     }
 }
 
-/// Sums beliefs by link end, by agent, and by agent with reports.
+/// Sums beliefs by link end, by agent, and by agent with a report that counts by itself.
 pub struct Census<'a> {
     pub shard: &'a Shard,
     pub belief: &'a [u8],
+    pub in_concert: &'a [u8],
     pub communities: usize,
 }
 
@@ -129,7 +130,8 @@ impl Kernel for Census<'_> {
                 let belief = L::byte_row(self.belief, agent).scale(1.0 / 255.0);
                 link_ends = link_ends + belief.scale(shard.link_ends(agent).len() as f32);
                 agents = agents + belief;
-                reporters = reporters + belief.scale(shard.reports.of(agent).len().min(1) as f32);
+                let has_own_report = self.in_concert[shard.reports.of(agent)].iter().any(|&mark| mark == 0);
+                reporters = reporters + belief.scale(u8::from(has_own_report).into());
             }
             for (part, row) in [link_ends, agents, reporters].into_iter().enumerate() {
                 fixed::add_lanes(row, &mut sums[part * communities..][..communities]);

@@ -5,26 +5,33 @@ mod agents;
 mod calibration;
 mod field;
 pub(super) mod pooling;
+mod reports;
 mod trust;
 
-use std::borrow::Cow;
 use std::ops::Range;
 
-pub use calibration::Calibration;
+pub use calibration::{Calibration, log_odds};
 
+use super::blocs::Voice;
 use super::events::{self, LabelPrior, Tally, Totals};
-use super::{Board, Column, Communities, Confusions, Model, Outcome, Per, Phase, Pool, Revisable, Step, Sums};
+use super::{
+    Board, Column, Communities, Confusions, IN_CONCERT, Model, Outcome, Per, Phase, Pool, Revisable, Step, Sums,
+};
 use crate::error::Result;
 use crate::math::random::Random;
 use crate::math::{self, fixed};
 use crate::settings::Values;
 use crate::shard::{BATCH, Shard, Sizes};
-use agents::{Pass, Purpose};
+use agents::{Pass, Purpose, Send};
 use field::{Census, Field, Speak};
 
 /// The gain of the neighbour field. A neighbour sways an agent by gain over K, so past ten communities it grows.
 pub fn gain(coupling: f32, communities: usize) -> f32 {
     coupling.exp_m1() * (communities as f32 / 10.0).max(1.0)
+}
+
+fn all(shard: &Shard) -> Vec<Range<usize>> {
+    shard.batches().collect()
 }
 
 pub struct CVisit {
@@ -36,6 +43,8 @@ pub struct CVisit {
     belief: Vec<u8>,
     /// Each report's likelihood under each true label.
     messages: Vec<f32>,
+    /// For each report, 1 if it was made in concert with others of a bloc.
+    in_concert: Vec<u8>,
     mu: Confusions,
     label_prior: LabelPrior,
     /// Each community's share of the link ends.
@@ -68,6 +77,7 @@ impl CVisit {
             width,
             belief: even.repeat(shard.own_agents()),
             messages,
+            in_concert: vec![0; shard.reports.len()],
             mu: pooling::start(values, labels),
             label_prior: LabelPrior::new(values.state_prior, labels),
             share: vec![0.0; communities],
@@ -88,13 +98,7 @@ impl CVisit {
         gain(scheduled as f32, self.values.communities).ln_1p()
     }
 
-    fn pass(
-        &mut self,
-        Step { shard, board, round }: Step<'_>,
-        purpose: Purpose,
-        batches: Option<&[Range<usize>]>,
-    ) -> Sums {
-        let batches = batches.map_or_else(|| shard.batches().collect(), Cow::Borrowed);
+    fn pass(&mut self, Step { shard, board, round }: Step<'_>, purpose: Purpose, batches: &[Range<usize>]) -> Sums {
         let field = Field {
             coupling: self.coupling(round),
             share: self.share.clone(),
@@ -102,11 +106,12 @@ impl CVisit {
             draws: Random::new(self.values.seed, "sweep").keyed(round as u64),
             sweep_share: self.values.c_visit.sweep_share,
         };
-        math::dispatch(
-            self.width,
-            self.sizes.labels,
-            Pass { model: self, shard, board, field, purpose, batches: &batches },
-        )
+        math::dispatch(self.width, self.sizes.labels, Pass { model: self, shard, board, field, purpose, batches })
+    }
+
+    /// Adds some own agents' messages to the evidence, times `sign`.
+    fn add_messages(&self, shard: &Shard, board: &mut Board, batches: &[Range<usize>], sign: f32) {
+        math::dispatch(self.width, self.sizes.labels, Send { messages: &self.messages, shard, board, batches, sign });
     }
 
     /// Writes the voices of some own agents for `round`.
@@ -127,26 +132,60 @@ impl Revisable for CVisit {
         &self.label_prior.logs
     }
 
-    fn send(&mut self, step: Step<'_>) {
-        self.pass(step, Purpose::Send, None);
+    fn send(&mut self, Step { shard, board, .. }: Step<'_>) {
+        self.add_messages(shard, board, &all(shard), 1.0);
     }
 
     fn revise(&mut self, Step { shard, board, round }: Step<'_>, agents: &[u32]) {
         let runs = agents.chunk_by(|a, b| a + 1 == *b).flat_map(|run| run.chunks(BATCH));
         let batches: Vec<Range<usize>> = runs.map(|run| run[0] as usize..run[0] as usize + run.len()).collect();
-        self.pass(Step { shard, board, round }, Purpose::Revise, Some(&batches));
+        self.add_messages(shard, board, &batches, -1.0);
+        self.pass(Step { shard, board, round }, Purpose::Revise, &batches);
         self.speak(Step { shard, board, round }, &batches);
+    }
+
+    fn in_concert(&self) -> &[u8] {
+        &self.in_concert
+    }
+
+    fn discount(&mut self, shard: &Shard, voices: &[Voice]) -> Vec<u32> {
+        let (labels, mut voices) = (self.sizes.labels, voices.iter().peekable());
+        let accuracy = pooling::prior_accuracy(&self.values.c_visit, labels);
+        let mut changed = Vec::new();
+        for (report, in_concert) in self.in_concert.iter_mut().enumerate() {
+            let voice = voices.next_if(|voice| voice.report as usize == report);
+            if voice.is_none() && *in_concert == 0 {
+                continue;
+            }
+            let (label, row) = (usize::from(shard.reports.labels[report]), report * labels..(report + 1) * labels);
+            let message = |truth: usize| match voice {
+                Some(_) if truth == label => 1.0,
+                Some(voice) => (-voice.weight).exp(),
+                None => pooling::one_coin(accuracy, truth, label, labels) as f32,
+            };
+            let moved = self.messages[row].iter_mut().enumerate().fold(0.0, |moved: f32, (truth, old)| {
+                moved.max((std::mem::replace(old, message(truth)) - message(truth)).abs())
+            });
+            if std::mem::replace(in_concert, voice.is_some().into()) != *in_concert || moved > 0.0 {
+                changed.push(report as u32);
+            }
+        }
+        changed
     }
 }
 
 impl Model for CVisit {
     fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
-        let mut sums =
-            self.pass(Step { shard, board, round }, if round == 0 { Purpose::Send } else { Purpose::Learn }, None);
+        let mut sums = if round == 0 {
+            self.send(Step { shard, board, round });
+            vec![0; self.mu.sums() + trust::SUMS + self.values.communities]
+        } else {
+            self.pass(Step { shard, board, round }, Purpose::Learn, &all(shard))
+        };
         sums.extend(math::dispatch(
             self.width,
             0,
-            Census { shard, belief: &self.belief, communities: self.values.communities },
+            Census { shard, belief: &self.belief, in_concert: &self.in_concert, communities: self.values.communities },
         ));
         self.restored(Step { shard, board, round });
         sums
@@ -182,7 +221,7 @@ impl Model for CVisit {
         pool: &mut dyn Pool,
     ) -> Result<Option<Calibration>> {
         board.evidence.fill(0);
-        self.pass(Step { shard, board, round }, Purpose::Residuals, None);
+        self.pass(Step { shard, board, round }, Purpose::Residuals, &all(shard));
         pool.total_evidence(board)?;
         let correlation = calibration::correlation(&pool.sum(&calibration::moments(shard, board))?);
         board.evidence.fill(0);
@@ -195,6 +234,7 @@ impl Model for CVisit {
         vec![
             Column::new("belief", Per::Agent, &mut self.belief),
             Column::new("messages", Per::Report, &mut self.messages),
+            Column::new(IN_CONCERT, Per::Report, &mut self.in_concert),
             Column::new("mu", Per::Job, &mut self.mu.counts),
             Column::new("share", Per::Job, &mut self.share),
             Column::new("log_size", Per::Job, &mut self.log_size),
@@ -205,7 +245,7 @@ impl Model for CVisit {
     }
 
     fn restored(&mut self, Step { shard, board, round }: Step<'_>) {
-        self.speak(Step { shard, board, round: round + 1 }, &shard.batches().collect::<Vec<_>>());
+        self.speak(Step { shard, board, round: round + 1 }, &all(shard));
         board.voices_changed = self.has_graph();
     }
 
@@ -216,6 +256,24 @@ impl Model for CVisit {
     fn communities(&self) -> Option<Communities<'_>> {
         let density = if self.has_graph() { self.density.clone() } else { Vec::new() };
         Some(Communities { confusions: &self.mu, density })
+    }
+
+    fn labels_owed_to_links(&mut self, step: Step<'_>, pool: &mut dyn Pool) -> Result<Option<u64>> {
+        if !self.has_graph() {
+            return Ok(None);
+        }
+        let Step { shard, board, round } = step;
+        board.evidence.fill(0);
+        self.pass(Step { shard, board, round }, Purpose::Unlinked, &all(shard));
+        pool.total_evidence(board)?;
+        let (labels, own) = (self.sizes.labels, shard.events.own_rows(self.sizes.labels));
+        let rows = board.evidence[own.clone()].chunks_exact(labels).zip(board.nu[own].chunks_exact(labels));
+        let mut logs = vec![0.0; labels];
+        let turns = |&(event, (evidence, nu)): &(usize, (&[i64], &[f32]))| {
+            calibration::log_odds(evidence, &self.label_prior.logs, &mut logs);
+            logs[math::argmax(nu)] < logs[math::argmax(&logs)] && shard.gold_of(event).is_none()
+        };
+        Ok(Some(pool.sum(&[rows.enumerate().filter(turns).count() as i64])?[0] as u64))
     }
 
     fn graph_trust(&self) -> Option<f64> {

@@ -1,5 +1,5 @@
 //! How far the graph is believed. Some agents stray: their neighbours say nothing of how they report. Their share
-//! is learned from the reports, so a graph that has nothing to do with them does no harm.
+//! is learned from the reports, so a graph that has nothing to do with them does little harm.
 
 use crate::math::{Lanes, fixed};
 

@@ -1,0 +1,31 @@
+//! Finds the blocs, and which reports they made in concert. It follows from the data alone, before the first round.
+
+mod find;
+mod groups;
+mod screen;
+
+use super::{Loaded, Mesh};
+use crate::error::Result;
+use crate::math::random::Random;
+use crate::model::blocs::Voice;
+use crate::model::blocs::concert::Concerted;
+
+/// One worker's part of what was found.
+pub struct Blocs {
+    /// For each own agent, the global index of its bloc's head, which is the first member that is in a known group,
+    /// or else the first. An agent may be in none.
+    pub heads: Vec<u32>,
+    /// The turnouts in concert on own events, in order.
+    pub concerted: Vec<Concerted>,
+}
+
+/// The blocs, if there are links or groups to go by, and the own reports that were made in concert, in order.
+pub fn screen(mesh: &mut Mesh<'_>, data: &Loaded, seed: u64) -> Result<(Option<Blocs>, Vec<Voice>)> {
+    if data.shard.sizes.links == 0 && mesh.count([data.groups.len() as u64])? == [0] {
+        return Ok((None, Vec::new()));
+    }
+    let random = Random::new(seed, "blocs");
+    let [mut heads, cores] = find::find(mesh, data, random)?;
+    let (concerted, voices) = screen::screen(mesh, data, &mut heads, cores, random)?;
+    Ok((Some(Blocs { heads, concerted }), voices))
+}

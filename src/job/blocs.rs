@@ -1,0 +1,206 @@
+//! What a fit says of blocs: their names and sizes, and the events that their concert would have turned.
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use crate::dataflow::blocs::Blocs;
+use crate::dataflow::{Answers, Engine, Loaded, Mesh};
+use crate::error::Result;
+use crate::math::{argmax, fixed};
+use crate::model::blocs::{Keyed, NO_BLOC, add};
+
+/// The most blocs in concert, and events of each, that the summary and the page name.
+const NAMED: usize = 20;
+/// How many of a member's own reports the record of a bloc in concert is worth, in the member's reliability.
+const RECORD_WEIGHT: f64 = 10.0;
+
+/// A tightly linked group of agents, or one that was given.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Bloc {
+    /// The name of the group that was given, or `bloc-` and a number.
+    pub bloc: String,
+    /// The number of its members.
+    pub agents: u64,
+    /// The number of their reports.
+    pub reports: u64,
+    /// The share of those that were made in concert, and counted as one voice on each event. It is 0 unless the bloc
+    /// goes against everyone else more often than chance explains.
+    pub concert: f64,
+    /// The events on which its reports give another label the most votes.
+    pub events_swayed: u64,
+}
+
+/// An own event that a bloc's reports would have turned, had they counted one by one.
+pub struct Swayed {
+    pub event: usize,
+    pub head: u32,
+    pub line: usize,
+    pub reports: u32,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Flagged {
+    #[serde(flatten)]
+    pub bloc: Bloc,
+    /// The first of the events that it would have turned.
+    pub events: Vec<String>,
+}
+
+/// The job's blocs in brief.
+#[derive(Clone, Default, Serialize)]
+pub struct Overview {
+    pub found: u64,
+    pub in_concert: u64,
+    pub agents_in_concert: u64,
+    pub reports_in_concert: u64,
+    pub events_swayed: u64,
+    /// Those in concert that would have turned most.
+    pub flagged: Vec<Flagged>,
+}
+
+#[derive(Default)]
+pub struct Roster {
+    /// Those whose heads are own agents, in order.
+    pub own: Vec<Bloc>,
+    pub swayed: Vec<Swayed>,
+    /// The same on every worker.
+    pub overview: Overview,
+    /// By head, for the blocs of own agents and of `swayed`.
+    names: HashMap<u32, String>,
+    /// By head: agents, reports, reports in concert, events swayed, and the expected right reports in fixed point.
+    totals: Keyed<5>,
+}
+
+fn swayed(blocs: &Blocs, answers: &Answers) -> Vec<Swayed> {
+    let mut swayed = Vec::new();
+    for on_event in blocs.concerted.chunk_by(|a, b| a.event == b.event) {
+        let event = on_event[0].event as usize;
+        let (label, votes) = (argmax(answers.of(event)), answers.votes(event));
+        for turnout in on_event.iter().filter(|turnout| turnout.line as usize != label) {
+            let line = turnout.line as usize;
+            let together: u32 =
+                on_event.iter().filter(|other| other.line == turnout.line).map(|other| other.following).sum();
+            let rival = votes.iter().enumerate().filter(|row| row.0 != line).map(|row| *row.1).max().unwrap_or(0);
+            if votes[line] > rival && votes[line] - together <= rival {
+                swayed.push(Swayed { event, head: turnout.bloc, line, reports: turnout.following });
+            }
+        }
+    }
+    swayed
+}
+
+/// The expected number of an own agent's reports that are right.
+fn right(engine: &Engine, agent: usize) -> f64 {
+    let shard = &engine.data.shard;
+    let cell = |report: usize| {
+        shard.reports.events[report] as usize * shard.sizes.labels + shard.reports.labels[report] as usize
+    };
+    shard.reports.of(agent).map(|report| f64::from(engine.board.nu[cell(report)])).sum()
+}
+
+/// The names of the blocs with these own heads. Those that were found are numbered from 1 in order.
+fn christen(mesh: &mut Mesh<'_>, data: &Loaded, heads: &[usize]) -> Result<Vec<String>> {
+    let mut stem = String::from("bloc-");
+    while mesh.count([data.groups.iter().any(|row| row.1.starts_with(&stem)).into()])? != [0] {
+        stem.insert_str(0, "found-");
+    }
+    let found = mesh.all_gather(&heads.iter().filter(|&&head| data.group_of(head).is_none()).count())?;
+    let mut number: usize = found[..mesh.index()].iter().sum();
+    let mut next = || {
+        number += 1;
+        format!("{stem}{number}")
+    };
+    Ok(heads.iter().map(|&head| data.group_of(head).map_or_else(&mut next, String::from)).collect())
+}
+
+impl Roster {
+    pub fn of(mesh: &mut Mesh<'_>, engine: &mut Engine, answers: &Answers) -> Result<Self> {
+        let marks = engine.model.revisable().map(|model| model.in_concert().to_vec()).unwrap_or_default();
+        let (Some(blocs), data) = (&engine.blocs, &*engine.data) else { return Ok(Self::default()) };
+        let (shard, swayed, mut totals) = (&data.shard, swayed(blocs, answers), Keyed::default());
+        let has_concert = mesh.count([blocs.concerted.len() as u64])? != [0];
+        for (agent, &head) in blocs.heads.iter().enumerate().filter(|row| *row.1 != NO_BLOC) {
+            let reports = shard.reports.of(agent);
+            let in_concert = marks[reports.clone()].iter().map(|&mark| i64::from(mark)).sum();
+            let right = if has_concert { fixed::from_real(right(engine, agent)) } else { 0 };
+            add(&mut totals, head, [1, reports.len() as i64, in_concert, 0, right]);
+        }
+        swayed.iter().for_each(|swayed| add(&mut totals, swayed.head, [0, 0, 0, 1, 0]));
+        mesh.sum_by_key(&mut totals)?;
+
+        let heads: Vec<usize> = (0..shard.own_agents())
+            .filter(|&agent| shard.agent_index(agent) == u64::from(blocs.heads[agent]))
+            .collect();
+        let describe = |(&head, bloc): (&usize, String)| {
+            let [agents, reports, in_concert, events_swayed, _] =
+                totals[&shard.agent_index(head)].map(|sum| sum as u64);
+            Bloc {
+                bloc,
+                agents,
+                reports,
+                concert: (1e6 * in_concert as f64 / reports.max(1) as f64).ceil() / 1e6,
+                events_swayed,
+            }
+        };
+        let own: Vec<Bloc> = heads.iter().zip(christen(mesh, data, &heads)?).map(describe).collect();
+        let mut wanted = vec![Vec::new(); mesh.workers()];
+        totals.keys().for_each(|&head| wanted[data.agents.partition.owner(head as u32)].push(head as u32));
+        let asked = mesh.all_to_all(|to| &wanted[to])?;
+        let name = |head: &u32| &own[heads.partition_point(|&own| own < (head - shard.agents.first) as usize)].bloc;
+        let names: Vec<Vec<String>> = mesh.scatter(|to| asked[to].iter().map(name).collect::<Vec<_>>())?;
+        let names = wanted.into_iter().flatten().zip(names.into_iter().flatten()).collect();
+
+        let mut roster = Self { own, swayed, overview: Overview::default(), names, totals };
+        roster.overview = roster.survey(mesh, data, marks.iter().filter(|&&mark| mark != 0).count() as u64)?;
+        Ok(roster)
+    }
+
+    fn survey(&self, mesh: &mut Mesh<'_>, data: &Loaded, reports: u64) -> Result<Overview> {
+        let mut flagged: Vec<Bloc> = self.own.iter().filter(|bloc| bloc.concert > 0.0).cloned().collect();
+        let [found, in_concert, agents_in_concert, reports_in_concert, events_swayed] = mesh.count([
+            self.own.len() as u64,
+            flagged.len() as u64,
+            flagged.iter().map(|bloc| bloc.agents).sum(),
+            reports,
+            self.swayed.chunk_by(|a, b| a.event == b.event).count() as u64,
+        ])?;
+        let foremost = |blocs: &mut Vec<Bloc>| {
+            blocs.sort_by_key(|bloc| std::cmp::Reverse((bloc.events_swayed, bloc.reports)));
+            blocs.truncate(NAMED);
+        };
+        foremost(&mut flagged);
+        flagged = mesh.all_gather(&flagged)?.concat();
+        foremost(&mut flagged);
+        let events_of = |bloc: &Bloc| {
+            let swayed = self.swayed.iter().filter(|swayed| self.name(swayed.head) == bloc.bloc).take(NAMED);
+            swayed.map(|swayed| data.events.ids.get(swayed.event).to_string()).collect::<Vec<_>>()
+        };
+        let events = mesh.all_gather(&flagged.iter().map(events_of).collect::<Vec<_>>())?;
+        let with_events = |(place, bloc): (usize, Bloc)| Flagged {
+            bloc,
+            events: events.iter().flat_map(|events| &events[place]).take(NAMED).cloned().collect(),
+        };
+        let flagged = flagged.into_iter().enumerate().map(with_events).collect();
+        Ok(Overview { found, in_concert, agents_in_concert, reports_in_concert, events_swayed, flagged })
+    }
+
+    /// The name of the bloc with some head; empty for none.
+    pub fn name(&self, head: u32) -> &str {
+        self.names.get(&head).map_or("", String::as_str)
+    }
+
+    /// The name of an own agent's bloc; empty for none.
+    pub fn bloc_of(&self, engine: &Engine, agent: usize) -> &str {
+        engine.blocs.as_ref().map_or("", |blocs| self.name(blocs.heads[agent]))
+    }
+
+    /// For a member of a bloc in concert, the share of its reports that are right, drawn towards its bloc's share.
+    /// Its community says nothing of it, since reports in concert do not place it.
+    pub fn reliability(&self, engine: &Engine, agent: usize) -> Option<f32> {
+        let head = engine.blocs.as_ref().filter(|_| self.overview.in_concert > 0)?.heads[agent];
+        let &[_, reports, _, _, of_bloc] = self.totals.get(&head.into()).filter(|totals| totals[2] > 0)?;
+        let (of_bloc, count) = (fixed::to_real(of_bloc) / reports as f64, engine.data.shard.reports.of(agent).len());
+        Some(((RECORD_WEIGHT * of_bloc + right(engine, agent)) / (RECORD_WEIGHT + count as f64)) as f32)
+    }
+}

@@ -1,0 +1,57 @@
+//! What a user must hear of a fit, in plain words: for the log, the summary and the page alike.
+
+use super::blocs::Overview;
+use crate::error::listed;
+
+/// A change to fewer than this share of the labels is called little.
+const LITTLE: f64 = 0.01;
+
+/// A count with its noun.
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The warning that some blocs act in concert.
+pub fn concert(blocs: &Overview) -> Option<String> {
+    let names = listed(blocs.flagged.iter().map(|flagged| &flagged.bloc.bloc), 5);
+    let mut events: Vec<&String> = Vec::new();
+    blocs
+        .flagged
+        .iter()
+        .flat_map(|flagged| &flagged.events)
+        .for_each(|id| events.extend((!events.contains(&id)).then_some(id)));
+    let turned = match blocs.events_swayed {
+        0 => "no event".into(),
+        count => format!("{} ({})", counted(count, "event"), listed(events, 3)),
+    };
+    (blocs.in_concert > 0).then(|| {
+        format!(
+            "{} in concert ({names}), with {} agents: they give one label against everyone else more often than chance \
+             explains. {} of their reports count as one voice for each bloc and event; one by one they would have \
+             turned {turned}. Agreement is no proof of intent",
+            counted(blocs.in_concert, "bloc"),
+            blocs.agents_in_concert,
+            blocs.reports_in_concert,
+        )
+    })
+}
+
+/// Whether the graph made a difference, given the labels that are owed to placing agents by their links.
+pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool) -> String {
+    let swayed = blocs.map_or(0, |blocs| blocs.events_swayed);
+    let verdict = match owed + swayed {
+        0 => "no difference to the labels",
+        _ if swayed == 0 && (owed as f64) < LITTLE * events as f64 => "little difference",
+        _ => "a difference",
+    };
+    let of_blocs = match blocs {
+        None => "blocs were not looked for".into(),
+        Some(Overview { in_concert: 0, .. }) => "no bloc was found to act in concert".into(),
+        Some(_) => format!("blocs in concert were kept from turning {}", counted(swayed, "event")),
+    };
+    format!(
+        "the graph{} made {verdict}: {of_blocs}, and judging agents by their neighbours changes about {owed} of {}",
+        if has_groups && swayed > 0 { " and the groups" } else { "" },
+        counted(events, "label")
+    )
+}

@@ -1,0 +1,82 @@
+//! Finds blocs that keep company: one turns out where the other does, with the same line, far above chance.
+//!
+//! Such blocs are tested as one, or the pieces of a ring would vouch for each other. Only a sample of each bloc's
+//! turnouts is looked at, so the work is linear in the reports.
+
+use super::turnouts::Turnout;
+use super::{Keyed, NO_BLOC, Offers, Turnouts, add, pair, unpair};
+use crate::math::random::Random;
+
+/// About how many of a bloc's turnouts are sampled.
+const TRIALS: f64 = 48.0;
+/// The most other turnouts that one of them is compared with.
+const COMPANIONS: usize = 24;
+/// The least share of the sample that the other bloc must be present on, and how many times its chance that must be.
+const LEAST_SHARE: f64 = 0.2;
+const LEAST_LIFT: f64 = 2.0;
+/// The log-likelihood ratio against chance that it takes.
+const LEAST_EVIDENCE: f64 = 10.0;
+
+/// For each bloc: its reports, and the sum of the squares of its turnouts' sizes.
+pub fn activity(turnouts: &Turnouts) -> Keyed<2> {
+    let mut sums = Keyed::default();
+    for turnout in (0..turnouts.events()).flat_map(|event| turnouts.on(event)).filter(|t| t.bloc() != NO_BLOC) {
+        let size = turnout.size() as i64;
+        add(&mut sums, turnout.bloc(), [size, size * size]);
+    }
+    sums
+}
+
+/// What has been seen of the *main* turnouts: those of at least half the size that the bloc's usual report is in.
+/// Scattered reports that are made for cover do not count.
+#[derive(Default)]
+pub struct Meetings {
+    /// For each bloc: its sampled turnouts, and all reports on the events of its main ones.
+    pub blocs: Keyed<2>,
+    /// For a bloc and a more active one: the sampled turnouts of the first on which the second has the same line.
+    pub pairs: Keyed<1>,
+}
+
+/// `activity` has the totals of [`activity`], and `first` is the global index of the first own event.
+pub fn meetings(turnouts: &Turnouts, first: u32, activity: &Keyed<2>, random: Random) -> Meetings {
+    let (mut found, mut main) = (Meetings::default(), Vec::<(i64, Turnout<'_>, bool)>::new());
+    for event in 0..turnouts.events() {
+        let draws = random.keyed(u64::from(first) + event as u64);
+        main.clear();
+        for turnout in turnouts.on(event).filter(|turnout| turnout.bloc() != NO_BLOC) {
+            let ([reports, squares], size) = (activity[&turnout.bloc().into()], turnout.size() as f64);
+            if 2.0 * size * reports as f64 >= squares as f64 {
+                let is_sampled = draws.keyed(turnout.bloc().into()).uniform() * (reports as f64) < TRIALS * size;
+                add(&mut found.blocs, turnout.bloc(), [is_sampled.into(), turnouts.votes(event).len() as i64]);
+                main.push((reports, turnout, is_sampled));
+            }
+        }
+        if !main.iter().any(|row| row.2) {
+            continue;
+        }
+        main.sort_unstable_by_key(|row| std::cmp::Reverse((row.0, row.1.bloc())));
+        let lines: Vec<u32> = main.iter().map(|row| row.1.line().0).collect();
+        for (place, row) in main.iter().enumerate().filter(|(_, row)| row.2) {
+            for other in (0..place.min(COMPANIONS)).filter(|&other| lines[other] == lines[place]) {
+                add(&mut found.pairs, pair(row.1.bloc(), main[other].1.bloc()), [1]);
+            }
+        }
+    }
+    found
+}
+
+/// Each bloc joins the one whose company is hardest to put down to chance, given the totals of [`meetings`].
+pub fn mergers(meetings: &Meetings, reports: u64) -> Offers {
+    let mut offers = Offers::default();
+    for (&key, &[met]) in meetings.pairs.iter().filter(|(_, met)| met[0] >= 3) {
+        let (bloc, other) = unpair(key);
+        let trials = meetings.blocs[&bloc.into()][0] as f64;
+        let (share, chance) = (met as f64 / trials, meetings.blocs[&other.into()][1] as f64 / reports as f64);
+        if share >= LEAST_SHARE.max(LEAST_LIFT * chance) {
+            let misses = (1.0 - share) * ((1.0 - share).max(1e-9) / (1.0 - chance)).ln();
+            let evidence = trials * (share * (share / chance).ln() + misses);
+            (evidence >= LEAST_EVIDENCE).then(|| offers.offer(bloc, other, evidence as f32));
+        }
+    }
+    offers
+}

@@ -1,0 +1,167 @@
+//! Finds blocs in the graph: agents take the commonest bloc among their neighbours, and leaky blocs merge.
+//!
+//! `blocs` has an entry for each local agent. A bloc's *volume* is the number of its members' link ends.
+
+use foldhash::HashMap;
+
+use super::{Keyed, Offers, add, pair, unpair};
+use crate::math::random::Random;
+use crate::math::{fixed, prefetch};
+use crate::model::board::AHEAD;
+use crate::shard::Shard;
+
+/// The link ends that stand for all, where the volumes of large blocs are estimated.
+const SAMPLE: u64 = 1 << 14;
+/// A bloc with less than one over this of all volume attracts too little by chance to matter.
+const HEAVY: u64 = 256;
+/// The share of agents that may move in a sweep. If all did, two neighbours could swap for ever.
+const MOVING: f64 = 0.85;
+/// A bloc with this share of its link ends leading out is a piece of something larger.
+const LEAKY: f64 = 0.3;
+
+/// More links than this tie an agent no tighter.
+const MOST_TIES: usize = 8;
+/// How many times weaker than the mean each of an agent's [`ties`] may be.
+const SLACK: [i64; 2] = [5, 8];
+/// Two blocs merge only if they have this many times the links between them that chance would give.
+const LEAST_LIFT: f64 = 2.0;
+
+/// The blocs of a sample of own agents, with the volume that each agent stands for.
+pub fn sample(shard: &Shard, blocs: &[u32], random: Random) -> Vec<[u32; 2]> {
+    let unit = (2 * shard.sizes.links).div_ceil(SAMPLE);
+    let drawn = |agent: usize| {
+        let degree = shard.link_ends(agent).len() as u64;
+        (random.keyed(shard.agent_index(agent)).below(unit) < degree)
+            .then(|| [blocs[shard.agents.own.start + agent], degree.max(unit) as u32])
+    };
+    (0..shard.own_agents()).filter_map(drawn).collect()
+}
+
+/// The share of all volume that each large bloc has, from every shard's [`sample`].
+pub fn heavy(shard: &Shard, sample: &[[u32; 2]]) -> HashMap<u32, f32> {
+    let (mut volumes, all) = (Keyed::default(), 2 * shard.sizes.links);
+    sample.iter().for_each(|&[bloc, volume]| add(&mut volumes, bloc, [volume.into()]));
+    let large = volumes.into_iter().filter(|(_, [volume])| *volume as u64 * HEAVY >= all);
+    large.map(|(bloc, [volume])| (bloc as u32, volume as f32 / all as f32)).collect()
+}
+
+/// Counts one agent's neighbours by bloc.
+#[derive(Default)]
+struct Counter {
+    /// An open hash table of blocs and counts.
+    slots: Vec<[u32; 2]>,
+    used: Vec<u32>,
+}
+
+impl Counter {
+    /// Calls `take` with each distinct bloc and its count.
+    #[inline]
+    fn count(&mut self, blocs: &[u32], mut take: impl FnMut(u32, u32)) {
+        let size = (4 * blocs.len()).next_power_of_two().max(512);
+        self.slots.resize(size.max(self.slots.len()), [0; 2]);
+        self.used.resize(self.used.len().max(blocs.len() + 1), 0);
+        let mut distinct = 0;
+        for &bloc in blocs {
+            let mut slot = (u64::from(bloc).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize & (size - 1);
+            while (self.slots[slot][1] != 0) & (self.slots[slot][0] != bloc) {
+                slot = (slot + 1) & (size - 1);
+            }
+            let count = self.slots[slot][1];
+            (self.slots[slot], self.used[distinct]) = ([bloc, count + 1], slot as u32);
+            distinct += usize::from(count == 0);
+        }
+        for &slot in &self.used[..distinct] {
+            let [bloc, count] = std::mem::take(&mut self.slots[slot as usize]);
+            take(bloc, count);
+        }
+    }
+}
+
+/// Each own agent's next bloc: the one with the largest gain in modularity, and among equals a random one.
+pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Random) -> Vec<u32> {
+    let (neighbours, all) = (shard.links.indices(), (2 * shard.sizes.links) as f32);
+    let (mut counter, mut heard) = (Counter::default(), Vec::new());
+    let choose = |agent: usize| {
+        let (own, ends) = (blocs[shard.agents.own.start + agent], shard.link_ends(agent));
+        let (degree, draw) = (ends.len() as f32, random.keyed(shard.agent_index(agent)).bits());
+        if ends.is_empty() || draw > (MOVING * u64::MAX as f64) as u64 {
+            return own;
+        }
+        heard.clear();
+        heard.extend(ends.map(|end| {
+            neighbours.get(end + AHEAD).inspect(|&&later| prefetch(blocs, later as usize));
+            blocs[neighbours[end] as usize]
+        }));
+        if 2 * heard.iter().filter(|&&bloc| bloc == own).count() > heard.len() && !heavy.contains_key(&own) {
+            return own;
+        }
+        let mut best = (0, own);
+        counter.count(&heard, |bloc, count| {
+            let share = if heavy.is_empty() { None } else { heavy.get(&bloc) };
+            let by_chance =
+                share.map_or(0.0, |share| degree * (share - f32::from(u8::from(bloc == own)) * degree / all));
+            let gain = (count as f32 - by_chance).max(0.0);
+            // The product is one to one, so no two blocs rank alike.
+            let rank = pair(gain.to_bits(), (bloc ^ draw as u32).wrapping_mul((draw >> 24) as u32 | 1));
+            best = if rank > best.0 { (rank, bloc) } else { best };
+        });
+        best.1
+    };
+    (0..shard.own_agents()).map(choose).collect()
+}
+
+/// For each bloc: its volume, and how much of that leads out.
+pub fn volumes(shard: &Shard, blocs: &[u32]) -> Keyed<2> {
+    let mut sums = Keyed::default();
+    for agent in (0..shard.own_agents()).filter(|&agent| !shard.link_ends(agent).is_empty()) {
+        let (own, neighbours) = (blocs[shard.agents.own.start + agent], shard.neighbours(agent));
+        let outward = neighbours.iter().filter(|&&other| blocs[other as usize] != own).count();
+        add(&mut sums, own, [neighbours.len() as i64, outward as i64]);
+    }
+    sums
+}
+
+/// The links from each leaky bloc to each other bloc, given the totals of [`volumes`].
+pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Keyed<2>) -> Keyed<1> {
+    let mut sums = Keyed::default();
+    for agent in 0..shard.own_agents() {
+        let own = blocs[shard.agents.own.start + agent];
+        if volumes.get(&own.into()).is_some_and(|&[all, outward]| outward as f64 >= LEAKY * all as f64) {
+            let others = shard.neighbours(agent).iter().map(|&other| blocs[other as usize]);
+            others.filter(|&other| other != own).for_each(|other| add(&mut sums, pair(own, other), [1]));
+        }
+    }
+    sums
+}
+
+/// A leaky bloc joins the larger one whose links with it are hardest to put down to chance, given the totals of both
+/// tables. By modularity alone, the largest blocs would swallow the pieces of a ring.
+pub fn mergers(shard: &Shard, leaks: &Keyed<1>, volumes: &Keyed<2>) -> Offers {
+    let mut offers = Offers::default();
+    for (&key, &[links]) in leaks {
+        let (bloc, other) = unpair(key);
+        let [ours, theirs] = [bloc, other].map(|bloc| volumes[&bloc.into()][0]);
+        let excess = links as f64 - LEAST_LIFT * ours as f64 * theirs as f64 / (2 * shard.sizes.links) as f64;
+        if excess > 0.0 && (theirs, other) > (ours, bloc) {
+            offers.offer(bloc, other, (excess / (theirs as f64).sqrt()) as f32);
+        }
+    }
+    offers
+}
+
+/// How tightly each own agent is tied to its bloc, in fixed point: its links inside, and those for each report.
+pub fn ties(shard: &Shard, blocs: &[u32]) -> Vec<[i32; 2]> {
+    let tie = |agent: usize| {
+        let own = blocs[shard.agents.own.start + agent];
+        let inside =
+            shard.neighbours(agent).iter().filter(|&&other| blocs[other as usize] == own).count().min(MOST_TIES);
+        [1, shard.reports.of(agent).len().max(1)].map(|count| fixed::from_real(inside as f64 / count as f64) as i32)
+    };
+    (0..shard.own_agents()).map(tie).collect()
+}
+
+/// Whether an agent is tied to its bloc at least nearly as tightly as the others, given the totals of their [`ties`]
+/// and their number. A few busy agents with a link or two into a ring would drown its reports in theirs.
+pub fn is_core(tie: [i32; 2], [links, for_each_report, members]: [i64; 3]) -> bool {
+    SLACK[0] * i64::from(tie[0]) >= links / members && SLACK[1] * i64::from(tie[1]) >= for_each_report / members
+}

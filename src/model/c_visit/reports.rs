@@ -1,0 +1,172 @@
+//! What one agent's reports say of its community, and what the agent's community and record say of each report.
+
+use super::CVisit;
+use super::calibration;
+use crate::math::{self, Lanes, slices};
+use crate::model::board::Lookahead;
+use crate::model::confusion::Table;
+
+/// No likelihood is taken to be below this.
+const LEAST: f32 = 1e-6;
+
+/// One agent's reports, with a row of `labels` values for each.
+pub struct Reports<'a> {
+    pub labels: &'a [u16],
+    /// Other than 0 for a report that was made in concert. It says nothing of its agent, and its message is fixed.
+    pub in_concert: &'a [u8],
+    /// nu of the event.
+    pub nu: &'a [f32],
+    /// nu without this report's message, up to a factor.
+    pub cavity: &'a [f32],
+}
+
+pub struct Scorer<L> {
+    labels: usize,
+    concentration: f32,
+    /// The communities' confusion matrices: mu over its row totals.
+    confusion: Table<L>,
+    /// xi - mu of the agent in hand: its own reports, by reported and true label.
+    pub counts: Table<f32>,
+    /// The expected reports by community since the last flush.
+    pub tally: Table<L>,
+    /// A row, and a number, for each true label.
+    rows: Vec<L>,
+    sums: Vec<f32>,
+}
+
+impl<L: Lanes> Scorer<L> {
+    #[inline(always)]
+    pub fn new(model: &CVisit, labels: usize) -> Self {
+        let mut confusion = model.mu.table::<L>();
+        for (index, cell) in confusion.cells.iter_mut().enumerate() {
+            *cell = (*cell / confusion.totals[index % labels]).max(L::splat(LEAST));
+        }
+        let (concentration, counts, tally) =
+            (model.values.c_visit.concentration as f32, Table::new(labels), Table::new(labels));
+        Self { labels, concentration, confusion, counts, tally, rows: vec![L::zero(); labels], sums: vec![0.0; labels] }
+    }
+
+    /// The likelihood of one report in each community, up to a factor.
+    #[inline(always)]
+    fn fit(confusion: &[L], cavity: &[f32]) -> L {
+        let mut fit = confusion[0].scale(cavity[0]);
+        for truth in 1..confusion.len() {
+            fit = confusion[truth].mul_add(L::splat(cavity[truth]), fit);
+        }
+        fit
+    }
+
+    /// The log-likelihood of all the reports in each community, up to a term.
+    #[inline(always)]
+    pub fn log_fit<const R: usize>(&self, reports: &Reports<'_>, ahead: &mut Lookahead<'_>) -> L {
+        let labels = math::labels::<R>(self.labels);
+        let (mut logs, mut product, mut factors) = (L::zero(), L::splat(1.0), 0);
+        let rows = reports.labels.iter().zip(reports.cavity.chunks_exact(labels));
+        for ((&label, cavity), &in_concert) in rows.zip(reports.in_concert) {
+            ahead.first_half();
+            if in_concert != 0 {
+                continue;
+            }
+            // A fit lies between `LEAST` and its inverse, so six of them can share a logarithm.
+            if factors == 6 {
+                (logs, product, factors) = (logs + product.ln(), L::splat(1.0), 0);
+            }
+            (product, factors) = (product * Self::fit(self.confusion.of(label.into(), labels), cavity), factors + 1);
+        }
+        logs + product.ln()
+    }
+
+    #[inline(always)]
+    pub fn count<const R: usize>(&mut self, reports: &Reports<'_>) {
+        let labels = math::labels::<R>(self.labels);
+        let rows = reports.labels.iter().zip(reports.nu.chunks_exact(labels));
+        for ((&label, nu), &in_concert) in rows.zip(reports.in_concert) {
+            if in_concert != 0 {
+                continue;
+            }
+            let (cells, totals) = self.counts.touch::<R>(label.into(), labels);
+            slices::add::<R>(cells, nu);
+            slices::add::<R>(totals, nu);
+        }
+    }
+
+    /// Gives each report its likelihood under each true label, going by all that is known but the report itself.
+    #[inline(always)]
+    pub fn rescore<const R: usize>(
+        &mut self,
+        reports: &Reports<'_>,
+        belief: L,
+        damping: f32,
+        messages: &mut [f32],
+        ahead: &mut Lookahead<'_>,
+    ) {
+        let (labels, concentration) = (math::labels::<R>(self.labels), self.concentration);
+        // With few labels these stay in registers.
+        let (mut few_rows, mut few_sums) = ([L::zero(); R], [0.0; R]);
+        let rows = if R == 0 { &mut self.rows[..labels] } else { &mut few_rows[..] };
+        let sums = if R == 0 { &mut self.sums[..labels] } else { &mut few_sums[..] };
+        let totals = &self.counts.totals[..labels];
+        for (i, &label) in reports.labels.iter().enumerate() {
+            let (nu, cavity) = (&reports.nu[i * labels..][..labels], &reports.cavity[i * labels..][..labels]);
+            ahead.second_half();
+            if reports.in_concert[i] != 0 {
+                continue;
+            }
+            let (confusion, cells) = (self.confusion.of(label.into(), labels), self.counts.of(label.into(), labels));
+            let without = belief * Self::fit(confusion, cavity).rough_recip();
+            for truth in 0..labels {
+                rows[truth] = without * confusion[truth];
+            }
+            slices::sum_rows(rows, sums);
+            let (worth, message) = (concentration / without.sum(), &mut messages[i * labels..][..labels]);
+            let renewed = |sum: f32, cell: f32, total: f32, nu: f32, old: f32| {
+                Lanes::max(
+                    damping * old + (1.0 - damping) * (worth * sum + (cell - nu)) / (concentration + (total - nu)),
+                    LEAST,
+                )
+            };
+            for truth in 0..labels {
+                sums[truth] = renewed(sums[truth], cells[truth], totals[truth], nu[truth], message[truth]);
+            }
+            message.copy_from_slice(sums);
+            let (tally, _) = self.tally.touch::<R>(label.into(), labels);
+            for truth in 0..labels {
+                tally[truth] = rows[truth].mul_add(L::splat(cavity[truth]), tally[truth]);
+            }
+        }
+    }
+
+    /// For each true label, whether each report is right, less the chance that [`Self::rescore`] would give that.
+    #[inline(always)]
+    pub fn residuals<const R: usize>(
+        &mut self,
+        reports: &Reports<'_>,
+        belief: L,
+        packed: &mut Vec<i64>,
+        ahead: &mut Lookahead<'_>,
+    ) {
+        let (labels, concentration) = (math::labels::<R>(self.labels), self.concentration);
+        let (rows, sums) = (&mut self.rows[..labels], &mut self.sums[..labels]);
+        for (i, &label) in reports.labels.iter().enumerate() {
+            ahead.second_half();
+            if reports.in_concert[i] != 0 {
+                packed.resize(packed.len() + labels, 0);
+                continue;
+            }
+            let (nu, cavity) = (&reports.nu[i * labels..][..labels], &reports.cavity[i * labels..][..labels]);
+            let without =
+                (belief * Self::fit(self.confusion.of(label.into(), labels), cavity).rough_recip()).normalised();
+            for (truth, row) in rows.iter_mut().enumerate() {
+                *row = without * self.confusion.of(truth, labels)[truth];
+            }
+            slices::sum_rows(rows, sums);
+            for truth in 0..labels {
+                let is_right = f32::from(u8::from(truth == usize::from(label)));
+                let right = concentration * sums[truth] + self.counts.of(truth, labels)[truth] - is_right * nu[truth];
+                packed.push(calibration::packed(
+                    is_right - right / (concentration + self.counts.totals[truth] - nu[truth]),
+                ));
+            }
+        }
+    }
+}
