@@ -1,6 +1,7 @@
 """Checks that need ../shared or other people's programs. Usage: tests/python tests/outside/main.py BINARY [CHECK...]"""
 
 import contextlib
+import importlib
 import io
 import json
 import os
@@ -17,6 +18,8 @@ TOP = Path(__file__).resolve().parents[2]
 SHARED = TOP.parent / "shared"
 BINARY = Path(sys.argv[1]).resolve()
 SAMPLE = [TOP / "docs/sample/reports.csv", "--graph", TOP / "docs/sample/links.csv"]
+sys.path.append(str(SHARED / "reference"))
+real, rings = map(importlib.import_module, ("real", "rings"))
 IN_SAMPLE = ["reports.csv", "--graph", "links.csv"]
 
 
@@ -39,26 +42,31 @@ def assert_scores(flags, floors):
 
 
 def accuracy():
-    """c-visit stays within 0.01 of the reference's table in DESIGN.md; the rest are the floors that it sets."""
-    reference = {
-        "stay-0.7": 0.862,
-        "switch-0.7": 0.790,
-        "stay-0.8": 0.708,
-        "switch-0.8": 0.656,
-        "stay-0.9": 0.426,
-        "switch-0.9": 0.462,
-    }
-    floors = {f"paper-{name}": value - 0.01 for name, value in reference.items()}
-    floors |= {
-        f"social-{name}": value - 0.01
-        for name, value in {"8": 0.899, "200": 0.882, "1000": 0.882, "useless-graph": 0.771}.items()
-    }
-    errors = assert_scores([], floors | {"crowd-mean": 0.835, "imdb-2-uniform": 0.74, "imdb-4-uniform": 0.51})
+    """c-visit stays within 0.01 of its released figures."""
+    released = {"paper-stay-0.7": 0.9035, "paper-stay-0.8": 0.8130, "paper-stay-0.9": 0.5949}
+    released |= {"paper-switch-0.7": 0.8363, "paper-switch-0.8": 0.7403, "paper-switch-0.9": 0.5924}
+    released |= {"social-8": 0.9027, "social-200": 0.8949, "social-1000": 0.8893, "social-useless-graph": 0.8356}
+    errors = assert_scores([], {name: value - 0.01 for name, value in (released | {"crowd-mean": 0.8438}).items()})
     assert errors["crowd-mean"] <= 0.07 and all(error < 0.03 for name, error in errors.items() if "social" in name)
     floors = {"paper-stay-0.7": 0.77, "paper-switch-0.7": 0.73, "paper-stay-0.8": 0.63, "paper-switch-0.8": 0.60}
     for config in ([], ["--config", TOP / "configs/paper.toml"]):
         assert_scores(["--method", "visit", *config], floors)
         assert_scores(["--method", "s-visit", *config], floors | ({} if config else {"social-8": 0.88}))
+
+
+def real_data():
+    scores = real.table(str(BINARY), sorted((real.DATA / "real").iterdir()))
+    print(scores.round(3).to_string())
+    assert scores.accuracy.notna().all() and scores.accuracy.mean() >= 0.787 - 0.01
+    assert scores.accuracy["wiki"] >= 0.94 and scores["graph gain"].mean() >= -0.002 - 0.01
+
+
+def planted_rings():
+    scores = rings.table(str(BINARY), [real.DATA / "real" / name for name in rings.SETS], rings.PLANS, 0, Path.cwd())
+    print(scores.round(3).to_string())
+    lost = (scores.before - scores.after).groupby(level=0).mean()
+    assert lost["plain"] <= 0.03 and lost["covered"] <= 0.1 and lost["loose"] <= 0.1 and lost["honest"] <= 0
+    assert scores.others.mean() >= -0.01 and scores.others.min() >= -0.04
 
 
 def dawid_skene():
@@ -99,7 +107,7 @@ def pyarrow():
     for form in ("csv", "parquet", "jsonl"):
         sh(BINARY, "infer", *SAMPLE, "--confusion", "--format", form, "--out", "o", "--threads", 3)
     for name in ("truths", "agents", "confusion"):
-        expected = pd.read_csv(f"o/{name}.csv")
+        expected = pd.read_csv(f"o/{name}.csv", keep_default_na=False)
         pd.testing.assert_frame_equal(pd.read_parquet(f"o/{name}.parquet"), expected)
         pd.testing.assert_frame_equal(pd.read_json(f"o/{name}.jsonl", lines=True), expected)
 
@@ -193,7 +201,7 @@ def installing():
         assert sh(Path(root, "bin/corroborate").resolve(), "infer", *IN_SAMPLE, cwd=crate / "docs/sample") == expected
 
 
-USUAL = [accuracy, dawid_skene, filmtrust, pyarrow, browser, manifest, packaging]
+USUAL = [accuracy, real_data, planted_rings, dawid_skene, filmtrust, pyarrow, browser, manifest, packaging]
 # Installing builds everything twice more, so it runs only when it is named.
 BY_NAME = {check.__name__: check for check in [*USUAL, installing]}
 checks = [BY_NAME[name] for name in sys.argv[2:]] or USUAL

@@ -165,6 +165,7 @@ pub fn apply(
     if data.shard.sizes.reports + reports_added == reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
+    let labels = if applied.rows() == 0 { data.labels.clone() } else { labels };
     let mut spliced = splice::splice(mesh, old, settings, labels, [agents, events], &found, changes.groups.as_deref())?;
     applied.screened = spliced.refitted || applied.rows() >= screen_at || rescreen::is_called_for(mesh, &mut spliced)?;
     if applied.screened && !spliced.refitted {

@@ -130,7 +130,7 @@ impl Kernel for Census<'_> {
                 let belief = L::byte_row(self.belief, agent).scale(1.0 / 255.0);
                 link_ends = link_ends + belief.scale(shard.link_ends(agent).len() as f32);
                 agents = agents + belief;
-                let has_own_report = self.in_concert[shard.reports.of(agent)].iter().any(|&mark| mark == 0);
+                let has_own_report = self.in_concert[shard.reports.of(agent)].contains(&0);
                 reporters = reporters + belief.scale(u8::from(has_own_report).into());
             }
             for (part, row) in [link_ends, agents, reporters].into_iter().enumerate() {
