@@ -43,8 +43,10 @@ pub struct Infer {
 
 impl Infer {
     fn task(&self, context: &mut Context) -> Result<Task> {
-        let (source, settings) =
-            (Source::Files(self.inputs.paths(), self.inputs.reading.options()), self.tuning.settings(self.method)?);
+        let (source, settings) = (
+            Source::Files(self.inputs.paths(), self.inputs.reading.options().into()),
+            self.tuning.settings(self.method)?,
+        );
         Ok(Task {
             source,
             settings,

@@ -39,7 +39,7 @@ pub struct Compare {
 impl Compare {
     pub fn run(self, context: &mut Context) -> Result<()> {
         let (source, settings) =
-            (Source::Files(self.inputs.paths(), self.inputs.reading.options()), self.tuning.settings(None)?);
+            (Source::Files(self.inputs.paths(), self.inputs.reading.options().into()), self.tuning.settings(None)?);
         let job = serde_json::json!({ "compare": self.methods, "with": settings.to_json(), "reading": self.inputs.reading.options(), "with --out": self.out.is_some() });
         let task = Task {
             source,
@@ -211,7 +211,7 @@ impl Reproduce {
         let paths = [(Kind::Reports, self.rumour), (Kind::Graph, self.graph), (Kind::Truth, self.truth)];
         let source = Source::Files(
             paths.into_iter().filter_map(|(kind, path)| Some((kind, path?))).collect(),
-            self.reading.options(),
+            self.reading.options().into(),
         );
         reproduce.rumours(Task { log, ..Task::new(source, Settings::default()) }, &self.out)
     }

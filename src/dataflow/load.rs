@@ -17,7 +17,7 @@ pub type Generator = dyn Fn(&mut Tables, usize, usize) -> Result<()> + Send + Sy
 
 #[derive(Clone)]
 pub enum Source {
-    Files(Vec<(Kind, PathBuf)>, ReadOptions),
+    Files(Vec<(Kind, PathBuf)>, Box<ReadOptions>),
     Memory(Arc<Generator>),
 }
 
@@ -58,6 +58,7 @@ pub fn load(mesh: &mut Mesh<'_>, source: &Source, admit: &dyn Fn(&Sizes) -> Resu
         groups,
         mut counts,
         notes,
+        pending: _,
     } = tables;
     let file_of = |kind: Kind| notes.iter().find(|note| note.kind == kind).map(|note| note.path.clone());
     let about = |kind: Kind, problem: String| Error::Input { file: file_of(kind), line: None, problem };
@@ -116,6 +117,10 @@ pub fn load(mesh: &mut Mesh<'_>, source: &Source, admit: &dyn Fn(&Sizes) -> Resu
 
     let mut loaded = Loaded::new(mesh, shard, [agents, events], labels, counts)?;
     loaded.counts.repeated_links = link_rows - sizes.links;
+    let refuted = |note: &FileNote| Some((note.path.clone(), note.guess.as_ref()?.refutation(&sizes, &loaded.counts)?));
+    if let Some((file, problem)) = notes.iter().find_map(refuted) {
+        return Err(Error::Input { file: Some(file), line: None, problem });
+    }
     if loaded.counts.agents_with_both == 0 && sizes.links > 0 {
         return Err(about(Kind::Graph, loaded.show_mismatch(mesh)?));
     }

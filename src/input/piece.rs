@@ -3,24 +3,26 @@
 //! A byte range is moved to whole lines. A line starts either a record or inside quotes, and which it is depends
 //! on all that went before. So each range is first surveyed under both assumptions, and the surveys are chained.
 
-use std::io::{Cursor, Read, Seek, SeekFrom};
+use std::io::{Read, Seek, SeekFrom};
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::columns::Layout;
-use super::dialect::{self, Dialect};
-use super::files::unreadable;
-use super::scan::{LineCounter, Separator, State, Stop};
-use super::stream::{self, Opened};
-use super::text::{self, Stretch};
-use super::{File, FileNote, Kind, MAX_RECORD, ReadOptions, Tables, parquet};
+use super::formats::parquet;
+use super::formats::scan::{LineCounter, State, Stop};
+use super::formats::text::{self, Form, Stretch};
+use super::layouts::{self, Cleaner, Filter, Layout, RowReader};
+use super::options::{Kind, MAX_RECORD, ReadOptions};
+use super::plan::Plan;
+use super::reading::{context, graph_format, read_text, read_whole};
+use super::sources::{self, File, Opened, unreadable};
+use super::tables::Tables;
 use crate::error::{Error, Result, shown};
 
 /// What a look at a file's start has found.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Probe {
-    Plain(Box<Dialect>),
+    Plain(Box<Plan>),
     /// With the rows in each row group.
     Parquet(Box<Layout>, Vec<u64>),
     /// It must be read from its start by one worker, who works out its layout.
@@ -31,16 +33,19 @@ pub fn probe(file: &File, options: &ReadOptions) -> Result<Probe> {
     if file.size.is_none() {
         return Ok(Probe::Whole);
     }
-    match stream::open(&file.path)? {
+    match sources::open(&file.path, options)? {
         Opened::Parquet => {
-            parquet::probe(&file.path, file.kind, options).map(|(layout, groups)| Probe::Parquet(layout.into(), groups))
+            let (sample, groups) = parquet::sample(&file.path)?;
+            let found = layouts::find(&sample, context(file, options))
+                .map_err(|(_, problem)| Error::file(&file.path, problem))?;
+            Ok(Probe::Parquet(found.layout.into(), groups))
         }
-        Opened::Text(text) if text.is_plain => {
-            let dialect = dialect::sniff(&file.path, &text, file.kind, options)?;
-            let can_split = |dialect: &Dialect| dialect.layout.wide.is_none_or(|wide| wide.event.is_some());
-            Ok(dialect.filter(can_split).map_or(Probe::Whole, |dialect| Probe::Plain(dialect.into())))
+        Opened::Text(text) if text.is_plain && graph_format(file, &text)?.is_none() => {
+            let can_split = |plan: &Plan| !plan.layout.counts_rows() && plan.form != Form::Json;
+            let plan = Plan::of(&file.path, &text, None, context(file, options))?.filter(can_split);
+            Ok(plan.map_or(Probe::Whole, |plan| Probe::Plain(plan.into())))
         }
-        Opened::Text(_) => Ok(Probe::Whole),
+        _ => Ok(Probe::Whole),
     }
 }
 
@@ -59,7 +64,7 @@ pub struct Piece<'a> {
 /// All pieces, in the order of the files and of the bytes in each.
 pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec<Piece<'a>> {
     let data = |file: &File, probe: &Probe| match probe {
-        Probe::Plain(dialect) => dialect.data_start..file.size.unwrap_or(0).max(dialect.data_start),
+        Probe::Plain(plan) => plan.data_start..file.size.unwrap_or(0).max(plan.data_start),
         _ => 0..0,
     };
     // The plain files of each kind are cut as if they were one.
@@ -84,12 +89,14 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
                     }
                 }
             }
-            Probe::Parquet(_, rows) => {
+            Probe::Parquet(layout, rows) => {
+                // The rows of a matrix are numbered by whoever reads them.
+                let workers_on_it = if file.kind == Kind::Graph && layout.counts_rows() { 1 } else { workers };
                 let firsts =
                     rows.iter().scan(0u64, |sum, &rows| Some(std::mem::replace(sum, sum.saturating_add(rows))));
                 let groups: Vec<(usize, u64)> = firsts.enumerate().collect();
-                for i in 0..groups.len().clamp(1, workers) {
-                    add((turn + i) % workers, 0..0, groups.iter().copied().skip(i).step_by(workers).collect());
+                for i in 0..groups.len().clamp(1, workers_on_it) {
+                    add((turn + i) % workers, 0..0, groups.iter().copied().skip(i).step_by(workers_on_it).collect());
                 }
                 turn += groups.len();
             }
@@ -156,9 +163,9 @@ impl Piece<'_> {
     }
 
     /// The first start of a line from `offset` on.
-    fn line_start(&self, offset: u64, dialect: &Dialect) -> Result<u64> {
+    fn line_start(&self, offset: u64, plan: &Plan) -> Result<u64> {
         let size = self.file.size.unwrap_or(0);
-        if offset == dialect.data_start || offset >= size {
+        if offset == plan.data_start || offset >= size {
             return Ok(offset);
         }
         let (reach, mut found) = (size.min(offset + MAX_RECORD as u64), None);
@@ -177,19 +184,19 @@ impl Piece<'_> {
     }
 
     pub fn survey(&self) -> Result<Survey> {
-        let Probe::Plain(dialect) = self.probe else { return Ok(Survey::default()) };
-        let lines = self.line_start(self.bytes.start, dialect)?..self.line_start(self.bytes.end, dialect)?;
+        let Probe::Plain(plan) = self.probe else { return Ok(Survey::default()) };
+        let lines = self.line_start(self.bytes.start, plan)?..self.line_start(self.bytes.end, plan)?;
         let mut survey = Survey { ends_in_quotes: [false, true], first_record: lines.end, lines: lines.clone() };
         let is_alone = self.is_first && Some(lines.end) >= self.file.size;
         let mut has_quotes = false;
-        if dialect.separator != Separator::None && !is_alone {
+        if plan.form != Form::JsonLines && !is_alone {
             self.scan(lines.clone(), |_, part| {
                 has_quotes = memchr::memchr(b'"', part).is_some();
                 !has_quotes
             })?;
         }
         if has_quotes {
-            let (scanner, mut states) = (text::scanner(dialect, self.file.kind), [State::RecordStart, State::Quoted]);
+            let (scanner, mut states) = (plan.form.scanner(), [State::RecordStart, State::Quoted]);
             self.scan(lines, |at, part| {
                 for (&byte, after) in part.iter().zip(at + 1..) {
                     states = states.map(|state| scanner.advance(state, byte));
@@ -206,72 +213,21 @@ impl Piece<'_> {
 
     /// Reads the piece; for plain text, the records that start within `starts`.
     pub fn read(&self, starts: Range<u64>, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
-        let (path, kind) = (self.file.path.as_path(), self.file.kind);
+        let (file, path, kind) = (self.file, self.file.path.as_path(), self.file.kind);
         match self.probe {
-            Probe::Plain(dialect) => {
-                tables.notes.extend(self.is_first.then(|| self.note(&dialect.layout, Some(dialect))));
+            Probe::Plain(plan) => {
+                tables.notes.extend(self.is_first.then(|| plan.note(path, kind, None)));
                 let (reader, lines_before) = (&mut self.open_at(starts.start)?, &|| self.lines_before(starts.start));
-                text::read(
-                    Stretch { path, reader, length: starts.end - starts.start, lines_before },
-                    dialect,
-                    kind,
-                    options,
-                    tables,
-                )
+                let stretch = Stretch { path, reader, length: starts.end - starts.start, lines_before };
+                read_text(file, stretch, plan, false, options, tables)
             }
             Probe::Parquet(layout, _) => {
-                tables.notes.extend(self.is_first.then(|| self.note(layout, None)));
-                parquet::read(path, &self.groups, layout, kind, options, tables)
+                tables.notes.extend(self.is_first.then(|| layout.note(shown(path), kind, "Parquet".into())));
+                let mut rows =
+                    RowReader::new(tables, kind, layout, options, Cleaner::default(), Filter::new(path, options));
+                parquet::read(path, &self.groups, &mut rows).map(|()| rows.finish(shown(path)))
             }
-            Probe::Whole => {
-                let Opened::Text(text) = stream::open(path)? else {
-                    return Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself"));
-                };
-                let Some(dialect) = dialect::sniff(path, &text, kind, options)? else {
-                    let problem = format!("the file is empty; it should have rows of {}", kind.roles().join(", "));
-                    return if self.file.is_part || options.allow_empty {
-                        Ok(())
-                    } else {
-                        Err(Error::line(path, 1, problem))
-                    };
-                };
-                tables.notes.push(self.note(&dialect.layout, Some(&dialect)));
-                let (above, data) = text.head.split_at(dialect.data_start as usize);
-                let mut lines = LineCounter::default();
-                lines.count(above);
-                let reader = &mut Cursor::new(data).chain(text.rest);
-                text::read(
-                    Stretch { path, reader, length: u64::MAX, lines_before: &|| lines },
-                    &dialect,
-                    kind,
-                    options,
-                    tables,
-                )
-            }
-        }
-    }
-
-    fn note(&self, layout: &Layout, dialect: Option<&Dialect>) -> FileNote {
-        let format = match dialect.map(|dialect| dialect.separator) {
-            None => "Parquet".into(),
-            Some(Separator::None) => "JSON Lines".into(),
-            Some(Separator::Blanks) => "separated by blanks".into(),
-            Some(Separator::Byte(byte)) => format!("separated by {:?}", char::from(byte)),
-        };
-        FileNote {
-            path: shown(&self.file.path),
-            kind: self.file.kind,
-            format,
-            columns: layout.describe(self.file.kind),
-            has_header: !layout.names.is_empty(),
-            positions: if layout.wide.is_some() || self.file.kind != Kind::Reports {
-                Vec::new()
-            } else {
-                layout.columns.clone()
-            },
-            numbers_events: layout.wide.is_some_and(|wide| wide.event.is_none()),
-            titles: dialect.map(|dialect| dialect.titles.clone()).unwrap_or_default(),
-            doubt: dialect.and_then(|dialect| dialect.doubt.clone()),
+            Probe::Whole => read_whole(file, options, tables),
         }
     }
 }

@@ -49,6 +49,23 @@ fn encoded(text: &str, form: usize) -> Vec<u8> {
     }
 }
 
+const SAMPLES: &[(Kind, &[u8])] = &[
+    (Kind::Reports, include_bytes!("../../tests/fixtures/reports.ods")),
+    (Kind::Reports, include_bytes!("../../tests/fixtures/reports.xlsx")),
+    (Kind::Reports, br#"[{"id":1,"data":{},"annotations":[{"completed_by":{"id":2},"result":[{"from_name":"a","value":{"choices":["x"]}}]}]}]"#),
+    (Kind::Reports, b"[[1,2,\"a\"],[2,2,\"b\"]]"),
+    (Kind::Reports, b"HITId,WorkerId,Answer.a.on,Answer.b.on\n1,2,true,false\n1,3,false,true\n"),
+    (Kind::Reports, b"Status,ResponseId,Q1\na,b,c\n{},{},\"{\"\"ImportId\"\":\"\"QID1\"\"}\"\n0,R_1,x|y\n"),
+    (Kind::Graph, b"graph [ node [ id 1 label \"a\" ] node [ id 2 ] edge [ source 1 target 2 weight 1 ] ]"),
+    (Kind::Graph, b"<graphml><key id=\"k\"/><graph><node id=\"a\"><data key=\"k\">x</data></node><edge source=\"a\" target=\"b\"/></graph></graphml>"),
+    (Kind::Graph, b"*Vertices 2\n1 \"a b\"\n*Edges\n1 2 1.0\n*Matrix\n0 1\n1 0\n"),
+    (Kind::Graph, b"4 3\n2 3 4\n1\n1\n1\n"),
+    (Kind::Graph, b",a,b,c\na,0,1,1\nb,1,0,0\nc,1,0,0\n"),
+    (Kind::Graph, b"a: b, c, d\nb: a\nc: a, d\nd: a, c\n"),
+    (Kind::Graph, b"%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 0.5\n3 1 -1\n"),
+    (Kind::Truth, b"gold\nyes\n\nno\n"),
+];
+
 proptest! {
     #![proptest_config(crate::testing::seeded(600))]
 
@@ -71,7 +88,9 @@ proptest! {
         lines.extend([["Worker", "task_id", "ANSWER", "note"].map(String::from)].iter().chain(&rows).map(line));
         let text = lines.join(ending) + if has_last_ending { ending } else { "" };
         let expected: Vec<Vec<String>> = rows.iter().map(|row| row[..3].into()).collect();
-        prop_assert_eq!(read(&encoded(&text, form), Kind::Reports, workers, &ReadOptions::default()), Ok(expected));
+        let columns = "agent=Worker,event=task_id,label=ANSWER".parse().unwrap();
+        let options = ReadOptions { columns, encoding: (form == 3).then(|| "windows-1252".into()), ..ReadOptions::default() };
+        prop_assert_eq!(read(&encoded(&text, form), Kind::Reports, workers, &options), Ok(expected));
     }
 
     #[test]
@@ -82,6 +101,38 @@ proptest! {
     ) {
         let (bytes, options) = ([start, &rest].concat(), ReadOptions { wide, ..ReadOptions::default() });
         prop_assert_eq!(read(&bytes, kind, 1, &options), read(&bytes, kind, workers, &options));
+    }
+
+    #[test]
+    fn damage_to_any_format_gives_the_same_rows_or_error_at_any_split(
+        (kind, whole) in prop::sample::select(SAMPLES),
+        edits in prop::collection::vec((any::<prop::sample::Index>(), 0..4usize, prop::sample::select(&b"019-,\"\n []{}<>/*:\xe9\xff\0"[..])), 1..6),
+        (by_agent, multi_select) in (prop::bool::weighted(0.2), prop::option::weighted(0.2, Just("|".to_owned()))),
+    ) {
+        let mut bytes = whole.to_vec();
+        for (at, what, byte) in edits {
+            let at = at.index(bytes.len());
+            match what {
+                0 => bytes.truncate(at + 1),
+                1 => bytes.insert(at, byte),
+                _ => bytes[at] = byte,
+            }
+        }
+        let options = ReadOptions { by_agent, multi_select, ..ReadOptions::default() };
+        prop_assert_eq!(read(&bytes, kind, 1, &options), read(&bytes, kind, 3, &options));
+    }
+
+    #[test]
+    fn a_damaged_delta_log_is_an_error_or_a_table(at in any::<prop::sample::Index>(), byte in any::<u8>(), is_commit in any::<bool>()) {
+        let (table, from) = (tempfile::tempdir().unwrap(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/delta/_delta_log"));
+        std::fs::create_dir(table.path().join("_delta_log")).unwrap();
+        for (name, is_hurt) in [(format!("{:020}.checkpoint.parquet", 1), !is_commit), (format!("{:020}.json", 2), is_commit)] {
+            let mut bytes = std::fs::read(format!("{from}/{name}")).unwrap();
+            is_hurt.then(|| *at.get_mut(&mut bytes) = byte);
+            std::fs::write(table.path().join("_delta_log").join(name), bytes).unwrap();
+        }
+        // The data files are not there, so even a log that is whole leads to an error that names one.
+        prop_assert_eq!(list(&[(Kind::Reports, table.path().into())]).unwrap_err().exit_code(), 2);
     }
 }
 

@@ -57,8 +57,8 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     add(
         "skipped",
         format!(
-            "{} empty labels, {} rejected, {} superseded",
-            counts.empty_labels, counts.rejected, counts.superseded_reports
+            "{} empty labels, {} marked as missing, {} rejected, {} superseded",
+            counts.empty_labels, counts.missing_labels, counts.rejected, counts.superseded_reports
         ),
     );
     add(

@@ -94,9 +94,15 @@ fn take(mesh: &mut Mesh<'_>, live: &mut Live, claimed: &Path, options: &ReadOpti
         if let Some(file) = files.iter().find(|file| file.size.is_none()) {
             return Err(Error::file(&file.path, "this is no plain file; move in a file or a folder of files"));
         }
-        let paths: Vec<_> = files.into_iter().map(|file| (input::kind_of_change(&file.path), file.path)).collect();
+        let paths: Vec<_> =
+            files.into_iter().map(|file| (input::kind_of_change(&file.path, claimed), file.path)).collect();
         [false, true].into_iter().try_for_each(|removed| {
-            batch.read(mesh, &paths, &ReadOptions { removals: Some(removed), ..options.clone() }, removed)
+            batch.read(
+                mesh,
+                &paths,
+                &ReadOptions { removals: Some(removed), batch: claimed.into(), ..options.clone() },
+                removed,
+            )
         })?;
         Ok(batch)
     };

@@ -66,6 +66,10 @@ impl Task {
             memory::admit(&self.settings, sizes, spread, self.memory_limit)
         })?;
         let sizes = &data.shard.sizes;
+        for alike in data.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
+            let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };
+            log.note(format_args!("{}{more} ({}): {}", alike[0].path, alike[0].format, alike[0].columns));
+        }
         log.note(format_args!(
             "read {} reports by {} agents on {} events with {} labels, and {} links",
             sizes.reports, data.counts.agents_with_reports, sizes.events, sizes.labels, sizes.links

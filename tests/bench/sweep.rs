@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::agents::Purpose;
 use super::*;
 use crate::dataflow::{self, Source, Workers};
-use crate::input::{Kind, ReadOptions};
+use crate::input::Kind;
 use crate::math::{Kernel, Lanes, prefetch};
 use crate::shard::build::Rows;
 
@@ -32,7 +32,7 @@ fn sweep() {
     let folder = std::path::PathBuf::from(std::env::var_os("BENCH_DATA").unwrap());
     let source = Source::Files(
         vec![(Kind::Reports, folder.join("reports.csv")), (Kind::Graph, folder.join("edges.csv"))],
-        ReadOptions::default(),
+        Box::default(),
     );
     dataflow::execute(Workers::local(1), move |mesh| {
         // The product's own step, on the graph without the reports: hear, update the belief, and write the voice.

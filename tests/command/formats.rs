@@ -150,6 +150,16 @@ fn reports_in_every_form() {
         ("wide, ids", "--wide", wide("item,0,1,2,3,4,5\n", |event| format!("{event},"), "").into()),
         ("Parquet, snappy", "", fixture("reports-snappy.parquet")),
         ("Parquet, zstd", "", fixture("reports-zstd.parquet")),
+        ("Excel", "--sheet answers", fixture("reports.xlsx")),
+        ("OpenDocument", "", fixture("reports.ods")),
+        (
+            "a JSON array",
+            "",
+            (lines("[\n{\"worker\": 77}", |a, e, l| {
+                format!(",\n {{\"worker\": {a},\n\"task\": {e}, \"label\": \"{l}\"}}")
+            }) + "]")
+                .into(),
+        ),
         ("Parquet, wide", "--wide", fixture("reports-wide.parquet")),
     ];
     for (form, flags, bytes) in forms {
@@ -165,11 +175,33 @@ fn reports_in_every_form() {
         .write("parts/part-0", &text[..half])
         .write("parts/day=2/part-1.gz", gzip(&text[half..]))
         .write("parts/part-2", "agent,event,label\n");
+    assert_gives(
+        &scratch,
+        &format!("{}/tests/fixtures/delta --graph g.csv", env!("CARGO_MANIFEST_DIR")),
+        &truths,
+        "Delta",
+    );
+    scratch.write("book", fixture("reports.xlsx")).run("infer book").exits(2, &["\"notes\", \"answers\"", "--sheet"]);
     assert_gives(&scratch, "parts --graph g.csv", &truths, "a folder");
     assert_gives(&scratch, "parts/day=2 parts/part-0 --graph g.csv", &truths, "several files");
     for workers in ["--threads 3", "--processes 2"] {
         let stdin = std::fs::File::open(scratch.write("r.gz", gzip(&text)).path("r.gz")).unwrap();
         assert_eq!(scratch.start_with(&format!("infer - --graph g.csv {workers}"), stdin.into()).end().stdout, truths);
+    }
+}
+
+#[test]
+fn parquet_values_keep_their_meaning() {
+    let scratch = Scratch::new();
+    scratch.write("typed", fixture("typed-brotli.parquet"));
+    let wide = "1361129467683753853853498429727072845824";
+    for (column, events) in [
+        ("day", ["1969-12-31".into(), "2024-01-31".into()]),
+        ("moment", ["2024-01-31 09:30:00".into(), "2024-01-31 09:30:01".into()]),
+        ("wide", [format!("-{wide}.50"), format!("{wide}.25")]),
+    ] {
+        let truths = table(&scratch.run(&format!("infer typed --columns event={column}")).ok().stdout);
+        assert_eq!(truths.iter().map(|row| row["event"].clone()).collect::<Vec<_>>(), events);
     }
 }
 
@@ -186,8 +218,8 @@ fn graphs_in_every_form() {
         ("KONECT", links("% sym unweighted\n% 5 6 6\n", |a, b| format!("{a} {b} 1 1700000000\n")).into()),
         (
             "Matrix Market",
-            links("%%MatrixMarket matrix coordinate pattern symmetric\n%made by hand\n10 9 5\n", |a, b| {
-                format!("{b} {a}\n")
+            links("%%MatrixMarket matrix coordinate pattern symmetric\n%made by hand\n10 10 5\n", |a, b| {
+                format!("{} {}\n", b + 1, a + 1)
             })
             .into(),
         ),
@@ -235,7 +267,7 @@ fn a_first_row_is_neither_lost_nor_invented() {
     scratch
         .write("two.csv", "worker,user,task,label\n1,2,3,4\n")
         .run("infer two.csv")
-        .exits(2, &["\"worker\", \"user\"", "--columns agent=worker,event=task,label=label"]);
+        .exits(2, &["\"worker\", \"user\"", "--columns agent=NAME"]);
     scratch
         .write("p/1", "event,agent,label\n1,2,x\n")
         .write("p/2", "1,3,x\n")

@@ -3,6 +3,7 @@
 mod blocs;
 mod cluster;
 mod edges;
+mod exports;
 mod formats;
 mod infer;
 mod library;

@@ -19,7 +19,7 @@ SHARED = TOP.parent / "shared"
 BINARY = Path(sys.argv[1]).resolve()
 SAMPLE = [TOP / "docs/sample/reports.csv", "--graph", TOP / "docs/sample/links.csv"]
 sys.path.append(str(SHARED / "reference"))
-real, rings = map(importlib.import_module, ("real", "rings"))
+exports, real, rings = map(importlib.import_module, ("exports", "real", "rings"))
 IN_SAMPLE = ["reports.csv", "--graph", "links.csv"]
 
 
@@ -67,6 +67,11 @@ def planted_rings():
     lost = (scores.before - scores.after).groupby(level=0).mean()
     assert lost["plain"] <= 0.03 and lost["covered"] <= 0.1 and lost["loose"] <= 0.1 and lost["honest"] <= 0
     assert scores.others.mean() >= -0.01 and scores.others.min() >= -0.04
+
+
+def real_exports():
+    for seed in range(3):
+        assert exports.run(BINARY, exports.CASES, seed) == 0
 
 
 def dawid_skene():
@@ -201,7 +206,18 @@ def installing():
         assert sh(Path(root, "bin/corroborate").resolve(), "infer", *IN_SAMPLE, cwd=crate / "docs/sample") == expected
 
 
-USUAL = [accuracy, real_data, planted_rings, dawid_skene, filmtrust, pyarrow, browser, manifest, packaging]
+USUAL = [
+    accuracy,
+    real_data,
+    planted_rings,
+    real_exports,
+    dawid_skene,
+    filmtrust,
+    pyarrow,
+    browser,
+    manifest,
+    packaging,
+]
 # Installing builds everything twice more, so it runs only when it is named.
 BY_NAME = {check.__name__: check for check in [*USUAL, installing]}
 checks = [BY_NAME[name] for name in sys.argv[2:]] or USUAL

@@ -1,0 +1,95 @@
+//! Works out from the start of a text how its fields are separated.
+
+use super::records::{commonest, is_number};
+use super::scan::{Record, Scanner, Separator, Stop};
+use crate::input::sources::decode;
+
+/// The most rows that can stand above a header.
+pub const MAX_TITLES: usize = 30;
+
+/// The rows at the start of a text under one separator.
+pub struct Reading {
+    pub separator: Separator,
+    pub rows: Vec<Vec<String>>,
+    /// Where each row starts, and then where the reading has stopped.
+    pub starts: Vec<usize>,
+    /// Where the line after each row starts.
+    pub ends: Vec<usize>,
+    pub stop: Option<Stop>,
+}
+
+impl Reading {
+    pub fn new(head: &[u8], mut at: usize, separator: Separator) -> Self {
+        let (mut rows, mut starts, mut ends, mut stop) = (Vec::new(), Vec::new(), Vec::new(), None);
+        let (mut scanner, mut record, mut cells) = (Scanner::new(separator, true), Record::default(), 0);
+        while at < head.len() && cells < 200_000 {
+            match scanner.record(head, at, &mut record) {
+                Ok(next) if record.is_blank() => at = next,
+                Ok(next) => {
+                    let cell = |i| decode(record.get(head, i)).trim().to_owned();
+                    rows.push((0..record.len().min(1 << 20)).map(cell).collect());
+                    starts.push(std::mem::replace(&mut at, next));
+                    ends.push(next + usize::from(head[next - 1..].starts_with(b"\r\n")));
+                    cells += record.len();
+                    if rows.len() == 1 {
+                        scanner = Scanner::new(separator, false);
+                    }
+                }
+                Err(why) => {
+                    stop = Some(why);
+                    break;
+                }
+            }
+        }
+        starts.push(at);
+        Self { separator, rows, starts, ends, stop }
+    }
+
+    /// Whether a blank line follows every row, so that it is only spacing.
+    pub fn is_double_spaced(&self) -> bool {
+        self.rows.len() > 2 && self.ends.iter().zip(&self.starts[1..self.rows.len()]).all(|(end, next)| end < next)
+    }
+
+    /// Whether numbers have tabs between some of them and blanks between others.
+    fn mixes_blanks(&self) -> bool {
+        let rows = || self.rows.iter().filter(|row| !row[0].starts_with(['#', '%']));
+        let is_numbers = |cell: &String| cell.split_whitespace().all(is_number);
+        rows().all(|row| row.iter().all(is_numbers)) && rows().any(|row| row.iter().any(|cell| cell.contains(' ')))
+    }
+
+    /// The share of rows that have at least `least` fields, and that of those with the commonest such number.
+    fn evenness(&self, least: usize) -> (f64, f64) {
+        let lengths: Vec<usize> = self.rows.iter().map(Vec::len).filter(|&length| length >= least).collect();
+        let usual = commonest(lengths.iter().copied());
+        let share = |count: usize| count as f64 / self.rows.len().max(1) as f64;
+        (share(lengths.len()), share(lengths.iter().filter(|&&length| length == usual).count()))
+    }
+}
+
+/// A separator that reveals a known header wins. Otherwise the most even does, and blanks come last.
+///
+/// A row needs `least` fields, and `known_roles` says for how many roles it has a name.
+pub fn choose(head: &[u8], start: usize, least: usize, known_roles: impl Fn(&[String]) -> usize) -> Reading {
+    let present = [b'\t', b';', b',', b'|'].into_iter().filter(|&byte| byte == b',' || head.contains(&byte));
+    let mut readings: Vec<Reading> = present
+        .map(Separator::Byte)
+        .chain([Separator::Blanks])
+        .map(|separator| Reading::new(head, start, separator))
+        .collect();
+    let blanks = readings.len() - 1;
+    let score = |index: usize| {
+        let reading = &readings[index];
+        let named = reading.rows.iter().take(MAX_TITLES).map(|row| known_roles(row)).max();
+        let (enough, even) = reading.evenness(least);
+        let named = named.filter(|&named| named >= 2 && (index < blanks || enough >= 0.5)).unwrap_or(0);
+        // Runs of tabs that line up columns look like empty fields in some rows only.
+        let has_tabs = index == blanks && readings[0].separator == Separator::Byte(b'\t');
+        let (tabs_suffice, even_by_tabs) = readings[0].evenness(least);
+        let outranks =
+            has_tabs && (even == 1.0 && even_by_tabs < 1.0 && tabs_suffice >= 0.5 || readings[0].mixes_blanks());
+        (enough >= 0.5 && named > 0, outranks, enough >= 0.5 && index < blanks, named, even, usize::MAX - index)
+    };
+    let best =
+        (0..readings.len()).max_by(|&a, &b| score(a).partial_cmp(&score(b)).unwrap_or(std::cmp::Ordering::Equal));
+    readings.swap_remove(best.unwrap_or(0))
+}

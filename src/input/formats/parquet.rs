@@ -1,0 +1,266 @@
+//! Parquet, a row group at a time. Only the columns in use are decoded, and their values are read as text.
+
+use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+
+use chrono::DateTime;
+use parquet::basic::{ConvertedType, LogicalType, TimeUnit};
+use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
+use parquet::data_type::DataType;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{FileReader, SerializedFileReader};
+use parquet::schema::types::ColumnDescPtr;
+
+use super::records::{Sample, Sink, date_text};
+use crate::error::{Error, Result, panic_text, printable};
+
+type Reader = SerializedFileReader<std::fs::File>;
+type Decoded<T> = std::result::Result<T, ParquetError>;
+
+const BATCH: usize = 1024;
+
+/// Runs the decoder, which meets some kinds of damage with a panic.
+fn guarded<T>(path: &Path, decode: impl FnOnce() -> Decoded<T>) -> Result<T> {
+    let cause = match catch_unwind(AssertUnwindSafe(decode)) {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(error)) => printable(&error.to_string()),
+        Err(panic) => panic_text(&*panic),
+    };
+    Err(Error::file(
+        path,
+        format!("cannot be read as Parquet ({cause}); check that the file is whole, or write it again"),
+    ))
+}
+
+fn open(path: &Path) -> Result<Reader> {
+    guarded(path, || Reader::new(std::fs::File::open(path)?))
+}
+
+/// A batch of one column's values. A null is empty.
+struct Cells {
+    reader: ColumnReader,
+    about: ColumnDescPtr,
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Cells {
+    fn new(file: &Reader, group: usize, column: usize) -> Decoded<Self> {
+        let about = file.metadata().file_metadata().schema_descr().column(column);
+        if about.max_rep_level() > 0 {
+            return Err(ParquetError::General(format!(
+                "the column {} holds lists, where one value is needed; explode it into rows",
+                about.path()
+            )));
+        }
+        Ok(Self {
+            reader: file.get_row_group(group)?.get_column_reader(column)?,
+            about,
+            bytes: Vec::new(),
+            ends: Vec::new(),
+        })
+    }
+
+    fn get(&self, row: usize) -> &[u8] {
+        &self.bytes[row.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[row]]
+    }
+
+    fn advance(&mut self, rows: usize) -> Decoded<()> {
+        let Self { reader, about, bytes, ends } = self;
+        let mut batch = Batch { rows, present: about.max_def_level(), bytes, ends };
+        let is_unsigned = matches!(about.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
+        let is_decimal = about.converted_type() == ConvertedType::DECIMAL;
+        let scale = if is_decimal { about.type_scale().clamp(0, 1000) as usize } else { 0 };
+        let clock = Clock::of(about);
+        let number = |value: i128, out: &mut Vec<u8>| match clock {
+            Some(clock) => clock.print(value, out),
+            None if scale == 0 => out.write_all(itoa::Buffer::new().format(value).as_bytes()),
+            None => decimal(&value.to_be_bytes(), scale, out),
+        };
+        let raw = |value: &[u8], out: &mut Vec<u8>| match about.logical_type_ref() {
+            _ if is_decimal => decimal(value, scale, out),
+            Some(LogicalType::Uuid) => value.iter().enumerate().try_for_each(|(i, byte)| {
+                write!(out, "{}{byte:02x}", if matches!(i, 4 | 6 | 8 | 10) { "-" } else { "" })
+            }),
+            Some(LogicalType::Float16) => Err(std::io::Error::other("16-bit floats are not read")),
+            _ => out.write_all(value),
+        };
+        match reader {
+            ColumnReader::BoolColumnReader(reader) => batch.fill(reader, |value, out| write!(out, "{value}")),
+            ColumnReader::Int32ColumnReader(reader) => batch.fill(reader, |&value, out| {
+                number(if is_unsigned { (value as u32).into() } else { value.into() }, out)
+            }),
+            ColumnReader::Int64ColumnReader(reader) => batch.fill(reader, |&value, out| {
+                number(if is_unsigned { (value as u64).into() } else { value.into() }, out)
+            }),
+            ColumnReader::Int96ColumnReader(reader) => batch.fill(reader, |value, out| {
+                let nanos = i128::from(value.to_seconds()) * SECOND
+                    + i128::from(value.data()[0] as u64 | u64::from(value.data()[1]) << 32) % SECOND;
+                Clock::Date(1).print(nanos, out)
+            }),
+            // pandas stores whole numbers with gaps as floats and NaN. They print here without `.0`.
+            ColumnReader::FloatColumnReader(reader) => {
+                batch.fill(reader, |value, out| if value.is_nan() { Ok(()) } else { write!(out, "{value}") })
+            }
+            ColumnReader::DoubleColumnReader(reader) => {
+                batch.fill(reader, |value, out| if value.is_nan() { Ok(()) } else { write!(out, "{value}") })
+            }
+            ColumnReader::ByteArrayColumnReader(reader) => batch.fill(reader, |value, out| raw(value.data(), out)),
+            ColumnReader::FixedLenByteArrayColumnReader(reader) => {
+                batch.fill(reader, |value, out| raw(value.data(), out))
+            }
+        }
+    }
+}
+
+/// A whole number of any width, in two's complement with the highest byte first, over ten to the power of `scale`.
+fn decimal(bytes: &[u8], scale: usize, out: &mut Vec<u8>) -> std::io::Result<()> {
+    if bytes.len() > 512 {
+        return Err(std::io::Error::other("a decimal is wider than 512 bytes"));
+    }
+    let is_negative = bytes.first() >= Some(&0x80);
+    // The digits from the lowest up. A negative number is its complement, plus one.
+    let mut digits = vec![0u32; scale + 1];
+    let terms =
+        bytes.iter().map(|&byte| (256, if is_negative { !byte } else { byte })).chain([(1, is_negative.into())]);
+    for (factor, term) in terms {
+        let mut carry = u32::from(term);
+        digits
+            .iter_mut()
+            .for_each(|digit| (*digit, carry) = ((*digit * factor + carry) % 10, (*digit * factor + carry) / 10));
+        while carry > 0 {
+            digits.push(carry % 10);
+            carry /= 10;
+        }
+    }
+    out.extend(is_negative.then_some(b'-'));
+    for (place, digit) in digits.iter().enumerate().rev() {
+        out.push(b'0' + *digit as u8);
+        out.extend((place == scale && scale > 0).then_some(b'.'));
+    }
+    Ok(())
+}
+
+const SECOND: i128 = 1_000_000_000;
+
+/// What a column of numbers counts, with the nanoseconds in its unit.
+#[derive(Clone, Copy)]
+enum Clock {
+    /// Since 1970.
+    Date(i128),
+    /// Since midnight.
+    Time(i128),
+}
+
+impl Clock {
+    fn of(column: &ColumnDescPtr) -> Option<Self> {
+        let nanos = |unit: &TimeUnit| match unit {
+            TimeUnit::MILLIS => 1_000_000,
+            TimeUnit::MICROS => 1000,
+            TimeUnit::NANOS => 1,
+        };
+        match (column.logical_type_ref(), column.converted_type()) {
+            (Some(LogicalType::Timestamp(time)), _) => Some(Self::Date(nanos(&time.unit))),
+            (Some(LogicalType::Time(time)), _) => Some(Self::Time(nanos(&time.unit))),
+            (Some(LogicalType::Date), _) | (_, ConvertedType::DATE) => Some(Self::Date(86_400 * SECOND)),
+            (_, ConvertedType::TIMESTAMP_MILLIS) => Some(Self::Date(1_000_000)),
+            (_, ConvertedType::TIMESTAMP_MICROS) => Some(Self::Date(1000)),
+            (_, ConvertedType::TIME_MILLIS) => Some(Self::Time(1_000_000)),
+            (_, ConvertedType::TIME_MICROS) => Some(Self::Time(1000)),
+            _ => None,
+        }
+    }
+
+    fn print(self, count: i128, out: &mut Vec<u8>) -> std::io::Result<()> {
+        let (Self::Date(unit) | Self::Time(unit)) = self;
+        let seconds = i64::try_from((count * unit).div_euclid(SECOND)).unwrap_or(i64::MAX);
+        let time = DateTime::from_timestamp(seconds, (count * unit).rem_euclid(SECOND) as u32);
+        let time = time.ok_or_else(|| std::io::Error::other("a time is out of range"))?.naive_utc();
+        match self {
+            Self::Date(_) => out.write_all(date_text(time).as_bytes()),
+            Self::Time(_) => write!(out, "{}", time.time()),
+        }
+    }
+}
+
+struct Batch<'a> {
+    rows: usize,
+    /// The definition level of a value that is not null.
+    present: i16,
+    bytes: &'a mut Vec<u8>,
+    ends: &'a mut Vec<usize>,
+}
+
+impl Batch<'_> {
+    fn fill<T: DataType>(
+        &mut self,
+        reader: &mut ColumnReaderImpl<T>,
+        print: impl Fn(&T::T, &mut Vec<u8>) -> std::io::Result<()>,
+    ) -> Decoded<()> {
+        let (mut levels, mut values) = (Vec::new(), Vec::new());
+        if reader.read_records(self.rows, Some(&mut levels), None, &mut values)?.0 < self.rows {
+            return Err(ParquetError::EOF("a column has fewer rows than its group".into()));
+        }
+        self.bytes.clear();
+        self.ends.clear();
+        let mut values = values.iter();
+        for row in 0..self.rows {
+            if levels.get(row).is_none_or(|&level| level == self.present) {
+                values.next().map(|value| print(value, self.bytes)).transpose()?;
+            }
+            self.ends.push(self.bytes.len());
+        }
+        Ok(())
+    }
+}
+
+/// The first rows, and the number of rows in each row group.
+pub fn sample(path: &Path) -> Result<(Sample, Vec<u64>)> {
+    let file = open(path)?;
+    let groups: Vec<u64> = file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as u64).collect();
+    let names: Vec<String> =
+        file.metadata().file_metadata().schema_descr().columns().iter().map(|column| column.path().string()).collect();
+    if names.is_empty() {
+        return Err(Error::file(path, "the file has no columns"));
+    }
+    let (mut rows, most) = (vec![names], BATCH);
+    for (group, &size) in groups.iter().enumerate().take(most) {
+        let (first, count) = (rows.len(), size.min((most + 1 - rows.len()) as u64) as usize);
+        rows.resize(first + count, Vec::new());
+        for column in (0..rows[0].len()).filter(|_| count > 0) {
+            // A column that cannot be read is a fault only if it is used.
+            let read = || Cells::new(&file, group, column).and_then(|mut cells| cells.advance(count).map(|()| cells));
+            let cells = guarded(path, read).ok();
+            let cell = |row: usize| cells.as_ref().map_or("".into(), |cells| String::from_utf8_lossy(cells.get(row)));
+            (0..count).for_each(|row| rows[first + row].push(cell(row).into()));
+        }
+    }
+    let is_whole = groups.iter().fold(0u64, |sum, &rows| sum.saturating_add(rows)) < rows.len() as u64;
+    Ok((Sample { rows, is_named: true, is_whole, ..Sample::default() }, groups))
+}
+
+/// Reads some row groups, each given with the number of its first row.
+pub fn read(path: &Path, groups: &[(usize, u64)], sink: &mut impl Sink) -> Result<()> {
+    let file = open(path)?;
+    for &(group, first) in groups {
+        let mut columns: Vec<Option<Cells>> = sink.names().iter().map(|_| None).collect();
+        for &column in sink.used() {
+            columns[column] = Some(guarded(path, || Cells::new(&file, group, column))?);
+        }
+        let count = guarded(path, || Ok(file.metadata().row_group(group).num_rows().max(0) as usize))?;
+        sink.seek(first);
+        for start in (0..count).step_by(BATCH) {
+            let batch = BATCH.min(count - start);
+            guarded(path, || columns.iter_mut().flatten().try_for_each(|cells| cells.advance(batch)))?;
+            for row in 0..batch {
+                let taken =
+                    sink.record(columns.len(), |column| columns[column].as_ref().map_or(&[], |cells| cells.get(row)));
+                taken.map_err(|problem| {
+                    Error::file(path, format!("row {}: {problem}", first + (start + row) as u64 + 1))
+                })?;
+            }
+        }
+    }
+    Ok(())
+}

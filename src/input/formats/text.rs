@@ -1,0 +1,111 @@
+//! Reads the records of a text, a buffer at a time.
+
+use std::io::Read;
+use std::path::Path;
+
+use super::json;
+use super::records::Sink;
+use super::scan::{LineCounter, Record, Scanner, Separator, Stop, is_comment};
+use crate::error::{Error, Result};
+use crate::input::options::MAX_RECORD;
+use crate::input::sources::unreadable;
+
+const BUFFER: usize = 1 << 18;
+
+/// What is wrong with a record that could not be cut, either at the end of the input or at the limit on its length.
+pub fn explain(stop: &Stop, at_end: bool) -> String {
+    let limit = MAX_RECORD >> 20;
+    match stop {
+        Stop::Unfinished { in_quotes: false } => format!("the line is longer than {limit} MiB; check that the file is a table with a row on each line"),
+        Stop::Unfinished { in_quotes: true } if at_end => "a quote opens here and never closes; close it, and double any quote inside".into(),
+        Stop::Unfinished { in_quotes: true } => format!("a quote opens here and does not close within {limit} MiB; close it, and double any quote inside"),
+        Stop::StrayQuote => "a quote opens here and closes in the middle of a field on a later line; close it, and double any quote inside".into(),
+    }
+}
+
+/// How a text is cut into records.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum Form {
+    /// With comment lines among the rows, or not.
+    Delimited(Separator, bool),
+    JsonLines,
+    /// An array of records, or records that each take several lines.
+    Json,
+}
+
+impl Form {
+    pub fn scanner(self) -> Scanner {
+        match self {
+            Self::Delimited(separator, comments) => Scanner::new(separator, comments),
+            _ => Scanner::new(Separator::None, false),
+        }
+    }
+}
+
+/// A stretch of text that starts with a record.
+pub struct Stretch<'a> {
+    pub path: &'a Path,
+    pub reader: &'a mut dyn Read,
+    /// Records that start this many bytes in, or later, are someone else's.
+    pub length: u64,
+    /// Counts the lines before the stretch. It is called only for an error.
+    pub lines_before: &'a dyn Fn() -> LineCounter,
+}
+
+pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()> {
+    let Stretch { path, reader, length: mut left, lines_before } = stretch;
+    let (scanner, mut record, mut splitter) = (form.scanner(), Record::default(), json::Splitter::default());
+    let mut after_return = false;
+    let (mut text, mut lines, mut starts_with_feed) = (Vec::new(), LineCounter::default(), None);
+    while left > 0 {
+        // A long record doubles the buffer, so that it is scanned only a few times.
+        let wanted = BUFFER.max(text.len()).min(MAX_RECORD + 1 - text.len());
+        let at_end =
+            reader.take(wanted as u64).read_to_end(&mut text).map_err(|cause| unreadable(path, cause))? < wanted;
+        text.extend(at_end.then_some(b'\n'));
+        let first = *starts_with_feed.get_or_insert(text[0] == b'\n');
+        let fault = |at: usize, problem: String| {
+            // A CR before the stretch and an LF at its start are one line break.
+            let line = lines_before().line_after(if first { b"\n" } else { b"" }) - u64::from(first)
+                + lines.line_after(&text[..at])
+                - 1;
+            Error::line(path, line, problem)
+        };
+        let (mut at, end) = (0, left.min(text.len() as u64) as usize);
+        while at < end && form == Form::Json {
+            match splitter.next(&text, &mut at, at_end).map_err(|problem| fault(at, problem))? {
+                Some(value) => {
+                    json::record(&text[value.clone()], sink).map_err(|problem| fault(value.start, problem))?
+                }
+                None => break,
+            }
+        }
+        if form == Form::Json && at_end {
+            splitter.finish().map_err(|problem| fault(at, problem))?;
+        }
+        while at < end && form != Form::Json {
+            match scanner.record(&text, at, &mut record) {
+                Ok(next) => {
+                    let taken = match record.is_blank() {
+                        false if form == Form::JsonLines => json::record(record.get(&text, 0), sink),
+                        false => sink.record(record.len(), |column| record.get(&text, column)),
+                        true if after_return && text[at] == b'\n' || is_comment(&text[at..]) => Ok(()),
+                        true => {
+                            sink.blank(record.len() > 1);
+                            Ok(())
+                        }
+                    };
+                    taken.map_err(|problem| fault(at, problem))?;
+                    after_return = text[next - 1] == b'\r';
+                    at = next;
+                }
+                Err(Stop::Unfinished { .. }) if !at_end && text.len() - at <= MAX_RECORD => break,
+                Err(stop) => return Err(fault(at, explain(&stop, at_end))),
+            }
+        }
+        lines.count(&text[..at]);
+        text.drain(..at);
+        left = if at_end { 0 } else { left.saturating_sub(at as u64) };
+    }
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! Answers that are more than one plain value: JSON, sets of options, and one-hot columns.
+
+use std::collections::BTreeSet;
+
+use crate::error::quoted;
+use crate::input::formats::json;
+
+/// What stands between the options of a plain answer, unless the user says otherwise.
+pub const SEPARATORS: &str = "|;,\n";
+
+pub fn flag(cell: &str) -> Option<bool> {
+    match &*cell.to_lowercase() {
+        "true" | "1" | "1.0" | "on" | "x" => Some(true),
+        "false" | "0" | "0.0" | "off" | "" => Some(false),
+        _ => None,
+    }
+}
+
+/// The values inside a list, the keys that are true in an object of flags, or those inside an object's only member.
+pub fn choices(json: &str) -> Result<Vec<String>, String> {
+    fn collect(json: &str, depth: usize, found: &mut Vec<String>) -> Result<(), String> {
+        match (json::elements(json), json::members(json)) {
+            _ if depth > json::MAX_DEPTH => {
+                Err(format!("the label is JSON that is nested more than {} deep", json::MAX_DEPTH))
+            }
+            (Some(list), _) => list.iter().try_for_each(|element| collect(element, depth + 1, found)),
+            (_, Some(members)) if members.iter().all(|member| ["true", "false"].contains(&member.1)) => {
+                found.extend(members.into_iter().filter(|member| member.1 == "true").map(|member| member.0.into()));
+                Ok(())
+            }
+            (_, Some(members)) if members.len() == 1 => collect(members[0].1, depth + 1, found),
+            (_, Some(_)) => Err(format!("the label {} is a JSON object with several values", quoted(json))),
+            _ => json::cell(json)
+                .map(|value| found.extend(Some(value.trim().to_owned()).filter(|value| !value.is_empty()))),
+        }
+    }
+    let mut found = Vec::new();
+    collect(json, 0, &mut found).map(|()| found)
+}
+
+pub fn several(cell: &str) -> String {
+    format!(
+        "the label {} holds several choices; pass --multi-select for an event with yes or no for each option",
+        quoted(cell)
+    )
+}
+
+/// The options that an answer picks.
+pub fn options(cell: &str, separators: &str) -> Result<Vec<String>, String> {
+    let split = || {
+        cell.split(|c| separators.contains(c))
+            .map(str::trim)
+            .filter(|part| !part.is_empty())
+            .map(String::from)
+            .collect()
+    };
+    json::nested(cell).map_or_else(|| Ok(split()), |json| choices(&json))
+}
+
+/// A label that lists others, if the labels look like sets of a few options.
+pub fn listing<'a>(labels: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let (lists, singles): (BTreeSet<&str>, BTreeSet<&str>) =
+        labels.partition(|label| label.contains(|c| SEPARATORS.contains(c)));
+    let is_of_singles = |list: &&&str| list.split(|c| SEPARATORS.contains(c)).all(|part| singles.contains(part.trim()));
+    // Numbers with a decimal comma are no lists.
+    let is_decimal = |list: &&&str| {
+        list.matches(',').count() == 1 && list.replace(',', ".").parse::<f64>().is_ok() && list.ends_with([',', '5'])
+    };
+    let count = lists.iter().filter(is_of_singles).count();
+    (singles.len() <= 30 && 2 * count > lists.len() && !lists.iter().all(|list| is_decimal(&list)))
+        .then(|| lists.iter().find(is_of_singles).copied())?
+}
+
+/// What is left of the names of one-hot columns without the words that all start or end with.
+pub fn one_hot_labels(names: &[&str]) -> Vec<String> {
+    const BREAKS: [char; 7] = ['.', '_', ':', '=', ' ', '/', '-'];
+    let mut rests = names.to_vec();
+    while let Some(start) = rests[0].find(BREAKS).map(|at| &rests[0][..=at])
+        && rests.iter().all(|rest| rest.len() > start.len() && rest.starts_with(start))
+    {
+        rests.iter_mut().for_each(|rest| *rest = &rest[start.len()..]);
+    }
+    while let Some(end) = rests[0].rfind(BREAKS).map(|at| &rests[0][at..])
+        && rests.iter().all(|rest| rest.len() > end.len() && rest.ends_with(end))
+    {
+        rests.iter_mut().for_each(|rest| *rest = &rest[..rest.len() - end.len()]);
+    }
+    // MTurk writes a button's name and then its value, which are often the same.
+    rests
+        .iter()
+        .map(|rest| rest.split_once('.').filter(|(name, value)| name == value).map_or(*rest, |pair| pair.0).into())
+        .collect()
+}

@@ -1,0 +1,262 @@
+//! The layouts with a label in every cell: a row for each event and a column for each agent, or the other way round.
+
+use std::collections::{HashMap, HashSet};
+
+use super::fields::Field;
+use super::layout::{Found, Grid, Layout, Nested, Problem, Shape};
+use super::missing::{self, Gaps};
+use super::profile::Profile;
+use super::table::{Context, Table, column, filled, numbered};
+use super::{answers, hints, names};
+use crate::error::{listed, quoted};
+use crate::input::formats::dialect::MAX_TITLES;
+use crate::input::formats::{Sample, commonest, is_number, json};
+use crate::input::tables::fold;
+
+fn all_distinct<'a>(mut cells: impl Iterator<Item = &'a str>, marks: &[String]) -> bool {
+    let mut seen = HashSet::new();
+    cells.all(|cell| !cell.is_empty() && !marks.iter().any(|mark| mark == cell) && seen.insert(cell))
+}
+
+/// The labels in some rows, leaving out the first column, which may hold ids.
+fn labels(rows: &[Vec<String>]) -> HashSet<String> {
+    rows.iter().flat_map(|row| row.iter().skip(1)).map(|cell| fold(cell)).collect()
+}
+
+/// The names of columns are all different, and are no labels.
+fn has_header(rows: &[Vec<String>], marks: &[String]) -> Result<bool, String> {
+    let first = &rows[0][..filled(&rows[0])];
+    if first.first().is_some_and(|name| names::suits(name, "event") || names::is_respondent(name)) {
+        return Ok(true);
+    }
+    if first.len() < 2 || !all_distinct(first[1..].iter().map(String::as_str), marks) {
+        return Ok(false);
+    }
+    let labels = labels(&rows[1..]);
+    let new = first[1..].iter().filter(|cell| !labels.contains(&fold(cell))).count();
+    let names = &first[usize::from(first[0].is_empty())..];
+    let counts_up = |from: usize| names.iter().zip(from..).all(|(name, i)| *name == i.to_string());
+    match new {
+        0 if !counts_up(0) && !counts_up(1) => Ok(false),
+        1.. if new == first.len() - 1 && (rows.len() > 1 || !is_number(&first[1])) || counts_up(0) || counts_up(1) => {
+            Ok(true)
+        }
+        _ => Err(format!(
+            "the first row ({}) could be names or labels; say which with --header or --no-header",
+            listed(first, 8)
+        )),
+    }
+}
+
+/// The third of Qualtrics' header rows, which has each column's id in JSON.
+pub fn import_ids(rows: &[Vec<String>]) -> Option<&[String]> {
+    rows.get(2)
+        .map(Vec::as_slice)
+        .filter(|row| row.iter().any(|cell| cell.starts_with('{') && cell.contains("ImportId")))
+}
+
+/// Whether the first row of a survey's data has the questions' texts, none of which is anyone's answer.
+fn has_subtitles(rows: &[Vec<String>]) -> bool {
+    let is_new = |c: usize| column(&rows[1..], c).all(|cell| cell != rows[0][c]);
+    let repeating = |&c: &usize| 2 * column(&rows[1..], c).collect::<HashSet<_>>().len() <= rows.len();
+    rows.len() > 5 && {
+        let columns: Vec<usize> = (0..rows[0].len()).filter(|&c| !rows[0][c].is_empty()).filter(repeating).collect();
+        columns.len() > 2 && columns.into_iter().all(is_new)
+    }
+}
+
+/// The column that names the rows, if the user has not said.
+fn find_id(table: &Table<'_>, marks: &[String]) -> Option<usize> {
+    let (rows, by_agent) = (table.rows, table.context.options.by_agent);
+    let labels = labels(rows);
+    let new = column(rows, 0).filter(|cell| !labels.contains(&fold(cell))).count();
+    let counts_up = |from: usize| rows.len() > 3 && column(rows, 0).zip(from..).all(|(cell, i)| cell == i.to_string());
+    let are_ids = 2 * new > rows.len() || counts_up(0) || counts_up(1);
+    let first_has_ids = table.width > 1 && rows.len() > 1 && all_distinct(column(rows, 0), marks) && are_ids;
+    let is_id = |name: &String| {
+        names::is_index(name) || if by_agent { names::is_respondent(name) } else { names::suits(name, "event") }
+    };
+    table
+        .names
+        .iter()
+        .position(is_id)
+        .or((table.names.first().is_some_and(String::is_empty) || first_has_ids).then_some(0))
+}
+
+/// The columns that hold no labels like the others'.
+fn strangers(table: &Table<'_>, columns: &[usize], marks: &[String]) -> Vec<usize> {
+    let given =
+        |c: usize| column(table.rows, c).filter(|cell| !cell.is_empty() && !marks.iter().any(|mark| mark == cell));
+    let mut columns_with: HashMap<String, usize> = HashMap::new();
+    for &c in columns {
+        given(c)
+            .map(fold)
+            .collect::<HashSet<_>>()
+            .into_iter()
+            .for_each(|value| *columns_with.entry(value).or_default() += 1);
+    }
+    let is_stranger = |&c: &usize| {
+        let values: Vec<String> = given(c).map(String::from).collect();
+        let is_apart = values.len() >= 5
+            && 4 * values.iter().filter(|value| columns_with[&fold(value)] > 1).count() < values.len();
+        // The questions of a survey may each have their own few answers.
+        let is_open = || {
+            Some(Profile::of(&values))
+                .is_some_and(|profile| profile.has_times || 2 * profile.distinct > profile.filled.max(8))
+        };
+        table.names.get(c).is_some_and(|name| names::is_aside(name))
+            || is_apart && columns.len() > 2 && (!table.context.options.by_agent || is_open())
+    };
+    columns.iter().copied().filter(is_stranger).collect()
+}
+
+/// Some columns as `--columns` would call them, with ranges.
+fn ranges(table: &Table<'_>, columns: &[usize]) -> String {
+    let name = |c: usize| {
+        Some(table.field(c).name).filter(|name| !name.contains(['+', ',', '\'', '"']) && numbered(name).is_none())
+    };
+    let is_clear = columns.iter().all(|&c| name(c).is_some());
+    let name = |c: usize| {
+        if is_clear || table.names.iter().any(|name| numbered(name).is_some()) {
+            table.field(c).name
+        } else {
+            (c + 1).to_string()
+        }
+    };
+    let range = |run: &[usize]| {
+        if let [only] = run { name(*only) } else { format!("{}..{}", name(run[0]), name(run[run.len() - 1])) }
+    };
+    columns.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join("+")
+}
+
+pub fn survey_advice(why: &str) -> String {
+    format!(
+        "{why}, so this is a survey, with a row for each agent and a column for each event; read it with --by-agent"
+    )
+}
+
+fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, String> {
+    let (options, names) = (table.context.options, table.names);
+    let [of_rows, of_columns] = if options.by_agent { ["agent", "event"] } else { ["event", "agent"] };
+    let mut marks = missing::marks(options);
+    let id = match options.columns.of(of_rows) {
+        Some(given) => table.given(given)?,
+        None => find_id(table, &marks).map(|c| table.field(c)).into_iter().collect(),
+    };
+    if id.iter().any(|field| !field.path.is_empty()) {
+        return Err(format!("the {of_rows} of a grid cannot be a path into JSON; name a plain column with --columns"));
+    }
+    let is_of_people = |field: &&Field| {
+        names::is_respondent(&field.name) && !names::is_one_of(&field.name, "source")
+            || names::plain(&field.name) == "timestamp" && names.iter().any(|name| name.contains('?'))
+    };
+    if let Some(field) = id.iter().find(is_of_people).filter(|_| !options.by_agent && options.columns.event.is_none()) {
+        return Err(survey_advice(&format!("its rows are named by {}", quoted(&field.name)))
+            + ", or name that column as the event");
+    }
+    // An index column without a name, beside the column of ids, holds no labels.
+    let is_free = |&c: &usize| {
+        id.iter().all(|field| field.column() != Some(c)) && !(c == 0 && names.first().is_some_and(String::is_empty))
+    };
+    let is_question = |&c: &usize| {
+        import_ids.is_none_or(|ids| ids.get(c).is_some_and(|id| id.contains("QID") && !id.contains("_TEXT")))
+    };
+    let given = options.columns.of(of_columns).map(|given| table.given(given)).transpose()?;
+    let columns: Vec<usize> = match &given {
+        Some(fields) => fields.iter().filter_map(Field::plain).filter(is_free).collect(),
+        None => (0..table.width).filter(is_free).filter(is_question).collect(),
+    };
+    let mut seen = HashSet::new();
+    if let Some(&c) = columns.iter().find(|&&c| !names.is_empty() && (names[c].is_empty() || !seen.insert(&names[c]))) {
+        return Err(format!(
+            "column {} has no name of its own; give each {of_columns}'s column one, or choose the columns with --columns {of_columns}=NAME",
+            c + 1
+        ));
+    }
+    let strange = if given.is_some() { Vec::new() } else { strangers(table, &columns, &marks) };
+    if !strange.is_empty() {
+        let rest: Vec<usize> = columns.iter().copied().filter(|c| !strange.contains(c)).collect();
+        let flag =
+            hints::flag(table, &[(of_columns, if rest.is_empty() { "NAME".into() } else { ranges(table, &rest) })]);
+        let strange = listed(strange.iter().map(|&c| table.field(c).name), 12);
+        return Err(format!(
+            "not every column seems to be an {of_columns}'s: see {strange}. Choose those that are with {flag}"
+        ));
+    }
+
+    let cells = || {
+        table.rows.iter().enumerate().flat_map(|(r, row)| {
+            columns.iter().map(move |&c| (if options.by_agent { c } else { r }, row.get(c).map_or("", |cell| cell)))
+        })
+    };
+    let said: Vec<(String, String)> = cells()
+        .filter(|cell| !cell.1.is_empty() && !marks.iter().any(|mark| mark == cell.1))
+        .map(|(event, label)| (event.to_string(), label.into()))
+        .collect();
+    marks.extend(missing::judge(
+        &said,
+        if said.len() < cells().count() { Gaps::Blank } else { Gaps::Unseen },
+        options,
+    )?);
+    if let Some(list) =
+        answers::listing(said.iter().map(|cell| &*cell.1)).filter(|_| given.is_none() && options.multi_select.is_none())
+    {
+        return Err(format!("{}. If it is one label, name the columns of {of_columns}s", answers::several(list)));
+    }
+    let has_json = said.iter().any(|cell| json::nested(&cell.1).is_some());
+    let previews = ["survey preview", "survey test", "spam", "1", "2", "8", "9"].map(String::from).to_vec();
+    Ok(Layout {
+        names: names.into(),
+        most_fields: Some(table.width.max(columns.iter().max().map_or(0, |c| c + 1))),
+        rejections: table
+            .called(|name| import_ids.is_some() && name == "Status")
+            .into_iter()
+            .map(|field| (field, previews.clone()))
+            .collect(),
+        platform: import_ids.map(|_| "Qualtrics".into()),
+        shape: Shape::Grid(Grid { by_agent: options.by_agent, id, columns, takes_all: given.is_none() }),
+        missing: marks,
+        nested: if table.is_json || has_json { Nested::Unwrapped } else { Nested::Refused },
+        ..Layout::default()
+    })
+}
+
+pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
+    let (options, marks) = (context.options, missing::marks(context.options));
+    let usual = commonest(sample.rows.iter().map(Vec::len));
+    let is_short = |row: &&Vec<String>| row.len() == 1 && usual > 1 && !sample.is_named;
+    let mut titles = sample.rows.iter().take(MAX_TITLES).take_while(is_short).count();
+    // A spreadsheet pads a title to the table's width, and then only a header below it gives it away.
+    if let [first, rest @ ..] = &sample.rows[titles..]
+        && !sample.is_named
+        && filled(first) == 1
+        && rest.len() > 1
+        && has_header(rest, &marks) == Ok(true)
+    {
+        titles += 1;
+    }
+    let (rows, is_number) = (&sample.rows[titles..], |term: &str| numbered(term).is_some() || term.starts_with('@'));
+    let by_name = [&options.columns.agent, &options.columns.event]
+        .into_iter()
+        .flatten()
+        .any(|given| !given.split('+').flat_map(|term| term.split("..")).all(is_number));
+    let header = match options.header {
+        _ if sample.is_named || by_name || import_ids(rows).is_some() => true,
+        Some(said) => said,
+        None => has_header(rows, &marks).map_err(|problem| (titles, problem))?,
+    };
+    let header_rows = match import_ids(rows) {
+        Some(_) => 3,
+        None => {
+            usize::from(header)
+                + usize::from(header && options.by_agent && !sample.is_named && has_subtitles(&rows[1..]))
+        }
+    };
+    let names = if header { &rows[0][..filled(&rows[0])] } else { &[] };
+    let table = Table { is_json: sample.is_json, ..Table::new(context, names, &rows[header_rows..], sample.is_whole) };
+    let mut layout = lay_out(&table, import_ids(rows)).map_err(|problem| (titles, problem))?;
+    layout
+        .warnings
+        .extend((header_rows == 2).then(|| format!("taken as a second header and skipped: {}", listed(&rows[1], 4))));
+    Ok(Found { layout, titles, first_row: titles + header_rows, doubt: None })
+}

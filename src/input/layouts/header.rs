@@ -1,0 +1,203 @@
+//! Tells titles, a header and data apart in the first rows of a table.
+
+use super::fields::Field;
+use super::layout::{Found, Layout, Links, Problem, Shape};
+use super::roles::known_roles;
+use super::table::{Context, Table, column, filled};
+use super::{grid, hints, links, long, missing, names, sense};
+use crate::error::listed;
+use crate::input::formats::dialect::MAX_TITLES;
+use crate::input::formats::{Sample, is_number};
+use crate::input::options::{ColumnNames, Kind};
+use crate::input::tables::Doubt;
+
+fn has_digit(cell: &str) -> bool {
+    cell.bytes().any(|byte| byte.is_ascii_digit())
+}
+
+/// How many of a row's cells in some columns stand in the same column again below.
+fn recurring(rows: &[Vec<String>], row: usize, columns: &[usize]) -> usize {
+    let recurs = |c: usize| {
+        rows[row].get(c).is_some_and(|cell| !cell.is_empty() && column(&rows[row + 1..], c).any(|below| below == cell))
+    };
+    columns.iter().filter(|&&c| recurs(c)).count()
+}
+
+/// Whether the first row has a word in some column where all the others have numbers, or ids with digits.
+fn stands_out(rows: &[Vec<String>], columns: &[usize]) -> bool {
+    let unlike = |c: usize, like: fn(&str) -> bool| {
+        !like(&rows[0][c]) && column(&rows[1..], c).all(|cell| cell.is_empty() || like(cell))
+    };
+    rows.len() > 1 && columns.iter().any(|&c| unlike(c, has_digit) || unlike(c, is_number))
+}
+
+/// How many rows at the top are titles, which are one cell of text, or a comment, above fuller rows.
+fn count_titles(rows: &[Vec<String>], kind: Kind) -> usize {
+    let (is_marked, last) = (|row: &[String]| row[0].starts_with(['#', '%']), &rows[rows.len() - 1]);
+    let has_marked_ids = is_marked(last)
+        || rows.iter().skip_while(|row| is_marked(row)).flatten().any(|cell| cell.starts_with(['#', '%']));
+    let is_title = |row: &Vec<String>| {
+        filled(row) == 1 || is_marked(row) && (row.len() != last.len() || kind == Kind::Graph && !has_marked_ids)
+    };
+    rows.iter().take(MAX_TITLES).position(|row| !is_title(row)).unwrap_or(0)
+}
+
+/// The row near the top whose names are known, if there is one.
+fn known_header(rows: &[Vec<String>], top: usize, context: Context<'_>) -> Option<usize> {
+    let (kind, named) = (context.kind, |row: usize| known_roles(&rows[row], context));
+    let positions: Vec<usize> = (0..kind.roles().len()).collect();
+    let is_header = |&row: &usize| match kind {
+        Kind::Reports => named(row) == 3 || named(row) == 2 && recurring(rows, row, &positions) < 2,
+        Kind::Graph => named(row) == 2 && rows[row].iter().all(|cell| !is_number(cell)),
+        _ => named(row) == 2,
+    };
+    let looks_like_data = |row: usize| {
+        recurring(rows, row, &positions) > 0 || rows[row].iter().take(positions.len()).all(|cell| is_number(cell))
+    };
+    // Words in a headerless graph can pass for names by chance, so there only a differently shaped row is a title.
+    let can_be_title = |&row: &usize| {
+        row < top
+            || !looks_like_data(row)
+                && (kind != Kind::Graph || rows.get(row + 1).is_some_and(|next| next.len() != rows[row].len()))
+    };
+    let reach = (0..rows.len().min(MAX_TITLES)).take_while(can_be_title).count();
+    (0..rows.len().min(reach + 1)).filter(is_header).max_by_key(|&row| (named(row), usize::MAX - row))
+}
+
+/// One column of known labels, under a header or not.
+fn by_row(sample: &Sample, context: Context<'_>) -> Option<Found> {
+    let rows = &sample.rows;
+    (context.kind.is_known_labels() && rows.iter().all(|row| filled(row) <= 1)).then(|| {
+        let is_named = names::is_truth(&rows[0][0]) || names::suits(&rows[0][0], "label");
+        let has_header = sample.is_named
+            || is_named
+            || stands_out(rows, &[0]) && !missing::marks(context.options).contains(&rows[0][0]);
+        let names = if has_header { rows[0].clone() } else { Vec::new() };
+        let layout =
+            Layout { names, most_fields: Some(1), missing: missing::marks(context.options), ..Layout::default() };
+        Found { layout, titles: 0, first_row: has_header.into(), doubt: None }
+    })
+}
+
+/// The layout of a table whose header, or else whose data, starts at a row.
+fn lay_out(sample: &Sample, context: Context<'_>, row: usize, has_header: bool) -> Result<Found, Problem> {
+    let (names, first_row) = (if has_header { &sample.rows[row][..] } else { &[] }, row + usize::from(has_header));
+    let table =
+        Table { is_json: sample.is_json, ..Table::new(context, names, &sample.rows[first_row..], sample.is_whole) };
+    let is_change =
+        |name: &String| context.options.removals.is_some() && names::is_one_of(name, "op action change diff");
+    let change = names.iter().rposition(is_change);
+    let layout = match context.kind {
+        Kind::Graph => links::pairs(&table, change, &sample.banner),
+        _ if has_header => long::by_name(&table),
+        _ => long::by_position(&table),
+    };
+    Ok(Found {
+        layout: Layout { change, ..layout.map_err(|problem| (row, problem))? },
+        titles: row,
+        first_row,
+        doubt: None,
+    })
+}
+
+/// Reports whose first row has no known names.
+fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found, Problem> {
+    let (options, below) = (context.options, &sample.rows[top..]);
+    let table = Table::new(context, &[], below, sample.is_whole);
+    let mut given = ColumnNames::ROLES.iter().filter_map(|role| options.columns.of(role));
+    if options.header.is_none() && given.any(|given| table.given(given).is_err()) {
+        return lay_out(sample, context, top, true);
+    }
+    let choices = long::positions(&table).map_err(|problem| (top, problem))?;
+    let columns: Vec<usize> = choices.iter().flat_map(|choice| &choice.0).filter_map(Field::column).collect();
+    if options.header.is_some() || columns.iter().any(|&c| below[0].get(c).is_none_or(|cell| is_number(cell))) {
+        return lay_out(sample, context, top, false);
+    }
+    // In data, something of the first row comes again, if anything does: an agent, an event or a label.
+    let repeats = |&c: &usize| (1..below.len().min(200)).any(|row| recurring(below, row, &[c]) > 0);
+    let is_wordy = columns.iter().all(|&c| !has_digit(&below[0][c]));
+    let is_odd = stands_out(below, &columns)
+        || known_roles(&below[0], context) > 0
+        || columns.iter().filter(|c| repeats(c)).count() > usize::from(!is_wordy) * 2;
+    if recurring(below, 0, &columns) > 0 || !is_odd {
+        return lay_out(sample, context, top, false);
+    }
+    let table = Table { is_json: sample.is_json, ..Table::new(context, &below[0], &below[1..], sample.is_whole) };
+    let open: Vec<_> = Kind::Reports
+        .roles()
+        .iter()
+        .filter(|role| options.columns.of(role).is_none())
+        .map(|&role| (role, Vec::new()))
+        .collect();
+    let advice = sense::grid_advice(&table).unwrap_or_else(|| hints::advice(&table, &open, hints::Settled::default()));
+    let names = listed(&below[0], 60);
+    Err((
+        top,
+        format!(
+            "the first row ({names}) looks like a header, but its names are not known. {advice}. If the row is data, pass --no-header, or else --header"
+        ),
+    ))
+}
+
+/// Links, groups or known labels whose first row has no known names. Whether it is a header may show only once all
+/// ids are known.
+fn bare_pairs(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found, Problem> {
+    let (kind, below) = (context.kind, &sample.rows[top..]);
+    let mut found = lay_out(sample, context, top, false)?;
+    if (0..2).any(|c| below[0].get(c).is_none_or(|cell| is_number(cell))) {
+        return Ok(found);
+    }
+    if below[0][0].is_empty() && below[0].len() > 2 {
+        return lay_out(sample, context, top, true);
+    }
+    if !below[0][0].is_empty() && !below[0][1].is_empty() {
+        let is_odd = stands_out(below, &[0, 1]) || kind != Kind::Graph && recurring(below, 0, &[1]) == 0;
+        let is_mark = found.layout.missing.contains(&below[0][1]);
+        if kind != Kind::Graph && known_roles(&below[0], context) == 1 && is_odd {
+            return lay_out(sample, context, top, true);
+        }
+        let is_weighed = kind == Kind::Graph && below[0].get(2).and_then(|cell| links::weight(cell)).is_some();
+        if !is_mark
+            && !is_weighed
+            && (is_odd || kind == Kind::Graph && !below[0][..2].iter().any(|cell| has_digit(cell)))
+        {
+            let cells = [0, 1].map(|c| below[0][c].clone());
+            found.doubt = Some(Doubt { cells, needs: usize::from(is_odd), has_known_names: false });
+            found.first_row += 1;
+        }
+    }
+    Ok(found)
+}
+
+pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
+    let (rows, kind, options) = (&sample.rows[..], context.kind, context.options);
+    if kind == Kind::Reports && !options.by_agent && grid::import_ids(rows).is_some() {
+        return Err((0, grid::survey_advice("it has the three header rows of Qualtrics")));
+    }
+    if options.is_grid(kind) {
+        return grid::find(sample, context);
+    }
+    let other = if kind == Kind::Graph { links::find_other(sample, options)? } else { by_row(sample, context) };
+    if let Some(found) = other {
+        return Ok(found);
+    }
+    if sample.is_named {
+        return lay_out(sample, context, 0, true);
+    }
+    let (said, top) = (options.header.filter(|_| kind == Kind::Reports), count_titles(rows, kind));
+    match (said, known_header(rows, top, context)) {
+        (None | Some(true), Some(row)) => {
+            let mut found = lay_out(sample, context, row, true)?;
+            if matches!(found.layout.shape, Shape::Links(Links::Pairs { ends: [0, 1], .. })) {
+                let cells = [0, 1].map(|c| rows[row][c].clone());
+                // `a,b` and `user1,user2` are as likely to be ids; `source,target` is not.
+                let needs = if cells.iter().all(|cell| cell.len() > 1 && !has_digit(cell)) { 2 } else { 1 };
+                found.doubt = Some(Doubt { cells, needs, has_known_names: true });
+            }
+            Ok(found)
+        }
+        (Some(true), None) => lay_out(sample, context, top, true),
+        _ if kind == Kind::Reports => bare_reports(sample, context, top),
+        _ => bare_pairs(sample, context, top),
+    }
+}

@@ -1,0 +1,119 @@
+//! Which columns could play a role, going by their values, and how to say so.
+
+use std::collections::HashSet;
+
+use super::fields::{Field, Step, spelled};
+use super::names;
+use super::profile::{Agreement, Profile, TELLING};
+use super::table::Table;
+use crate::error::{listed, printable, quoted};
+use crate::input::options::{ColumnNames, Kind};
+
+/// The fields of the roles that are settled; empty for the others.
+#[derive(Clone, Copy, Default)]
+pub struct Settled<'a> {
+    pub agent: &'a [Field],
+    pub event: &'a [Field],
+    pub labels: &'a [Field],
+}
+
+pub fn fits(table: &Table<'_>, field: &Field, role: &str, settled: Settled<'_>) -> bool {
+    let profile = Profile::of(&table.values_of(field));
+    let is_full = 20 * profile.filled >= 19 * profile.rows;
+    let is_constant = profile.distinct < 2 && profile.rows >= TELLING && (table.is_whole || role == "label");
+    // An agent reports on an event about once.
+    let is_new_to = |other: &[Field]| {
+        let pairs = table.pairs(other, field);
+        other.is_empty() || 5 * pairs.iter().collect::<HashSet<_>>().len() >= 4 * pairs.len()
+    };
+    let repeats = !(profile.is_unique() && table.is_whole);
+    let fits_role = || match role {
+        "agent" => is_full && !profile.has_times && !profile.has_prose && repeats && is_new_to(settled.event),
+        "event" => is_full && repeats && is_new_to(settled.agent),
+        _ => {
+            let is_fixed =
+                !settled.event.is_empty() && Agreement::of_pairs(&table.pairs(settled.event, field)).is_fixed();
+            let is_varied = profile.filled >= TELLING && 2 * profile.distinct > profile.filled;
+            4 * profile.filled >= profile.rows && !profile.has_times && !is_varied && !is_fixed
+        }
+    };
+    let is_measure = names::is_measure(&field.name)
+        && !(role == "event" && profile.has_times && names::plain(&field.name) == "date");
+    profile.filled > 0 && !is_constant && !profile.has_json && !profile.has_measurements && !is_measure && fits_role()
+}
+
+/// The columns, and the values inside them, that have no role yet and fit one.
+pub fn candidates(table: &Table<'_>, role: &str, settled: Settled<'_>) -> Vec<Field> {
+    let is_free = |field: &Field| ![settled.agent, settled.event, settled.labels].concat().contains(field);
+    let all = table.fields().take(200).flat_map(|field| table.leaves(&field).into_iter().chain([field]));
+    all.filter(|field| is_free(field) && fits(table, field, role, settled)).collect()
+}
+
+/// Those of some fields whose last name suits a role.
+pub fn suiting(fields: &[Field], role: &str) -> Vec<Field> {
+    let last_key = |field: &Field| {
+        field.path.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.clone()) } else { None })
+    };
+    fields.iter().filter(|field| names::suits(&last_key(field).unwrap_or(field.name.clone()), role)).cloned().collect()
+}
+
+/// The flag with some roles, and those that the user has named already, as a shell would take it.
+pub fn flag(table: &Table<'_>, roles: &[(&str, String)]) -> String {
+    let written = |role: &&str| {
+        let new = roles.iter().find(|named| named.0 == *role).map(|named| &*named.1);
+        Some(format!("{role}={}", printable(new.or(table.context.options.columns.of(role))?)))
+    };
+    let all = ColumnNames::ROLES.iter().filter_map(written).collect::<Vec<_>>().join(",");
+    match all.chars().all(|c| c.is_alphanumeric() || "=,._-+:@/".contains(c)) {
+        true => format!("--columns {all}"),
+        false if all.contains('\'') => format!("--columns \"{all}\""),
+        false => format!("--columns '{all}'"),
+    }
+}
+
+/// How to settle some roles, each given with the fields that its name or its platform points to.
+pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'_>) -> String {
+    match table.context.kind {
+        Kind::Reports => {}
+        Kind::Groups => {
+            return format!("The columns are {}; call the two that matter agent and group", listed(table.names, 60));
+        }
+        _ => {
+            return format!(
+                "The columns are {}; call the two that matter event and truth, or name them with --columns",
+                listed(table.names, 60)
+            );
+        }
+    }
+    let (mut roles, mut lists) = (Vec::new(), String::new());
+    for (role, likely) in open {
+        let found = candidates(table, role, settled);
+        let likely = if likely.is_empty() { suiting(&found, role) } else { likely.clone() };
+        let offered: Vec<Field> = likely.into_iter().filter(|field| found.contains(field)).collect();
+        let by_file = *role == "agent" && table.context.has_siblings;
+        roles.push(match offered.len() {
+            1 => (*role, spelled(&offered)),
+            _ if by_file && found.is_empty() && table.width <= 3 => (*role, "@file".into()),
+            _ => (*role, "NAME".into()),
+        });
+        let shown = |field: &Field| {
+            let profile = Profile::of(&table.values_of(field));
+            format!("{} ({} distinct, such as {})", quoted(&field.name), profile.distinct, quoted(profile.example))
+        };
+        if found.is_empty() {
+            let names: Vec<String> = table.fields().map(|field| field.name).collect();
+            lists += &format!(" No one column seems to fit the {role}, of {}.", listed(names, 60));
+        } else {
+            lists += &format!(" For the {role}: {}.", found.iter().take(12).map(shown).collect::<Vec<_>>().join(", "));
+        }
+        lists += match *role {
+            "agent" if by_file || found.is_empty() => {
+                " If each file is one agent's, agent=@file takes the file's name."
+            }
+            "event" => " A+B joins several columns.",
+            "label" if found.len() > 1 => " With label=A+B, each question is an event.",
+            _ => "",
+        };
+    }
+    format!("Choose with {} (a number from 1 also names a column).{}", flag(table, &roles), lists.trim_end_matches('.'))
+}

@@ -1,0 +1,225 @@
+//! Where a file keeps what.
+
+use serde::{Deserialize, Serialize};
+
+use super::fields::{Field, spelled};
+use crate::error::quoted;
+use crate::input::options::{DateOrder, Kind};
+use crate::input::tables::{Doubt, FileNote, Guess, Unplaced};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Layout {
+    /// The header; empty if there is none.
+    pub names: Vec<String>,
+    pub shape: Shape,
+    /// A row with text past this many fields has slipped.
+    pub most_fields: Option<usize>,
+    /// In a file of changes, the column that says whether a row is added or removed.
+    pub change: Option<usize>,
+    /// A row is rejected if one of these fields has one of its values, in any case.
+    pub rejections: Vec<(Field, Vec<String>)>,
+    /// The marks that mean no label.
+    pub missing: Vec<String>,
+    pub nested: Nested,
+    /// Blank lines are spacing, and no rows.
+    pub is_double_spaced: bool,
+    pub platform: Option<String>,
+    pub guess: Option<Guess>,
+    pub warnings: Vec<String>,
+}
+
+/// What becomes of a label that is a JSON list or object.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Nested {
+    /// It stands for the one value inside.
+    Unwrapped,
+    #[default]
+    Refused,
+    /// It is text like any other, since the user has named the column.
+    Kept,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Shape {
+    Long(Long),
+    Grid(Grid),
+    Links(Links),
+    /// One column of known labels, with a row for each row of a wide table.
+    #[default]
+    ByRow,
+}
+
+/// A row has ids, and what is said of them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Long {
+    /// For each of [`Kind::roles`] but the last, the fields that make up the id.
+    pub ids: Vec<Vec<Field>>,
+    /// One, or a question each, or the options of one label.
+    pub labels: Vec<Field>,
+    /// The label that each of those stands for, if they are one-hot.
+    pub one_hot: Option<Vec<String>>,
+    pub time: Option<Field>,
+    pub dates: Option<DateOrder>,
+    pub has_dates: Option<bool>,
+    /// Fields that tell questions apart, each with the only value that it may have.
+    pub questions: Vec<(Field, String)>,
+}
+
+impl Long {
+    pub fn new(ids: Vec<Vec<Field>>, labels: Vec<Field>) -> Self {
+        Self { ids, labels, one_hot: None, time: None, dates: None, has_dates: None, questions: Vec::new() }
+    }
+
+    /// Those that a row must have, in the order of the struct.
+    pub fn fields(&self) -> impl Iterator<Item = &Field> {
+        let questions = self.questions.iter().map(|question| &question.0);
+        self.ids.iter().flatten().chain(&self.labels).chain(&self.time).chain(questions)
+    }
+}
+
+/// A cell is a label.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Grid {
+    /// A row is an agent and a column an event, and not the other way round.
+    pub by_agent: bool,
+    /// Without one, rows are numbered from 0.
+    pub id: Vec<Field>,
+    pub columns: Vec<usize>,
+    /// The user has not chosen the columns.
+    pub takes_all: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Links {
+    /// With the nodes, if they are only numbered, from 1.
+    Pairs {
+        ends: [usize; 2],
+        weight: Option<Weight>,
+        nodes: Option<Unplaced>,
+    },
+    /// Cells may hold several ids, with any of these characters between them.
+    Adjacency {
+        separators: String,
+    },
+    Matrix {
+        has_row_names: bool,
+        nodes: Unplaced,
+    },
+    /// So many numbers come before the neighbours, and each of those takes `stride`.
+    Metis {
+        before: usize,
+        stride: usize,
+        nodes: Unplaced,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Weight {
+    pub column: usize,
+    /// Otherwise a 0 may as well be a time or a kind of link.
+    pub zero_is_no_link: bool,
+}
+
+pub struct Found {
+    pub layout: Layout,
+    /// How many rows at the top are titles.
+    pub titles: usize,
+    /// The first row that is surely data.
+    pub first_row: usize,
+    pub doubt: Option<Doubt>,
+}
+
+/// The row at fault, and what is wrong.
+pub type Problem = (usize, String);
+
+impl Layout {
+    /// The columns that a row must have.
+    pub fn needed(&self) -> Vec<usize> {
+        match &self.shape {
+            Shape::Long(long) => long.fields().filter_map(Field::column).collect(),
+            Shape::Grid(grid) => grid.id.iter().filter_map(Field::column).collect(),
+            Shape::Links(Links::Pairs { ends, .. }) => ends.into(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Every column that is read, of those that the header has.
+    pub fn used(&self) -> Vec<usize> {
+        let others: Vec<usize> = match &self.shape {
+            Shape::Long(_) => Vec::new(),
+            Shape::Grid(grid) => grid.columns.clone(),
+            Shape::Links(Links::Pairs { weight, .. }) => weight.iter().map(|weight| weight.column).collect(),
+            _ => (0..self.names.len()).collect(),
+        };
+        let rejections = self.rejections.iter().filter_map(|rejection| rejection.0.column());
+        self.needed().into_iter().chain(others).chain(rejections).chain(self.change).collect()
+    }
+
+    /// Whether a row's meaning depends on how many came before.
+    pub fn counts_rows(&self) -> bool {
+        match &self.shape {
+            Shape::Grid(grid) => grid.id.is_empty(),
+            Shape::ByRow | Shape::Links(Links::Matrix { .. } | Links::Metis { .. }) => true,
+            _ => false,
+        }
+    }
+
+    /// The choice of columns, for people.
+    pub fn describe(&self, kind: Kind) -> String {
+        let name = |column: usize| self.names.get(column).map_or(format!("column {}", column + 1), quoted);
+        let shown = |fields: &[Field]| match fields {
+            [] => "row number".into(),
+            [field] if field.plain().is_some() => name(field.plain().unwrap_or(0)),
+            _ => quoted(spelled(fields)),
+        };
+        let mut said: Vec<String> = match &self.shape {
+            Shape::Long(long) => {
+                let fields = long.ids.iter().chain([&long.labels]).map(|fields| &fields[..]);
+                let roles = kind
+                    .roles()
+                    .iter()
+                    .zip(fields)
+                    .chain(long.time.iter().map(|time| (&"time", std::slice::from_ref(time))));
+                let mut said: Vec<String> = roles.map(|(role, fields)| format!("{role} = {}", shown(fields))).collect();
+                let several = if long.one_hot.is_some() { "one-hot" } else { "an event for each question" };
+                said.extend((long.labels.len() > 1).then(|| several.into()));
+                said
+            }
+            Shape::Grid(grid) => {
+                let [row, column] = if grid.by_agent { ["agent", "event"] } else { ["event", "agent"] };
+                vec![format!("{row} = {}, and {} columns of {column}s", shown(&grid.id), grid.columns.len())]
+            }
+            Shape::Links(Links::Pairs { ends, weight, .. }) => {
+                let weight = weight.map(|weight| format!("weight = {}", name(weight.column)));
+                ends.iter().map(|&end| format!("agent = {}", name(end))).chain(weight).collect()
+            }
+            Shape::Links(Links::Adjacency { .. }) => vec!["an adjacency list: an agent, then its neighbours".into()],
+            Shape::Links(Links::Matrix { nodes, .. } | Links::Metis { nodes, .. }) => {
+                vec![format!("{} of {} agents", nodes.format, nodes.size)]
+            }
+            Shape::ByRow => vec!["a label for each row of the reports".into()],
+        };
+        said.extend(self.rejections.iter().map(|(field, _)| format!("status = {}", quoted(&field.name))));
+        said.join(", ")
+    }
+
+    pub fn note(&self, path: String, kind: Kind, format: String) -> FileNote {
+        let format = self.platform.as_ref().map_or(format.clone(), |platform| format!("{platform}, {format}"));
+        let mut note = FileNote::new(path, kind, format, self.describe(kind));
+        (note.has_header, note.guess, note.warnings) =
+            (!self.names.is_empty(), self.guess.clone(), self.warnings.clone());
+        match &self.shape {
+            Shape::Long(long) if kind == Kind::Reports => {
+                note.positions = long.ids.iter().flatten().chain(&long.labels).filter_map(Field::column).collect();
+                note.is_one_hot = (long.labels.len() > 1).then_some(long.one_hot.is_some());
+                note.has_dates = long.has_dates;
+            }
+            Shape::Grid(grid) => {
+                note.is_wide = !grid.by_agent;
+                note.numbers = grid.id.is_empty().then(|| if grid.by_agent { "agent" } else { "event" }.into());
+            }
+            _ => {}
+        }
+        note
+    }
+}

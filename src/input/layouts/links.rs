@@ -1,0 +1,311 @@
+//! The layouts of a graph in a table: pairs with or without weights, adjacency lists and matrices, and METIS.
+
+use std::collections::HashSet;
+
+use super::layout::{Found, Layout, Links, Problem, Shape, Weight};
+use super::names;
+use super::table::{Table, column, filled};
+use crate::error::quoted;
+use crate::input::formats::{Sample, is_number};
+use crate::input::options::{GraphFormat, ReadOptions};
+use crate::input::tables::Unplaced;
+
+const NO_AGENTS: &str = "so it is a bipartite graph, and none of agents. If it says who is in which group, give rows of agent, group to --groups";
+/// What may stand between the ids in one cell of an adjacency list.
+const LISTED: &str = ",;|\t";
+
+/// A cell as a weight. Some graphs have a word for distrust.
+pub fn weight(cell: &str) -> Option<f64> {
+    let cell = cell.trim_end_matches([',', '}']);
+    let words = [
+        "-",
+        "distrust",
+        "distrusts",
+        "foe",
+        "enemy",
+        "negative",
+        "neg",
+        "block",
+        "blocks",
+        "blocked",
+        "oppose",
+        "dislike",
+    ];
+    let word = || words.iter().any(|word| cell.eq_ignore_ascii_case(word)).then_some(-1.0);
+    cell.parse()
+        .ok()
+        .or_else(|| cell.replace(',', ".").parse().ok())
+        .or_else(word)
+        .or(cell.eq_ignore_ascii_case("false").then_some(0.0))
+}
+
+/// The ids in a row of an adjacency list.
+pub fn neighbours<'a>(cells: impl Iterator<Item = &'a str>, separators: &'a str) -> impl Iterator<Item = &'a str> {
+    let parts = cells.flat_map(move |cell| cell.split(move |c| separators.contains(c)));
+    parts
+        .map(move |part| if separators.is_empty() { part } else { part.trim_matches([' ', '[', ']', '"', '\'']) })
+        .filter(|part| !part.is_empty())
+}
+
+fn found(sample: &Sample, first_row: usize, links: Links) -> Option<Found> {
+    let names = if sample.is_named { sample.rows[0].clone() } else { Vec::new() };
+    Some(Found {
+        layout: Layout { names, shape: Shape::Links(links), ..Layout::default() },
+        titles: 0,
+        first_row,
+        doubt: None,
+    })
+}
+
+fn nodes(format: &str, size: usize, rows_due: Option<usize>, names: Option<&[String]>) -> Unplaced {
+    let (format, namings) = (format.into(), names.into_iter().map(Vec::from).collect());
+    Unplaced { format, size: size as u32, namings, rows_due: rows_due.map(|rows| rows as u64), ..Unplaced::default() }
+}
+
+fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>, Problem> {
+    let banner = sample.banner.to_lowercase();
+    if !banner.contains("coordinate") {
+        return Err((0, "this Matrix Market file is a dense array; write it in coordinate form for --graph".into()));
+    }
+    let row = sample.rows.iter().position(|row| !row[0].starts_with('%')).unwrap_or(0);
+    let sizes: Option<Vec<u64>> = sample.rows[row].iter().map(|cell| cell.parse().ok()).collect();
+    let Some(&[height @ ..=0xffff_ffff, width, entries]) = sizes.as_deref() else {
+        return Err((row, "a Matrix Market file has its rows, columns and entries here; mend the line".into()));
+    };
+    if height != width {
+        return Err((row, format!("the matrix is {height} by {width}, which is not square, {NO_AGENTS}")));
+    }
+    let has_weights = !banner.contains("pattern") && options.graph_format != Some(GraphFormat::Pairs);
+    let weight = has_weights.then_some(Weight { column: 2, zero_is_no_link: true });
+    let nodes = Some(nodes("a Matrix Market file", height as usize, Some(entries as usize), None));
+    Ok(found(sample, row + 1, Links::Pairs { ends: [0, 1], weight, nodes }))
+}
+
+fn matrix(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
+    let rows = &sample.rows[..];
+    let is_value =
+        |cell: &String| cell.is_empty() || is_number(cell) || ["true", "false"].contains(&&*cell.to_lowercase());
+    let is_flag = |cell: &String| cell.is_empty() || weight(cell).is_none_or(|x| x == 0.0 || x.abs() == 1.0);
+    let width = rows[rows.len() - 1].len();
+    if width < 3 && !is_said || !rows.iter().skip(1).all(|row| row.len() == width && row[1..].iter().all(is_value)) {
+        return Ok(None);
+    }
+    let (top, body) = (&rows[0][rows[0].len().saturating_sub(width - 1)..], &rows[1..]);
+    if body.len() > 1
+        && column(body, 0).all(|name| top.iter().any(|other| other == name || other.strip_prefix('X') == Some(name)))
+        && column(body, 0).collect::<HashSet<_>>().len() == body.len()
+        && top.iter().collect::<HashSet<_>>().len() == top.len()
+        && (body.len() == top.len() || !sample.is_whole)
+        && (top.len() > 3 || !is_number(&rows[0][0]))
+    {
+        // R puts an X before a column's name that is a number.
+        let names: Vec<String> = top
+            .iter()
+            .map(|name| {
+                name.strip_prefix('X').filter(|rest| is_number(rest) && is_number(&body[0][0])).unwrap_or(name).into()
+            })
+            .collect();
+        return Ok(found(
+            sample,
+            1,
+            Links::Matrix {
+                has_row_names: true,
+                nodes: nodes("an adjacency matrix", top.len(), Some(top.len()), Some(&names)),
+            },
+        ));
+    }
+    let has_names = sample.is_named
+        || !rows[0].iter().all(is_value)
+        || rows[0].iter().collect::<HashSet<_>>().len() == width && body.len() == width;
+    let values = &rows[usize::from(has_names)..];
+    let (cells, are_flags) =
+        (|| values.iter().flatten(), |from: usize| values.iter().all(|row| row.iter().skip(from).all(is_flag)));
+    let is_symmetric = || (0..values.len()).all(|a| (0..a).all(|b| values[a].get(b) == values[b].get(a)));
+    let has_diagonal = || {
+        values.iter().enumerate().all(|(a, row)| row.get(a).is_some_and(|cell| is_flag(cell) && *cell == values[0][0]))
+    };
+    let is_square = (values.len() == width || !sample.is_whole && values.len() < width) && rows[0].len() == width;
+    if is_square
+        && cells().all(is_value)
+        && (is_said || are_flags(0) || width > 3 && has_diagonal() && (is_symmetric() || width > 5))
+    {
+        let nodes = nodes("an adjacency matrix", width, Some(width), has_names.then_some(&rows[0][..]));
+        return Ok(found(sample, has_names.into(), Links::Matrix { has_row_names: false, nodes }));
+    }
+    if is_said || values.len() > 3 && width > 3 && are_flags(1) {
+        return Err((
+            0,
+            format!("this matrix is not square, or its rows and columns have different names, {NO_AGENTS}"),
+        ));
+    }
+    Ok(None)
+}
+
+/// The first line has the numbers of nodes and of edges, and each further line the neighbours of one node.
+fn metis(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
+    let rows = sample.rows.iter().filter(|row| !row[0].starts_with('%'));
+    let numbers: Option<Vec<Vec<u32>>> = rows.map(|row| row.iter().map(|cell| cell.parse().ok()).collect()).collect();
+    let read = |numbers: Vec<Vec<u32>>| {
+        let (&[size, edges, ref rest @ ..], lines) = numbers.split_first().map(|(first, lines)| (&first[..], lines))?
+        else {
+            return None;
+        };
+        let (code, count) = (rest.first().copied().unwrap_or(0), rest.get(1).copied().unwrap_or(1));
+        let (before, stride) = ((code / 100 + code / 10 % 10 * count.min(1000)) as usize, 1 + code as usize % 10);
+        let ends: Vec<u32> = lines.iter().flat_map(|line| line.iter().skip(before).step_by(stride).copied()).collect();
+        let lengths = lines.iter().map(Vec::len).collect::<HashSet<_>>().len();
+        let adds_up =
+            if sample.is_whole { ends.len() as u64 == 2 * u64::from(edges) && lengths > 1 } else { lengths > 2 };
+        let fits = [0, 1, 10, 11, 100, 101, 110, 111].contains(&code) && rest.len() < 3 && lines.len() <= size as usize;
+        (is_said || fits && adds_up && ends.iter().all(|end| (1..=size).contains(end))).then(|| Links::Metis {
+            before,
+            stride,
+            nodes: nodes("a METIS graph", size as usize, Some(2 * edges as usize), None),
+        })
+    };
+    match numbers.and_then(read) {
+        Some(links) => Ok(found(sample, 1, links)),
+        None if is_said => Err((
+            0,
+            "a METIS graph starts with the numbers of its nodes and edges, and holds whole numbers only".into(),
+        )),
+        None => Ok(None),
+    }
+}
+
+fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
+    let first = &sample.rows[0];
+    let is_plural = |name: &String| {
+        ["neighbors", "neighbours", "friends", "adjacency", "adjacent", "following", "links"]
+            .contains(&&*names::plain(name))
+    };
+    let has_header = sample.is_named
+        || first.len() > 1
+            && names::is_link_end(&first[0])
+            && first[0].len() > 1
+            && (is_plural(&first[1]) || names::is_link_end(&first[1]));
+    let rows: Vec<&Vec<String>> = sample.rows[usize::from(has_header)..]
+        .iter()
+        .filter(|row| !row[0].starts_with(['#', '%']) && filled(row) > 0)
+        .collect();
+    let mostly = |test: &dyn Fn(&Vec<String>) -> bool| 2 * rows.iter().filter(|row| test(row)).count() > rows.len();
+    let separators = match () {
+        () if mostly(&|row| row[0].ends_with(':') || row[0].contains(": ")) => format!("{LISTED}: "),
+        () if mostly(&|row| row.len() == 2 && row[1].contains(' ') && row[1].split(' ').all(is_number)) => {
+            format!("{LISTED} ")
+        }
+        () if mostly(&|row| {
+            row.iter().take(2).any(|cell| cell.contains(|c| LISTED.contains(c)) || cell.starts_with('['))
+        }) =>
+        {
+            LISTED.into()
+        }
+        () => String::new(),
+    };
+    let lists: Vec<Vec<&str>> = rows
+        .iter()
+        .map(|row| neighbours(row.iter().map(String::as_str), &separators).collect())
+        .filter(|list: &Vec<_>| !list.is_empty())
+        .collect();
+    let (heads, further): (HashSet<&str>, Vec<&str>) = (
+        lists.iter().map(|list| list[0]).collect(),
+        lists.iter().flat_map(|list| list.iter().skip(2).copied()).collect(),
+    );
+    let ids: HashSet<&str> = lists.iter().flat_map(|list| list.iter().take(2).copied()).collect();
+    let lengths = lists.iter().map(Vec::len).collect::<HashSet<_>>().len();
+    let are_ids = !further.is_empty() && 2 * further.iter().filter(|cell| ids.contains(*cell)).count() > further.len();
+    let are_numbers = further.iter().all(|cell| is_number(cell));
+    let has_own_rows =
+        heads.len() == lists.len() && lists.len() > 2 && !further.iter().any(|cell| cell.starts_with('{'));
+    let is_sure = has_own_rows
+        && (are_ids && (lengths > 2 || !are_numbers || !separators.is_empty())
+            || lengths > 3 && (are_numbers || !sample.is_whole)
+            || has_header && first.len() == 2 && is_plural(&first[1]) && !further.is_empty());
+    if is_said || is_sure {
+        return Ok(found(sample, has_header.into(), Links::Adjacency { separators }));
+    }
+    if has_own_rows
+        && are_ids
+        && !has_header
+        && lists.len() >= 10
+        && 2 * further.iter().collect::<HashSet<_>>().len() > lists.len()
+    {
+        return Err((0, "a row may be an agent and all its neighbours, or one link and its weight; say which with --graph-format adjacency or --graph-format weighted".into()));
+    }
+    Ok(None)
+}
+
+/// The layout of a graph that is no list of pairs, if it is one.
+pub fn find_other(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>, Problem> {
+    let said = options.graph_format;
+    if sample.banner.to_lowercase().starts_with("%%matrixmarket") {
+        return matrix_market(sample, options);
+    }
+    if said.is_none() && sample.banner.trim_start_matches(['%', ' ']).starts_with("bip ") {
+        return Err((0, format!("KONECT marks this as having two kinds of node, {NO_AGENTS}")));
+    }
+    let is_konect = ["sym ", "asym "].iter().any(|word| sample.banner.trim_start_matches(['%', ' ']).starts_with(word));
+    type Find = fn(&Sample, bool) -> Result<Option<Found>, Problem>;
+    let readers: [(_, Find); 3] =
+        [(GraphFormat::Matrix, matrix), (GraphFormat::Metis, metis), (GraphFormat::Adjacency, adjacency)];
+    for (format, find) in readers.into_iter().filter(|reader| said.map_or(!is_konect, |said| said == reader.0)) {
+        match find(sample, said.is_some())? {
+            None if said == Some(format) => {
+                return Err((
+                    0,
+                    format!("{} is no row of a matrix; leave out --graph-format", quoted(sample.rows[0].join(" "))),
+                ));
+            }
+            None => {}
+            found => return Ok(found),
+        }
+    }
+    Ok(None)
+}
+
+/// The column that says how much one agent trusts another, if one does.
+fn find_weight(table: &Table<'_>, taken: &[usize], banner: &str) -> Option<Weight> {
+    let values = |c: usize| column(table.rows, c).filter_map(weight);
+    let free = || (0..table.width).filter(|c| !taken.contains(c));
+    let is_sign = |&c: &usize| values(c).any(|x| x < 0.0) && values(c).all(|x| x.abs() == 1.0 || x == 0.0);
+    // NetworkX writes an edge's attributes as a dictionary, which blanks cut into keys and values.
+    let after_key = || {
+        table
+            .rows
+            .iter()
+            .find_map(|row| row.iter().position(|cell| cell.strip_suffix("':").is_some_and(names::is_weight)))
+            .map(|key| key + 1)
+    };
+    let named = free()
+        .find(is_sign)
+        .or_else(|| free().find(|&c| table.names.get(c).is_some_and(|name| names::is_weight(name))))
+        .or_else(after_key);
+    let said = table.context.options.graph_format;
+    let column = named
+        .or((table.names.is_empty() || said.is_some()).then(|| free().next())?)
+        .filter(|_| said != Some(GraphFormat::Pairs))?;
+    let is_weight = named.is_some()
+        || banner.contains("signed")
+        || values(column).all(|x| x.abs() <= 1.0)
+        || values(column).any(|x| x < 0.0);
+    Some(Weight { column, zero_is_no_link: said.is_some() || is_weight && values(column).any(|x| x != 0.0) })
+}
+
+/// The layout of a list of pairs. `change` is the column that says whether a row is added.
+pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<Layout, String> {
+    let matching = |wanted: &dyn Fn(&str) -> bool| {
+        (0..table.names.len()).filter(|&c| Some(c) != change && wanted(&table.names[c])).collect::<Vec<_>>()
+    };
+    let known = matching(&|name| names::is_link_end(name) && names::plain(name) != "id");
+    let ends = match (&known[..], &matching(&|name| !name.is_empty())[..]) {
+        _ if table.names.is_empty() => [0, 1],
+        (&[a, b, ..], _) | (_, &[a, b, ..]) => [a, b],
+        _ => return Err("a link needs two columns, one for each agent".into()),
+    };
+    let weight = find_weight(table, &[&ends[..], change.as_slice()].concat(), banner);
+    Ok(Layout {
+        names: table.names.into(),
+        shape: Shape::Links(Links::Pairs { ends, weight, nodes: None }),
+        ..Layout::default()
+    })
+}

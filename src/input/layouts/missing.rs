@@ -1,0 +1,82 @@
+//! Marks that stand for no label.
+
+use super::profile::{Agreement, TELLING};
+use crate::error::quoted;
+use crate::input::formats::is_number;
+use crate::input::options::ReadOptions;
+
+/// As R, pandas, spreadsheets and databases write them.
+const SURE: [&str; 20] = [
+    "NA", "N/A", "n/a", "<NA>", "#N/A", "#NA", "NaN", "nan", "NAN", "-nan", "NaT", "NULL", "null", "Null", "(null)",
+    "<null>", "[NULL]", "\\N", "#NULL!", "#REF!",
+];
+/// Each of these is a real label somewhere.
+const DOUBTFUL: [&str; 10] = ["-1", "-1.0", ".", "None", "-", "?", "-9", "-99", "-999", "-9999"];
+
+pub fn marks(options: &ReadOptions) -> Vec<String> {
+    options.missing.clone().unwrap_or_else(|| SURE.map(String::from).into())
+}
+
+/// How a table shows that an agent has given no label.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Gaps {
+    /// It has no row for that.
+    Absent,
+    /// It has cells that are empty, or hold a sure mark.
+    Blank,
+    /// Every cell is filled.
+    Unseen,
+}
+
+/// Further marks, from pairs of event and label. One that may be either is an error, unless the user has spoken.
+///
+/// Agents agree on a real label about as often as on the others, and on leaving a gap only by chance.
+pub fn judge(rows: &[(String, String)], gaps: Gaps, options: &ReadOptions) -> Result<Vec<String>, String> {
+    let mut found = Vec::new();
+    for mark in DOUBTFUL.into_iter().filter(|&mark| options.missing.is_none() && rows.iter().any(|row| row.1 == mark)) {
+        let others = || rows.iter().filter(|row| row.1 != mark).map(|(event, label)| (&**event, &**label));
+        let numbers: Option<Vec<f64>> = others().map(|row| row.1.parse().ok().filter(|_| is_number(row.1))).collect();
+        let range = numbers
+            .filter(|all| !all.is_empty())
+            .map(|all| all.iter().fold([f64::MAX, f64::MIN], |[a, b], &x| [a.min(x), b.max(x)]));
+        if mark == "." && range.is_some() {
+            found.push(mark.into());
+            continue;
+        }
+        let share = 1.0 - others().count() as f64 / rows.len() as f64;
+        let (own, rest) = (
+            Agreement::of(rows.iter().map(|row| (&*row.0, if row.1 == mark { "1" } else { "0" }))),
+            Agreement::of(others()),
+        );
+        // A scale reaches as far below 0 as above it, and a code for no answer lies outside.
+        let (is_on_scale, is_outside) = match (mark.parse::<f64>(), range) {
+            (Ok(code), Some([low, high])) => (
+                low < code || low > 0.0 && high == -code,
+                low >= 0.0 && (code < -1.0 && high < -code || high > 1.0 && gaps == Gaps::Unseen),
+            ),
+            _ => (mark == "-" && others().any(|row| row.1 == "+"), false),
+        };
+        let is_doubtful = match gaps {
+            _ if is_on_scale => false,
+            _ if is_outside => true,
+            Gaps::Blank => false,
+            Gaps::Unseen => {
+                rows.len() >= TELLING && (share > 0.6 || own.kappa() < 0.1 || own.kappa() < 0.5 * rest.kappa())
+            }
+            Gaps::Absent => {
+                own.is_telling()
+                    && share >= 0.1
+                    && rows.len() >= 5 * TELLING
+                    && rest.kappa() >= 0.15
+                    && own.kappa() < 0.2 * rest.kappa()
+            }
+        };
+        if is_doubtful {
+            return Err(format!(
+                "{} may be a label, or a mark for none, as when an agent abstains. Pass --missing={mark} if it is a mark, or --missing=NA if it is a label",
+                quoted(mark)
+            ));
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,29 @@
+//! From records to reports, links and known labels: long and wide tables, platforms' exports, and graphs.
+//!
+//! [`find`] works out a file's [`Layout`] from a sample, and checks its guesses there. A [`RowReader`] applies it.
+
+mod answers;
+mod changes;
+mod fields;
+mod grid;
+mod header;
+mod hints;
+mod layout;
+mod links;
+mod long;
+mod missing;
+mod names;
+mod platforms;
+mod profile;
+mod roles;
+mod rows;
+mod sense;
+mod table;
+mod time;
+
+pub use changes::{Filter, kind_of_change, removes_by_name};
+pub use header::find;
+pub use layout::Layout;
+pub use roles::known_roles;
+pub use rows::{Cleaner, RowReader};
+pub use table::Context;

@@ -1,0 +1,82 @@
+//! The names that people give their columns.
+
+/// A name without case, word breaks or a comment marker.
+pub fn plain(name: &str) -> String {
+    name.trim_start_matches(['#', '%']).to_lowercase().replace(['_', '-', ' '], "")
+}
+
+/// Whether a name is one of some words, with or without `id` after it.
+pub fn is_one_of(name: &str, words: &str) -> bool {
+    let name = plain(name);
+    words.split(' ').any(|word| name == word || name.strip_suffix("id") == Some(word))
+}
+
+const AGENTS: &str = "agent worker annotator rater user source coder assignment:worker raterparticipant participant";
+const EVENTS: &str = "event task item question object claim hitid noteid";
+const LABELS: [&str; 7] = ["label", "answer", "response", "rating", "opinion", "value", "helpfulnesslevel"];
+const LINK_ENDS: &str = "source target src dst dest from to head tail u v i j a b node fromnode tonode agent user worker \
+                         id follower followee followed following friend neighbor neighbour truster trustor trustee";
+
+/// Whether a name suits a role.
+pub fn suits(name: &str, role: &str) -> bool {
+    match role {
+        "agent" => is_one_of(name, AGENTS),
+        "event" => is_one_of(name, EVENTS),
+        "label" => LABELS.contains(&&*plain(name)),
+        "group" => is_one_of(name, "group bloc team cluster family"),
+        _ => false,
+    }
+}
+
+pub fn is_truth(name: &str) -> bool {
+    ["truth", "gold", "groundtruth", "truelabel", "goldlabel"].contains(&&*plain(name))
+}
+
+/// The id of a survey's row.
+pub fn is_respondent(name: &str) -> bool {
+    suits(name, "agent") || is_one_of(name, "respondent responseid prolificpid prolific email emailaddress username")
+}
+
+/// The id of a table's row.
+pub fn is_index(name: &str) -> bool {
+    ["id", "index", "__index_level_0__", "unnamed: 0"].contains(&&*name.to_lowercase())
+}
+
+/// What stands beside the labels in a sheet, and is no one's report.
+pub fn is_aside(name: &str) -> bool {
+    let words = "label text sentence comment comments note notes majority majorityvote consensus final finallabel correct \
+                 correctanswer key answerkey expected adjudicated agreement split timestamp";
+    is_truth(name) || words.split(' ').any(|word| plain(name) == word)
+}
+
+/// A measurement, which is no id and no label however it repeats.
+pub fn is_measure(name: &str) -> bool {
+    let words = "time seconds secs sec duration ms elapsed count counts num number total confidence weight trust date at timestamp";
+    let name = name.to_lowercase();
+    name.ends_with("seconds")
+        || name.split(|c: char| !c.is_alphanumeric()).any(|word| words.split(' ').any(|other| other == word))
+}
+
+/// Whether a name is one that graphs give their columns, such as `source`, `user_a` or `node2`.
+pub fn is_link_end(name: &str) -> bool {
+    let name = plain(name);
+    is_one_of(&name, LINK_ENDS)
+        || name.strip_suffix(['1', '2', 'a', 'b']).is_some_and(|stem| stem.len() > 1 && is_one_of(stem, LINK_ENDS))
+}
+
+pub fn is_weight(name: &str) -> bool {
+    let name = plain(name);
+    ["weight", "sign", "trust", "rating", "sentiment", "polarity", "score", "strength", "value"]
+        .iter()
+        .any(|word| name.ends_with(word))
+        || ["w", "vote", "vot"].contains(&&*name)
+}
+
+/// Whether a name matches a pattern with at most one `*`, in any case.
+pub fn matches(name: &str, pattern: &str) -> bool {
+    let (name, pattern) = (name.to_lowercase(), pattern.to_lowercase());
+    match pattern.split_once('*') {
+        Some((start, end)) => name.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
+        None => name == pattern,
+    }
+}

@@ -1,0 +1,100 @@
+//! What a column's values look like, and how far those on one event agree.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::{answers, time};
+use crate::input::formats::{is_number, json};
+use crate::input::tables::fold;
+
+/// Fewer rows than this say little of a column.
+pub const TELLING: usize = 20;
+
+pub struct Profile {
+    pub rows: usize,
+    /// The rest is of the values that are not empty.
+    pub filled: usize,
+    pub distinct: usize,
+    pub example: String,
+    pub has_times: bool,
+    /// Numbers with fractions, and many different ones.
+    pub has_measurements: bool,
+    pub has_json: bool,
+    pub has_prose: bool,
+    pub has_flags: bool,
+}
+
+impl Profile {
+    pub fn of(values: &[String]) -> Self {
+        let present: Vec<&String> = values.iter().filter(|value| !value.is_empty()).collect();
+        let (filled, distinct) = (present.len(), present.iter().collect::<HashSet<_>>().len());
+        let mostly = |test: &dyn Fn(&str) -> bool| {
+            2 * present.iter().take(50).filter(|value| test(value)).count() > filled.min(50)
+        };
+        let is_epoch = |value: &&String| {
+            value.parse::<f64>().is_ok_and(|x| [x, x / 1e3].iter().any(|x| (1.2e9..2.1e9).contains(x)))
+        };
+        Self {
+            rows: values.len(),
+            filled,
+            distinct,
+            example: present.first().map_or(String::new(), |value| (*value).clone()),
+            has_times: mostly(&time::is_date)
+                || filled >= TELLING && 2 * distinct > filled && present.iter().all(is_epoch),
+            has_measurements: 2 * distinct > filled.min(50)
+                && mostly(&|value| is_number(value) && value.parse::<f64>().is_ok_and(|x| x.fract() != 0.0)),
+            has_json: present.iter().any(|value| json::nested(value).is_some()),
+            has_prose: mostly(&|value| value.split_whitespace().nth(5).is_some()),
+            has_flags: filled > 0 && present.iter().all(|value| answers::flag(value).is_some()),
+        }
+    }
+
+    pub fn is_unique(&self) -> bool {
+        self.filled >= TELLING && 50 * self.distinct >= 49 * self.filled
+    }
+}
+
+/// Over the ordered pairs of values on one event.
+pub struct Agreement {
+    pub pairs: usize,
+    pub alike: usize,
+    /// The share of them that would be alike by chance.
+    chance: f64,
+    /// The events with several values.
+    events: usize,
+}
+
+impl Agreement {
+    /// From pairs of event and value.
+    pub fn of<'a>(rows: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        let (mut by_event, mut totals) = (BTreeMap::<_, BTreeMap<_, usize>>::new(), BTreeMap::<_, usize>::new());
+        for (event, value) in rows {
+            *by_event.entry(event).or_default().entry(fold(value)).or_default() += 1;
+            *totals.entry(fold(value)).or_default() += 1;
+        }
+        let (all, pairs_in) = (totals.values().sum::<usize>() as f64, |count: usize| count * (count - 1));
+        let sizes = || by_event.values().map(|counts| counts.values().sum::<usize>());
+        Self {
+            pairs: sizes().map(pairs_in).sum(),
+            alike: by_event.values().flat_map(BTreeMap::values).copied().map(pairs_in).sum(),
+            chance: totals.values().map(|&count| (count as f64 / all).powi(2)).sum(),
+            events: sizes().filter(|&size| size > 1).count(),
+        }
+    }
+
+    pub fn of_pairs(rows: &[(String, String)]) -> Self {
+        Self::of(rows.iter().map(|(event, value)| (&**event, &**value)))
+    }
+
+    pub fn is_telling(&self) -> bool {
+        self.events >= 8 && self.pairs >= 2 * TELLING
+    }
+
+    /// Whether the value belongs to the event, and not to the report.
+    pub fn is_fixed(&self) -> bool {
+        self.is_telling() && self.alike == self.pairs
+    }
+
+    pub fn kappa(&self) -> f64 {
+        (self.alike as f64 / self.pairs.max(1) as f64 - self.chance) / (1.0 - self.chance).max(1e-9)
+    }
+}

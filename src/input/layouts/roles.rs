@@ -1,0 +1,105 @@
+//! The columns that could play each role, going by the user's word, the platform's rules, and the header's names.
+
+use super::fields::Field;
+use super::names;
+use super::platforms::Platform;
+use super::table::{Context, Table};
+use crate::input::options::{ColumnNames, Kind};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Basis {
+    /// The user has named these fields, which together play the role.
+    Given,
+    /// For an id, likewise by a platform's rule. For a label, any one of the fields may be it.
+    Platform,
+    /// Any one of the fields may be it.
+    Name,
+}
+
+pub fn candidates(table: &Table<'_>, platform: &Platform, role: &str) -> Result<(Vec<Field>, Basis), String> {
+    let Context { kind, options, .. } = table.context;
+    let look_up = |spelling: &&str| table.look_up(spelling, false).unwrap_or_default();
+    let all = |spellings: &[&str]| spellings.iter().flat_map(look_up).collect::<Vec<_>>();
+    if kind.is_known_labels() && role == "label" {
+        let mut truths = [table.called(names::is_truth), all(platform.truth)].concat();
+        // Of several questions' truths, that of the one whose answers are read.
+        let question = |field: &Field| field.name.trim_start_matches("GOLDEN:").trim_end_matches("_gold").to_owned();
+        let is_read = |field: &Field| {
+            options.columns.of(role).is_some_and(|given| given.trim_start_matches("OUTPUT:") == question(field))
+        };
+        truths.iter().any(is_read).then(|| truths.retain(is_read));
+        if !truths.is_empty() {
+            return Ok((truths, Basis::Name));
+        }
+    }
+    if let Some(given) = options.columns.of(role) {
+        let fields = if kind == Kind::Reports { table.given(given)? } else { look_up(&given) };
+        if !fields.is_empty() && (kind == Kind::Reports || fields.iter().all(|field| field.column().is_some())) {
+            return Ok((fields, Basis::Given));
+        }
+    }
+    let by_rule = match role {
+        "label" if kind == Kind::Reports && !platform.own.is_empty() => {
+            let is_own = |name: &str| name.starts_with('@') || platform.own.iter().any(|own| names::matches(name, own));
+            return Ok((table.called(|name| !is_own(name)), Basis::Platform));
+        }
+        "label" => all(platform.label),
+        _ => {
+            let found: Vec<_> = if role == "agent" {
+                platform.agent
+            } else if role == "event" {
+                platform.event
+            } else {
+                &[]
+            }
+            .iter()
+            .map(look_up)
+            .collect();
+            found
+                .iter()
+                .find(|fields| fields.len() == 1)
+                .or(found.iter().find(|fields| !fields.is_empty()))
+                .cloned()
+                .unwrap_or_default()
+        }
+    };
+    let (mut found, basis) = if by_rule.is_empty() {
+        (table.called(|name| names::suits(name, role)), Basis::Name)
+    } else {
+        (by_rule, Basis::Platform)
+    };
+    // Elsewhere than beside an annotator and in truth files, `id` is as likely to number the rows.
+    let has = |name: &str| !look_up(&name).is_empty();
+    if role == "event"
+        && basis == Basis::Name
+        && has("id")
+        && (has("annotation_id") || found.is_empty() && (has("annotator") || kind != Kind::Reports))
+    {
+        found = look_up(&"id");
+    }
+    if kind == Kind::Reports {
+        let taken: Vec<Field> = ColumnNames::ROLES
+            .iter()
+            .filter_map(|other| options.columns.of(other))
+            .flat_map(|given| look_up(&given))
+            .collect();
+        found.retain(|field| !taken.contains(field));
+    }
+    Ok((found, basis))
+}
+
+/// For how many roles a row has a suitable name.
+pub fn known_roles(row: &[String], context: Context<'_>) -> usize {
+    let row = &row[..row.len().min(2000)];
+    if context.kind == Kind::Graph {
+        return row.iter().filter(|name| names::is_link_end(name)).count().min(2);
+    }
+    let constants = Vec::new();
+    let table = Table::new(Context { constants: &constants, ..context }, row, &[], false);
+    let platform = Platform::of(&table);
+    let is_known = |role: &&&str| match context.options.columns.of(role).filter(|_| context.kind == Kind::Reports) {
+        Some(given) => table.look_up(given, false).map_or(true, |fields| !fields.is_empty()),
+        None => candidates(&table, &platform, role).is_ok_and(|found| !found.0.is_empty()),
+    };
+    context.kind.roles().iter().filter(is_known).count()
+}

@@ -1,0 +1,63 @@
+//! From a cell's bytes to its text.
+
+use std::borrow::Cow;
+
+use crate::error::quoted;
+use crate::input::sources::{decode, is_foreign};
+use crate::shard::formula;
+
+#[derive(Default)]
+pub struct Cleaner {
+    /// Take off the apostrophe that guards a formula.
+    pub unguards: bool,
+    /// The file has said that it is Unicode, so bytes that are not are a fault, and no Windows-1252.
+    pub is_unicode: bool,
+    /// It was converted from a code page, which leaves a replacement character for bytes that are not of it.
+    pub is_converted: bool,
+    pub windows_1252_cells: u64,
+}
+
+impl Cleaner {
+    /// A cell as UTF-8, without blanks around it.
+    #[inline(always)]
+    pub fn bytes<'c>(&mut self, cell: &'c [u8]) -> Result<Cow<'c, [u8]>, String> {
+        let is_simple = cell.iter().fold(true, |simple, byte| simple & (b'('..=b'~').contains(byte));
+        Ok(match is_simple {
+            true => Cow::Borrowed(cell),
+            false => match self.text(cell)? {
+                Cow::Borrowed(text) => Cow::Borrowed(text.as_bytes()),
+                Cow::Owned(text) => Cow::Owned(text.into()),
+            },
+        })
+    }
+
+    #[inline(never)]
+    pub fn text<'c>(&mut self, cell: &'c [u8]) -> Result<Cow<'c, str>, String> {
+        if cell.contains(&0) {
+            return Err(format!("{} holds a zero byte, so the file is damaged or is not text", quoted(cell)));
+        }
+        let unguards = self.unguards;
+        let tidy = |text: &str| {
+            let start = text.len() - text.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}').len();
+            let end = text.trim_end().len().max(start);
+            start + usize::from(unguards && formula::is_guarded(&text.as_bytes()[start..end]))..end
+        };
+        match decode(cell) {
+            Cow::Borrowed(text) if self.is_converted && text.contains('\u{fffd}') => {
+                Err(format!("{} is not in the encoding of the rest; name the right one with --encoding", quoted(cell)))
+            }
+            Cow::Borrowed(text) => Ok(Cow::Borrowed(&text[tidy(text)])),
+            Cow::Owned(_) if self.is_unicode => {
+                Err(format!("{} is not valid UTF-8, which the file says it is; save it again", quoted(cell)))
+            }
+            Cow::Owned(_) if is_foreign(cell) => Err(format!(
+                "{} is not UTF-8, and is unlike Windows-1252; name the encoding with --encoding",
+                quoted(cell)
+            )),
+            Cow::Owned(text) => {
+                self.windows_1252_cells += 1;
+                Ok(Cow::Owned(text[tidy(&text)].into()))
+            }
+        }
+    }
+}

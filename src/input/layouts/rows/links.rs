@@ -1,0 +1,139 @@
+//! Reads the rows of a graph.
+
+use std::collections::HashMap;
+
+use super::taker::Taker;
+use crate::error::quoted;
+use crate::input::formats::json;
+use crate::input::layouts::layout::{Layout, Links, Shape, Weight};
+use crate::input::layouts::links::{neighbours, weight};
+use crate::input::tables::Unplaced;
+
+/// The links of a graph whose nodes have yet to be matched with the agents.
+#[derive(Default)]
+pub struct Reader {
+    nodes: Option<Unplaced>,
+    pairs: Vec<[u32; 2]>,
+    /// The places of the nodes that have names.
+    places: HashMap<String, u32>,
+    rows: u64,
+}
+
+#[inline(always)]
+fn is_link(taker: &mut Taker<'_>, cell: &[u8], column: Weight) -> bool {
+    let is_plainly_positive = matches!(cell, [] | [b'1'..=b'9', ..]);
+    is_plainly_positive
+        || weight(&String::from_utf8_lossy(cell))
+            .filter(|&x| x != 0.0 || column.zero_is_no_link)
+            .is_none_or(|x| taker.tables.weighs_as_link(x))
+}
+
+impl Reader {
+    pub fn new(layout: &Layout) -> Self {
+        let nodes = match &layout.shape {
+            Shape::Links(Links::Pairs { nodes, .. }) => nodes.clone(),
+            Shape::Links(Links::Matrix { nodes, .. } | Links::Metis { nodes, .. }) => Some(nodes.clone()),
+            _ => None,
+        };
+        let places = nodes.iter().flat_map(|nodes| &nodes.namings).flatten().cloned().zip(0..).collect();
+        Self { nodes, places, ..Self::default() }
+    }
+
+    pub fn finish(self, path: String) -> Option<(Unplaced, Vec<[u32; 2]>)> {
+        Some((Unplaced { path, rows: self.rows, ..self.nodes? }, self.pairs))
+    }
+
+    /// The place of a node that is numbered from 1.
+    fn place(&self, number: &[u8]) -> Result<u32, String> {
+        let size = self.nodes.as_ref().map_or(0, |nodes| nodes.size);
+        let place = str::from_utf8(number).ok().and_then(|number| number.parse::<u32>().ok()?.checked_sub(1));
+        place
+            .filter(|&place| place < size)
+            .ok_or_else(|| format!("{} is no number from 1 to {size}, as the top of the file promises", quoted(number)))
+    }
+
+    #[inline(always)]
+    pub fn row<'c>(
+        &mut self,
+        taker: &mut Taker<'_>,
+        links: &Links,
+        length: usize,
+        cell: impl Fn(usize) -> &'c [u8],
+    ) -> Result<(), String> {
+        let Links::Pairs { ends: [a, b], weight, nodes } = links else {
+            return self.other_row(taker, links, length, &cell);
+        };
+        self.rows += 1;
+        if weight.is_some_and(|weight| !is_link(taker, cell(weight.column), weight)) {
+            return Ok(());
+        }
+        if nodes.is_some() {
+            self.pairs.push([self.place(cell(*a))?, self.place(cell(*b))?]);
+            return Ok(());
+        }
+        let (a, b) = (taker.cleaner.bytes(cell(*a))?, taker.cleaner.bytes(cell(*b))?);
+        if matches!(b.first(), Some(b'[' | b'{')) && json::nested(&String::from_utf8_lossy(&b)).is_some() {
+            return Err(format!(
+                "the agent {} is a JSON list or object; for a list of neighbours, pass --graph-format adjacency",
+                quoted(&b)
+            ));
+        }
+        taker.tables.link(&a, &b)
+    }
+
+    #[inline(never)]
+    fn other_row<'c>(
+        &mut self,
+        taker: &mut Taker<'_>,
+        links: &Links,
+        length: usize,
+        cell: &dyn Fn(usize) -> &'c [u8],
+    ) -> Result<(), String> {
+        match links {
+            Links::Pairs { .. } => {}
+            Links::Adjacency { separators } => {
+                let cells = (0..length).map(|c| taker.cleaner.text(cell(c))).collect::<Result<Vec<_>, _>>()?;
+                let mut ids = neighbours(cells.iter().map(|cell| &**cell), separators);
+                let agent = ids.next().unwrap_or_default();
+                ids.try_for_each(|other| taker.tables.link(agent.as_bytes(), other.as_bytes()))?;
+            }
+            &Links::Matrix { has_row_names, ref nodes } => {
+                let (name, first) = (taker.cleaner.text(cell(0))?, usize::from(has_row_names));
+                let row = if has_row_names {
+                    self.places.get(&*name).copied()
+                } else {
+                    Some(self.rows as u32).filter(|&row| row < nodes.size)
+                };
+                let Some(row) = row.filter(|_| length == first + nodes.size as usize) else {
+                    return Err(format!(
+                        "the row {} does not fit a square matrix of {} agents; give --graph a list of pairs",
+                        quoted(&*name),
+                        nodes.size
+                    ));
+                };
+                for (column, value) in (0..nodes.size)
+                    .map(|column| (column, cell(first + column as usize)))
+                    .filter(|cell| !matches!(cell.1, b"" | b"0"))
+                {
+                    let text = String::from_utf8_lossy(value);
+                    let value = weight(&text).or(text.eq_ignore_ascii_case("true").then_some(1.0));
+                    let value = value.ok_or_else(|| format!("{} is no number, as a matrix has", quoted(&*text)))?;
+                    self.pairs.extend(
+                        (value != 0.0 && !value.is_nan() && taker.tables.weighs_as_link(value))
+                            .then_some([row, column]),
+                    );
+                }
+                self.rows += 1;
+            }
+            &Links::Metis { before, stride, .. } => {
+                taker.number += 1;
+                let node = self.place(taker.number.to_string().as_bytes())?;
+                for column in (before..length).step_by(stride) {
+                    self.pairs.push([node, self.place(cell(column))?]);
+                    self.rows += 1;
+                }
+            }
+        }
+        Ok(())
+    }
+}

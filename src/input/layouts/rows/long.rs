@@ -1,0 +1,137 @@
+//! Reads the rows of a long table.
+
+use std::borrow::Cow;
+
+use super::taker::{About, Taker};
+use crate::error::{listed, quoted};
+use crate::input::formats::json;
+use crate::input::layouts::fields::{self, Field, Place};
+use crate::input::layouts::layout::{Layout, Long, Nested, Shape};
+use crate::input::layouts::{answers, time};
+use crate::input::options::Kind;
+use crate::input::tables::joined;
+
+#[derive(Default)]
+pub struct Reader {
+    /// Those of the roles, and then those of the rejections.
+    fields: Vec<Field>,
+    /// The columns of agent, event and label, if each is one plain column of a file of reports.
+    plain: Option<[usize; 3]>,
+}
+
+/// An id from the values of its fields. In JSON, an object stands for its `id`.
+pub fn id<'a>(values: &'a [Cow<'_, str>], unwraps: bool) -> Result<Cow<'a, str>, String> {
+    match values {
+        [value] if unwraps && json::nested(value).is_some() => {
+            let inner = json::members(value).into_iter().flatten().find(|member| member.0 == "id");
+            let problem = || {
+                format!("the id {} is a JSON list or object; give the path to a value in --columns", quoted(&**value))
+            };
+            json::cell(inner.ok_or_else(problem)?.1)
+        }
+        [value] => Ok(value.trim().into()),
+        _ if values.iter().all(|value| value.is_empty()) => Ok("".into()),
+        _ => Ok(joined(values.iter().map(|value| value.trim())).into()),
+    }
+}
+
+impl Reader {
+    pub fn new(layout: &Layout) -> Self {
+        let Shape::Long(long) = &layout.shape else { return Self::default() };
+        let fields: Vec<Field> =
+            long.fields().chain(layout.rejections.iter().map(|rejection| &rejection.0)).cloned().collect();
+        let columns: Option<Vec<usize>> = fields.iter().map(Field::plain).collect();
+        let is_plain =
+            long.ids.len() == 2 && long.ids.iter().flatten().count() + long.labels.len() + long.questions.len() == 3;
+        let plain =
+            columns.filter(|_| is_plain && layout.nested != Nested::Unwrapped).map(|all| [all[0], all[1], all[2]]);
+        Self { fields, plain }
+    }
+
+    #[inline(always)]
+    pub fn row<'c>(&self, taker: &mut Taker<'_>, long: &Long, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
+        let Some([agent, event, label]) = self.plain else { return self.any_row(taker, long, &cell) };
+        if taker
+            .layout
+            .rejections
+            .iter()
+            .any(|(field, marks)| field.plain().is_some_and(|c| taker.rejects(cell(c), marks)))
+        {
+            return Ok(());
+        }
+        let (agent, event) = (taker.cleaner.bytes(cell(agent))?, taker.cleaner.bytes(cell(event))?);
+        let label = taker.cleaner.bytes(cell(label))?;
+        let time = long.time.as_ref().and_then(Field::plain).filter(|_| !taker.is_mark(&label));
+        let time = time.map(|column| time::parse(cell(column), long.dates)).transpose()?;
+        taker.answer(About { agent: &agent, event: &event, question: "", time }, &label)
+    }
+
+    #[inline(never)]
+    fn any_row<'c>(&self, taker: &mut Taker<'_>, long: &Long, cell: &dyn Fn(usize) -> &'c [u8]) -> Result<(), String> {
+        let mut cells = Vec::with_capacity(self.fields.len());
+        for field in &self.fields {
+            cells.push(match &field.place {
+                Place::Column(column) => taker.cleaner.text(cell(*column))?,
+                Place::Fixed(value) => Cow::Borrowed(&**value),
+            });
+        }
+        fields::expand(&self.fields, &cells, &mut |values| take(taker, long, values))
+    }
+}
+
+/// The label whose flag is set, or nothing.
+fn one_hot<'a>(taker: &Taker<'_>, names: &'a [String], flags: &[Cow<'_, str>]) -> Result<&'a str, String> {
+    let mut set = Vec::new();
+    for (name, flag) in names.iter().zip(flags).filter(|(_, flag)| !taker.is_mark(flag.as_bytes())) {
+        let is_set = answers::flag(flag)
+            .ok_or_else(|| format!("{} is neither true nor false, as one-hot columns are", quoted(&**flag)))?;
+        set.extend(is_set.then_some(&**name));
+    }
+    match set[..] {
+        [_, _, ..] => Err(format!(
+            "{} are all set; pass --multi-select and name the columns, for an event for each",
+            listed(set, 4)
+        )),
+        _ => Ok(set.first().copied().unwrap_or_default()),
+    }
+}
+
+fn take(taker: &mut Taker<'_>, long: &Long, mut values: &[Cow<'_, str>]) -> Result<(), String> {
+    let layout = taker.layout;
+    let mut next = |count: usize| values.split_off(..count).unwrap_or_default();
+    let ids: Vec<_> = long.ids.iter().map(|fields| next(fields.len())).collect();
+    let (labels, time, questions) = (next(long.labels.len()), next(long.time.iter().len()), next(long.questions.len()));
+    if layout.rejections.iter().zip(values).any(|((_, marks), value)| taker.rejects(value.as_bytes(), marks)) {
+        return Ok(());
+    }
+    if let Some(((field, _), value)) =
+        long.questions.iter().zip(questions).find(|((_, only), value)| !value.is_empty() && only != *value)
+    {
+        let (value, name) = (quoted(&**value), &field.name);
+        return Err(format!(
+            "{value} is another question than those before; add +{name} to the event in --columns, for an event for each"
+        ));
+    }
+    let unwraps = layout.nested == Nested::Unwrapped && layout.platform.as_deref() != Some("Toloka");
+    let of = |index: usize| id(ids[index], unwraps);
+    let (agent, event) = match taker.kind {
+        Kind::Reports => (of(0)?, of(1)?),
+        Kind::Groups => (of(0)?, "".into()),
+        _ => ("".into(), of(0)?),
+    };
+    let time = time.first().filter(|_| !labels.iter().all(|label| taker.is_mark(label.as_bytes())));
+    let time = time.map(|time| time::parse(time.as_bytes(), long.dates)).transpose()?;
+    let about = About { agent: agent.as_bytes(), event: event.as_bytes(), question: "", time };
+    match (&long.one_hot, labels) {
+        (Some(names), _) => taker.answer(about, one_hot(taker, names, labels)?.as_bytes()),
+        (None, [label]) => taker.answer(about, label.trim().as_bytes()),
+        _ => long.labels.iter().zip(labels).try_for_each(|(field, label)| {
+            let event = if event.is_empty() { String::new() } else { format!("{event}|{}", joined([&*field.name])) };
+            let about = About { event: event.as_bytes(), question: &field.name, ..about };
+            match answers::flag(label).filter(|_| taker.options.multi_select.is_some() && !label.is_empty()) {
+                Some(is_set) => taker.plain(about, if is_set { b"yes" } else { b"no" }),
+                None => taker.answer(about, label.trim().as_bytes()),
+            }
+        }),
+    }
+}

@@ -1,0 +1,136 @@
+//! Applies a layout to every record, in any format.
+
+mod cleaner;
+mod grid;
+mod links;
+mod long;
+mod taker;
+
+pub use cleaner::Cleaner;
+use taker::Taker;
+
+use super::changes::Filter;
+use super::layout::{Layout, Shape};
+use crate::input::formats::Sink;
+use crate::input::options::{Kind, ReadOptions};
+use crate::input::sources::BYTE_ORDER_MARK;
+use crate::input::tables::{ByRow, Tables};
+
+pub struct RowReader<'a> {
+    taker: Taker<'a>,
+    filter: Option<Filter>,
+    /// How many fields a row needs.
+    least: usize,
+    used: Vec<usize>,
+    long: long::Reader,
+    links: links::Reader,
+    by_row: Vec<(u64, String)>,
+}
+
+impl<'a> RowReader<'a> {
+    pub fn new(
+        tables: &'a mut Tables,
+        kind: Kind,
+        layout: &'a Layout,
+        options: &'a ReadOptions,
+        cleaner: Cleaner,
+        filter: Option<Filter>,
+    ) -> Self {
+        Self {
+            least: layout.needed().into_iter().max().map_or(0, |column| column + 1),
+            used: layout.used(),
+            long: long::Reader::new(layout),
+            links: links::Reader::new(layout),
+            taker: Taker::new(tables, kind, layout, options, cleaner),
+            by_row: Vec::new(),
+            filter,
+        }
+    }
+
+    /// Hands over the rows that have to wait for other files.
+    pub fn finish(self, path: String) {
+        let Taker { tables, layout, kind, number: rows, .. } = self.taker;
+        tables.counts.windows_1252_cells += self.taker.cleaner.windows_1252_cells;
+        if layout.shape == Shape::ByRow {
+            tables.pending.by_row.push(ByRow { path, kind, labels: self.by_row, rows });
+        } else {
+            tables.pending.graphs.extend(self.links.finish(path));
+        }
+    }
+
+    /// Files that were joined with `cat` have their header again in the middle.
+    #[inline(always)]
+    fn is_header_again<'c>(&self, cell: &impl Fn(usize) -> &'c [u8], length: usize) -> bool {
+        let names = &self.taker.layout.names;
+        let is_name = |&c: &usize| {
+            c < length
+                && names
+                    .get(c)
+                    .is_some_and(|name| cell(c).strip_prefix(BYTE_ORDER_MARK).unwrap_or(cell(c)) == name.as_bytes())
+        };
+        let ends_alike =
+            |&c: &usize| c < length && names.get(c).is_some_and(|name| cell(c).last() == name.as_bytes().last());
+        self.used.first().is_some_and(ends_alike) && self.used.iter().all(is_name)
+    }
+}
+
+impl Sink for RowReader<'_> {
+    fn names(&self) -> &[String] {
+        &self.taker.layout.names
+    }
+
+    fn used(&self) -> &[usize] {
+        &self.used
+    }
+
+    fn takes_every_column(&self) -> bool {
+        matches!(&self.taker.layout.shape, Shape::Grid(grid) if grid.takes_all)
+    }
+
+    fn seek(&mut self, number: u64) {
+        (self.taker.number, self.taker.is_numbered_in_file) = (number, true);
+    }
+
+    #[inline]
+    fn record<'c>(&mut self, length: usize, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
+        let layout = self.taker.layout;
+        if length < self.least {
+            return Err(format!(
+                "the row has {length} of the {} fields that it needs ({}); complete or remove it",
+                self.least,
+                layout.describe(self.taker.kind)
+            ));
+        }
+        if let Some(most) = layout.most_fields.filter(|&most| (most..length).any(|c| !cell(c).is_empty())) {
+            return Err(format!(
+                "the row has {length} fields and the others {most}; put quotes around a value that holds the separator"
+            ));
+        }
+        if self.is_header_again(&cell, length) {
+            self.taker.tables.counts.repeated_headers += 1;
+            return Ok(());
+        }
+        let cell = |column: usize| if column < length { cell(column) } else { b"" };
+        if let Some(filter) = self.filter
+            && !filter.takes(layout.change.map(cell))?
+        {
+            return Ok(());
+        }
+        match &layout.shape {
+            Shape::Long(long) => self.long.row(&mut self.taker, long, cell),
+            Shape::Links(links) => self.links.row(&mut self.taker, links, length, cell),
+            Shape::Grid(grid) => grid::row(&mut self.taker, grid, cell),
+            Shape::ByRow => {
+                let label = self.taker.cleaner.text(cell(0))?;
+                self.by_row.extend((!self.taker.is_mark(label.as_bytes())).then(|| (self.taker.number, label.into())));
+                self.taker.number += 1;
+                Ok(())
+            }
+        }
+    }
+
+    fn blank(&mut self, has_separators: bool) {
+        let layout = self.taker.layout;
+        self.taker.number += u64::from(layout.counts_rows() && (has_separators || !layout.is_double_spaced));
+    }
+}

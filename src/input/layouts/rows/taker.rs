@@ -1,0 +1,127 @@
+//! Puts answers into the tables, whatever the layout that they come from.
+
+use super::cleaner::Cleaner;
+use crate::error::quoted;
+use crate::input::formats::json;
+use crate::input::layouts::answers;
+use crate::input::layouts::layout::{Layout, Nested};
+use crate::input::options::{Kind, ReadOptions};
+use crate::input::tables::{Selection, Tables};
+
+pub struct Taker<'a> {
+    pub tables: &'a mut Tables,
+    pub kind: Kind,
+    pub layout: &'a Layout,
+    pub options: &'a ReadOptions,
+    pub cleaner: Cleaner,
+    /// The number of the next row, counted from the start of the file or of this worker's piece.
+    pub number: u64,
+    pub is_numbered_in_file: bool,
+    /// The first bytes of labels that need a second look: marks for no label, and JSON.
+    is_special: [bool; 256],
+}
+
+/// What a label is said of. Known labels have no agent, and groups no event.
+#[derive(Clone, Copy)]
+pub struct About<'a> {
+    pub agent: &'a [u8],
+    pub event: &'a [u8],
+    /// Answers to one question have the same options.
+    pub question: &'a str,
+    pub time: Option<i128>,
+}
+
+impl<'a> Taker<'a> {
+    pub fn new(
+        tables: &'a mut Tables,
+        kind: Kind,
+        layout: &'a Layout,
+        options: &'a ReadOptions,
+        cleaner: Cleaner,
+    ) -> Self {
+        let mut is_special = [options.multi_select.is_some(); 256];
+        layout
+            .missing
+            .iter()
+            .filter_map(|mark| mark.bytes().next())
+            .chain(*b"[{")
+            .for_each(|byte| is_special[usize::from(byte)] = true);
+        Self { tables, kind, layout, options, cleaner, number: 0, is_numbered_in_file: false, is_special }
+    }
+
+    /// Whether a cell is empty, or stands for no label.
+    pub fn is_mark(&self, label: &[u8]) -> bool {
+        label.is_empty() || self.layout.missing.iter().any(|mark| mark.as_bytes() == label)
+    }
+
+    /// Whether the value of one of the layout's rejections marks the row, which is then counted.
+    pub fn rejects(&mut self, value: &[u8], marks: &[String]) -> bool {
+        let is_rejected = marks.iter().any(|mark| value.trim_ascii().eq_ignore_ascii_case(mark.as_bytes()));
+        self.tables.counts.report_rows += u64::from(is_rejected);
+        self.tables.counts.rejected += u64::from(is_rejected);
+        is_rejected
+    }
+
+    #[inline(always)]
+    pub fn answer(&mut self, about: About<'_>, label: &[u8]) -> Result<(), String> {
+        match label.first() {
+            Some(&first) if self.is_special[usize::from(first)] => self.special(about, &String::from_utf8_lossy(label)),
+            _ => self.plain(about, label),
+        }
+    }
+
+    #[inline(always)]
+    pub fn plain(&mut self, about: About<'_>, label: &[u8]) -> Result<(), String> {
+        match self.kind {
+            Kind::Reports => self.tables.report(about.agent, about.event, label, about.time),
+            Kind::Groups => self.tables.group(about.agent, label),
+            kind => self.tables.known(kind, about.event, label),
+        }
+    }
+
+    #[inline(never)]
+    fn special(&mut self, about: About<'_>, label: &str) -> Result<(), String> {
+        if self.is_mark(label.as_bytes()) {
+            if self.kind != Kind::Reports {
+                return self.plain(about, b"");
+            }
+            self.tables.counts.report_rows += 1;
+            self.tables.counts.missing_labels += 1;
+            return Ok(());
+        }
+        // Known labels may be sets of options too, or name an option's event themselves.
+        let is_of_option = self.kind != Kind::Reports && about.event.contains(&b'|') && ["yes", "no"].contains(&label);
+        if let Some(separators) =
+            self.options.multi_select.as_ref().filter(|_| self.kind != Kind::Groups && !is_of_option)
+        {
+            let [agent, event] = [about.agent, about.event].map(|id| String::from_utf8_lossy(id).into_owned());
+            if event.is_empty() {
+                return self.plain(about, label.as_bytes());
+            }
+            let (kind, chosen) = (self.kind, answers::options(label, separators)?);
+            self.tables.pending.selections.push(Selection {
+                kind,
+                agent,
+                event,
+                question: about.question.into(),
+                chosen,
+                time: about.time,
+            });
+            return Ok(());
+        }
+        match (json::nested(label), self.layout.nested) {
+            (None, _) | (_, Nested::Kept) => self.plain(about, label.as_bytes()),
+            (Some(json), nested) => {
+                match &answers::choices(&json).map_err(|cause| cause + "; give the path to one in --columns")?[..] {
+                    [_, _, ..] => Err(answers::several(label)),
+                    _ if nested == Nested::Refused => Err(format!(
+                        "the label {} is JSON, unlike those before; mend it, or name the column with --columns",
+                        quoted(label)
+                    )),
+                    [only] if self.is_mark(only.as_bytes()) => self.special(about, only),
+                    choices => self.plain(about, choices.concat().as_bytes()),
+                }
+            }
+        }
+    }
+}

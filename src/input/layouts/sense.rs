@@ -1,0 +1,171 @@
+//! Checks the columns that were guessed for reports against their first rows.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::fields::{Field, Step, spelled};
+use super::hints::{self, Settled};
+use super::layout::{Layout, Long, Nested};
+use super::platforms::Platform;
+use super::profile::{Agreement, Profile, TELLING};
+use super::roles::Basis;
+use super::table::{Table, column};
+use super::{answers, missing, names};
+use crate::error::{listed, quoted};
+use crate::input::formats::{is_number, json};
+use crate::input::options::Kind;
+use crate::input::tables::Guess;
+
+/// How to read a table whose last columns all hold the same few values, if it is one.
+pub fn grid_advice(table: &Table<'_>) -> Option<String> {
+    let values = |c: usize| column(table.rows, c).filter(|cell| !cell.is_empty()).collect::<HashSet<_>>();
+    let last: Vec<_> = (table.width.saturating_sub(6).max(1)..table.width).map(values).collect();
+    let all: HashSet<_> = last.iter().flatten().collect();
+    let are_alike =
+        last.len() > 1 && (2..=12).contains(&all.len()) && last.iter().all(|own| 2 * own.len() > all.len().min(5));
+    let is_shared = |value: &&&str| last.iter().filter(|own| own.contains(**value)).count() > 1;
+    let is_grid =
+        are_alike && 4 * all.iter().copied().filter(is_shared).count() >= 3 * all.len() && table.rows.len() >= 8;
+    (is_grid && table.context.kind == Kind::Reports).then(|| {
+        "It looks like a grid of labels: pass --wide if a row is an event, or --by-agent if a row is an agent".into()
+    })
+}
+
+/// The fields that tell a platform's questions apart and are no part of the event, each with its one value.
+pub fn one_question(table: &Table<'_>, platform: &Platform, long: &Long) -> Result<Vec<(Field, String)>, String> {
+    let (mut found, event, label) = (Vec::new(), &long.ids[1], &long.labels[0]);
+    let is_picked = label.path.iter().any(|step| matches!(step, Step::Index(_) | Step::Where(..)));
+    for field in platform.questions.iter().flat_map(|spelling| table.look_up(spelling, false).unwrap_or_default()) {
+        if event.contains(&field)
+            || long.labels.contains(&field)
+            || !field.path.is_empty() && (is_picked || label.place != field.place)
+        {
+            continue;
+        }
+        let values: BTreeSet<String> = table.values_of(&field).into_iter().filter(|value| !value.is_empty()).collect();
+        if values.len() > 1 {
+            let each = hints::flag(table, &[("event", format!("{}+{}", spelled(event), field.name))]);
+            let one =
+                field.name.rsplit_once("[].").filter(|(list, _)| label.name.starts_with(list)).map(|(list, key)| {
+                    format!(", or pick one with label={list}[{key}=VALUE]{}", &label.name[list.len() + 2..])
+                });
+            return Err(format!(
+                "{} has several questions ({}); make an event of each with {each}{}",
+                quoted(&field.name),
+                listed(&values, 8),
+                one.unwrap_or_default()
+            ));
+        }
+        found.extend(values.into_iter().map(|value| (field.clone(), value)));
+    }
+    Ok(found)
+}
+
+/// A file without a header may be a grid, or have its rows' numbers first.
+fn check_positions(table: &Table<'_>, long: &Long) -> Result<(), String> {
+    let rows = table.values(&[&long.ids[0][..], &long.ids[1]].concat());
+    let (distinct, agents) =
+        (rows.iter().collect::<HashSet<_>>().len(), column(&rows, 0).collect::<HashSet<_>>().len());
+    if let Some(advice) = grid_advice(table)
+        .filter(|_| 2 * distinct <= rows.len() || agents == rows.len() && (table.is_whole || table.width > 3))
+    {
+        return Err(format!(
+            "the first three columns are no agent, event and label. {advice}. If they are, say so with --columns"
+        ));
+    }
+    let counts_up = |from: usize| column(&rows, 0).zip(from..).all(|(cell, number)| cell == number.to_string());
+    if table.width > 3 && rows.len() >= TELLING && (counts_up(0) || counts_up(1)) {
+        let open = Kind::Reports.roles().iter().map(|&role| (role, Vec::new())).collect::<Vec<_>>();
+        return Err(format!(
+            "the first column numbers the rows, so it is no agent. {}",
+            hints::advice(table, &open, Settled::default())
+        ));
+    }
+    Ok(())
+}
+
+fn check_label(table: &Table<'_>, long: &Long, basis: Basis, layout: &mut Layout) -> Result<(), String> {
+    let (label, settled) = (&long.labels[0], Settled { agent: &long.ids[0], event: &long.ids[1], labels: &[] });
+    let refuse = |cause: String| {
+        let advice =
+            hints::advice(table, &[("label", table.leaves(label))], Settled { labels: &long.labels, ..settled });
+        Err(format!("{cause}. {advice}"))
+    };
+    let mut rows = table.pairs(settled.event, label);
+    for (_, value) in &mut rows {
+        let Some(json) = json::nested(value) else { continue };
+        match (layout.nested, answers::choices(&json)) {
+            (Nested::Kept, _) => {
+                layout.warnings =
+                    vec![format!("the labels in {} are JSON, and are compared as text", quoted(&label.name))];
+            }
+            (_, Ok(choices)) if choices.len() > 1 => return Err(answers::several(value)),
+            (Nested::Unwrapped, Ok(choices)) => *value = choices.concat(),
+            (_, Ok(_)) => return refuse(format!("{} holds JSON, such as {}", quoted(&label.name), quoted(&*value))),
+            (_, Err(cause)) => return refuse(cause),
+        }
+    }
+    rows.retain(|row| !row.1.is_empty() && !layout.missing.contains(&row.1));
+    layout.missing.extend(missing::judge(&rows, missing::Gaps::Absent, table.context.options)?);
+    if basis == Basis::Given {
+        return Ok(());
+    }
+    if let Some(list) = answers::listing(rows.iter().map(|row| &*row.1)) {
+        return Err(format!("{}. If it is one label, name its column", answers::several(list)));
+    }
+    let (agreement, distinct) =
+        (Agreement::of_pairs(&rows), rows.iter().map(|row| &row.1).collect::<HashSet<_>>().len());
+    if agreement.is_telling() && 20 * agreement.alike < agreement.pairs && 2 * distinct > rows.len() {
+        return refuse(format!(
+            "agents hardly ever agree in {}, so it is free text, and no label",
+            quoted(&label.name)
+        ));
+    }
+    let is_answer = |field: &Field| Agreement::of_pairs(&table.pairs(settled.event, field)).kappa() > 0.1;
+    if agreement.is_fixed() && hints::candidates(table, "label", settled).iter().any(is_answer) {
+        return refuse(format!(
+            "{} is the same for all agents on each event, so it is the task's own data, and no label",
+            quoted(&label.name)
+        ));
+    }
+    Ok(())
+}
+
+/// `bases` has the reason for each role. What only all rows can show is left in the layout's guess.
+pub fn check(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut Layout) -> Result<(), String> {
+    let [is_agent_guessed, is_event_guessed] = [0, 1].map(|role| bases[role] == Basis::Name);
+    let (agent, event) = (&long.ids[0], &long.ids[1]);
+    if table.names.is_empty() && is_agent_guessed && is_event_guessed {
+        check_positions(table, long)?;
+    }
+    let agents = Profile::of(&table.values_of(&agent[0]));
+    if is_agent_guessed && (agents.has_times || agents.has_measurements) {
+        let advice =
+            hints::advice(table, &[("agent", Vec::new())], Settled { agent: &[], event, labels: &long.labels });
+        return Err(format!(
+            "{} holds times or measurements, such as {}, so it is no agent. {advice}",
+            quoted(&agent[0].name),
+            quoted(agents.example)
+        ));
+    }
+    if long.labels.len() == 1 && table.context.options.multi_select.is_none() {
+        check_label(table, long, bases[2], layout)?;
+    }
+    if is_agent_guessed && bases[1] != Basis::Platform || is_event_guessed {
+        // Beside one row for each event, a plain number may be a count of agents.
+        let may_count = !table.names.is_empty()
+            && is_number(&agents.example)
+            && !names::is_one_of(&agent[0].name, "agent worker")
+            && !names::plain(&agent[0].name).ends_with("id");
+        let is_all_there_is = table.width == long.fields().filter_map(Field::column).count()
+            && !names::is_index(&event[0].name)
+            && !may_count;
+        let remedy = match is_all_there_is {
+            true => "Where agents have changed their minds, add a time and name it".into(),
+            false => hints::advice(table, &[("event", Vec::new())], Settled { agent, event, labels: &long.labels }),
+        };
+        let remedy = grid_advice(table).filter(|_| table.names.is_empty()).unwrap_or(remedy);
+        layout.guess =
+            Some(Guess { agent: spelled(agent), event: spelled(event), is_event_guessed, is_all_there_is, remedy });
+    }
+    Ok(())
+}

@@ -1,0 +1,204 @@
+//! The first rows of a file, under its header, and the way from the names in `--columns` to its fields.
+
+use std::borrow::Cow;
+
+use super::fields::{self, Field, Place};
+use super::names;
+use crate::error::{listed, quoted};
+use crate::input::formats::{commonest, json};
+use crate::input::options::{Kind, ReadOptions};
+use crate::input::sources::Constants;
+use crate::input::tables::joined;
+
+/// The rows that guesses are checked against.
+const ROWS: usize = 2000;
+
+/// What is known of a file before it is opened.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub kind: Kind,
+    pub options: &'a ReadOptions,
+    pub constants: &'a Constants,
+    pub has_siblings: bool,
+}
+
+pub struct Table<'a> {
+    pub context: Context<'a>,
+    /// The header; empty if there is none.
+    pub names: &'a [String],
+    pub rows: &'a [Vec<String>],
+    pub width: usize,
+    /// There are no more rows.
+    pub is_whole: bool,
+    pub is_json: bool,
+}
+
+/// The number of fields up to the last that holds text.
+pub fn filled(row: &[String]) -> usize {
+    row.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
+}
+
+pub fn column(rows: &[Vec<String>], index: usize) -> impl Iterator<Item = &str> + Clone {
+    rows.iter().filter_map(move |row| row.get(index).map(String::as_str))
+}
+
+/// A column's number from 1, as an index.
+pub fn numbered(name: &str) -> Option<usize> {
+    name.parse::<usize>().ok()?.checked_sub(1)
+}
+
+impl<'a> Table<'a> {
+    pub fn new(context: Context<'a>, names: &'a [String], rows: &'a [Vec<String>], is_whole: bool) -> Self {
+        let width = if names.is_empty() { commonest(rows.iter().map(Vec::len)) } else { names.len() };
+        let is_whole = is_whole && rows.len() <= ROWS && !context.has_siblings;
+        Self { context, names, rows: &rows[..rows.len().min(ROWS)], width, is_whole, is_json: false }
+    }
+
+    pub fn field(&self, column: usize) -> Field {
+        let name = self.names.get(column).filter(|name| !name.is_empty());
+        Field {
+            name: name.cloned().unwrap_or((column + 1).to_string()),
+            place: Place::Column(column),
+            path: Vec::new(),
+        }
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = Field> {
+        (0..self.width).map(|column| self.field(column))
+    }
+
+    /// The columns whose names are `wanted`, or else those that the file's path gives it.
+    pub fn called(&self, wanted: impl Fn(&str) -> bool) -> Vec<Field> {
+        let columns = (0..self.names.len()).filter(|&column| wanted(&self.names[column]));
+        let mut found: Vec<Field> = columns.map(|column| self.field(column)).collect();
+        if found.is_empty() {
+            let constants = self.context.constants.iter().filter(|constant| wanted(&constant.0));
+            found.extend(constants.map(|(name, value)| Field {
+                name: name.clone(),
+                place: Place::Fixed(value.clone()),
+                path: Vec::new(),
+            }));
+        }
+        found
+    }
+
+    /// The one column with a name, in its own case if there is one.
+    fn named(&self, name: &str) -> Result<Option<Field>, String> {
+        let exact = self.called(|other| other == name);
+        let mut found =
+            if exact.is_empty() { self.called(|other| other.to_lowercase() == name.to_lowercase()) } else { exact };
+        if found.len() > 1 {
+            return Err(format!(
+                "{} columns are called {}; choose one by its number from 1 in --columns",
+                found.len(),
+                quoted(name)
+            ));
+        }
+        Ok(found.pop())
+    }
+
+    /// A name, a number from 1, a range `A..B`, a pattern with `*`, or a name and a path.
+    fn term(&self, term: &str, takes_numbers: bool) -> Result<Vec<Field>, String> {
+        let single = |name: &str| -> Result<Option<Field>, String> {
+            let number = numbered(name)
+                .filter(|&column| takes_numbers && (column < self.width || self.names.is_empty() && column < 1 << 20));
+            Ok(self.named(name)?.or(number.map(|column| self.field(column))))
+        };
+        if let Some(field) = single(term)? {
+            return Ok(vec![field]);
+        }
+        if let Some((first, last)) = term.split_once("..")
+            && let (Some(first), Some(last)) =
+                (single(first)?.and_then(|f| f.column()), single(last)?.and_then(|f| f.column()))
+        {
+            return Ok((first..=last).map(|column| self.field(column)).collect());
+        }
+        for (at, _) in term.rmatch_indices(['.', '[', '{']) {
+            if let Some(field) = single(&term[..at])?.and_then(|field| field.inside(&term[at..])) {
+                return Ok(vec![field]);
+            }
+        }
+        Ok(self.called(|name| !name.starts_with('@') && term.contains('*') && names::matches(name, term)))
+    }
+
+    /// The fields that some terms with `+` between them name; none if one of them names nothing.
+    pub fn look_up(&self, spelling: &str, takes_numbers: bool) -> Result<Vec<Field>, String> {
+        if let Some(field) = self.named(spelling)? {
+            return Ok(vec![field]);
+        }
+        let terms =
+            spelling.split('+').map(|term| self.term(term.trim(), takes_numbers)).collect::<Result<Vec<_>, _>>()?;
+        Ok(if terms.iter().any(Vec::is_empty) { Vec::new() } else { terms.concat() })
+    }
+
+    /// The same for what the user has written, where nothing is an error.
+    pub fn given(&self, spelling: &str) -> Result<Vec<Field>, String> {
+        let unknown = || match self.names {
+            [] => "without a header, --columns takes numbers from 1, such as agent=2".into(),
+            names => format!(
+                "no column is called {}. The columns are {}; choose among them with --columns",
+                quoted(spelling),
+                listed(names, 60)
+            ),
+        };
+        Some(self.look_up(spelling, true)?).filter(|fields| !fields.is_empty()).ok_or_else(unknown)
+    }
+
+    /// The values of some fields, side by side. Rows that they cannot be read from are left out.
+    pub fn values(&self, fields: &[Field]) -> Vec<Vec<String>> {
+        let mut found = Vec::new();
+        for row in self.rows {
+            let cell = |field: &'_ Field| match &field.place {
+                Place::Column(column) => Cow::Borrowed(row.get(*column).map_or("", String::as_str)),
+                Place::Fixed(value) => Cow::Owned(value.clone()),
+            };
+            let mut keep = |values: &[Cow<'_, str>]| {
+                found.push(values.iter().map(|value| value.trim().to_owned()).collect());
+                Ok(())
+            };
+            // Such a row's fault is reported when it is read.
+            let _ = fields::expand(fields, &fields.iter().map(cell).collect::<Vec<_>>(), &mut keep);
+            if found.len() >= 5 * ROWS {
+                break;
+            }
+        }
+        found
+    }
+
+    pub fn values_of(&self, field: &Field) -> Vec<String> {
+        self.values(std::slice::from_ref(field)).concat()
+    }
+
+    /// Each value of a field that is not empty, after the id that some others make up.
+    pub fn pairs(&self, id: &[Field], field: &Field) -> Vec<(String, String)> {
+        let pair = |mut row: Vec<String>| {
+            let value = row.pop().filter(|value| !value.is_empty())?;
+            Some((joined(row.iter().map(String::as_str)), value))
+        };
+        self.values(&[id, std::slice::from_ref(field)].concat()).into_iter().filter_map(pair).collect()
+    }
+
+    /// The fields inside one that holds JSON. An object of flags is one value.
+    pub fn leaves(&self, field: &Field) -> Vec<Field> {
+        fn walk(json: &str, path: String, found: &mut Vec<String>) {
+            let is_flags = |members: &Vec<(Cow<'_, str>, &str)>| {
+                members.iter().all(|member| ["true", "false"].contains(&member.1))
+            };
+            match (json::elements(json), json::members(json).filter(|members| !is_flags(members))) {
+                _ if found.len() >= 40 || path.len() > 120 || found.contains(&path) => {}
+                (Some(list), _) => list.iter().take(5).for_each(|element| walk(element, format!("{path}[]"), found)),
+                (_, Some(members)) => {
+                    members.iter().for_each(|(key, value)| walk(value, format!("{path}.{key}"), found))
+                }
+                _ => found.push(path),
+            }
+        }
+        let mut found = Vec::new();
+        self.values_of(field)
+            .iter()
+            .filter_map(|cell| json::nested(cell))
+            .take(30)
+            .for_each(|json| walk(&json, String::new(), &mut found));
+        found.iter().filter(|path| !path.is_empty()).filter_map(|path| field.inside(path)).collect()
+    }
+}

@@ -1,0 +1,101 @@
+//! Runs a file, or a stretch of one, through its format and its layout.
+
+use std::io::{Cursor, Read};
+
+use super::formats::scan::{LineCounter, Separator};
+use super::formats::text::{self, Form, Stretch};
+use super::formats::{graphs, workbook};
+use super::layouts::{Cleaner, Context, Filter, RowReader};
+use super::options::{GraphFormat, Kind, ReadOptions};
+use super::plan::{Plan, WORKBOOK};
+use super::sources::{self, File, Opened, Text, unreadable};
+use super::tables::{FileNote, Tables, Unplaced};
+use crate::error::{Error, Result, shown};
+
+pub fn context<'a>(file: &'a File, options: &'a ReadOptions) -> Context<'a> {
+    Context { kind: file.kind, options, constants: &file.constants, has_siblings: file.has_siblings }
+}
+
+/// The format of a graph that is no table.
+pub fn graph_format(file: &File, text: &Text) -> Result<Option<graphs::Format>> {
+    let head = text.head.strip_prefix(sources::BYTE_ORDER_MARK).unwrap_or(&text.head);
+    graphs::recognise(if file.kind == Kind::Graph { head } else { &[] })
+        .map_err(|problem| Error::file(&file.path, problem))
+}
+
+pub fn read_text(
+    file: &File,
+    stretch: Stretch<'_>,
+    plan: &Plan,
+    is_converted: bool,
+    options: &ReadOptions,
+    tables: &mut Tables,
+) -> Result<()> {
+    let unguards = !options.verbatim && matches!(plan.form, Form::Delimited(..));
+    let cleaner = Cleaner { unguards, is_unicode: plan.is_unicode, is_converted, ..Cleaner::default() };
+    let mut rows = RowReader::new(tables, file.kind, &plan.layout, options, cleaner, Filter::new(&file.path, options));
+    text::read(stretch, plan.form, &mut rows).map(|()| rows.finish(shown(&file.path)))
+}
+
+fn read_drawing(
+    file: &File,
+    format: graphs::Format,
+    text: Text,
+    options: &ReadOptions,
+    tables: &mut Tables,
+) -> Result<()> {
+    let drawing = graphs::read(format, Cursor::new(text.head).chain(text.rest))
+        .map_err(|problem| Error::file(&file.path, problem))?;
+    let (path, format) = (shown(&file.path), drawing.format);
+    tables.notes.push(FileNote::new(path.clone(), file.kind, format.into(), format!("{} nodes", drawing.size)));
+    if Filter::new(&file.path, options).is_none_or(|filter| filter.takes(None) == Ok(true)) {
+        let keeps_all = options.graph_format == Some(GraphFormat::Pairs);
+        let pairs =
+            drawing.edges.iter().filter(|edge| keeps_all || tables.weighs_as_link(edge.1)).map(|edge| edge.0).collect();
+        let nodes = Unplaced {
+            path,
+            format: format!("this {format} file"),
+            size: drawing.size,
+            namings: drawing.namings(),
+            ..Unplaced::default()
+        };
+        tables.pending.graphs.push((nodes, pairs));
+    }
+    Ok(())
+}
+
+/// Reads a file that one worker has to itself.
+pub fn read_whole(file: &File, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
+    let (path, kind) = (file.path.as_path(), file.kind);
+    let (text, separator) = match sources::open(path, options)? {
+        Opened::Parquet => return Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
+        Opened::Container(source) => {
+            let sheet =
+                workbook::read(source, kind, options.sheet.as_deref()).map_err(|problem| Error::file(path, problem))?;
+            (
+                Text::new(Box::new(Cursor::new(sheet))).map_err(|cause| unreadable(path, cause))?,
+                Some(Separator::Byte(b',')),
+            )
+        }
+        Opened::Text(text) => match graph_format(file, &text)? {
+            Some(format) => return read_drawing(file, format, text, options, tables),
+            None => (text, None),
+        },
+    };
+    let Some(plan) = Plan::of(path, &text, separator, context(file, options))? else {
+        let problem = format!("the file is empty; it should have rows of {}", kind.roles().join(", "));
+        return if file.is_part || options.allow_empty { Ok(()) } else { Err(Error::line(path, 1, problem)) };
+    };
+    let code_page = text.encoding.map(|encoding| encoding.name()).filter(|name| !name.starts_with("UTF-16"));
+    let mut note = plan.note(path, kind, separator.map(|_| WORKBOOK).or(code_page));
+    let guessed = code_page.filter(|_| options.encoding.is_none());
+    note.warnings
+        .extend(guessed.map(|name| format!("this is not UTF-8, and is read as {name} (--encoding names another)")));
+    tables.notes.push(note);
+    let (above, data) = text.head.split_at(plan.data_start as usize);
+    let mut lines = LineCounter::default();
+    lines.count(above);
+    let stretch =
+        Stretch { path, reader: &mut Cursor::new(data).chain(text.rest), length: u64::MAX, lines_before: &|| lines };
+    read_text(file, stretch, &plan, code_page.is_some(), options, tables)
+}

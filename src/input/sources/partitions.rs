@@ -1,0 +1,49 @@
+//! The columns that a file has by virtue of its path.
+
+use std::path::Path;
+
+/// Names, each with its value in every row.
+pub type Constants = Vec<(String, String)>;
+
+const EXTENSIONS: [&str; 16] = [
+    "csv", "tsv", "tab", "txt", "dat", "json", "jsonl", "ndjson", "parquet", "snappy", "gz", "zst", "xlsx", "xls",
+    "xlsb", "ods",
+];
+
+/// Undoes `%2F` and its like.
+pub fn unescape(text: &str) -> String {
+    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
+    while let [first, after @ ..] = rest {
+        let digits = after.get(..2).filter(|digits| *first == b'%' && digits.iter().all(u8::is_ascii_hexdigit));
+        let escaped = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+        bytes.push(escaped.unwrap_or(*first));
+        rest = &after[if escaped.is_some() { 2 } else { 0 }..];
+    }
+    String::from_utf8_lossy(&bytes).into()
+}
+
+/// Hive's `key=value` folders. Of two with one key, the inner counts.
+pub fn of_folders(path: &Path) -> Constants {
+    let mut found = Constants::new();
+    for folder in path.ancestors().skip(1).filter_map(Path::file_name) {
+        if let Some((key, value)) = folder.to_string_lossy().split_once('=')
+            && found.iter().all(|known| known.0 != unescape(key))
+        {
+            found.push((
+                unescape(key),
+                if value == "__HIVE_DEFAULT_PARTITION__" { String::new() } else { unescape(value) },
+            ));
+        }
+    }
+    found
+}
+
+/// `@file`, which is the file's name without the extensions of its format, and `@folder`.
+pub fn of_name(path: &Path) -> Constants {
+    let name = |path: Option<&Path>| path.and_then(Path::file_name).unwrap_or_default().to_string_lossy().into_owned();
+    let mut file = name(Some(path));
+    while let Some((stem, _)) = file.rsplit_once('.').filter(|(_, end)| EXTENSIONS.contains(&&*end.to_lowercase())) {
+        file.truncate(stem.len());
+    }
+    vec![("@file".into(), file), ("@folder".into(), name(path.parent()))]
+}

@@ -1,0 +1,110 @@
+//! Opens a file as text: decompressed, and converted to UTF-8.
+
+use std::io::{self, BufReader, Cursor, Read};
+use std::path::Path;
+
+use encoding_rs::Encoding;
+
+use super::encoding;
+use super::files::unreadable;
+use crate::error::{Error, Result};
+use crate::input::options::{MAX_RECORD, ReadOptions};
+
+pub const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+pub enum Opened {
+    Text(Text),
+    Parquet,
+    /// A zip archive or an old Office file, which may be a workbook.
+    Container(Box<dyn Read>),
+}
+
+pub struct Text {
+    /// The start of the text: enough to work out its layout.
+    pub head: Vec<u8>,
+    /// What follows the head.
+    pub rest: Box<dyn Read>,
+    /// The head is all there is.
+    pub is_whole: bool,
+    /// The text is the file's own bytes, so ranges of it can be read apart.
+    pub is_plain: bool,
+    /// What it was converted from.
+    pub encoding: Option<&'static Encoding>,
+}
+
+impl Text {
+    /// Reads the head of a text that needs no conversion.
+    pub fn new(mut rest: Box<dyn Read>) -> io::Result<Self> {
+        let (mut head, mut wanted) = (Vec::new(), 1 << 18);
+        loop {
+            rest.by_ref().take((wanted - head.len()) as u64).read_to_end(&mut head)?;
+            let lines = memchr::memchr2_iter(b'\n', b'\r', &head).take(64).count();
+            if head.len() < wanted || lines == 64 || wanted > MAX_RECORD {
+                return Ok(Self { is_whole: head.len() < wanted, head, rest, is_plain: false, encoding: None });
+            }
+            wanted = (2 * wanted).min(MAX_RECORD + (1 << 20));
+        }
+    }
+
+    fn converted(reader: impl Read + 'static, encoding: &'static Encoding) -> io::Result<Self> {
+        let reader =
+            encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(reader);
+        Ok(Self { encoding: Some(encoding), ..Self::new(Box::new(reader))? })
+    }
+}
+
+fn peek(mut reader: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+    let mut magic = Vec::new();
+    reader.by_ref().take(64).read_to_end(&mut magic)?;
+    Ok((magic.clone(), Box::new(Cursor::new(magic).chain(reader))))
+}
+
+/// Goes by a file's first bytes, never by its name.
+pub fn open(path: &Path, options: &ReadOptions) -> Result<Opened> {
+    let failed = |cause: io::Error| unreadable(path, cause);
+    let raw: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(std::fs::File::open(path).map_err(failed)?)
+    };
+    let (mut magic, mut reader) = peek(raw).map_err(failed)?;
+    let mut is_plain = true;
+    if let [0x1f, 0x8b, ..] = magic[..] {
+        (magic, reader) =
+            peek(Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::new(reader)))).map_err(failed)?;
+        is_plain = false;
+    } else if let [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] = magic[..] {
+        (magic, reader) = peek(Box::new(zstd::Decoder::new(reader).map_err(failed)?)).map_err(failed)?;
+        is_plain = false;
+    }
+    let foreign = match magic[..] {
+        [b'P', b'A', b'R', b'1', 0x15 | 0x26, ..] if is_plain => return Ok(Opened::Parquet),
+        [b'P', b'A', b'R', b'1', 0x15, ..] => Some("Parquet inside a compressed file; decompress it first"),
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => return Ok(Opened::Container(reader)),
+        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [b'O', b'b', b'j', 1, ..] | [0x93, b'N', b'U', b'M', ..] => {
+            Some("an Arrow, Avro or NumPy file; write it as Parquet or CSV")
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', ..] | [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => {
+            Some("compressed with xz or bzip2; decompress it, or use gzip or zstd")
+        }
+        _ => None,
+    };
+    if let Some(form) = foreign {
+        return Err(Error::file(path, format!("this is {form}")));
+    }
+    let named = options.encoding.as_deref().and_then(encoding::encoding_named);
+    let named_utf16 = named.filter(|named| named.name().starts_with("UTF-16") && magic.contains(&0));
+    if let Some(encoding) = encoding::utf16(&magic).or(named_utf16) {
+        return Text::converted(reader, encoding).map(Opened::Text).map_err(failed);
+    }
+    let text = Text::new(reader).map_err(failed)?;
+    let is_binary = text.head.iter().take(1024).any(|&byte| byte == 0);
+    match encoding::choose(if is_binary { &[] } else { &text.head }, named)
+        .map_err(|problem| Error::file(path, problem))?
+    {
+        Some(encoding) => {
+            Text::converted(Cursor::new(text.head).chain(text.rest), encoding).map(Opened::Text).map_err(failed)
+        }
+        None => Ok(Opened::Text(Text { is_plain, ..text })),
+    }
+}

@@ -1,0 +1,89 @@
+//! The account of every row that was read, and the warnings that follow from it.
+
+use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Serialize};
+
+use super::labels::Labels;
+use crate::error::listed;
+
+/// What was read, merged and skipped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counts {
+    pub report_rows: u64,
+    pub repeated_reports: u64,
+    /// Reports beyond the first by one agent on one event, which all count.
+    pub conflicting_reports: u64,
+    /// Reports that gave way to a later one.
+    pub superseded_reports: u64,
+    pub empty_labels: u64,
+    pub rejected: u64,
+    pub link_rows: u64,
+    pub repeated_links: u64,
+    pub self_links: u64,
+    pub truth_rows: u64,
+    pub gold_rows: u64,
+    /// Truth and gold rows whose label is empty or whose event has no reports.
+    pub unused_truth_rows: u64,
+    pub unused_gold_rows: u64,
+    pub repeated_headers: u64,
+    pub windows_1252_cells: u64,
+    pub agents_with_reports: u64,
+    pub agents_with_links: u64,
+    pub agents_with_both: u64,
+    pub group_rows: u64,
+    /// Those whose group is empty, or whose agent has no report and no link.
+    pub unused_group_rows: u64,
+    /// Marks such as `NA` in place of a label.
+    pub missing_labels: u64,
+    /// Rows of a graph that are no links.
+    pub zero_links: u64,
+    pub negative_links: u64,
+}
+
+impl Counts {
+    pub fn warnings(&self, labels: &Labels) -> Vec<String> {
+        let counted = [
+            (self.repeated_reports, "repeated reports, each counted once"),
+            (
+                self.conflicting_reports,
+                "further labels from one agent for one event; all count, unless --columns names a time",
+            ),
+            (self.superseded_reports, "reports that gave way to the agent's later label"),
+            (self.empty_labels, "reports with an empty label, skipped"),
+            (self.missing_labels, "marks such as NA or NULL that stand for no label, skipped (--missing sets them)"),
+            (self.rejected, "rejected, cancelled or ignored assignments, skipped"),
+            (self.zero_links, "pairs with a weight of zero, which are no links (--graph-format pairs keeps them)"),
+            (
+                self.negative_links,
+                "pairs with a negative weight, which are distrust and no links (--graph-format pairs keeps them)",
+            ),
+            (self.repeated_headers, "rows that repeat the header, skipped"),
+            (self.windows_1252_cells, "values that are not UTF-8, read as Windows-1252 (--encoding names another)"),
+            (self.unused_truth_rows, "truth rows without a label or for events without reports, not used"),
+            (self.unused_gold_rows, "gold rows without a label or for events without reports, not used"),
+            (self.unused_group_rows, "rows of groups without a group or for agents that are not in the data, not used"),
+        ];
+        let mut warnings: Vec<String> =
+            counted.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")).collect();
+        warnings.extend(
+            labels.merged.iter().take(10).map(|spellings| format!("{} are taken as one label", listed(spellings, 5))),
+        );
+        if labels.merged.len() > 10 {
+            warnings.push(format!("{} more labels have several spellings", labels.merged.len() - 10));
+        }
+        if self.link_rows > 0 && self.agents_with_both * 5 < self.agents_with_reports {
+            warnings.push(format!(
+                "the graph's overlap with the agents is small: {} of the {} with reports have links; check that the ids are written alike",
+                self.agents_with_both, self.agents_with_reports
+            ));
+        }
+        if labels.names.len() > 50 && labels.names.len() as u64 * 2 > self.report_rows {
+            warnings.push(format!(
+                "most of the {} labels occur only once; check that the label column is not free text",
+                labels.names.len()
+            ));
+        }
+        warnings
+    }
+}

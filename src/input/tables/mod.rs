@@ -1,0 +1,166 @@
+//! What one worker has read, with handles in place of ids and labels.
+
+mod counts;
+mod dictionary;
+mod labels;
+mod notes;
+mod pending;
+
+pub use counts::Counts;
+pub use dictionary::{Dictionary, Numbering};
+pub use labels::{Labels, Spellings, fold};
+pub use notes::{Doubt, FileNote, Guess};
+pub use pending::{ByRow, Pending, Selection, Unplaced, joined};
+
+use super::options::Kind;
+use crate::error::quoted;
+use crate::shard::build::{LinkEnd, Report};
+
+const MAX_ID_BYTES: usize = 1 << 16;
+/// Rows are kept in chunks, so that they never move and can be let go of one chunk at a time.
+const CHUNK: usize = 1 << 17;
+
+/// The rows of truth or gold files. Their ids and labels stay apart from those of the reports.
+#[derive(Default)]
+pub struct Known {
+    pub events: Dictionary,
+    pub labels: Spellings,
+    pub rows: Vec<[u32; 2]>,
+}
+
+#[derive(Default)]
+pub struct Tables {
+    pub agents: Dictionary,
+    pub events: Dictionary,
+    pub labels: Spellings,
+    pub reports: Vec<Vec<Report>>,
+    /// The time of each report, if a time column is named.
+    pub times: Vec<Vec<i128>>,
+    pub links: Vec<Vec<LinkEnd>>,
+    pub truth: Known,
+    pub gold: Known,
+    /// Agent and group.
+    pub groups: Vec<[String; 2]>,
+    pub counts: Counts,
+    pub notes: Vec<FileNote>,
+    pub pending: Pending,
+}
+
+#[inline(always)]
+fn push<T>(chunks: &mut Vec<Vec<T>>, row: T) {
+    match chunks.last_mut() {
+        Some(chunk) if chunk.len() < CHUNK => chunk.push(row),
+        last => {
+            let mut chunk = Vec::with_capacity(if last.is_some() { CHUNK } else { 16 });
+            chunk.push(row);
+            chunks.push(chunk);
+        }
+    }
+}
+
+#[inline(always)]
+fn check(id: &[u8], role: &str) -> Result<(), String> {
+    match id.len() {
+        0 => Err(format!("the {role} is empty; fill it in or remove the row")),
+        1..=MAX_ID_BYTES => Ok(()),
+        _ => Err(format!(
+            "the {role} {} is longer than {MAX_ID_BYTES} bytes; choose a column of ids with --columns",
+            quoted(id)
+        )),
+    }
+}
+
+#[inline(always)]
+fn handle(dictionary: &mut Dictionary, id: &[u8], role: &str) -> Result<u32, String> {
+    check(id, role)?;
+    dictionary.handle(id).ok_or_else(|| "one worker has met 4 billion ids; use more workers".into())
+}
+
+impl Tables {
+    /// All text that these methods take is UTF-8.
+    #[inline]
+    pub fn report(&mut self, agent: &[u8], event: &[u8], label: &[u8], time: Option<i128>) -> Result<(), String> {
+        self.counts.report_rows += 1;
+        if label.is_empty() {
+            self.counts.empty_labels += 1;
+            return Ok(());
+        }
+        let (agent, event) = (handle(&mut self.agents, agent, "agent")?, handle(&mut self.events, event, "event")?);
+        push(&mut self.reports, Report { agent, event, label: self.labels.handle(label)? });
+        if let Some(time) = time {
+            push(&mut self.times, time);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn link(&mut self, a: &[u8], b: &[u8]) -> Result<(), String> {
+        self.counts.link_rows += 1;
+        if a.last() == b.last() && a == b && !a.is_empty() {
+            self.counts.self_links += 1;
+            return Ok(());
+        }
+        push(&mut self.links, [handle(&mut self.agents, a, "agent")?, handle(&mut self.agents, b, "agent")?]);
+        Ok(())
+    }
+
+    /// Whether a row with this weight is a link. If not, it is counted.
+    #[inline]
+    pub fn weighs_as_link(&mut self, weight: f64) -> bool {
+        self.counts.link_rows += u64::from(weight <= 0.0);
+        self.counts.zero_links += u64::from(weight == 0.0);
+        self.counts.negative_links += u64::from(weight < 0.0);
+        weight > 0.0 || weight.is_nan()
+    }
+
+    /// Makes a report, or a known label, of each answer to each of all workers' options: pairs of question and option.
+    pub fn expand_selections(&mut self, options: &[[String; 2]]) -> Result<(), String> {
+        for Selection { kind, agent, event, question, chosen, time } in std::mem::take(&mut self.pending.selections) {
+            for [_, option] in options.iter().filter(|option| option[0] == question) {
+                let event = event.clone() + "|" + &joined([&**option]);
+                let label: &[u8] = if chosen.contains(option) { b"yes" } else { b"no" };
+                match kind {
+                    Kind::Reports => self.report(agent.as_bytes(), event.as_bytes(), label, time)?,
+                    _ => self.known(kind, event.as_bytes(), label)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A row of a file of groups.
+    pub fn group(&mut self, agent: &[u8], group: &[u8]) -> Result<(), String> {
+        self.counts.group_rows += 1;
+        if group.is_empty() {
+            self.counts.unused_group_rows += 1;
+            return Ok(());
+        }
+        check(agent, "agent").and(check(group, "group"))?;
+        self.groups.push([agent, group].map(|id| String::from_utf8_lossy(id).into()));
+        Ok(())
+    }
+
+    /// A row of two cells, of any file but one of reports.
+    pub fn pair(&mut self, kind: Kind, a: &[u8], b: &[u8]) -> Result<(), String> {
+        match kind {
+            Kind::Graph => self.link(a, b),
+            Kind::Groups => self.group(a, b),
+            _ => self.known(kind, a, b),
+        }
+    }
+
+    /// A row of a truth or gold file.
+    pub fn known(&mut self, kind: Kind, event: &[u8], label: &[u8]) -> Result<(), String> {
+        let (known, rows, unused) = match kind {
+            Kind::Gold => (&mut self.gold, &mut self.counts.gold_rows, &mut self.counts.unused_gold_rows),
+            _ => (&mut self.truth, &mut self.counts.truth_rows, &mut self.counts.unused_truth_rows),
+        };
+        *rows += 1;
+        if label.is_empty() {
+            *unused += 1;
+            return Ok(());
+        }
+        known.rows.push([handle(&mut known.events, event, "event")?, known.labels.handle(label)?]);
+        Ok(())
+    }
+}

@@ -1,0 +1,98 @@
+//! How each file was read, and what is still to be checked once all have been.
+
+use serde::{Deserialize, Serialize};
+
+use super::counts::Counts;
+use crate::error::quoted;
+use crate::input::options::Kind;
+use crate::shard::Sizes;
+
+/// Fewer reports than this say too little to refute a guess.
+const TELLING: u64 = 20;
+
+/// A first row of a graph, truth or gold file that may be a header. It waits until all other ids are known.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Doubt {
+    pub cells: [String; 2],
+    /// It is data if at least this many of its ids occur elsewhere.
+    pub needs: usize,
+    /// Its cells are usual names of columns, so there is nothing to warn of if it is a header.
+    pub has_known_names: bool,
+}
+
+/// Columns of reports that were chosen by their names or places, and not by the user or a platform's rule.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Guess {
+    pub agent: String,
+    pub event: String,
+    pub is_event_guessed: bool,
+    /// The file has just the three columns, and no name that leaves a doubt.
+    pub is_all_there_is: bool,
+    /// How to choose another event.
+    pub remedy: String,
+}
+
+impl Guess {
+    /// What is wrong with it, going by all reports.
+    pub fn refutation(&self, sizes: &Sizes, counts: &Counts) -> Option<String> {
+        let rows = sizes.reports + counts.repeated_reports;
+        let again = counts.conflicting_reports + if self.is_all_there_is { 0 } else { counts.repeated_reports };
+        let (agent, event) = (quoted(&self.agent), quoted(&self.event));
+        let cause = match rows >= TELLING {
+            true if self.is_event_guessed && !self.is_all_there_is && 50 * sizes.events >= 49 * rows => {
+                format!(
+                    "{event} was taken for the event, but it is unique to nearly every row, so no agents can be compared"
+                )
+            }
+            true if 2 * again > rows => format!(
+                "with {agent} as the agent and {event} as the event, {again} of {rows} reports are repeats or conflicts"
+            ),
+            _ => return None,
+        };
+        Some(format!("{cause}. {}. If the two columns are right, name both with --columns", self.remedy))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FileNote {
+    pub path: String,
+    pub kind: Kind,
+    pub format: String,
+    pub columns: String,
+    pub has_header: bool,
+    /// The columns of the roles of reports, from 0.
+    pub positions: Vec<usize>,
+    /// The role whose ids are row numbers.
+    pub numbers: Option<String>,
+    /// A row is an event.
+    pub is_wide: bool,
+    /// Several columns are one label (`true`), or a question each.
+    pub is_one_hot: Option<bool>,
+    /// Its times are dates (`true`), or numbers that cannot be seconds since 1970.
+    pub has_dates: Option<bool>,
+    pub doubt: Option<Doubt>,
+    pub guess: Option<Guess>,
+    pub warnings: Vec<String>,
+}
+
+impl FileNote {
+    pub fn new(path: String, kind: Kind, format: String, columns: String) -> Self {
+        let (positions, numbers, is_one_hot, has_dates, doubt, guess, warnings) = Default::default();
+        let (has_header, is_wide) = (true, false);
+        Self {
+            path,
+            kind,
+            format,
+            columns,
+            has_header,
+            positions,
+            numbers,
+            is_wide,
+            is_one_hot,
+            has_dates,
+            doubt,
+            guess,
+            warnings,
+        }
+    }
+}
