@@ -35,8 +35,8 @@ mod study;
 #[doc(hidden)]
 pub use cli::run as run_command;
 pub use error::{Error, Result};
-pub use job::{Agent, Bloc, Community, Dataset, Fit, Truth, infer, infer_on};
-pub use settings::{Method, Settings, SettingsBuilder, StatePrior};
+pub use job::{Agent, Bloc, Candidate, Community, Dataset, Fit, Truth, infer, infer_on};
+pub use settings::{Form, Method, Settings, SettingsBuilder, StatePrior};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::input::{self, ColumnNames, DateOrder, GraphFormat, Kind, ReadOptions};
 use crate::job::Destination;
 use crate::output::{Format, Style};
-use crate::settings::{Method, Settings, StatePrior};
+use crate::settings::{Form, Method, Settings, StatePrior};
 
 pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=1e7).contains(seconds));
@@ -154,6 +154,9 @@ pub struct Tuning {
     /// How likely each label is before any report [default: learned]
     #[arg(long, value_name = "PRIOR")]
     state_prior: Option<StatePrior>,
+    /// Whether an event's state covers all labels, or only those reported for it [default: auto]
+    #[arg(long)]
+    form: Option<Form>,
     /// Count every report by itself, even where a bloc acts in concert
     #[arg(long)]
     independent: bool,
@@ -172,6 +175,7 @@ impl Tuning {
         values.tolerance = self.tolerance.unwrap_or(values.tolerance);
         values.seed = self.seed.unwrap_or(values.seed);
         values.state_prior = self.state_prior.unwrap_or(values.state_prior);
+        values.form = self.form.unwrap_or(values.form);
         values.independent |= self.independent;
         builder.build()
     }
@@ -186,6 +190,9 @@ pub struct Outputs {
     /// The format of the tables that are written
     #[arg(long, value_enum, default_value_t)]
     format: Format,
+    /// Write each event's N likeliest labels to candidates.csv, in place of a column for every label
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    top: Option<u32>,
     /// Also write each agent's confusion matrix
     #[arg(long, requires = "out")]
     confusion: bool,
@@ -197,9 +204,13 @@ impl Outputs {
             return Err(Error::settings("Parquet is not for a terminal; give --out, or redirect standard output"));
         }
         let mut flags = json!(reading.options()).as_object().cloned().unwrap_or_default();
-        flags.extend([("format".into(), json!(self.format)), ("confusion".into(), self.confusion.into())]);
+        flags.extend([
+            ("format".into(), json!(self.format)),
+            ("confusion".into(), self.confusion.into()),
+            ("top".into(), json!(self.top)),
+        ]);
         let style = Style { format: self.format, verbatim: reading.verbatim };
-        Ok(Destination { folder: self.out.clone(), style, with_confusion: self.confusion, flags })
+        Ok(Destination { folder: self.out.clone(), style, with_confusion: self.confusion, top: self.top, flags })
     }
 }
 

@@ -1,13 +1,16 @@
 //! The exchanges that follow the last round.
 
+use std::borrow::Cow;
+use std::rc::Rc;
+
 use super::{Engine, Loaded, Mesh};
 use crate::error::Result;
-use crate::math::fixed;
+use crate::math::{argmax, fixed};
 use crate::model::{Board, Calibration, Pool, Step};
 
 /// What a fit says of each own event.
 pub struct Answers {
-    labels: usize,
+    data: Rc<Loaded>,
     probabilities: Vec<f32>,
     votes: Vec<u32>,
     pub calibration: Option<Calibration>,
@@ -16,14 +19,42 @@ pub struct Answers {
 }
 
 impl Answers {
-    /// The probability of each label.
+    /// The probability of each label in the event's row. What candidates leave of 1 is that of a label that no one gave.
     pub fn of(&self, event: usize) -> &[f32] {
-        &self.probabilities[event * self.labels..][..self.labels]
+        &self.probabilities[self.data.shard.row(event)]
+    }
+
+    /// The likeliest label, and its probability.
+    pub fn verdict(&self, event: usize) -> (&str, f32) {
+        let best = argmax(self.of(event));
+        (self.data.label_name(event, best), self.of(event)[best])
+    }
+
+    /// The places in the row, the likeliest first.
+    pub fn ranked(&self, event: usize) -> Vec<usize> {
+        let (row, mut places) = (self.of(event), (0..self.of(event).len()).collect::<Vec<_>>());
+        places.sort_by(|&a, &b| row[b].total_cmp(&row[a]));
+        places
+    }
+
+    /// The probability of each listed label. Those that are no candidates share what the candidates leave.
+    pub fn by_label(&self, event: usize) -> Cow<'_, [f32]> {
+        let (row, labels) = (self.of(event), &self.data.labels);
+        if self.data.candidates.is_none() {
+            return row.into();
+        }
+        let rest =
+            (1.0 - row.iter().sum::<f32>()).max(0.0) / labels.names.len().saturating_sub(row.len()).max(1) as f32;
+        let mut all = vec![rest.min(row[argmax(row)]); labels.names.len()];
+        for (place, &p) in row.iter().enumerate() {
+            labels.find(self.data.label_name(event, place)).into_iter().for_each(|label| all[usize::from(label)] = p);
+        }
+        all.into()
     }
 
     /// How many reports give each label.
     pub fn votes(&self, event: usize) -> &[u32] {
-        &self.votes[event * self.labels..][..self.labels]
+        &self.votes[self.data.shard.row(event)]
     }
 }
 
@@ -38,10 +69,14 @@ impl Pool for Workers<'_, '_> {
     }
 
     fn total_evidence(&mut self, board: &mut Board) -> Result<()> {
-        let (routes, labels, mut outbox) = (&self.data.event_routes, self.data.shard.sizes.labels, self.mesh.outbox());
-        routes.contribute(&mut outbox, &board.evidence, labels);
-        self.mesh.exchange(outbox)?.iter().for_each(|parcel| routes.absorb(parcel, &mut board.evidence, labels));
+        let (routes, width, mut outbox) = (self.data.cell_routes(), self.data.shard.cells().1, self.mesh.outbox());
+        routes.contribute(&mut outbox, &board.evidence, width);
+        self.mesh.exchange(outbox)?.iter().for_each(|parcel| routes.absorb(parcel, &mut board.evidence, width));
         Ok(())
+    }
+
+    fn share_nu(&mut self, board: &mut Board) -> Result<()> {
+        self.data.cell_routes().update(self.mesh, bytemuck::cast_slice_mut(&mut board.nu), self.data.shard.cells().1)
     }
 }
 
@@ -49,25 +84,22 @@ impl Engine {
     /// Ends the fit: settles the probabilities that are reported, and counts the votes.
     pub fn conclude(&mut self, mesh: &mut Mesh<'_>) -> Result<Answers> {
         let (data, board) = (&*self.data, &mut self.board);
-        let (shard, labels, mut pool) = (&data.shard, data.shard.sizes.labels, Workers { mesh, data });
+        let (shard, mut pool) = (&data.shard, Workers { mesh, data });
         let owed_to_links = self.model.labels_owed_to_links(Step { shard, board, round: self.round + 1 }, &mut pool)?;
         let calibration = self.model.calibrate(Step { shard, board, round: self.round + 1 }, &mut pool)?;
-        let own = shard.events.own_rows(labels);
+        let own = shard.own_cells();
         let mut probabilities = board.nu[own.clone()].to_vec();
         if let Some(calibration) = &calibration {
             let mut gold = shard.gold.iter().map(|gold| gold.0 as usize).peekable();
-            for (event, (row, evidence)) in
-                probabilities.chunks_exact_mut(labels).zip(board.evidence[own.clone()].chunks_exact(labels)).enumerate()
-            {
-                if gold.next_if_eq(&event).is_none() {
-                    calibration.apply(evidence, shard.event_reports[event], row);
-                }
+            for event in (0..shard.events.own.len()).filter(|event| gold.next_if_eq(event).is_none()) {
+                let evidence = &board.evidence[own.clone()][shard.row(event)];
+                calibration.apply(evidence, shard.event_reports[event], &mut probabilities[shard.row(event)]);
             }
         }
         board.evidence.fill(0);
         board.add_votes(shard);
         pool.total_evidence(board)?;
         let votes = board.evidence[own].iter().map(|total| (total / fixed::from_evidence(1.0)) as u32).collect();
-        Ok(Answers { labels, probabilities, votes, calibration, owed_to_links })
+        Ok(Answers { data: Rc::clone(&self.data), probabilities, votes, calibration, owed_to_links })
     }
 }

@@ -75,10 +75,10 @@ pub fn reports(
     chunks: Vec<Vec<Report>>,
     times: Vec<Vec<i128>>,
     counts: &mut Counts,
-) -> Result<(Rows<u32>, Vec<u16>)> {
+) -> Result<(Rows<u32>, Vec<u32>)> {
     let (own, mut labels) = (partition.range(mesh.index()), Vec::new());
     let [timed] = mesh.count([times.len() as u64])?;
-    let mut keep = |sorted: &[(u32, u16)], events: &mut Vec<u32>| {
+    let mut keep = |sorted: &[(u32, u32)], events: &mut Vec<u32>| {
         for (i, &(event, label)) in sorted.iter().enumerate() {
             if i > 0 && sorted[i - 1] == (event, label) {
                 counts.repeated_reports += 1;
@@ -96,7 +96,7 @@ pub fn reports(
             partition,
             chunks.into_iter(),
             |row| row.agent,
-            |row| collector.push(row.agent, (row.event, row.label as u16)),
+            |row| collector.push(row.agent, (row.event, row.label)),
         )?;
         return Ok((collector.finish(keep)?, labels));
     }
@@ -110,7 +110,7 @@ pub fn reports(
         chunks.into_iter().zip(times).map(with_times),
         |row: &Timed| row.0.agent,
         |&Timed(row, time)| {
-            collector.push(row.agent, (row.event, Reverse(bytemuck::cast::<_, i128>(time)), row.label as u16));
+            collector.push(row.agent, (row.event, Reverse(bytemuck::cast::<_, i128>(time)), row.label));
         },
     )?;
     let events = collector.finish(|sorted, events| {
@@ -118,7 +118,7 @@ pub fn reports(
         for on_event in sorted.chunk_by(|a, b| a.0 == b.0) {
             // An earlier row with the latest label is a repeat.
             let stands =
-                |label: u16| on_event.iter().take_while(|row| row.1 == on_event[0].1).any(|row| row.2 == label);
+                |label: u32| on_event.iter().take_while(|row| row.1 == on_event[0].1).any(|row| row.2 == label);
             latest.extend(on_event.iter().filter(|row| stands(row.2)).map(|row| (row.0, row.2)));
         }
         superseded += (sorted.len() - latest.len()) as u64;

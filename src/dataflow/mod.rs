@@ -3,9 +3,12 @@
 mod answers;
 mod assemble;
 pub mod blocs;
+mod candidates;
 mod intern;
 mod keyed;
+mod lexicon;
 mod load;
+mod loaded;
 mod mesh;
 mod place;
 mod read;
@@ -18,8 +21,11 @@ mod wire;
 
 pub use answers::Answers;
 pub use intern::Spread;
-pub use load::{Loaded, Source, load};
+pub use lexicon::{Lexicon, Vocabulary};
+pub use load::{Source, Unsorted, load};
+pub use loaded::{Loaded, Parts};
 pub use mesh::Mesh;
+pub use place::key as label_key;
 pub use read::read;
 pub use rounds::{Engine, Halt, Pace, Round};
 pub use runtime::{Workers, execute};

@@ -3,35 +3,39 @@
 use super::Mesh;
 use super::intern::{self, Spread};
 use crate::error::{Error, Result, quoted};
-use crate::input::{Known, Labels};
+use crate::input::{self, Known};
 use crate::shard::{Id, Ids};
 
-type Placed = Vec<(u32, Option<u16>)>;
+/// Own events with a known truth, in order: the event, the truth's place in its row if it has one, and its [`key`].
+pub type Truths = Vec<(u32, Option<u16>, u64)>;
 
-/// Takes truth or gold rows to the owners of their events.
+/// A number that stands for a label, however it is spelled.
+pub fn key(label: &str) -> u64 {
+    bytemuck::pod_read_unaligned(&blake3::hash(input::fold(label).as_bytes()).as_bytes()[..8])
+}
+
+/// Takes truth or gold rows to the owners of their events. `label_of` has a number for each of their spellings.
 pub fn place_known(
     mesh: &mut Mesh<'_>,
     known: Known,
+    label_of: &[u64],
     file: Option<String>,
     events: &Spread,
-    labels: &Labels,
     unused: &mut u64,
-) -> Result<Placed> {
-    let label_of: Vec<u16> =
-        known.labels.counted.iter().map(|(label, _)| labels.find(label).unwrap_or(u16::MAX)).collect();
+) -> Result<Vec<(u32, u64)>> {
     let (ids, numbering) = known.events.sorted();
-    let mut rows: Vec<(usize, u16)> =
+    let mut rows: Vec<(usize, u64)> =
         known.rows.iter().map(|&[event, label]| (numbering.place(event), label_of[label as usize])).collect();
     rows.sort_unstable();
-    let (ids, row_labels): (_, Vec<u16>) = rows.iter().map(|&(place, label)| (ids.get(place), label)).unzip();
+    let (ids, row_labels): (_, Vec<u64>) = rows.iter().map(|&(place, label)| (ids.get(place), label)).unzip();
     let cuts = events.cuts(mesh, &ids)?;
     let ids = intern::send_ids(mesh, &ids, |to| cuts[to]..cuts[to + 1])?;
     let row_labels = mesh.all_to_all(|to| &row_labels[cuts[to]..cuts[to + 1]])?;
 
-    let mut placed = Placed::new();
+    let mut placed = Vec::new();
     for (id, &label) in ids.iter().flat_map(|ids| ids.iter()).zip(row_labels.iter().flatten()) {
         match events.ids.find(id) {
-            Some(event) => placed.push((event as u32, Some(label).filter(|&label| label != u16::MAX))),
+            Some(event) => placed.push((event as u32, label)),
             None => *unused += 1,
         }
     }

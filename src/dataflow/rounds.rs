@@ -137,15 +137,16 @@ impl Engine {
 
     /// All that must be kept between two rounds: the model's state, and own nu.
     pub fn columns(&mut self) -> Vec<Column<'_>> {
-        let own = self.data.shard.events.own_rows(self.data.shard.sizes.labels);
+        let own = self.data.shard.own_cells();
+        let per = if self.data.candidates.is_some() { Per::Candidate } else { Per::Event };
         let mut columns = self.model.state();
-        columns.push(Column::new("nu", Per::Event, &mut self.board.nu[own]));
+        columns.push(Column::new("nu", per, &mut self.board.nu[own]));
         columns
     }
 
-    /// Lets the next run take one round, whatever the settings allow.
-    pub fn allow_one_round(&mut self) {
-        self.rounds = self.round + 1;
+    /// Lets the next run take so many rounds, whatever the settings allow.
+    pub fn allow_rounds(&mut self, rounds: i32) {
+        self.rounds = self.round + rounds;
     }
 
     /// Brings voices and copies up to date, once the model's state and own nu are those at the end of `round`.
@@ -172,19 +173,21 @@ impl Engine {
     }
 
     fn publish_nu(&self, outbox: &mut Outbox) {
-        let labels = self.data.shard.sizes.labels;
-        self.data.event_routes.publish(outbox, NU, &self.board.nu, labels, labels);
+        let width = self.data.shard.cells().1;
+        self.data.cell_routes().publish(outbox, NU, &self.board.nu, width, width);
     }
 
     /// Writes rows to the board, and returns the totals of any terms.
     fn receive(&mut self, parcels: &[Parcel]) -> Vec<i64> {
-        let (Loaded { shard, agent_routes, event_routes, .. }, board) = (&*self.data, &mut self.board);
+        let (agent_routes, cell_routes, width) =
+            (&self.data.agent_routes, self.data.cell_routes(), self.data.shard.cells().1);
+        let board = &mut self.board;
         let mut totals = Vec::new();
         for parcel in parcels {
             match parcel.topic {
                 VOICES => agent_routes.refresh(parcel, &mut board.voices, board.voice_words, board.used_words),
-                NU => event_routes.refresh(parcel, &mut board.nu, shard.sizes.labels, shard.sizes.labels),
-                NARROW_SUMS | WIDE_SUMS => event_routes.absorb(parcel, &mut board.evidence, shard.sizes.labels),
+                NU => cell_routes.refresh(parcel, &mut board.nu, width, width),
+                NARROW_SUMS | WIDE_SUMS => cell_routes.absorb(parcel, &mut board.evidence, width),
                 TERMS => {
                     totals.resize(totals.len().max(parcel.offset + parcel.values::<i64>().len()), 0);
                     fixed::add(&mut totals[parcel.offset..], parcel.values());
@@ -238,7 +241,7 @@ impl Run {
         self.engine.board.evidence.fill(0);
         let (sums, mut outbox) = self.call(|model, step| model.agents(step, &swept));
         let Engine { data, board, .. } = &self.engine;
-        data.event_routes.contribute(&mut outbox, &board.evidence, data.shard.sizes.labels);
+        data.cell_routes().contribute(&mut outbox, &board.evidence, data.shard.cells().1);
         (0..self.workers).for_each(|to| outbox.table(to, TERMS, 1, &sums[mesh::slice(sums.len(), to, self.workers)]));
         self.sums = sums.len();
         outbox.parcels

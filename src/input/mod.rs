@@ -19,7 +19,9 @@ pub use layouts::{kind_of_change, removes_by_name};
 pub use options::{ColumnNames, DateOrder, GraphFormat, Kind, ReadOptions};
 pub use piece::{pieces, probe, starts};
 pub use sources::{encoding_named, list, signature};
-pub use tables::{Counts, Dictionary, FileNote, Known, Labels, Numbering, Tables, Unplaced};
+pub use tables::{
+    Counts, Dictionary, FileNote, Known, Labels, Numbering, Tables, Unplaced, best_spelling, fold, order,
+};
 
 #[cfg(test)]
 mod tests;

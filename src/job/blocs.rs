@@ -8,6 +8,7 @@ use crate::dataflow::{Answers, Engine, Loaded, Mesh};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
 use crate::model::blocs::{Keyed, NO_BLOC, add};
+use crate::model::profile::right;
 
 /// The most blocs in concert, and events of each, that the summary and the page name.
 const NAMED: usize = 20;
@@ -90,15 +91,6 @@ fn swayed(blocs: &Blocs, answers: &Answers) -> Vec<Swayed> {
     swayed
 }
 
-/// The expected number of an own agent's reports that are right.
-fn right(engine: &Engine, agent: usize) -> f64 {
-    let shard = &engine.data.shard;
-    let cell = |report: usize| {
-        shard.reports.events[report] as usize * shard.sizes.labels + shard.reports.labels[report] as usize
-    };
-    shard.reports.of(agent).map(|report| f64::from(engine.board.nu[cell(report)])).sum()
-}
-
 /// The names of the blocs with these own heads. Those that were found are numbered from 1 in order.
 fn christen(mesh: &mut Mesh<'_>, data: &Loaded, heads: &[usize]) -> Result<Vec<String>> {
     let mut stem = String::from("bloc-");
@@ -123,7 +115,7 @@ impl Roster {
         for (agent, &head) in blocs.heads.iter().enumerate().filter(|row| *row.1 != NO_BLOC) {
             let reports = shard.reports.of(agent);
             let in_concert = marks[reports.clone()].iter().map(|&mark| i64::from(mark)).sum();
-            let right = if has_concert { fixed::from_real(right(engine, agent)) } else { 0 };
+            let right = if has_concert { fixed::from_real(right(shard, &engine.board, reports.clone())) } else { 0 };
             add(&mut totals, head, [1, reports.len() as i64, in_concert, 0, right]);
         }
         swayed.iter().for_each(|swayed| add(&mut totals, swayed.head, [0, 0, 0, 1, 0]));
@@ -200,7 +192,10 @@ impl Roster {
     pub fn reliability(&self, engine: &Engine, agent: usize) -> Option<f32> {
         let head = engine.blocs.as_ref().filter(|_| self.overview.in_concert > 0)?.heads[agent];
         let &[_, reports, _, _, of_bloc] = self.totals.get(&head.into()).filter(|totals| totals[2] > 0)?;
-        let (of_bloc, count) = (fixed::to_real(of_bloc) / reports as f64, engine.data.shard.reports.of(agent).len());
-        Some(((RECORD_WEIGHT * of_bloc + right(engine, agent)) / (RECORD_WEIGHT + count as f64)) as f32)
+        let (of_bloc, own) = (fixed::to_real(of_bloc) / reports as f64, engine.data.shard.reports.of(agent));
+        Some(
+            ((RECORD_WEIGHT * of_bloc + right(&engine.data.shard, &engine.board, own.clone()))
+                / (RECORD_WEIGHT + own.len() as f64)) as f32,
+        )
     }
 }

@@ -3,14 +3,17 @@
 use std::fmt::Write;
 
 use super::memory::{self, Spread};
-use super::{Task, publish};
+use super::{Task, findings, publish};
 use crate::dataflow::{self, Mesh};
 use crate::error::{Result, listed};
 use crate::model;
+use crate::settings::Form;
 
 /// `spread` is that of the run that is planned.
 pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
-    let data = dataflow::load(mesh, &task.source, &|_| Ok(()))?;
+    let data = dataflow::load(mesh, &task.source, &|sizes| {
+        Ok(model::admit(&task.settings, sizes).unwrap_or(Form::Candidates))
+    })?;
     if mesh.index() > 0 {
         return Ok(());
     }
@@ -28,7 +31,10 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     add("reports", format!("{} from {} rows", sizes.reports, counts.report_rows));
     add("agents", format!("{}, of which {} have reports", sizes.agents, counts.agents_with_reports));
     add("events", sizes.events.to_string());
-    add("labels", format!("{}: {}", sizes.labels, listed(&data.labels.names, 30)));
+    let some =
+        data.candidates.as_ref().filter(|_| data.labels.names.is_empty()).map(|candidates| &candidates.lexicon.names);
+    add("labels", format!("{}: {}", sizes.labels, listed(some.unwrap_or(&data.labels.names), 30)));
+    data.candidates.is_some().then(|| add("form", findings::CANDIDATES.into()));
     if counts.link_rows > 0 {
         add(
             "links",
@@ -86,5 +92,5 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     let text = lines.iter().fold(String::new(), |mut text, (name, line)| {
         writeln!(text, "{name:10} {line}").map_or(String::new(), |()| text)
     });
-    publish::print(text).and(model::admit(method, sizes))
+    publish::print(text).and(model::admit(&task.settings, sizes).map(drop))
 }

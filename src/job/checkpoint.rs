@@ -12,7 +12,7 @@ use crate::dataflow::{Engine, Halt, Loaded, Mesh, Round};
 use crate::error::{Error, Result};
 use crate::math::random::{Random, mix};
 use crate::output::Log;
-use crate::settings::{Settings, differences, migrate};
+use crate::settings::{Form, Settings, differences, migrate};
 use crate::store::{Fault, Manifest, Shelf};
 
 pub struct Checkpoints {
@@ -56,6 +56,11 @@ pub fn fingerprint(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<serde_json::Val
     }
     let first = u64::from(shard.events.first);
     data.events.ids.iter().zip(first..).for_each(|(id, index)| add(0, id.as_text(|id| of_text(index, id))));
+    if let Some(candidates) = &data.candidates {
+        let first = u64::from(shard.cells().0.first);
+        (0..shard.own_cells().len())
+            .for_each(|cell| add(0, of_text(first + cell as u64, candidates.name(cell).as_bytes())));
+    }
     shard.gold.iter().for_each(|&(event, label)| add(2, mix((first + u64::from(event) + 1) << 16 | u64::from(label))));
     data.groups.iter().for_each(|(agent, name)| add(3, of_text(shard.agent_index(*agent as usize), name.as_bytes())));
     let [reports, links, gold, groups] = mesh.count(sums)?.map(|sum| format!("{sum:016x}"));
@@ -113,6 +118,14 @@ impl<'a> Keeper<'a> {
                 Err(Fault::Damaged(damage)) => damage,
                 Ok(Manifest { about, .. }) if about.trace.len() as u64 != round => {
                     "its name is not that of its round".into()
+                }
+                Ok(Manifest { about, .. })
+                    if data.candidates.is_some()
+                        && about.job["settings"].get("form").is_none()
+                        && self.settings.values().form == Form::Auto =>
+                {
+                    self.warn(format!("the checkpoint of round {round} has a matrix over all labels, which --form matrix would go on from; starting from the beginning"));
+                    return Ok(None);
                 }
                 Ok(Manifest { mut about, sections }) => {
                     about.job.get_mut("settings").into_iter().for_each(|then| migrate(then, &self.job["settings"]));

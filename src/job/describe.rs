@@ -7,7 +7,7 @@ use super::{Score, findings};
 use crate::dataflow::{Answers, Engine, Mesh};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
-use crate::model::Confusions;
+use crate::model::Habits;
 use crate::model::profile::{self, Profiler};
 
 /// The bins of the histogram of reliability.
@@ -24,8 +24,22 @@ pub struct Community {
     pub size: u64,
     /// The chance of a link between two of its members, for a method that uses a graph.
     pub link_density: Option<f64>,
-    /// For each true label, the chance that a member reports each label.
+    /// For each true label, the chance that a member reports each label. It is empty beyond 1,000 labels.
     pub confusion: Vec<Vec<f64>>,
+    /// The chance that a member's report is right.
+    pub accuracy: f64,
+}
+
+fn rounded(chance: f64) -> f64 {
+    (chance * 1e6).round() / 1e6
+}
+
+impl Community {
+    /// With the matrix that its accuracy stands for, if it has none.
+    pub(super) fn with_matrix(&self, labels: usize) -> Self {
+        let rows = profile::one_skill(self.accuracy, labels).map(|row| row.map(rounded).collect());
+        Self { confusion: if self.confusion.is_empty() { rows.collect() } else { self.confusion.clone() }, ..*self }
+    }
 }
 
 pub struct Description {
@@ -45,7 +59,7 @@ pub struct Description {
     /// Events whose label has fewer votes than another.
     pub overruled: u64,
     pub score: Option<Score>,
-    confusions: Confusions,
+    habits: Habits,
     /// Each label's share of the events.
     pub shares: Vec<f64>,
 }
@@ -54,7 +68,8 @@ impl Description {
     pub fn of(mesh: &mut Mesh<'_>, engine: &mut Engine) -> Result<Self> {
         let answers = engine.conclude(mesh)?;
         let roster = Roster::of(mesh, engine, &answers)?;
-        let (shard, labels) = (&engine.data.shard, engine.data.shard.sizes.labels);
+        let (shard, labels) =
+            (&engine.data.shard, if engine.data.candidates.is_some() { 0 } else { engine.data.shard.sizes.labels });
         let (mut mass, mut ties, mut overruled) = (vec![0; labels], 0, 0);
         for event in 0..shard.events.own.len() {
             let (nu, votes) = (answers.of(event), answers.votes(event));
@@ -66,13 +81,22 @@ impl Description {
         let [ties, overruled] = mesh.count([ties, overruled])?;
         let shares: Vec<f64> =
             mesh.sum(&mass)?.iter().map(|&mass| fixed::to_real(mass) / shard.sizes.events as f64).collect();
-        let (confusions, density) = match engine.model.communities() {
-            Some(communities) => (communities.confusions.clone(), communities.density),
-            None => (profile::pooled(&mesh.sum(&profile::pooled_counts(shard, &engine.board))?, labels), Vec::new()),
+        let (habits, density) = match engine.model.communities() {
+            Some(communities) => (communities.habits, communities.density),
+            None if labels == 0 => {
+                let right = (0..shard.own_agents())
+                    .map(|agent| fixed::from_real(profile::right(shard, &engine.board, shard.reports.of(agent))));
+                let accuracy = fixed::to_real(mesh.sum(&[right.sum()])?[0]) / shard.sizes.reports as f64;
+                (Habits::Accuracies(vec![(accuracy as f32, 1e-4)]), Vec::new())
+            }
+            None => (
+                Habits::Confusions(profile::pooled(&mesh.sum(&profile::pooled_counts(shard, &engine.board))?, labels)),
+                Vec::new(),
+            ),
         };
 
-        let mut profiler = Profiler::new(&*engine.model, shard, &engine.board, &confusions, &shares);
-        let mut counts = vec![0; BINS + confusions.communities];
+        let mut profiler = Profiler::new(&*engine.model, shard, &engine.board, &habits, &shares);
+        let mut counts = vec![0; BINS + profiler.weights.len()];
         let of_agent = |agent: usize| {
             let (reliability, community) = (profiler.reliability(agent), argmax(&profiler.weights));
             let reliability = roster.reliability(engine, agent).unwrap_or(reliability);
@@ -84,16 +108,15 @@ impl Description {
         let (reliability, community) = (0..shard.own_agents()).map(of_agent).unzip();
         let mut histogram: Vec<u64> = mesh.sum(&counts)?.into_iter().map(|count| count as u64).collect();
         let describe = |(index, size): (usize, u64)| {
-            let row = |truth: usize| {
-                let total: f64 = confusions.row(index, truth).sum();
-                confusions.row(index, truth).map(|count| (count / total * 1e6).round() / 1e6).collect()
+            let row = |truth: usize| match &habits {
+                Habits::Confusions(confusions) => {
+                    let total: f64 = confusions.row(index, truth).sum();
+                    confusions.row(index, truth).map(|count| rounded(count / total)).collect()
+                }
+                Habits::Accuracies(_) => Vec::new(),
             };
-            Community {
-                index,
-                size,
-                link_density: density.get(index).copied(),
-                confusion: (0..labels).map(row).collect(),
-            }
+            let (link_density, accuracy) = (density.get(index).copied(), rounded(profiler.accuracy[index].0.into()));
+            Community { index, size, link_density, confusion: (0..labels).map(row).collect(), accuracy }
         };
         let communities = histogram.drain(BINS..).enumerate().filter(|&(_, size)| size > 0).map(describe).collect();
         let score = Score::of(mesh, &engine.data, &answers)?;
@@ -114,12 +137,12 @@ impl Description {
             ties,
             overruled,
             score,
-            confusions,
+            habits,
             shares,
         })
     }
 
     pub fn profiler<'a>(&'a self, engine: &'a Engine) -> Profiler<'a> {
-        Profiler::new(&*engine.model, &engine.data.shard, &engine.board, &self.confusions, &self.shares)
+        Profiler::new(&*engine.model, &engine.data.shard, &engine.board, &self.habits, &self.shares)
     }
 }

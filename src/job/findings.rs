@@ -55,3 +55,7 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
         counted(events, "label")
     )
 }
+
+/// Says which form the model has.
+pub const CANDIDATES: &str =
+    "each event's state covers only its own candidates, and there is no confusion matrix (see --form)";

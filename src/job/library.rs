@@ -9,7 +9,6 @@ use super::{Description, Phases, Task};
 use crate::dataflow::{self, Mesh, Source, Workers};
 use crate::error::{Error, Result};
 use crate::input::{Kind, Tables};
-use crate::math::argmax;
 use crate::settings::Settings;
 
 /// Reports, links and known labels. Ids and labels are any text, taken as given; clones share their rows.
@@ -87,7 +86,8 @@ impl Dataset {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Fit {
-    /// The labels, in the order of all probabilities: numbers by value, then the rest by bytes.
+    /// The labels, in the order of all probabilities: numbers by value, then the rest by bytes. It is empty
+    /// beyond 1,000 labels; see [`Truth::candidates`].
     pub labels: Vec<String>,
     /// One for each event, sorted by id.
     pub truths: Vec<Truth>,
@@ -119,6 +119,20 @@ pub struct Truth {
     pub reports: u64,
     /// The probability of each of [`Fit::labels`].
     pub probabilities: Vec<f64>,
+    /// The labels that were reported for it, the likeliest first.
+    pub candidates: Vec<Candidate>,
+}
+
+/// A label that an event may have.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// The label.
+    pub label: String,
+    /// The chance that it is true.
+    pub probability: f64,
+    /// The number of reports that give it.
+    pub reports: u64,
 }
 
 /// The verdict on one agent.
@@ -170,13 +184,24 @@ fn part_of_fit(mesh: &mut Mesh<'_>, task: &Task) -> Result<Fit> {
     let described = Description::of(mesh, &mut fitted.engine)?;
     let (engine, data) = (&fitted.engine, &*fitted.engine.data);
     let truth = |event: usize| {
-        let nu = described.answers.of(event);
+        let (answers, (label, confidence)) = (&described.answers, described.answers.verdict(event));
+        let candidate = |place: usize| Candidate {
+            label: data.label_name(event, place).into(),
+            probability: answers.of(event)[place].into(),
+            reports: answers.votes(event)[place].into(),
+        };
         Truth {
             event: data.events.ids.get(event).to_string(),
-            label: data.labels.names[argmax(nu)].clone(),
-            confidence: nu[argmax(nu)].into(),
+            label: label.into(),
+            confidence: confidence.into(),
             reports: data.shard.event_reports[event].into(),
-            probabilities: nu.iter().copied().map(f64::from).collect(),
+            probabilities: answers.by_label(event).iter().copied().map(f64::from).collect(),
+            candidates: answers
+                .ranked(event)
+                .into_iter()
+                .filter(|&place| answers.votes(event)[place] > 0)
+                .map(candidate)
+                .collect(),
         }
     };
     let mut profiler = described.profiler(engine);
@@ -196,7 +221,11 @@ fn part_of_fit(mesh: &mut Mesh<'_>, task: &Task) -> Result<Fit> {
         labels: data.labels.names.clone(),
         truths: (0..data.events.ids.len()).map(truth).collect(),
         agents: (0..data.agents.ids.len()).map(agent).collect(),
-        communities: described.communities.clone(),
+        communities: described
+            .communities
+            .iter()
+            .map(|community| community.with_matrix(data.labels.names.len()))
+            .collect(),
         blocs: described.roster.own.clone(),
         rounds: engine.trace.len(),
         converged: fitted.converged,

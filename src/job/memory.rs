@@ -7,7 +7,7 @@ use rustix::process::{Resource, getrlimit};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
 use crate::model;
-use crate::settings::Settings;
+use crate::settings::{Form, Settings};
 use crate::shard::Sizes;
 
 /// How a job is spread.
@@ -30,9 +30,13 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
         [sizes.agents, sizes.events, sizes.reports, 2 * sizes.links].map(|count| count as f64 / workers);
     // A worker has copies of those of the others' rows that its own links or reports happen to touch.
     let copies = |own: f64, touches: f64| own * (workers - 1.0) * -(-touches / (own * workers)).exp_m1();
-    let (agent_copies, event_copies, labels) =
-        (copies(agents, link_ends), copies(events, reports), sizes.labels as f64);
-    let needs = model::footprint(settings, sizes);
+    let form = model::admit(settings, sizes).unwrap_or(Form::Candidates);
+    // At worst every other report has a candidate of its own.
+    let labels =
+        if form == Form::Matrix { sizes.labels as f64 } else { (sizes.labels as f64).min(1.0 + reports / events) };
+    let (agent_copies, event_copies, needs) =
+        (copies(agents, link_ends), copies(events, reports), model::footprint(settings, sizes, form));
+    let names = if form == Form::Matrix { 0.0 } else { 24.0 * reports + 200.0 * (sizes.labels as f64).min(reports) };
 
     let loading = 26.0 * reports + 14.0 * link_ends + 24.0 * (agents + events + agent_copies + event_copies);
     let shard = 6.0 * reports + 4.0 * link_ends + 20.0 * agents + 12.0 * events + 8.0 * (agent_copies + event_copies);
@@ -40,7 +44,7 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
     let rounds = shard + board + needs.agent * agents + needs.report * reports + needs.fixed;
     // The allocator holds on to about a seventh more, and each worker has buffers for each other process.
     let buffers = 6e6 * (spread.processes - 1) as f64;
-    (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * loading.max(rounds))) as u64
+    (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * (names + loading.max(rounds)))) as u64
 }
 
 /// A field such as `VmHWM:  123 kB` of a file under /proc, in bytes.

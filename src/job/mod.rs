@@ -12,6 +12,7 @@ pub(crate) mod memory;
 mod publish;
 pub(crate) mod report;
 mod saved;
+mod saved_data;
 mod score;
 mod snapshot;
 mod summary;
@@ -26,16 +27,17 @@ pub(crate) use check::check;
 pub(crate) use checkpoint::Checkpoints;
 pub(crate) use describe::Description;
 pub(crate) use fit::{Fitted, fit};
-pub use library::{Agent, Bloc, Community, Dataset, Fit, Truth, infer, infer_on};
+pub use library::{Agent, Bloc, Candidate, Community, Dataset, Fit, Truth, infer, infer_on};
 pub(crate) use publish::{Destination, print};
 pub(crate) use score::Score;
 pub(crate) use summary::Phases;
 
-use crate::dataflow::{self, Loaded, Mesh, Source};
+use crate::dataflow::{Loaded, Mesh, Source, Unsorted};
 use crate::error::Result;
 use crate::model;
 use crate::output::Log;
-use crate::settings::Settings;
+use crate::settings::{Form, Settings};
+use crate::shard::Sizes;
 
 /// What to read, and how to go about it. All commands that load data start from this.
 #[derive(Clone)]
@@ -59,12 +61,20 @@ impl Task {
 
     /// Loads the data, unless the method or the memory is sure to fall short.
     pub fn load(&self, mesh: &mut Mesh<'_>) -> Result<Rc<Loaded>> {
+        self.log(mesh).phase("reading");
+        let rows = Unsorted::read(mesh, &self.source)?;
+        self.sort(mesh, rows)
+    }
+
+    pub fn admit(&self, sizes: &Sizes, spread: memory::Spread) -> Result<Form> {
+        let form = model::admit(&self.settings, sizes)?;
+        memory::admit(&self.settings, sizes, spread, self.memory_limit).map(|()| form)
+    }
+
+    /// The same for rows that have been read.
+    pub fn sort(&self, mesh: &mut Mesh<'_>, rows: Unsorted) -> Result<Rc<Loaded>> {
         let (log, spread) = (self.log(mesh), memory::Spread::of(mesh));
-        log.phase("reading");
-        let data = dataflow::load(mesh, &self.source, &|sizes| {
-            model::admit(self.settings.values().method, sizes)?;
-            memory::admit(&self.settings, sizes, spread, self.memory_limit)
-        })?;
+        let data = rows.load(mesh, &|sizes| self.admit(sizes, spread))?;
         let sizes = &data.shard.sizes;
         for alike in data.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
             let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };
@@ -74,6 +84,7 @@ impl Task {
             "read {} reports by {} agents on {} events with {} labels, and {} links",
             sizes.reports, data.counts.agents_with_reports, sizes.events, sizes.labels, sizes.links
         ));
+        data.candidates.is_some().then(|| log.note(findings::CANDIDATES));
         data.warnings.iter().for_each(|warning| log.warn(warning));
         Ok(Rc::new(data))
     }
@@ -94,6 +105,7 @@ impl Infer {
         self.checkpoints.iter().try_for_each(|checkpoints| snapshot::try_shelf(mesh, &checkpoints.shelf))?;
         let place = self.save.as_deref().map(|folder| saved::Place::claim(mesh, folder)).transpose()?;
         let data = self.task.load(mesh)?;
+        self.destination.admit(&data)?;
         phases.end("load");
         let mut fitted = fit(mesh, data, &self.task.settings, self.checkpoints.as_ref(), &log, &mut phases)?;
         if let Some(place) = &place {

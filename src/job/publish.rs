@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::tables::{self, Rows};
 use super::{Description, Fitted, Phases, report, summary};
-use crate::dataflow::Mesh;
+use crate::dataflow::{Loaded, Mesh};
 use crate::error::{Error, Result};
 use crate::output::{Encoder, Folder, Log, Page, Style, TableWriter};
 
@@ -22,6 +22,8 @@ pub struct Destination {
     pub folder: Option<PathBuf>,
     pub style: Style,
     pub with_confusion: bool,
+    /// The labels to list for each event, in place of a column for every label.
+    pub top: Option<u32>,
     /// The flags that are no [`crate::Settings`], for the summary.
     pub flags: serde_json::Map<String, serde_json::Value>,
 }
@@ -98,6 +100,17 @@ impl Destination {
         Ok(folder)
     }
 
+    /// Refuses, before any work is done, results that the data cannot give.
+    pub fn admit(&self, data: &Loaded) -> Result<()> {
+        match self.with_confusion && data.labels.names.is_empty() {
+            true => Err(Error::settings(format!(
+                "{} labels are too many for confusion matrices; leave out --confusion",
+                data.shard.sizes.labels
+            ))),
+            false => Ok(()),
+        }
+    }
+
     /// Writes the results as drafts. `more` goes into the summary.
     pub fn publish(
         &self,
@@ -108,6 +121,7 @@ impl Destination {
         mut phases: Phases,
         more: serde_json::Map<String, serde_json::Value>,
     ) -> Result<()> {
+        self.admit(&fitted.engine.data)?;
         log.phase("writing");
         let described = Description::of(mesh, &mut fitted.engine)?;
         let (engine, method) = (&fitted.engine, fitted.settings.values().method);
@@ -121,9 +135,17 @@ impl Destination {
         described.graph_effect.iter().for_each(|effect| log.note(effect));
         described.warnings.iter().for_each(|warning| log.warn(warning));
         self.folder.is_none().then(|| log.close());
-        write_table(mesh, folder, tables::truths(engine, &described, self.style))?;
+        let listed = if self.top.is_none() { &engine.data.labels.names[..] } else { &[] };
+        write_table(mesh, folder, tables::truths(engine, &described, !listed.is_empty(), self.style))?;
         if self.folder.is_none() {
             return Ok(());
+        }
+        if listed.is_empty() {
+            write_table(
+                mesh,
+                folder,
+                tables::candidates(engine, &described, self.top.map_or(usize::MAX, |top| top as usize), self.style),
+            )?;
         }
         write_table(mesh, folder, tables::agents(engine, &described, self.style))?;
         write_table(mesh, folder, tables::blocs(&described, self.style))?;
@@ -137,9 +159,11 @@ impl Destination {
         let mut summary = summary::of(mesh, fitted, &described, &phases, &self.flags)?;
         summary.extend(more);
         folder.as_mut().map_or(Ok(()), |folder| {
+            let communities: Vec<_> =
+                described.communities.iter().map(|community| community.with_matrix(listed.len())).collect();
             folder.write_json(
                 "communities.json",
-                &json!({ "labels": engine.data.labels.names, "communities": described.communities }),
+                &json!({ "labels": engine.data.labels.names, "communities": communities }),
             )?;
             folder.write("report.html", page.finish())?;
             folder.write_json("summary.json", &summary.into())

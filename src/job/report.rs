@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::blocs::{Flagged, Overview};
-use super::{Description, Fitted};
+use super::describe::Community;
+use super::{Description, Fitted, findings};
 use crate::dataflow::{Loaded, Mesh};
 use crate::error::Result;
 use crate::math::argmax;
@@ -38,7 +39,7 @@ fn list(
         }
     }
     let row = |&(key, event): &(f32, usize)| {
-        let (nu, votes, names) = (answers.of(event), answers.votes(event), &data.labels.names);
+        let (nu, votes) = (answers.of(event), answers.votes(event));
         let (best, most) = (argmax(nu), argmax(&votes.iter().map(|&count| count as f32).collect::<Vec<_>>()));
         let share = |label: usize| format!("{} of {}", votes[label], data.shard.event_reports[event]);
         let id = data.events.ids.get(event).to_string().chars().take(200).collect();
@@ -46,10 +47,10 @@ fn list(
             key,
             cells: vec![
                 id,
-                names[best].clone(),
+                data.label_name(event, best).into(),
                 format!("{:.3}", nu[best]),
                 share(best),
-                names[most].clone(),
+                data.label_name(event, most).into(),
                 share(most),
             ],
         }
@@ -108,6 +109,14 @@ fn convergence(page: &mut Page, fitted: &Fitted) {
 fn communities(page: &mut Page, data: &Loaded, described: &Description) {
     let (names, mut communities) = (&data.labels.names, described.communities.iter().collect::<Vec<_>>());
     communities.sort_by_key(|community| u64::MAX - community.size);
+    if data.candidates.is_some() {
+        let row = |community: &&Community| {
+            vec![community.index.to_string(), community.size.to_string(), format!("{:.0}%", 100.0 * community.accuracy)]
+        };
+        page.heading("Communities").paragraph(&sentence(findings::CANDIDATES));
+        page.table(&["community", "agents", "reports that are right"], communities.iter().map(row));
+        return;
+    }
     let mut labels: Vec<usize> = (0..names.len()).collect();
     labels.sort_by(|&a, &b| described.shares[b].total_cmp(&described.shares[a]));
     labels.truncate((CELLS / communities.len().max(1)).isqrt().min(20));
@@ -133,7 +142,7 @@ fn sentence(text: &str) -> String {
 
 fn blocs(page: &mut Page, blocs: &Overview) {
     page.heading("Blocs").paragraph(&format!(
-        "A bloc is a tightly linked group of agents, or a group that was given. Of {} blocs, {} act in concert.",
+        "A bloc is a tightly linked group of agents, a group that was given, or agents who share their mistakes. Of {} blocs, {} act in concert.",
         blocs.found, blocs.in_concert
     ));
     let row = |Flagged { bloc, events }: &Flagged| {

@@ -6,18 +6,15 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
+use super::saved_data::Data;
 use super::{Fitted, checkpoint, snapshot};
 use crate::dataflow::update::Changes;
-use crate::dataflow::{Engine, Loaded, Mesh, Spread};
+use crate::dataflow::{Engine, Mesh};
 use crate::error::{Error, Result, shown};
-use crate::input::{Counts, Labels};
-use crate::model::{Column, Per};
+use crate::model::Column;
 use crate::settings::{Settings, SettingsBuilder, Values};
-use crate::shard::build::Rows;
-use crate::shard::{Id, Ids, Partition, Shard, Sizes};
+use crate::shard::Sizes;
 use crate::store::{Fault, Manifest, Shelf};
-
-const NO_GOLD: u16 = u16::MAX;
 
 /// All of a model that is not in its columns.
 #[derive(Clone, Serialize, Deserialize)]
@@ -37,6 +34,9 @@ pub struct About {
     /// Blocs have been looked for, which they have not in a model of format 1.
     #[serde(default)]
     pub is_screened: bool,
+    /// The state covers each event's candidates, and the labels are in columns.
+    #[serde(default)]
+    has_candidates: bool,
 }
 
 impl About {
@@ -52,6 +52,7 @@ impl About {
             changed_rows: 0,
             last_claim: None,
             is_screened: true,
+            has_candidates: fitted.engine.data.candidates.is_some(),
         })
     }
 
@@ -74,115 +75,6 @@ pub struct Place {
     journal: Shelf,
     /// Held by worker 0 of a job that writes here.
     _lock: Option<File>,
-}
-
-/// The columns of the data, for own agents and events, in global indices.
-#[derive(Default)]
-struct Data {
-    id_lengths: [Vec<u32>; 2],
-    ids: [Vec<u8>; 2],
-    degrees: Vec<u32>,
-    report_counts: Vec<u32>,
-    gold: Vec<u16>,
-    neighbours: Vec<u32>,
-    events: Vec<u32>,
-    labels: Vec<u16>,
-    /// For each agent, the names of its groups as a JSON array, or nothing.
-    group_lengths: Vec<u32>,
-    groups: Vec<u8>,
-}
-
-impl Data {
-    fn of(data: &Loaded) -> Self {
-        let (shard, mut columns) = (&data.shard, Self::default());
-        for ((spread, lengths), text) in
-            [&data.agents, &data.events].into_iter().zip(&mut columns.id_lengths).zip(&mut columns.ids)
-        {
-            lengths.extend(spread.ids.iter().map(|id| {
-                id.as_text(|id| {
-                    text.extend_from_slice(id);
-                    id.len() as u32
-                })
-            }));
-        }
-        (columns.degrees, columns.report_counts) = (0..shard.own_agents())
-            .map(|agent| (shard.link_ends(agent).len() as u32, shard.reports.of(agent).len() as u32))
-            .unzip();
-        columns.gold = vec![NO_GOLD; shard.events.own.len()];
-        shard.gold.iter().for_each(|&(event, label)| columns.gold[event as usize] = label);
-        columns.neighbours = shard.links.indices().iter().map(|&other| shard.agents.global[other as usize]).collect();
-        columns.events = shard.reports.events.iter().map(|&event| shard.events.global[event as usize]).collect();
-        columns.labels = shard.reports.labels.clone();
-        columns.group_lengths = vec![0; shard.own_agents()];
-        for rows in data.groups.chunk_by(|a, b| a.0 == b.0) {
-            let names = serde_json::Value::from_iter(rows.iter().map(|row| row.1.as_str())).to_string();
-            columns.group_lengths[rows[0].0 as usize] = names.len() as u32;
-            columns.groups.extend(names.bytes());
-        }
-        columns
-    }
-
-    /// Those with one value for each agent or event, and those whose lengths follow from them.
-    fn columns(&mut self) -> [Vec<Column<'_>>; 2] {
-        let ([agent_lengths, event_lengths], [agent_ids, event_ids]) = (&mut self.id_lengths, &mut self.ids);
-        let fixed = vec![
-            Column::new("agent_id_length", Per::Agent, agent_lengths),
-            Column::new("degree", Per::Agent, &mut self.degrees),
-            Column::new("report_count", Per::Agent, &mut self.report_counts),
-            Column::new("event_id_length", Per::Event, event_lengths),
-            Column::new("gold", Per::Event, &mut self.gold),
-            Column::new("group_length", Per::Agent, &mut self.group_lengths),
-        ];
-        let following = vec![
-            Column::new("agent_id", Per::Agent, agent_ids),
-            Column::new("event_id", Per::Event, event_ids),
-            Column::new("neighbour", Per::Agent, &mut self.neighbours),
-            Column::new("report_event", Per::Report, &mut self.events),
-            Column::new("report_label", Per::Report, &mut self.labels),
-            Column::new("group", Per::Agent, &mut self.groups),
-        ];
-        [fixed, following]
-    }
-
-    fn into_loaded(self, mesh: &mut Mesh<'_>, about: &About, partitions: [Partition; 2]) -> Result<Loaded> {
-        let rows = |counts: &[u32], values: Vec<u32>| Rows {
-            starts: [0]
-                .into_iter()
-                .chain(counts.iter().scan(0, |end, count| {
-                    *end += count;
-                    Some(*end)
-                }))
-                .collect(),
-            values,
-        };
-        let own = partitions.each_ref().map(|partition| partition.range(mesh.index()));
-        let shard = Shard::new(
-            about.sizes,
-            own,
-            rows(&self.degrees, self.neighbours),
-            rows(&self.report_counts, self.events),
-            self.labels,
-        )?;
-        let gold = (0..).zip(self.gold).filter(|gold| gold.1 != NO_GOLD).collect();
-        let spread = |side: usize| {
-            let mut text = &self.ids[side][..];
-            let ids: Ids = self.id_lengths[side]
-                .iter()
-                .map(|&length| Id::parse(text.split_off(..length as usize).unwrap_or_default()))
-                .collect();
-            Spread { ids, partition: partitions[side].clone() }
-        };
-        let labels = Labels::merge(about.labels.iter().map(|name| (name.clone(), 1)))?;
-        let shard = Shard { gold, block_size: 1, ..shard };
-        let (mut loaded, mut text) =
-            (Loaded::new(mesh, shard, [spread(0), spread(1)], labels, Counts::default())?, &self.groups[..]);
-        for (agent, &length) in (0..).zip(&self.group_lengths).filter(|row| *row.1 > 0) {
-            let names: Vec<String> = serde_json::from_slice(text.split_off(..length as usize).unwrap_or_default())
-                .map_err(Error::internal)?;
-            loaded.groups.extend(names.into_iter().map(|name| (agent, name)));
-        }
-        Ok(loaded)
-    }
 }
 
 impl Place {
@@ -278,27 +170,7 @@ impl Place {
             snapshot::read(mesh, &self.models, number, &sections, columns)?
                 .map_or(Ok(()), |damage| Err(self.fault(Fault::Damaged(damage))))
         };
-        let partitions = [about.sizes.agents, about.sizes.events].map(|count| Partition::even(count, mesh.workers()));
-        let [agents, events] = partitions.each_ref().map(|partition| vec![0; partition.range(mesh.index()).len()]);
-        let mut data = Data {
-            gold: vec![0; events.len()],
-            degrees: agents.clone(),
-            group_lengths: agents.clone(),
-            report_counts: agents.clone(),
-            id_lengths: [agents, events],
-            ..Data::default()
-        };
-        let [fixed, _] = data.columns();
-        read(mesh, fixed)?;
-        let total = |counts: &[u32]| counts.iter().map(|&count| count as usize).sum();
-        data.ids = data.id_lengths.each_ref().map(|lengths| vec![0; total(lengths)]);
-        (data.neighbours, data.events, data.labels) =
-            (vec![0; total(&data.degrees)], vec![0; total(&data.report_counts)], vec![0; total(&data.report_counts)]);
-        data.groups = vec![0; total(&data.group_lengths)];
-        let [_, following] = data.columns();
-        read(mesh, following)?;
-
-        let loaded = Rc::new(data.into_loaded(mesh, &about, partitions)?);
+        let loaded = Rc::new(Data::read(mesh, about.sizes, (!about.has_candidates).then_some(&about.labels), &read)?);
         let mut engine = Engine::new(mesh, loaded, &about.settings()?)?;
         read(mesh, engine.columns())?;
         engine.resume(mesh, about.round)?;

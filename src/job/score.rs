@@ -2,13 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::{Answers, Loaded, Mesh};
+use crate::dataflow::{Answers, Loaded, Mesh, label_key};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
+use crate::model::blocs::{Keyed, add};
 
 const BINS: usize = 10;
 /// A probability counts as at least this in the log loss, which is the precision of the outputs.
 const LEAST: f32 = 1e-6;
+/// F1 is summed in units this much finer than other statistics.
+const FINE: f64 = 1024.0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Score {
@@ -32,35 +35,31 @@ pub fn wilson(share: f64, count: f64) -> [f64; 2] {
 impl Score {
     /// `None` if no event has a truth to score.
     pub fn of(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers) -> Result<Option<Self>> {
-        let (shard, labels) = (&data.shard, data.shard.sizes.labels);
-        // The loss, the gap in each bin, and for each label (and one for all unreported ones): hits, truths, choices.
-        let mut sums = vec![0; 1 + BINS + 3 * (labels + 1)];
-        for &(event, truth) in data.truth.iter().filter(|row| shard.gold_of(row.0 as usize).is_none()) {
-            let (nu, truth) = (answers.of(event as usize), truth.map_or(labels, usize::from));
-            let chosen = argmax(nu);
-            sums[0] -= fixed::from_real(f64::from(nu.get(truth).map_or(LEAST, |p| p.max(LEAST))).ln());
-            sums[1 + ((nu[chosen] * BINS as f32) as usize).min(BINS - 1)] +=
-                fixed::from_share(nu[chosen] - f32::from(u8::from(chosen == truth)));
-            let by_label = &mut sums[1 + BINS..];
-            by_label[3 * truth] += i64::from(chosen == truth);
-            by_label[3 * truth + 1] += 1;
-            by_label[3 * chosen + 2] += 1;
+        // The loss and the gap in each bin; and for each label its hits, truths and choices.
+        let (mut sums, mut by_label, mut keys) = ([0; 1 + BINS], Keyed::default(), foldhash::HashMap::default());
+        for &(event, truth, key) in data.truth.iter().filter(|row| data.shard.gold_of(row.0 as usize).is_none()) {
+            let (nu, (label, confidence)) = (answers.of(event as usize), answers.verdict(event as usize));
+            let is_right = truth.map(usize::from) == Some(argmax(nu));
+            sums[0] -= fixed::from_real(f64::from(truth.map_or(LEAST, |truth| nu[usize::from(truth)].max(LEAST))).ln());
+            sums[1 + ((confidence * BINS as f32) as usize).min(BINS - 1)] +=
+                fixed::from_share(confidence - f32::from(u8::from(is_right)));
+            add(&mut by_label, key, [is_right.into(), 1, 0]);
+            add(&mut by_label, *keys.entry(label).or_insert_with(|| label_key(label)), [0, 0, 1]);
         }
-        let sums = mesh.sum(&sums)?;
-        let by_label: Vec<[f64; 3]> =
-            sums[1 + BINS..].as_chunks().0.iter().map(|counts: &[i64; 3]| counts.map(|count| count as f64)).collect();
-        let events: f64 = by_label.iter().map(|counts| counts[1]).sum();
-        let accuracy = by_label.iter().map(|counts| counts[0]).sum::<f64>() / events;
-        let f1: Vec<f64> = by_label
-            .iter()
-            .filter(|[_, truths, choices]| truths + choices > 0.0)
-            .map(|[hits, truths, choices]| 2.0 * hits / (truths + choices))
-            .collect();
+        let mut totals = [0; 4];
+        for [hits, truths, choices] in mesh.sum_by_key(&mut by_label)?.into_values() {
+            fixed::add(
+                &mut totals,
+                &[hits, truths, fixed::from_real(FINE * 2.0 * hits as f64 / (truths + choices) as f64), 1],
+            );
+        }
+        let (sums, totals) = (mesh.sum(&sums)?, mesh.sum(&totals)?);
+        let (events, accuracy) = (totals[1] as f64, totals[0] as f64 / totals[1] as f64);
         Ok((events > 0.0).then(|| Self {
             events: events as u64,
             accuracy,
             interval: wilson(accuracy, events),
-            macro_f1: f1.iter().sum::<f64>() / f1.len() as f64,
+            macro_f1: fixed::to_real(totals[2]) / FINE / totals[3] as f64,
             log_loss: fixed::to_real(sums[0]) / events,
             calibration_error: sums[1..=BINS].iter().map(|&gap| fixed::to_real(gap).abs()).sum::<f64>() / events,
         }))

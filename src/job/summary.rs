@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::{Description, Fitted, memory};
 use crate::dataflow::{Loaded, Mesh};
 use crate::error::Result;
+use crate::settings::Form;
 
 /// The seconds spent in each phase.
 pub struct Phases {
@@ -71,6 +72,7 @@ pub fn of(
     Ok(object(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "method": fitted.settings.values().method,
+        "form": if data.candidates.is_some() { Form::Candidates } else { Form::Matrix },
         "rounds": fitted.engine.trace.len(),
         "converged": fitted.converged,
         "resumed_from_round": fitted.resumed_from,

@@ -3,7 +3,6 @@
 use super::Description;
 use crate::dataflow::Engine;
 use crate::dataflow::update::Changed;
-use crate::math::argmax;
 use crate::output::{Cell, Encoder, Style, Table};
 
 type Encode<'a> = Box<dyn FnMut(usize, &mut Encoder) + 'a>;
@@ -15,21 +14,32 @@ pub struct Rows<'a> {
     pub encode: Encode<'a>,
 }
 
-pub fn truths<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
-    let data = &*engine.data;
+/// `has_all` gives it a column for each listed label.
+pub fn truths<'a>(engine: &'a Engine, described: &'a Description, has_all: bool, style: Style) -> Rows<'a> {
+    let (data, answers) = (&*engine.data, &described.answers);
     let columns = [("event", Cell::Text), ("label", Cell::Text), ("confidence", Cell::Share), ("reports", Cell::Count)];
     let mut table = Table::new("truths", &columns, style);
-    table.columns.extend(data.labels.names.iter().map(|label| (format!("p_{label}"), Cell::Share)));
+    table.columns.extend(data.labels.names.iter().filter(|_| has_all).map(|label| (format!("p_{label}"), Cell::Share)));
     let encode = move |event: usize, row: &mut Encoder| {
-        let nu = described.answers.of(event);
-        let best = argmax(nu);
-        row.id(data.events.ids.get(event))
-            .text(&data.labels.names[best])
-            .share(nu[best])
-            .count(data.shard.event_reports[event].into());
-        nu.iter().fold(row, |row, &p| row.share(p));
+        let (label, confidence) = answers.verdict(event);
+        row.id(data.events.ids.get(event)).text(label).share(confidence).count(data.shard.event_reports[event].into());
+        has_all.then(|| answers.by_label(event).iter().fold(row, |row, &p| row.share(p)));
     };
     Rows { table, items: data.events.ids.len(), encode: Box::new(encode) }
+}
+
+/// The `top` likeliest labels of each event.
+pub fn candidates<'a>(engine: &'a Engine, described: &'a Description, top: usize, style: Style) -> Rows<'a> {
+    let (data, answers) = (&*engine.data, &described.answers);
+    let columns =
+        [("event", Cell::Text), ("label", Cell::Text), ("probability", Cell::Share), ("reports", Cell::Count)];
+    let encode = move |event: usize, row: &mut Encoder| {
+        for place in answers.ranked(event).into_iter().take(top) {
+            row.id(data.events.ids.get(event)).text(data.label_name(event, place));
+            row.share(answers.of(event)[place]).count(answers.votes(event)[place].into());
+        }
+    };
+    Rows { table: Table::new("candidates", &columns, style), items: data.events.ids.len(), encode: Box::new(encode) }
 }
 
 pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
@@ -88,9 +98,11 @@ pub fn swayed<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
         ("reports", Cell::Count),
     ];
     let encode = move |index: usize, row: &mut Encoder| {
-        let (swayed, names) = (&roster.swayed[index], &data.labels.names);
-        row.id(data.events.ids.get(swayed.event)).text(&names[argmax(described.answers.of(swayed.event))]);
-        row.text(roster.name(swayed.head)).text(&names[swayed.line]).count(swayed.reports.into());
+        let swayed = &roster.swayed[index];
+        row.id(data.events.ids.get(swayed.event)).text(described.answers.verdict(swayed.event).0);
+        row.text(roster.name(swayed.head))
+            .text(data.label_name(swayed.event, swayed.line))
+            .count(swayed.reports.into());
     };
     Rows { table: Table::new("swayed", &columns, style), items: roster.swayed.len(), encode: Box::new(encode) }
 }

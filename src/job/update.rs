@@ -21,6 +21,8 @@ use crate::settings::Settings;
 const STALE: f64 = 0.001;
 /// Once this share has changed since the last fit from the start, the model is fitted again.
 const OUTGROWN: f64 = 0.5;
+/// The most rounds that a model over candidates takes from where it was, after any change.
+const CANDIDATE_ROUNDS: i32 = 10;
 
 pub struct Update {
     pub model: PathBuf,
@@ -141,13 +143,16 @@ impl Live {
         about.stale_rows += done.applied.rows();
         about.changed_rows += done.applied.rows();
         done.applied.refitted |= about.changed_rows as f64 > OUTGROWN * rows;
-        done.refreshed = done.applied.refitted || about.stale_rows as f64 > STALE * rows;
+        let has_candidates = engine.data.candidates.is_some();
+        done.refreshed = done.applied.refitted
+            || has_candidates && done.applied.rows() + done.applied.reports_reweighed > 0
+            || about.stale_rows as f64 > STALE * rows;
         if done.applied.refitted {
             let data = Rc::clone(&{ engine }.data);
             let fitted = super::fit(mesh, data, &self.settings, None, &self.log, &mut Phases::start())?;
             (engine, about.converged, about.changed_rows) = (fitted.engine, fitted.converged, 0);
         } else if done.refreshed {
-            engine.allow_one_round();
+            engine.allow_rounds(if has_candidates { CANDIDATE_ROUNDS } else { 1 });
             engine = engine.run(mesh, Pace { pause_after: None, on_round: Rc::new(|_| {}) })?.0;
         }
         if done.refreshed {

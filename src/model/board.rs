@@ -24,7 +24,7 @@ pub struct Board {
 
 impl Board {
     pub(super) fn new(shard: &Shard) -> Self {
-        let cells = shard.events.len() * shard.sizes.labels;
+        let cells = shard.cells().0.len() * shard.cells().1;
         Self {
             voices: Aligned::default(),
             voice_words: 0,
@@ -70,10 +70,8 @@ impl Board {
 
     /// Adds one unit of evidence for the label of each report.
     pub fn add_votes(&mut self, shard: &Shard) {
-        let (evidence, labels) = (&mut self.evidence[..], shard.sizes.labels);
-        for (&event, &label) in shard.reports.events.iter().zip(&shard.reports.labels) {
-            evidence[event as usize * labels + label as usize] += fixed::from_evidence(1.0);
-        }
+        let evidence = &mut self.evidence[..];
+        (0..shard.reports.len()).for_each(|report| evidence[shard.cell(report)] += fixed::from_evidence(1.0));
     }
 }
 

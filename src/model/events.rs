@@ -56,7 +56,42 @@ impl Totals<'_> {
 
 /// Sets nu of own events by a rule, holding gold events at their label.
 pub fn settle(step: Step<'_>, rule: Rule<'_>, tally: Tally) -> Sums {
-    math::dispatch(math::NARROW, step.shard.sizes.labels, Settle { step, rule, tally })
+    match (&step.shard.claims, rule) {
+        (None, _) => math::dispatch(math::NARROW, step.shard.sizes.labels, Settle { step, rule, tally }),
+        (Some(_), Rule::Shares) => settle_candidates(step, |evidence, row| {
+            row.iter_mut().zip(evidence).for_each(|(weight, &sum)| *weight = sum as f32);
+            slices::normalise(row);
+        }),
+        (Some(_), Rule::Softmax { .. }) => {
+            settle_candidates(step, |evidence, row| softmax(evidence, f32::NEG_INFINITY, row))
+        }
+    }
+}
+
+/// The probabilities of an event's candidates, beside a label that no one gave, which has some log odds.
+pub fn softmax(evidence: &[i64], unclaimed: f32, row: &mut [f32]) {
+    let base = evidence.iter().copied().max().unwrap_or(0);
+    row.iter_mut().zip(evidence).for_each(|(odds, &sum)| *odds = fixed::to_evidence(sum - base).exp());
+    let total = row.iter().sum::<f32>() + (unclaimed - fixed::to_evidence(base)).min(60.0).exp();
+    row.iter_mut().for_each(|odds| *odds /= total);
+}
+
+/// Sets nu of own events' candidates by a `rule` from their evidence, holding gold events at their label.
+pub fn settle_candidates(Step { shard, board, .. }: Step<'_>, rule: impl Fn(&[i64], &mut [f32])) -> Sums {
+    let (evidence, nu) = (&board.evidence[shard.own_cells()], &mut board.nu[shard.own_cells()]);
+    let (mut moved, mut gold, mut new) = (0, shard.gold.iter().peekable(), Vec::new());
+    for event in 0..shard.events.own.len() {
+        new.clear();
+        new.resize(shard.row(event).len(), 0.0);
+        match gold.next_if(|gold| gold.0 as usize == event) {
+            Some(gold) => new[usize::from(gold.1)] = 1.0,
+            None => rule(&evidence[shard.row(event)], &mut new),
+        }
+        let changes =
+            nu[shard.row(event)].iter_mut().zip(&new).map(|(old, &new)| (new - std::mem::replace(old, new)).abs());
+        moved += fixed::from_share(0.5 * changes.sum::<f32>());
+    }
+    vec![shard.events.own.len() as i64, moved, 0]
 }
 
 /// Sets one event's nu from its total evidence, and returns the probability that has moved.

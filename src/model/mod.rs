@@ -19,10 +19,10 @@ pub use confusion::Confusions;
 pub use events::settle_one;
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::math;
-use crate::settings::{Method, Settings};
-use crate::shard::{Shard, Sizes};
+use crate::settings::{Form, Method, Settings, Values};
+use crate::shard::{MAX_LABELS, Shard, Sizes};
 
 /// Fixed-point statistics, to be added up over all shards. Every shard returns as many.
 pub type Sums = Vec<i64>;
@@ -62,7 +62,7 @@ pub trait Model {
         Ok(None)
     }
 
-    /// The model, if it can be brought up to date a few agents at a time.
+    /// The model, if it can be brought up to date.
     fn revisable(&mut self) -> Option<&mut dyn Revisable> {
         None
     }
@@ -74,7 +74,7 @@ pub trait Model {
     fn restored(&mut self, _step: Step<'_>) {}
 
     /// The communities, if the method has any.
-    fn communities(&self) -> Option<Communities<'_>> {
+    fn communities(&self) -> Option<Communities> {
         None
     }
 
@@ -95,16 +95,29 @@ pub trait Model {
     }
 }
 
-/// A model whose nu is the softmax of a label prior and the sum of a message from each report.
-pub trait Revisable {
+/// A model that can work out a few agents afresh: nu is the softmax of a label prior and the sum of the messages.
+pub trait Local {
     fn log_prior(&self) -> &[f32];
-
-    /// Adds every report's message to the evidence.
-    fn send(&mut self, step: Step<'_>);
 
     /// Works out some own agents, given in order, afresh under the same globals. It adds to the evidence what has
     /// changed, and writes their voices.
     fn revise(&mut self, step: Step<'_>, agents: &[u32]);
+}
+
+/// A model whose evidence is the sum of a message from each report, so that it can go on with other reports.
+pub trait Revisable {
+    /// Adds every report's message to the evidence.
+    fn send(&mut self, step: Step<'_>);
+
+    /// Without this, changed data takes whole rounds.
+    fn local(&mut self) -> Option<&mut dyn Local> {
+        None
+    }
+
+    /// Works out the state that it has for each candidate, from that of the reports.
+    fn rebuild(&mut self, _step: Step<'_>, _pool: &mut dyn Pool) -> Result<()> {
+        Ok(())
+    }
 
     /// For each own report, other than 0 if it counts as a part of its bloc's voice.
     fn in_concert(&self) -> &[u8];
@@ -123,6 +136,9 @@ pub trait Pool {
 
     /// Adds the other shards' evidence to that of own events.
     fn total_evidence(&mut self, board: &mut Board) -> Result<()>;
+
+    /// Brings the other shards' copies of own nu up to date, and this one's of theirs.
+    fn share_nu(&mut self, board: &mut Board) -> Result<()>;
 }
 
 /// What a round came to.
@@ -147,9 +163,16 @@ pub enum Phase {
     Exact,
 }
 
-pub struct Communities<'a> {
+/// How the members of each community report.
+pub enum Habits {
     /// mu.
-    pub confusions: &'a Confusions,
+    Confusions(Confusions),
+    /// The chance of a right report, and how many reports that is worth.
+    Accuracies(Vec<(f32, f32)>),
+}
+
+pub struct Communities {
+    pub habits: Habits,
     /// The mean of lambda; empty without a graph.
     pub density: Vec<f64>,
 }
@@ -161,6 +184,7 @@ pub enum Per {
     Agent,
     Report,
     Event,
+    Candidate,
     /// One row, the same on every shard.
     Job,
 }
@@ -178,12 +202,33 @@ impl<'a> Column<'a> {
     }
 }
 
-/// Refuses data that the method cannot handle in reasonable time.
-pub fn admit(method: Method, sizes: &Sizes) -> Result<()> {
+/// With up to this many labels a matrix is always used, and with more than the second number never.
+pub const MATRIX_LABELS: [usize; 2] = [12, 64];
+/// Between the two, it takes this many reports for each of its cells.
+const REPORTS_PER_CELL: u64 = 20;
+
+/// The form that the data is to have. It refuses data that the method cannot handle in reasonable time.
+pub fn admit(settings: &Settings, sizes: &Sizes) -> Result<Form> {
+    let (Values { method, form, .. }, labels) = (settings.values(), sizes.labels);
     match method {
-        Method::Visit => visit::admit(sizes),
-        Method::Accusim => baselines::accusim::admit(sizes),
-        _ => Ok(()),
+        Method::Visit => visit::admit(sizes)?,
+        Method::Accusim => baselines::accusim::admit(sizes)?,
+        _ => {}
+    }
+    let others = "c-visit, majority, truthfinder, accusim and catd";
+    let takes_candidates =
+        matches!(method, Method::CVisit | Method::Majority | Method::Truthfinder | Method::Accusim | Method::Catd);
+    let are_many = labels > MATRIX_LABELS[1]
+        || labels > MATRIX_LABELS[0] && sizes.reports < REPORTS_PER_CELL * (labels * labels) as u64;
+    match form {
+        Form::Matrix if labels > MAX_LABELS => Err(Error::settings(format!(
+            "there are {labels} labels, and a matrix takes at most {MAX_LABELS}; leave out --form"
+        ))),
+        _ if !takes_candidates && (labels > MAX_LABELS || *form == Form::Candidates) => Err(Error::settings(format!(
+            "{method} needs a whole confusion matrix, of at most {MAX_LABELS} labels, and there are {labels}; {others} work on candidates, so give --method one of them"
+        ))),
+        Form::Auto => Ok(if takes_candidates && are_many { Form::Candidates } else { Form::Matrix }),
+        form => Ok(*form),
     }
 }
 
@@ -195,10 +240,11 @@ pub struct Footprint {
     pub fixed: f64,
 }
 
-pub fn footprint(settings: &Settings, sizes: &Sizes) -> Footprint {
+pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
     let values = settings.values();
     let [communities, width, labels] =
-        [values.communities, math::width(values.communities), sizes.labels].map(|count| count as f64);
+        [values.communities, math::width(values.communities), if form == Form::Matrix { sizes.labels } else { 2 }]
+            .map(|count| count as f64);
     let (linked, tables) = (f64::from(sizes.links > 0), labels * labels * (32.0 * communities + 12.0 * width));
     let [agent, report, voice, fixed] = match values.method {
         Method::CVisit => [width + 4.0, 4.0 * labels + 1.0, linked * width, tables],
@@ -223,6 +269,7 @@ pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) ->
     let values = settings.values();
     let mut board = Board::new(shard);
     let model: Box<dyn Model> = match values.method {
+        Method::CVisit if shard.claims.is_some() => Box::new(c_visit::ClaimsVisit::new(values, shard, &mut board)),
         Method::CVisit => Box::new(c_visit::CVisit::new(values, shard, &mut board)),
         Method::Visit | Method::SVisit => Box::new(visit::Visit::new(values, shard, &mut board)),
         Method::Majority => Box::new(baselines::majority::Majority),
@@ -230,7 +277,7 @@ pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) ->
             Box::new(baselines::confusion_em::ConfusionEm::new(values, shard.sizes.labels))
         }
         Method::Cbcc => Box::new(baselines::cbcc::Cbcc::new(values, shard)),
-        Method::Truthfinder => Box::new(baselines::truthfinder::TruthFinder::new(shard)),
+        Method::Truthfinder => Box::new(baselines::truthfinder::TruthFinder),
         Method::Accusim => Box::new(baselines::accusim::AccuSim::new(shard, event_reports)),
         Method::Catd => Box::new(baselines::catd::Catd::default()),
     };

@@ -1,6 +1,7 @@
 //! What a finished fit says of each agent, by the same rules for every method.
 
-use super::{Board, Confusions, Model};
+use super::c_visit::pooling::one_coin;
+use super::{Board, Confusions, Habits, Model};
 use crate::math::{fixed, slices};
 use crate::shard::Shard;
 
@@ -9,12 +10,12 @@ pub struct Profiler<'a> {
     model: &'a dyn Model,
     shard: &'a Shard,
     board: &'a Board,
-    /// mu, or for a method without communities the pooled confusion matrix with next to no weight.
-    confusions: &'a Confusions,
+    /// For a method without communities, those of all agents together, with next to no weight.
+    habits: &'a Habits,
     /// The total of each row of mu, by true label and community.
     totals: Vec<f64>,
     /// For each community, the chance of a right report, and how many reports that prior is worth.
-    accuracy: Vec<(f32, f32)>,
+    pub accuracy: Vec<(f32, f32)>,
     /// The weights of the agent last described.
     pub weights: Vec<f32>,
     nu: Vec<f32>,
@@ -41,15 +42,33 @@ pub fn pooled(totals: &[i64], labels: usize) -> Confusions {
     Confusions::new(1, labels, |_, truth, label| 1e-4 / labels as f64 * count(truth, label) / rows[truth])
 }
 
+/// The rows of the matrix that has one accuracy, and no favourite among wrong labels.
+pub fn one_skill(accuracy: f64, labels: usize) -> impl Iterator<Item = impl Iterator<Item = f64>> {
+    (0..labels).map(move |truth| (0..labels).map(move |label| one_coin(accuracy, truth, label, labels)))
+}
+
+/// The expected number of some own reports that are right.
+pub fn right(shard: &Shard, board: &Board, reports: std::ops::Range<usize>) -> f64 {
+    reports.map(|report| f64::from(board.nu[shard.cell(report)])).sum()
+}
+
 impl<'a> Profiler<'a> {
     /// `shares` is each label's share of the events.
-    pub fn new(
-        model: &'a dyn Model,
-        shard: &'a Shard,
-        board: &'a Board,
-        confusions: &'a Confusions,
-        shares: &[f64],
-    ) -> Self {
+    pub fn new(model: &'a dyn Model, shard: &'a Shard, board: &'a Board, habits: &'a Habits, shares: &[f64]) -> Self {
+        let with = |totals, accuracy: Vec<_>| Self {
+            model,
+            shard,
+            board,
+            habits,
+            totals,
+            weights: vec![0.0; accuracy.len()],
+            accuracy,
+            nu: Vec::new(),
+        };
+        let confusions = match habits {
+            Habits::Confusions(confusions) => confusions,
+            Habits::Accuracies(accuracy) => return with(Vec::new(), accuracy.clone()),
+        };
         let communities = confusions.communities;
         let totals: Vec<f64> = confusions.rows().map(|(k, truth)| confusions.row(k, truth).sum()).collect();
         let of = |k: usize| {
@@ -60,7 +79,7 @@ impl<'a> Profiler<'a> {
             (shares.iter().enumerate().map(right).sum::<f64>() as f32, (0..shares.len()).map(total).sum::<f64>() as f32)
         };
         let accuracy = (0..communities).map(of).collect();
-        Self { model, shard, board, confusions, totals, accuracy, weights: vec![0.0; communities], nu: Vec::new() }
+        with(totals, accuracy)
     }
 
     /// Sets `weights` to an agent's community weights.
@@ -73,12 +92,8 @@ impl<'a> Profiler<'a> {
     /// reports that were, shrunk towards its communities' share.
     pub fn reliability(&mut self, agent: usize) -> f32 {
         self.weigh(agent);
-        let (reports, labels) = (self.shard.reports.of(agent), self.shard.sizes.labels);
-        let nu_of = |report: usize| {
-            self.shard.reports.events[report] as usize * labels + self.shard.reports.labels[report] as usize
-        };
-        let right: f64 = reports.clone().map(|report| f64::from(self.board.nu[nu_of(report)])).sum();
-        let (right, count) = (right as f32, reports.len() as f32);
+        let reports = self.shard.reports.of(agent);
+        let (right, count) = (right(self.shard, self.board, reports.clone()) as f32, reports.len() as f32);
         let within = |(&weight, &(accuracy, worth)): (&f32, &(f32, f32))| {
             weight * (worth * accuracy + weight * right) / (worth + weight * count)
         };
@@ -87,8 +102,12 @@ impl<'a> Profiler<'a> {
 
     /// An agent's confusion matrix, by true and then reported label: the mean of xi, mixed over its communities.
     pub fn confusion(&mut self, agent: usize, matrix: &mut Vec<f32>) {
-        self.weigh(agent);
         let (reports, labels) = (self.shard.reports.of(agent), self.shard.sizes.labels);
+        let Habits::Confusions(confusions) = self.habits else {
+            let accuracy = self.reliability(agent).into();
+            return *matrix = one_skill(accuracy, labels).flatten().map(|cell| cell as f32).collect();
+        };
+        self.weigh(agent);
         self.board.gather_nu(self.shard, reports.clone(), labels, &mut self.nu);
         matrix.clear();
         matrix.resize(labels * labels, 0.0);
@@ -99,8 +118,7 @@ impl<'a> Profiler<'a> {
             let total = f64::from(row.iter().sum::<f32>());
             for (label, cell) in row.iter_mut().enumerate() {
                 let within = |(k, &weight): (usize, &f32)| {
-                    let (weight, mu) =
-                        (f64::from(weight), self.confusions.counts[self.confusions.cell(k, truth, label)]);
+                    let (weight, mu) = (f64::from(weight), confusions.counts[confusions.cell(k, truth, label)]);
                     weight * (mu + weight * f64::from(*cell))
                         / (self.totals[truth * self.weights.len() + k] + weight * total)
                 };

@@ -3,7 +3,7 @@
 mod method;
 mod values;
 
-pub use method::{Method, StatePrior};
+pub use method::{Form, Method, StatePrior};
 pub(crate) use values::*;
 
 use crate::error::{Error, Result};
@@ -85,6 +85,12 @@ impl SettingsBuilder {
     /// Whether to learn how common each label is.
     pub fn state_prior(mut self, prior: StatePrior) -> Self {
         self.0.state_prior = prior;
+        self
+    }
+
+    /// Whether an event's state covers all labels, or only its own candidates.
+    pub fn form(mut self, form: Form) -> Self {
+        self.0.form = form;
         self
     }
 

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_COMMUNITIES, Method, StatePrior};
+use super::{Form, MAX_COMMUNITIES, Method, StatePrior};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -17,6 +17,7 @@ pub struct Values {
     #[serde(alias = "state-prior")]
     pub state_prior: StatePrior,
     pub independent: bool,
+    pub form: Form,
     pub prior: Prior,
     pub c_visit: CVisit,
     pub s_visit: SVisit,
@@ -32,6 +33,7 @@ impl Default for Values {
             seed: 0,
             state_prior: StatePrior::default(),
             independent: false,
+            form: Form::default(),
             prior: Prior::default(),
             c_visit: CVisit::default(),
             s_visit: SVisit::default(),

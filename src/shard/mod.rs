@@ -1,23 +1,27 @@
 //! One worker's part of the data: its agents, with their links and reports, and its events.
 
 pub mod build;
+mod claims;
 pub mod formula;
 mod ids;
 mod partition;
 mod rank_set;
+mod space;
 
 use std::ops::Range;
 
+pub use claims::{Claims, MAX_CANDIDATES};
 pub use ids::{Id, Ids};
 pub use partition::{Partition, block_size};
 pub use rank_set::{BitSet, RankSet};
 use serde::{Deserialize, Serialize};
+pub use space::Space;
 use sprs::{CsMatI, IndPtr};
 
 use crate::error::{Error, Result};
 use build::Rows;
 
-/// The most labels that a data set can have.
+/// The most labels that a confusion matrix can cover, and that every worker keeps a list of.
 pub const MAX_LABELS: usize = 1000;
 
 /// The most agents in a batch, and in a block.
@@ -33,49 +37,6 @@ pub struct Sizes {
     pub links: u64,
 }
 
-/// The agents or events that a worker touches, its own and its copies of others', under local indices.
-///
-/// Local order is global order. So the copies from one owner are contiguous, and a sum over a CSR row has the
-/// same order of terms under any partition.
-#[derive(Debug)]
-pub struct Space {
-    /// The global index of each.
-    pub global: Vec<u32>,
-    /// The local indices of the worker's own.
-    pub own: Range<usize>,
-    /// The global index of the first of those.
-    pub first: u32,
-}
-
-impl Space {
-    /// The space of `own` and `indices`, which are rewritten from global to local.
-    fn covering(own: Range<u32>, indices: &mut [u32]) -> Self {
-        let mut set = BitSet::of(indices);
-        own.clone().for_each(|index| set.insert(index));
-        let global: Vec<u32> = set.iter().collect();
-        if global.last().is_some_and(|&last| last as usize >= global.len()) {
-            let ranks = set.ranked();
-            indices.iter_mut().for_each(|index| *index = ranks.rank(*index));
-        }
-        let start = global.partition_point(|&index| index < own.start);
-        Self { global, own: start..start + own.len(), first: own.start }
-    }
-
-    pub fn len(&self) -> usize {
-        self.global.len()
-    }
-
-    /// The local indices of those within a global range.
-    pub fn within(&self, range: Range<u32>) -> Range<usize> {
-        self.global.partition_point(|&i| i < range.start)..self.global.partition_point(|&i| i < range.end)
-    }
-
-    /// The place of the worker's own rows in a table with `width` values for each local index.
-    pub fn own_rows(&self, width: usize) -> Range<usize> {
-        self.own.start * width..self.own.end * width
-    }
-}
-
 /// Reports as CSR by agent, sorted by event and label.
 ///
 /// They are no `CsMat`, which allows one entry per cell: an agent may give one event two labels.
@@ -84,6 +45,7 @@ pub struct Reports {
     starts: IndPtr<u32>,
     /// Local indices.
     pub events: Vec<u32>,
+    /// With [`Claims`], the label's place among the event's candidates.
     pub labels: Vec<u16>,
 }
 
@@ -129,8 +91,10 @@ pub struct Shard {
     pub event_reports: Vec<u32>,
     /// See [`block_size`]. It is 1 where the shards are not cut between blocks.
     pub block_size: usize,
-    /// The value of each label, if all are numbers.
+    /// If all labels are numbers: the value of each, or with [`Claims`] of each own candidate, in units of the
+    /// smallest gap between two.
     pub label_values: Vec<f64>,
+    pub claims: Option<Claims>,
     /// Own events whose label is known, in ascending order, with that label.
     pub gold: Vec<(u32, u16)>,
 }
@@ -162,12 +126,51 @@ impl Shard {
             event_reports,
             block_size: block_size(sizes.agents) as usize,
             label_values: Vec::new(),
+            claims: None,
             gold: Vec::new(),
         })
     }
 
     pub fn own_agents(&self) -> usize {
         self.agents.own.len()
+    }
+
+    /// The rows of the tables that have a *cell* for each event and label, or for each candidate, and their width.
+    pub fn cells(&self) -> (&Space, usize) {
+        self.claims.as_ref().map_or((&self.events, self.sizes.labels), |claims| (&claims.cells, 1))
+    }
+
+    pub fn own_cells(&self) -> Range<usize> {
+        self.cells().0.own_rows(self.cells().1)
+    }
+
+    /// The cells of an own event, counted from the first own one.
+    #[inline(always)]
+    pub fn row(&self, event: usize) -> Range<usize> {
+        match &self.claims {
+            Some(claims) => claims.starts[event] as usize..claims.starts[event + 1] as usize,
+            None => event * self.sizes.labels..(event + 1) * self.sizes.labels,
+        }
+    }
+
+    /// The cell of an own report's event and label.
+    #[inline(always)]
+    pub fn cell(&self, report: usize) -> usize {
+        match &self.claims {
+            Some(claims) => claims.of_report[report] as usize,
+            None => self.reports.events[report] as usize * self.sizes.labels + usize::from(self.reports.labels[report]),
+        }
+    }
+
+    /// The index of an own report's label among all labels.
+    #[inline(always)]
+    pub fn label_of(&self, report: usize) -> u32 {
+        self.claims.as_ref().map_or_else(|| self.reports.labels[report].into(), |claims| claims.report_labels[report])
+    }
+
+    /// Likewise for the label at some place in an own event's row.
+    pub fn label_at(&self, event: usize, place: usize) -> u32 {
+        self.claims.as_ref().map_or(place as u32, |claims| claims.labels[self.row(event).start + place])
     }
 
     /// The known label of an own event.

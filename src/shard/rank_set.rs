@@ -1,6 +1,6 @@
 //! A set of small numbers that knows each member's rank.
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct BitSet(Vec<u64>);
 
 impl BitSet {

@@ -5,12 +5,12 @@ use std::rc::Rc;
 
 use clap::ValueEnum;
 
-use crate::dataflow::Mesh;
+use crate::dataflow::{Mesh, Unsorted};
 use crate::error::{Error, Result};
 use crate::job::{self, Description, Destination, Phases, Score, Task, memory, report};
 use crate::model;
 use crate::output::{Page, chart};
-use crate::settings::Method;
+use crate::settings::{Form, Method};
 
 const HEADER: [&str; 12] = [
     "method",
@@ -37,18 +37,21 @@ pub struct Compare {
 impl Compare {
     pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
         let (log, mut folder) = (self.task.log(mesh), self.destination.open(mesh)?);
-        let data =
-            Task { settings: self.task.settings.with_method(Method::Majority), ..self.task.clone() }.load(mesh)?;
+        log.phase("reading");
+        // The methods may take the data in two forms, and it can be read only once.
+        let (read, with) = (Unsorted::read(mesh, &self.task.source)?, |method| Task {
+            settings: self.task.settings.with_method(method),
+            ..self.task.clone()
+        });
+        let [spellings] = mesh.count([read.spellings() as u64])?;
+        let mut spare = (spellings > model::MATRIX_LABELS[0] as u64).then(|| read.clone());
+        let (usual, mut matrix) = (with(Method::Majority).sort(mesh, read)?, None);
+        spare = spare.filter(|_| usual.candidates.is_some());
         let (mut rows, mut scores, mut first) = (Vec::new(), Vec::new(), None);
         for &method in if self.methods.is_empty() { Method::value_variants() } else { &self.methods } {
-            let (settings, sizes) = (self.task.settings.with_method(method), &data.shard.sizes);
-            let admitted = model::admit(method, sizes).and(memory::admit(
-                &settings,
-                sizes,
-                memory::Spread::of(mesh),
-                self.task.memory_limit,
-            ));
-            if let Err(refusal) = mesh.agree(admitted.err().map(|error| (0, error))) {
+            let task = Task { log: Default::default(), ..with(method) };
+            let admitted = task.admit(&usual.shard.sizes, memory::Spread::of(mesh));
+            if let Err(refusal) = mesh.agree(admitted.clone().err().map(|error| (0, error))) {
                 mesh.control.check()?;
                 log.warn(format_args!("{method} is left out: {refusal}"));
                 rows.push(
@@ -61,8 +64,12 @@ impl Compare {
                 );
                 continue;
             }
+            if let Some(read) = spare.take_if(|_| admitted == Ok(Form::Matrix)) {
+                matrix = Some(task.sort(mesh, read)?);
+            }
+            let data = matrix.as_ref().filter(|_| admitted == Ok(Form::Matrix)).unwrap_or(&usual);
             let mut phases = Phases::start();
-            let mut fitted = job::fit(mesh, Rc::clone(&data), &settings, None, &log, &mut phases)?;
+            let mut fitted = job::fit(mesh, Rc::clone(data), &task.settings, None, &log, &mut phases)?;
             let described = Description::of(mesh, &mut fitted.engine)?;
             phases.end("output");
             let Some(Score { events, accuracy, interval, macro_f1, log_loss, calibration_error }) = described.score

@@ -46,8 +46,11 @@ impl Rumours {
                 shard.neighbours(a as usize).iter().filter(move |&b| *b < a && stays(b)).map(move |&b| (a, b))
             });
             // The reports' own label means true, and any other means false.
-            let events: Vec<_> =
-                data.truth.iter().map(|&(event, label)| (label.is_some(), reporters[event as usize].clone())).collect();
+            let events: Vec<_> = data
+                .truth
+                .iter()
+                .map(|&(event, label, _)| (label.is_some(), reporters[event as usize].clone()))
+                .collect();
             if events.iter().all(|event| event.1.is_empty()) {
                 return Err(Error::data(
                     "no agent with more than two links has reported on an event with a truth; leave out --graph",

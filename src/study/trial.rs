@@ -15,7 +15,7 @@ use crate::input::{Kind, Tables};
 use crate::job::{self, Description, Phases, Task};
 use crate::output::Log;
 use crate::output::chart::Point;
-use crate::settings::Settings;
+use crate::settings::{Form, Settings};
 use crate::shard::Id;
 
 /// A data set, and the methods to try on it.
@@ -93,10 +93,10 @@ impl Trial {
     fn run(self, control: &Arc<Control>) -> Result<Vec<Option<Measure>>> {
         let workers = Workers { control: Arc::clone(control), ..Workers::local(1) };
         let measures = dataflow::execute(workers, move |mesh| {
-            let task = Task::new(self.source.clone(), Settings::default());
+            let task = Task::new(self.source.clone(), Settings::builder().form(Form::Matrix).build()?);
             let data = task.load(mesh)?;
             let measure = |settings: &Settings| {
-                if crate::model::admit(settings.values().method, &data.shard.sizes).is_err() {
+                if crate::model::admit(settings, &data.shard.sizes).is_err() {
                     return Ok(None);
                 }
                 let mut fitted = job::fit(mesh, Rc::clone(&data), settings, None, &task.log, &mut Phases::start())?;

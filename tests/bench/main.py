@@ -4,12 +4,14 @@ import sys
 
 import accuracy
 import coordination
+import labels
 import speed
 import updates
 
 PARTS = [speed.peer, speed.threads, speed.sweep, speed.processes, speed.hubs, speed.loading, speed.checkpoints]
 PARTS += [
     speed.tenfold,
+    labels.many_labels,
     updates.update,
     updates.follow,
     updates.drift,

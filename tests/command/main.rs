@@ -1,6 +1,7 @@
 //! The binary and the library, from the outside.
 
 mod blocs;
+mod claims;
 mod cluster;
 mod edges;
 mod exports;

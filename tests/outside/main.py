@@ -61,6 +61,12 @@ def real_data():
     assert scores.accuracy["wiki"] >= 0.94 and scores["graph gain"].mean() >= -0.002 - 0.01
 
 
+def claims():
+    scores = real.table(str(BINARY), sorted((real.DATA / "claims").iterdir()))
+    print(scores.round(3).to_string())
+    assert (scores.accuracy >= pd.Series({"books": 0.85, "flights": 0.85, "weather": 0.635})).all()
+
+
 def planted_rings():
     scores = rings.table(str(BINARY), [real.DATA / "real" / name for name in rings.SETS], rings.PLANS, 0, Path.cwd())
     print(scores.round(3).to_string())
@@ -208,8 +214,7 @@ def installing():
 
 USUAL = [
     accuracy,
-    real_data,
-    planted_rings,
+    real_data, claims, planted_rings,
     real_exports,
     dawid_skene,
     filmtrust,

@@ -147,7 +147,7 @@ fn accusim_by_hand() {
     let (pair, two) = (5f64.ln() * (1.0 + twins), 2f64.ln());
     let votes = [[pair, two], [pair + two * third * third, 0.0]];
 
-    for (values, shared) in [(vec![], 0.0), (vec![3.0, 5.0], 0.5 * (-1f64).exp())] {
+    for (values, shared) in [(vec![], 0.0), (vec![1.5, 2.5], 0.5 * (-1f64).exp())] {
         let plain = votes.iter().map(|[x, y]| softmax(vec![x + shared * y, y + shared * x])).collect();
         assert_close("nu", &Solo::new(&Data { values, ..three_agents() }, "method = 'accusim'", 1).nu(), &plain, 5e-5);
     }

@@ -4,6 +4,7 @@
 mod baselines;
 mod blocs;
 mod c_visit;
+mod claims;
 mod visit;
 
 use crate::math::random::Random;
@@ -97,7 +98,11 @@ struct Solo {
 impl Solo {
     /// The state after `rounds` rounds.
     fn new(data: &Data, settings: &str, rounds: i32) -> Self {
-        let (mut shard, settings) = (data.shard(), SettingsBuilder::from_toml(settings).unwrap().build().unwrap());
+        Self::on(data.shard(), data, settings, rounds)
+    }
+
+    fn on(mut shard: Shard, data: &Data, settings: &str, rounds: i32) -> Self {
+        let settings = SettingsBuilder::from_toml(settings).unwrap().build().unwrap();
         let of_event = |event: usize| {
             data.reports
                 .iter()
@@ -137,7 +142,9 @@ impl Solo {
 
     /// By community, true label and reported label.
     fn mu(&self) -> Vec<Matrix> {
-        let mu = self.model.communities().unwrap().confusions;
+        let model::Habits::Confusions(mu) = self.model.communities().unwrap().habits else {
+            panic!("it has no matrix")
+        };
         (0..mu.communities).map(|k| (0..mu.labels).map(|truth| mu.row(k, truth).collect()).collect()).collect()
     }
 }

@@ -13,6 +13,11 @@ pub fn components(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<Vec<(u32, u32)>>
     let members: Vec<(u32, Vec<u64>)> = (data.groups.chunk_by(|a, b| a.0 == b.0))
         .map(|rows| (rows[0].0, rows.iter().map(|row| key(&row.1)).collect()))
         .collect();
+    join(mesh, data, &members)
+}
+
+/// The same for own agents, each with the keys of its groups, which have the highest bit set.
+pub fn join(mesh: &mut Mesh<'_>, data: &Loaded, members: &[(u32, Vec<u64>)]) -> Result<Vec<(u32, u32)>> {
     let mut last: Vec<u64> = members.iter().map(|member| data.shard.agent_index(member.0 as usize)).collect();
     loop {
         // Asking for the last agent's own last one halves a chain in each turn.

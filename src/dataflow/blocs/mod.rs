@@ -1,5 +1,6 @@
 //! Finds the blocs, and which reports they made in concert. It follows from the data alone, before the first round.
 
+mod copiers;
 mod find;
 mod groups;
 mod screen;
@@ -7,8 +8,8 @@ mod screen;
 use super::{Loaded, Mesh};
 use crate::error::Result;
 use crate::math::random::Random;
-use crate::model::blocs::Voice;
 use crate::model::blocs::concert::Concerted;
+use crate::model::blocs::{NO_BLOC, Voice};
 
 /// One worker's part of what was found.
 pub struct Blocs {
@@ -19,13 +20,18 @@ pub struct Blocs {
     pub concerted: Vec<Concerted>,
 }
 
-/// The blocs, if there are links or groups to go by, and the own reports that were made in concert, in order.
+/// The blocs, if there are links, groups or candidates to go by, and the own reports that were made in concert, in order.
 pub fn screen(mesh: &mut Mesh<'_>, data: &Loaded, seed: u64) -> Result<(Option<Blocs>, Vec<Voice>)> {
-    if data.shard.sizes.links == 0 && mesh.count([data.groups.len() as u64])? == [0] {
-        return Ok((None, Vec::new()));
+    let (has_ties, random) =
+        (data.shard.sizes.links > 0 || mesh.count([data.groups.len() as u64])? != [0], Random::new(seed, "blocs"));
+    let (mut heads, mut concerted, mut voices) = (vec![NO_BLOC; data.shard.own_agents()], Vec::new(), Vec::new());
+    if has_ties {
+        let cores;
+        [heads, cores] = find::find(mesh, data, random)?;
+        (concerted, voices) = screen::screen(mesh, data, &mut heads, cores, random)?;
     }
-    let random = Random::new(seed, "blocs");
-    let [mut heads, cores] = find::find(mesh, data, random)?;
-    let (concerted, voices) = screen::screen(mesh, data, &mut heads, cores, random)?;
-    Ok((Some(Blocs { heads, concerted }), voices))
+    if data.candidates.is_some() {
+        copiers::add_copiers(mesh, data, &mut heads, &mut concerted, &mut voices, random)?;
+    }
+    Ok(((has_ties || data.candidates.is_some()).then_some(Blocs { heads, concerted }), voices))
 }

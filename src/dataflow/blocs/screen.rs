@@ -21,7 +21,7 @@ const SURE: f64 = 0.8;
 const CHUNK: usize = 1 << 18;
 
 /// Takes each report, with its agent's bloc, to the owner of its event.
-fn gather(mesh: &mut Mesh<'_>, data: &Loaded, blocs: &[u32]) -> Result<Turnouts> {
+pub fn gather(mesh: &mut Mesh<'_>, data: &Loaded, blocs: &[u32]) -> Result<Turnouts> {
     let (shard, mut agent) = (&data.shard, 0);
     let chunks = (0..shard.reports.len()).step_by(CHUNK).map(|start| {
         let row = |report: usize| {
@@ -127,8 +127,12 @@ fn voices(
     let (shard, mut flagged, mut turnouts) = (&data.shard, Keyed::default(), Keyed::default());
     for (turnout, weight) in found {
         add(&mut flagged, turnout.bloc, [1]);
-        let part = (weight / turnout.following as f32).to_bits();
-        turnouts.insert(pair(shard.events.first + turnout.event, turnout.bloc), [1, turnout.line.into(), part.into()]);
+        let parts =
+            [weight / turnout.following as f32, 1.0 / turnout.following as f32].map(|part| part.to_bits().into());
+        turnouts.insert(
+            pair(shard.events.first + turnout.event, turnout.bloc),
+            [1, turnout.line.into(), parts[0], parts[1]],
+        );
     }
     blocs.iter().for_each(|&bloc| add(&mut flagged, bloc, [0]));
     mesh.sum_by_key(&mut flagged)?;
@@ -137,12 +141,13 @@ fn voices(
     let key =
         |report: usize, bloc: u32| (report, pair(shard.events.global[shard.reports.events[report] as usize], bloc));
     let reports = || members().flat_map(|(agent, &bloc)| shard.reports.of(agent).map(move |report| key(report, bloc)));
-    reports().for_each(|(_, key)| add(&mut turnouts, key, [0; 3]));
+    reports().for_each(|(_, key)| add(&mut turnouts, key, [0; 4]));
     mesh.sum_by_key(&mut turnouts)?;
     let voice = |(report, key): (usize, u64)| {
-        let [is_found, line, part] = turnouts[&key];
-        let weight = if line == i64::from(shard.reports.labels[report]) { f32::from_bits(part as u32) } else { 0.0 };
-        (is_found > 0).then_some(Voice { report: report as u32, weight })
+        let [is_found, line, weight, part] = turnouts[&key];
+        let follows = line == i64::from(shard.reports.labels[report]);
+        let [weight, part] = [weight, part].map(|bits| if follows { f32::from_bits(bits as u32) } else { 0.0 });
+        (is_found > 0).then_some(Voice { report: report as u32, part, weight })
     };
     let voices = reports().filter_map(voice).collect();
     Ok((voices, flagged))

@@ -17,14 +17,14 @@ use crate::error::Result;
 use crate::shard::Partition;
 
 /// A report as the places of its agent and event, and its label; or one end of a link, with the label `LINK`.
-pub type Key = (u32, u32, u16);
-pub const LINK: u16 = u16::MAX;
+pub type Key = (u32, u32, u32);
+pub const LINK: u32 = u32::MAX;
 /// The label of a report to remove that no report has.
-pub const UNKNOWN: u16 = u16::MAX - 1;
+pub const UNKNOWN: u32 = u32::MAX - 1;
 
 // The keys of agents and events themselves have these labels.
-const AGENT: u16 = 0;
-const EVENT: u16 = 1;
+const AGENT: u32 = 0;
+const EVENT: u32 = 1;
 
 // Why a row is in the collection.
 const HELD: i64 = 0;
@@ -86,7 +86,7 @@ pub fn consolidate(
 ) -> Result<Found> {
     let mut parts = vec![Vec::new(); mesh.workers()];
     asked.into_iter().for_each(|((agent, other, label), removed)| {
-        parts[agents.owner(agent)].push([agent, other, label.into(), removed.into()])
+        parts[agents.owner(agent)].push([agent, other, label, removed.into()])
     });
     let asked = mesh.all_to_all(|to| &parts[to])?.concat();
 
@@ -113,7 +113,7 @@ pub fn consolidate(
     // What is held stands at time 0, where it gives no output, and the batch is time 1.
     let rows = asked
         .iter()
-        .map(|&[agent, other, label, removed]| ((agent, other, label as u16), if removed == 1 { REMOVE } else { ADD }));
+        .map(|&[agent, other, label, removed]| ((agent, other, label), if removed == 1 { REMOVE } else { ADD }));
     rows.clone().filter(|row| is_held(row.0)).for_each(|row| input.insert((row.0, HELD)));
     input.advance_to(1);
     rows.for_each(|row| input.insert(row));
@@ -126,7 +126,7 @@ pub fn consolidate(
         found
     });
     let verdicts = [Verdict::Added, Verdict::Removed, Verdict::AlreadyThere, Verdict::NotFound];
-    let of = |kind: u16| nodes.iter().filter(|(key, _)| key.2 == kind).map(|(key, change)| (key.0, *change)).collect();
+    let of = |kind: u32| nodes.iter().filter(|(key, _)| key.2 == kind).map(|(key, change)| (key.0, *change)).collect();
     let rows = rows
         .into_iter()
         .filter_map(|(key, value)| Some((key, verdicts.into_iter().find(|&verdict| verdict as i64 == value)?)));

@@ -6,6 +6,7 @@
 
 mod ledger;
 mod names;
+mod relabel;
 mod rescreen;
 mod splice;
 mod spread;
@@ -19,6 +20,7 @@ use crate::input::Tables;
 use crate::settings::Settings;
 use ledger::{Key, Verdict};
 use names::Names;
+use relabel::Relabelling;
 pub use verdicts::Changed;
 
 /// One worker's part of a batch. Any worker can have any row.
@@ -91,14 +93,8 @@ pub fn apply(
     screen_at: u64,
 ) -> Result<Result<(Option<Engine>, Applied)>> {
     let data = std::rc::Rc::clone(&old.data);
-    let mut spellings = std::collections::BTreeMap::new();
-    changes
-        .reports
-        .iter()
-        .filter(|row| !row.1)
-        .for_each(|([.., label], _)| *spellings.entry(label.clone()).or_insert(0) += 1);
-    let labels = match data.labels.with(mesh.all_gather(&spellings)?.into_iter().flatten()) {
-        Ok(labels) => labels,
+    let (labels, label_places) = match Relabelling::new(mesh, &data, changes)? {
+        Ok(placed) => placed,
         Err(error) => return Ok(Err(error)),
     };
     let agent_ids = changes.reports.iter().map(|row| &row.0[0]).chain(changes.links.iter().flat_map(|row| &row.0));
@@ -107,13 +103,14 @@ pub fn apply(
 
     let (reporters, link_ends) = agent_places.split_at(changes.reports.len());
     let mut asked: Vec<(Key, bool)> = Vec::new();
-    for ((([.., label], removed), &agent), &event) in changes.reports.iter().zip(reporters).zip(&event_places) {
-        asked.push(((agent, event, labels.find(label).unwrap_or(ledger::UNKNOWN)), *removed));
+    for ((((_, removed), &agent), &event), label) in
+        changes.reports.iter().zip(reporters).zip(&event_places).zip(label_places)
+    {
+        asked.push(((agent, event, label), *removed));
     }
     for ((_, removed), &[a, b]) in changes.links.iter().zip(link_ends.as_chunks().0) {
         asked.extend([((a, b, ledger::LINK), *removed), ((b, a, ledger::LINK), *removed)]);
     }
-    let old_label: Vec<Option<u16>> = labels.names.iter().map(|name| data.labels.find(name)).collect();
     let is_held = |(agent, other, label): Key| {
         let (shard, agent) = (&data.shard, agents.old_index(agent)? - data.shard.agents.first);
         if label == ledger::LINK {
@@ -123,13 +120,13 @@ pub fn apply(
                 .ok();
         }
         let (reports, wanted) =
-            (shard.reports.of(agent as usize), (events.old_index(other)?, (*old_label.get(usize::from(label))?)?));
+            (shard.reports.of(agent as usize), (events.old_index(other)?, labels.old_index(label)?));
         let start = reports.start
             + shard.reports.events[reports.clone()]
                 .partition_point(|&event| shard.events.global[event as usize] < wanted.0);
         let on_event =
             (start..reports.end).take_while(|&i| shard.events.global[shard.reports.events[i] as usize] == wanted.0);
-        on_event.into_iter().find(|&i| shard.reports.labels[i] == wanted.1)
+        on_event.into_iter().find(|&i| shard.label_of(i) == wanted.1)
     };
     let found = ledger::consolidate(mesh, asked, [&agents.partition, &events.partition], |key| is_held(key).is_some())?;
 
@@ -165,15 +162,21 @@ pub fn apply(
     if data.shard.sizes.reports + reports_added == reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
-    let labels = if applied.rows() == 0 { data.labels.clone() } else { labels };
+    let labels = labels.settle(mesh, &data, applied.rows() > 0)?;
     let mut spliced = splice::splice(mesh, old, settings, labels, [agents, events], &found, changes.groups.as_deref())?;
-    applied.screened = spliced.refitted || applied.rows() >= screen_at || rescreen::is_called_for(mesh, &mut spliced)?;
+    applied.screened = spliced.refitted
+        || data.candidates.is_some()
+        || applied.rows() >= screen_at
+        || rescreen::is_called_for(mesh, &mut spliced)?;
     if applied.screened && !spliced.refitted {
         applied.reports_reweighed = rescreen::rescreen(mesh, &mut spliced, settings)?;
     }
     let mut engine = spliced.engine;
     (applied.agents_gone, applied.refitted) = (spliced.agents_gone, spliced.refitted);
-    if !applied.refitted {
+    if !applied.refitted && data.candidates.is_some() {
+        (applied.rows() + applied.reports_reweighed > 0).then(|| engine.rebuild(mesh)).transpose()?;
+        engine.total_evidence(mesh)?;
+    } else if !applied.refitted {
         [applied.agents_revised, applied.waves] = spread::spread(mesh, &mut engine, spliced.agents, spliced.events)?;
     }
     Ok(Ok((Some(engine), applied)))

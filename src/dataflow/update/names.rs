@@ -84,9 +84,9 @@ impl Names {
 
 /// From places and old indices to the new ones.
 pub struct Renumbering {
-    new: Vec<u32>,
+    pub new: Vec<u32>,
     /// The places of all ids that are dropped, in order.
-    gone: Vec<u32>,
+    pub gone: Vec<u32>,
     /// For each own id, its number among the old own ones.
     pub sources: Vec<Option<u32>>,
     pub spread: Spread,

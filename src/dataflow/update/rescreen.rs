@@ -62,6 +62,6 @@ pub fn rescreen(mesh: &mut Mesh<'_>, spliced: &mut Spliced, settings: &Settings)
     }
     spliced.events.extend(mesh.all_to_all(|to| &events[to])?.iter().flatten().map(|event| event - shard.events.first));
     let [reweighed, old] = mesh.count(counts)?;
-    spliced.refitted = old as f64 > MISLED * shard.sizes.reports as f64;
+    spliced.refitted = data.candidates.is_none() && old as f64 > MISLED * shard.sizes.reports as f64;
     Ok(reweighed)
 }

@@ -4,9 +4,10 @@ use std::rc::Rc;
 
 use super::ledger::{Found, LINK, Verdict};
 use super::names::{Names, Renumbering};
-use crate::dataflow::{Engine, Loaded, Mesh};
+use super::relabel::Relabelled;
+use crate::dataflow::{Engine, Loaded, Mesh, Parts};
 use crate::error::Result;
-use crate::input::{Counts, Labels};
+use crate::input::Counts;
 use crate::model::Per;
 use crate::settings::Settings;
 use crate::shard::build::Rows;
@@ -58,11 +59,11 @@ impl Copies {
 struct Merged {
     links: Rows<u32>,
     events: Rows<u32>,
-    labels: Vec<u16>,
+    labels: Vec<u32>,
     reports: Copies,
 }
 
-fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, label_of: &[u16], found: &Found) -> Merged {
+fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, labels: &Relabelled, found: &Found) -> Merged {
     let (agent_of, event_of) = (agents.of_old(&old.agents.global), events.of_old(&old.events.global));
     let rows = |entries: usize| Rows {
         starts: Vec::with_capacity(agents.sources.len() + 1),
@@ -79,7 +80,7 @@ fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, label_of:
         let other = if label == LINK { agents } else { events }.of_place(other)?;
         matches!(verdict, Verdict::Added | Verdict::Removed).then_some((
             agents.of_place(agent)? - first,
-            (label == LINK, other, label),
+            (label == LINK, other, if label == LINK { LINK } else { labels.of_place(label) }),
             verdict,
         ))
     };
@@ -99,7 +100,7 @@ fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, label_of:
         let (ends, reports) = (old.link_ends_of_all(sources.clone()), old.reports.of_all(sources.clone()));
         let neighbours = old.links.indices()[ends.clone()].iter().map(|&other| agent_of[other as usize]);
         let old_events = old.reports.events[reports.clone()].iter().map(|&event| event_of[event as usize]);
-        let old_labels = old.reports.labels[reports.clone()].iter().map(|&label| label_of[usize::from(label)]);
+        let old_labels = reports.clone().map(|report| labels.of_old(old.label_of(report)));
         let (link_count, report_count) = (merged.links.values.len(), merged.labels.len());
         if run > 0 {
             merged
@@ -154,7 +155,7 @@ pub fn splice(
     mesh: &mut Mesh<'_>,
     old: &mut Engine,
     settings: &Settings,
-    labels: Labels,
+    labels: Relabelled,
     [agents, events]: [Names; 2],
     found: &Found,
     groups: Option<&[[String; 2]]>,
@@ -165,14 +166,13 @@ pub fn splice(
         .settle(mesh, &data.agents, &found.agents, |agent| was.reports.of(agent).len() + was.link_ends(agent).len())?;
     let events = events.settle(mesh, &data.events, &found.events, |event| was.event_reports[event] as usize)?;
     let own = [&agents, &events].map(|ids| ids.spread.partition.range(mesh.index()));
-    let label_of: Vec<u16> = data.labels.names.iter().filter_map(|name| labels.find(name)).collect();
-    let merged = merge(was, [&agents, &events], own[0].start, &label_of, found);
+    let merged = merge(was, [&agents, &events], own[0].start, &labels, found);
 
     let [reports, link_ends] = mesh.count([merged.labels.len() as u64, merged.links.values.len() as u64])?;
     let sizes = Sizes {
         agents: agents.spread.partition.total(),
         events: events.spread.partition.total(),
-        labels: labels.names.len(),
+        labels: labels.len(),
         reports,
         links: link_ends / 2,
     };
@@ -186,28 +186,29 @@ pub fn splice(
         .into_iter()
         .zip(&was.gold)
         .filter(|gold| gold.0 != u32::MAX)
-        .map(|(event, old)| (event - own[1].start, label_of[usize::from(old.1)]));
-    let shard = Shard {
-        gold: gold.collect(),
-        block_size: 1,
-        ..Shard::new(sizes, own.clone(), merged.links, merged.events, merged.labels)?
-    };
+        .map(|(event, old)| (event - own[1].start, labels.of_old(was.label_at(old.0 as usize, old.1.into()))));
+    let parts =
+        Parts { sizes, neighbours: merged.links, events: merged.events, labels: merged.labels, gold: gold.collect() };
 
     let (of_agents, of_events, agents_gone) = (Copies::of(&agents.sources), Copies::of(&events.sources), agents.lost());
     let members = agents.of_old(&data.groups.iter().map(|row| row.0 + was.agents.first).collect::<Vec<_>>());
-    let mut loaded = Loaded::new(mesh, shard, [agents.spread, events.spread], labels, Counts::default())?;
+    let mut loaded = Loaded::new(mesh, parts, [agents.spread, events.spread], labels.vocabulary, Counts::default())?;
+    loaded.shard.block_size = 1;
     let members = members.into_iter().zip(&data.groups).filter(|row| row.0 != u32::MAX);
     loaded.groups = members.map(|(agent, row)| (agent - own[0].start, row.1.clone())).collect();
     groups.map(|rows| loaded.take_groups(mesh, rows.into(), None)).transpose()?;
     let mut engine = Engine::new(mesh, Rc::new(loaded), settings)?;
-    let refitted = sizes.labels != was.sizes.labels || (sizes.links == 0) != (was.sizes.links == 0);
+    let refitted =
+        was.claims.is_none() && sizes.labels != was.sizes.labels || (sizes.links == 0) != (was.sizes.links == 0);
     if !refitted {
         for (from, to) in old.columns().into_iter().zip(engine.columns()) {
             match from.per {
                 Per::Agent => of_agents.apply(from.bytes, was.own_agents(), to.bytes),
                 Per::Report => merged.reports.apply(from.bytes, was.reports.len(), to.bytes),
                 Per::Event => of_events.apply(from.bytes, was.events.own.len(), to.bytes),
-                Per::Job => to.bytes.copy_from_slice(from.bytes),
+                // These are worked out afresh, unless no row has changed.
+                Per::Candidate if from.bytes.len() != to.bytes.len() => {}
+                Per::Job | Per::Candidate => to.bytes.copy_from_slice(from.bytes),
             }
         }
         engine.resume(mesh, old.round)?;

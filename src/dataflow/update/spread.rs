@@ -88,7 +88,8 @@ fn settle_voices(mesh: &mut Mesh<'_>, data: &Loaded, board: &mut Board, agents: 
 pub fn spread(mesh: &mut Mesh<'_>, engine: &mut Engine, agents: Vec<u32>, events: Vec<u32>) -> Result<[u64; 2]> {
     engine.total_evidence(mesh)?;
     let (data, board, round) = (Rc::clone(&engine.data), &mut engine.board, engine.round + 1);
-    let (shard, model) = (&data.shard, engine.model.revisable().ok_or_else(not_revisable)?);
+    let (shard, model) =
+        (&data.shard, engine.model.revisable().and_then(|model| model.local()).ok_or_else(not_revisable)?);
     let (mut woken, mut touched, mut revised) = (BitSet::default(), BitSet::default(), 0);
     agents.into_iter().for_each(|agent| woken.insert(agent));
     events.into_iter().for_each(|event| touched.insert(shard.events.own.start as u32 + event));

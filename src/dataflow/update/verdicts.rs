@@ -7,7 +7,6 @@ use crate::dataflow::{Engine, Loaded, Mesh};
 use crate::error::{Error, Result};
 use crate::math::argmax;
 use crate::model::{Calibration, Pool, Step, log_odds};
-use crate::shard::Id;
 
 pub(super) fn not_revisable() -> Error {
     Error::internal("this method cannot be updated")
@@ -33,10 +32,20 @@ impl Engine {
             round: self.round + 1,
         });
         Workers { mesh, data }.total_evidence(board)?;
-        let own = data.shard.events.own_rows(data.shard.sizes.labels);
+        let own = data.shard.own_cells();
         board.evidence[..own.start].fill(0);
         board.evidence[own.end..].fill(0);
         Ok(())
+    }
+
+    /// Works out the candidates' state from the reports', everywhere.
+    pub fn rebuild(&mut self, mesh: &mut Mesh<'_>) -> Result<()> {
+        let (step, mut pool) = (
+            Step { shard: &self.data.shard, board: &mut self.board, round: self.round + 1 },
+            Workers { mesh, data: &self.data },
+        );
+        self.model.revisable().ok_or_else(not_revisable)?.rebuild(step, &mut pool)?;
+        pool.share_nu(&mut self.board)
     }
 
     /// Measures how far evidence is to be discounted. It leaves own events' totals on the board.
@@ -47,16 +56,14 @@ impl Engine {
 
     /// The label of each own event, from the totals on the board.
     pub fn verdicts(&mut self) -> Result<Vec<u16>> {
-        let (shard, log_prior) = (&self.data.shard, self.model.revisable().ok_or_else(not_revisable)?.log_prior());
-        let mut logs = vec![0.0; log_prior.len()];
-        let best = |evidence: &[i64]| {
-            log_odds(evidence, log_prior, &mut logs);
+        let (shard, local) = (&self.data.shard, self.model.revisable().ok_or_else(not_revisable)?.local());
+        let (log_prior, mut logs) = (local.map_or(&[][..], |model| model.log_prior()), Vec::new());
+        let best = |event: usize| {
+            logs.resize(shard.row(event).len(), 0.0);
+            log_odds(&self.board.evidence[shard.own_cells()][shard.row(event)], log_prior, &mut logs);
             argmax(&logs) as u16
         };
-        let mut verdicts: Vec<u16> = self.board.evidence[shard.events.own_rows(log_prior.len())]
-            .chunks_exact(log_prior.len())
-            .map(best)
-            .collect();
+        let mut verdicts: Vec<u16> = (0..shard.events.own.len()).map(best).collect();
         shard.gold.iter().for_each(|&(event, label)| verdicts[event as usize] = label);
         Ok(verdicts)
     }
@@ -69,26 +76,22 @@ impl Engine {
         old_verdicts: &[u16],
         calibration: Option<&Calibration>,
     ) -> Vec<Changed> {
-        let (data, labels, mut changed) = (&*self.data, self.data.shard.sizes.labels, Vec::new());
+        let (data, mut changed) = (&*self.data, Vec::new());
         let confidence = |event: usize| {
-            let (evidence, mut p) =
-                (&self.board.evidence[(data.shard.events.own.start + event) * labels..][..labels], vec![0.0; labels]);
+            let evidence = &self.board.evidence[data.shard.own_cells()][data.shard.row(event)];
+            let mut p = vec![0.0; evidence.len()];
             calibration?.apply(evidence, data.shard.event_reports[event], &mut p);
             Some(p[usize::from(verdicts[event])])
         };
         let (mut before, mut after) =
-            (old.events.ids.iter().zip(old_verdicts).peekable(), data.events.ids.iter().enumerate().peekable());
-        let same_label: Vec<Option<u16>> = old.labels.names.iter().map(|name| data.labels.find(name)).collect();
-        while let Some(id) = before.peek().map(|row| row.0).into_iter().chain(after.peek().map(|row| row.1)).min() {
-            let was = before.next_if(|row: &(Id<'_>, _)| row.0 == id).map(|row| usize::from(*row.1));
+            (old.events.ids.iter().enumerate().peekable(), data.events.ids.iter().enumerate().peekable());
+        while let Some(id) = before.peek().into_iter().chain(after.peek()).map(|row| row.1).min() {
+            let was = before.next_if(|row| row.1 == id).map(|row| old.label_name(row.0, old_verdicts[row.0].into()));
             let event = after.next_if(|row| row.1 == id).map(|row| row.0);
-            if was.and_then(|label| same_label[label]) != event.map(|event| verdicts[event]) {
-                changed.push(Changed {
-                    event: id.to_string(),
-                    before: was.map(|label| old.labels.names[label].clone()),
-                    after: event.map(|event| data.labels.names[usize::from(verdicts[event])].clone()),
-                    confidence: event.and_then(confidence),
-                });
+            let now = event.map(|event| data.label_name(event, verdicts[event].into()));
+            if was != now {
+                let (before, after) = (was.map(String::from), now.map(String::from));
+                changed.push(Changed { event: id.to_string(), before, after, confidence: event.and_then(confidence) });
             }
         }
         changed

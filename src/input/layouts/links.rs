@@ -282,7 +282,7 @@ fn find_weight(table: &Table<'_>, taken: &[usize], banner: &str) -> Option<Weigh
         .or_else(after_key);
     let said = table.context.options.graph_format;
     let column = named
-        .or((table.names.is_empty() || said.is_some()).then(|| free().next())?)
+        .or(free().next().filter(|_| table.names.is_empty() || said.is_some()))
         .filter(|_| said != Some(GraphFormat::Pairs))?;
     let is_weight = named.is_some()
         || banner.contains("signed")
@@ -302,6 +302,17 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
         (&[a, b, ..], _) | (_, &[a, b, ..]) => [a, b],
         _ => return Err("a link needs two columns, one for each agent".into()),
     };
+    let is_of_flags = |c: usize| {
+        10 * column(table.rows, c).filter(|cell| weight(cell).is_some_and(|x| x == 0.0 || x == 1.0)).count()
+            > 8 * table.rows.len()
+    };
+    if table.rows.len() > 5
+        && table.width > 5
+        && (1..table.width.min(20)).all(is_of_flags)
+        && table.context.options.graph_format.is_none()
+    {
+        return Err("this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass --graph-format pairs".into());
+    }
     let weight = find_weight(table, &[&ends[..], change.as_slice()].concat(), banner);
     Ok(Layout {
         names: table.names.into(),

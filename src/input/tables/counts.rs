@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
 use super::labels::Labels;
-use crate::error::listed;
+use crate::error::{listed, quoted};
 
 /// What was read, merged and skipped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, Pod, Zeroable)]
@@ -78,10 +78,11 @@ impl Counts {
                 self.agents_with_both, self.agents_with_reports
             ));
         }
-        if labels.names.len() > 50 && labels.names.len() as u64 * 2 > self.report_rows {
+        if let [label] = &labels.names[..] {
             warnings.push(format!(
-                "most of the {} labels occur only once; check that the label column is not free text",
-                labels.names.len()
+                "every report gives the label {}, so nothing can be inferred. Add the reports that deny an event, or rows \
+                 with another label for the agents who saw it and did not affirm it",
+                quoted(label)
             ));
         }
         warnings

@@ -9,7 +9,7 @@ use crate::shard::{BitSet, Id, Ids, RankSet};
 /// A number below this is its own handle, which spares the usual ids a hash table.
 const SMALL: u32 = 1 << 27;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Dictionary {
     small: BitSet,
     /// The places of the other ids in `ends`.

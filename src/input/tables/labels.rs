@@ -1,16 +1,15 @@
 //! Labels: the spellings that a worker meets, and the one list that all workers agree on.
 
 use std::cmp::{Ordering, Reverse};
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::error::{Error, Result, listed, quoted};
+use crate::error::quoted;
 use crate::shard::MAX_LABELS;
 
 const MAX_LABEL_BYTES: usize = 1024;
-const FREE_TEXT: &str = "it may be free text. Choose the label column with --columns label=NAME";
 
 /// What spellings of one label have in common: no case, one encoding of each accent, and no `.0` after a whole number.
 pub fn fold(label: &str) -> String {
@@ -20,21 +19,21 @@ pub fn fold(label: &str) -> String {
         {
             whole.into()
         }
+        _ if label.is_ascii() => label.to_ascii_lowercase(),
         _ => label.to_lowercase().nfc().collect(),
     }
 }
 
 /// The spellings that one worker has met. A spelling's handle is its place in `counted`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Spellings {
     pub counted: Vec<(String, u64)>,
     handles: HashMap<Box<[u8]>, u32>,
-    folded: HashSet<String>,
 }
 
 impl Spellings {
     #[inline]
-    pub fn handle(&mut self, label: &[u8]) -> std::result::Result<u32, String> {
+    pub fn handle(&mut self, label: &[u8]) -> Result<u32, String> {
         let handle = match self.handles.get(label) {
             Some(&handle) => handle,
             None => self.add(label)?,
@@ -43,18 +42,14 @@ impl Spellings {
         Ok(handle)
     }
 
-    fn add(&mut self, label: &[u8]) -> std::result::Result<u32, String> {
+    fn add(&mut self, label: &[u8]) -> Result<u32, String> {
         if label.len() > MAX_LABEL_BYTES {
-            return Err(format!("the label {} is longer than {MAX_LABEL_BYTES} bytes, so {FREE_TEXT}", quoted(label)));
-        }
-        let text = String::from_utf8_lossy(label).into_owned();
-        self.folded.insert(fold(&text));
-        if self.folded.len() > MAX_LABELS || self.counted.len() >= 32 * MAX_LABELS {
             return Err(format!(
-                "with {} the label column has more than {MAX_LABELS} values, so {FREE_TEXT}",
+                "the label {} is longer than {MAX_LABEL_BYTES} bytes, so it may be free text. Choose the label column with --columns label=NAME",
                 quoted(label)
             ));
         }
+        let text = String::from_utf8_lossy(label).into_owned();
         self.handles.insert(label.into(), self.counted.len() as u32);
         self.counted.push((text, 0));
         Ok(self.counted.len() as u32 - 1)
@@ -70,44 +65,40 @@ pub struct Labels {
     index: HashMap<String, u16>,
 }
 
-fn order(a: &str, b: &str) -> Ordering {
+pub fn order(a: &str, b: &str) -> Ordering {
     let value = |label: &str| {
         label.parse().ok().filter(|_| label.contains(|c: char| c.is_ascii_digit())).unwrap_or(f64::INFINITY)
     };
     value(a).total_cmp(&value(b)).then(a.cmp(b))
 }
 
+/// A label goes by its shortest spelling, and among those by the commonest. They are given in order, with their counts.
+pub fn best_spelling<'a>(spellings: impl Iterator<Item = (&'a str, u64)>) -> Option<&'a str> {
+    spellings.min_by_key(|&(text, count)| (text.len(), Reverse(count))).map(|(text, _)| text)
+}
+
 impl Labels {
-    /// A label goes by its shortest spelling, and among those by the commonest.
-    pub fn merge(spellings: impl IntoIterator<Item = (String, u64)>) -> Result<Self> {
+    /// `None` if there are too many to list.
+    pub fn merge(spellings: impl IntoIterator<Item = (String, u64)>) -> Option<Self> {
         let mut groups: BTreeMap<String, BTreeMap<String, u64>> = BTreeMap::new();
         for (spelling, count) in spellings {
             *groups.entry(fold(&spelling)).or_default().entry(spelling).or_default() += count;
         }
         if groups.len() > MAX_LABELS {
-            let some = listed(groups.keys(), 3);
-            return Err(Error::data(format!(
-                "the label column has more than {MAX_LABELS} values ({some}), so {FREE_TEXT}"
-            )));
+            return None;
         }
         let chosen = |group: &BTreeMap<String, u64>| {
-            group.iter().min_by_key(|&(text, count)| (text.len(), Reverse(*count))).map(|(text, _)| text.clone())
+            best_spelling(group.iter().map(|(text, &count)| (&**text, count))).map(String::from)
         };
         let mut names: Vec<String> = groups.values().filter_map(chosen).collect();
         names.sort_by(|a, b| order(a, b));
         let merged =
             groups.into_values().filter(|group| group.len() > 1).map(|group| group.into_keys().collect()).collect();
-        Ok(Self { index: names.iter().map(|name| fold(name)).zip(0..).collect(), names, merged })
-    }
-
-    /// The value of each label if all are numbers, and otherwise nothing.
-    pub fn values(&self) -> Vec<f64> {
-        let value = |name: &String| name.parse().ok().filter(|value: &f64| value.is_finite());
-        self.names.iter().map(value).collect::<Option<_>>().unwrap_or_default()
+        Some(Self { index: names.iter().map(|name| fold(name)).zip(0..).collect(), names, merged })
     }
 
     /// These labels, under the same names, and those of some more spellings that are new.
-    pub fn with(&self, spellings: impl IntoIterator<Item = (String, u64)>) -> Result<Self> {
+    pub fn with(&self, spellings: impl IntoIterator<Item = (String, u64)>) -> Option<Self> {
         let new = spellings.into_iter().filter(|(spelling, _)| self.find(spelling).is_none());
         Self::merge(self.names.iter().map(|name| (name.clone(), 1)).chain(new))
     }

@@ -8,7 +8,7 @@ mod pending;
 
 pub use counts::Counts;
 pub use dictionary::{Dictionary, Numbering};
-pub use labels::{Labels, Spellings, fold};
+pub use labels::{Labels, Spellings, best_spelling, fold, order};
 pub use notes::{Doubt, FileNote, Guess};
 pub use pending::{ByRow, Pending, Selection, Unplaced, joined};
 
@@ -21,14 +21,14 @@ const MAX_ID_BYTES: usize = 1 << 16;
 const CHUNK: usize = 1 << 17;
 
 /// The rows of truth or gold files. Their ids and labels stay apart from those of the reports.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Known {
     pub events: Dictionary,
     pub labels: Spellings,
     pub rows: Vec<[u32; 2]>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Tables {
     pub agents: Dictionary,
     pub events: Dictionary,

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::input::options::Kind;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Pending {
     /// With the links that this worker has read, between places from 0.
     pub graphs: Vec<(Unplaced, Vec<[u32; 2]>)>,
@@ -28,6 +28,7 @@ pub struct Unplaced {
 }
 
 /// An answer that picks any number of options.
+#[derive(Clone)]
 pub struct Selection {
     pub kind: Kind,
     pub agent: String,
@@ -38,6 +39,7 @@ pub struct Selection {
 }
 
 /// A file of known labels that has one column.
+#[derive(Clone)]
 pub struct ByRow {
     pub path: String,
     pub kind: Kind,

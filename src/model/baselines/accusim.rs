@@ -15,6 +15,10 @@ const MAX_AGENTS: u64 = 2500;
 /// The prior chance that two agents depend on each other (alpha), and that a copier copies a report (c).
 const DEPENDENCE: f64 = 0.2;
 const COPYING: f64 = 0.8;
+/// That prior is for so many other agents. With more it falls, or a vote would be discounted for hundreds of strangers.
+const PEERS: f64 = 10.0;
+/// The most wrong labels that an event is taken to have, where the labels are many.
+const MOST_WRONG: usize = 100;
 /// rho.
 const INFLUENCE: f64 = 0.5;
 /// Accuracies stay this far from 0 and 1, where a vote would be infinite.
@@ -38,7 +42,8 @@ fn pair(a: u32, b: u32) -> usize {
 
 pub struct AccuSim {
     reports: EventReports,
-    likeness: Vec<Vec<f64>>,
+    /// n.
+    wrong_labels: f64,
     accuracy: Vec<f64>,
     dependence: Vec<f32>,
     /// What the step for nu has returned in this round.
@@ -50,20 +55,17 @@ impl AccuSim {
         let agents = shard.sizes.agents as usize;
         Self {
             reports,
-            likeness: likeness(shard),
+            wrong_labels: (shard.sizes.labels - 1)
+                .clamp(1, if shard.claims.is_some() { MOST_WRONG } else { usize::MAX })
+                as f64,
             accuracy: vec![0.0; agents],
             dependence: vec![0.0; agents * (agents - 1) / 2],
             settled: Sums::new(),
         }
     }
 
-    /// n, the number of wrong labels.
-    fn wrong_labels(&self) -> f64 {
-        (self.likeness.len() - 1).max(1) as f64
-    }
-
     /// Adds one event's votes to `votes`. Of those who give one label, the more accurate count first.
-    fn vote(&self, reports: &mut [(u32, u16)], votes: &mut [f64]) {
+    fn vote(&self, reports: &mut [(u32, u16)], likeness: Option<impl Fn(usize, usize) -> f64>, votes: &mut [f64]) {
         reports.sort_by(|a, b| a.1.cmp(&b.1).then(self.accuracy[b.0 as usize].total_cmp(&self.accuracy[a.0 as usize])));
         for alike in reports.chunk_by(|a, b| a.1 == b.1) {
             let vote = |(place, &(agent, _)): (usize, &(u32, u16))| {
@@ -72,40 +74,42 @@ impl AccuSim {
                     .iter()
                     .map(|other| 1.0 - COPYING * f64::from(self.dependence[pair(agent, other.0)]))
                     .product();
-                own * (self.wrong_labels() * accuracy / (1.0 - accuracy)).ln()
+                own * (self.wrong_labels * accuracy / (1.0 - accuracy)).ln()
             };
             let (label, count) = (usize::from(alike[0].1), alike.iter().enumerate().map(vote).sum::<f64>());
             votes[label] += count;
-            votes
-                .iter_mut()
-                .zip(&self.likeness[label])
-                .for_each(|(votes, likeness)| *votes += INFLUENCE * likeness * count);
+            if let Some(likeness) = &likeness {
+                votes
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(other, votes)| *votes += INFLUENCE * likeness(label, other) * count);
+            }
         }
     }
 
     /// The chance that one of two agents copies, from how often they share a true label, share a false one, or differ.
     fn dependence_of(&self, accuracies: [f64; 2], [true_ones, false_ones, different]: [f64; 3]) -> f64 {
-        let [a, b] = accuracies;
-        let (both_right, same_wrong) = (a * b, (1.0 - a) * (1.0 - b) / self.wrong_labels());
+        let ([a, b], prior) = (accuracies, DEPENDENCE * (PEERS / (self.accuracy.len() - 1) as f64).min(1.0));
+        let (both_right, same_wrong) = (a * b, (1.0 - a) * (1.0 - b) / self.wrong_labels);
         let copied_from = |source: f64| {
             let log = true_ones * (1.0 - COPYING + COPYING * source / both_right).ln()
                 + false_ones * (1.0 - COPYING + COPYING * (1.0 - source) / same_wrong).ln()
                 + different * (1.0 - COPYING).ln();
-            0.5 * DEPENDENCE * log.min(100.0).exp()
+            0.5 * prior * log.min(100.0).exp()
         };
-        1.0 - (1.0 - DEPENDENCE) / (1.0 - DEPENDENCE + copied_from(a) + copied_from(b))
+        1.0 - (1.0 - prior) / (1.0 - prior + copied_from(a) + copied_from(b))
     }
 }
 
 impl Model for AccuSim {
     /// nu is set here, since the counts that lead to the next round's accuracies are of the new one.
     fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
-        let (labels, own) = (shard.sizes.labels, shard.events.own_rows(shard.sizes.labels));
-        for (reports, evidence) in self.reports.iter().zip(board.evidence[own.clone()].chunks_exact_mut(labels)) {
-            let mut votes = vec![0.0; labels];
+        for (event, reports) in self.reports.iter().enumerate() {
+            let evidence = &mut board.evidence[shard.own_cells()][shard.row(event)];
+            let mut votes = vec![0.0; evidence.len()];
             match round {
                 0 => reports.iter().for_each(|report| votes[usize::from(report.1)] += 1.0),
-                _ => self.vote(&mut reports.clone(), &mut votes),
+                _ => self.vote(&mut reports.clone(), likeness(shard, event), &mut votes),
             }
             evidence
                 .iter_mut()
@@ -115,14 +119,15 @@ impl Model for AccuSim {
         let rule = if round == 0 {
             Rule::Shares
         } else {
-            Rule::Softmax { log_prior: &vec![0.0; labels], scale: 1.0, step: 1.0 }
+            Rule::Softmax { log_prior: &vec![0.0; shard.cells().1], scale: 1.0, step: 1.0 }
         };
         self.settled = events::settle(Step { shard, board, round }, rule, Tally::Plain);
 
         // For each agent its right reports and all of them; for each pair, the three counts of `dependence_of`.
         let (mut sums, one) = (vec![0; 2 * self.accuracy.len() + 3 * self.dependence.len()], fixed::from_real(1.0));
         let (of_agents, of_pairs) = sums.split_at_mut(2 * self.accuracy.len());
-        for (reports, nu) in self.reports.iter().zip(board.nu[own].chunks_exact(labels)) {
+        for (event, reports) in self.reports.iter().enumerate() {
+            let nu = &board.nu[shard.own_cells()][shard.row(event)];
             for (place, &(agent, label)) in reports.iter().enumerate() {
                 let right = fixed::from_share(nu[usize::from(label)]);
                 fixed::add(&mut of_agents[2 * agent as usize..], &[right, one]);

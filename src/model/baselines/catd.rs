@@ -4,10 +4,10 @@
 use foldhash::HashMap;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
-use super::cell;
+use crate::error::Result;
 use crate::math::{argmax, fixed};
 use crate::model::events::{self, Rule, Tally, Totals};
-use crate::model::{Column, Model, Outcome, Step, Sums};
+use crate::model::{Calibration, Column, Model, Outcome, Pool, Step, Sums};
 
 /// alpha.
 const SIGNIFICANCE: f64 = 0.05;
@@ -35,22 +35,39 @@ impl Model for Catd {
             board.add_votes(shard);
             return Sums::new();
         }
-        let chosen: Vec<u16> = board.nu.chunks_exact(shard.sizes.labels).map(|nu| argmax(nu) as u16).collect();
+        let chosen: Vec<u16> = match shard.claims {
+            Some(_) => Vec::new(),
+            None => board.nu.chunks_exact(shard.sizes.labels).map(|nu| argmax(nu) as u16).collect(),
+        };
+        let is_error = |report: usize| match chosen.get(shard.reports.events[report] as usize) {
+            Some(&label) => label != shard.reports.labels[report],
+            None => board.nu[shard.cell(report)].is_sign_negative(),
+        };
         for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
-            let errors = reports
-                .clone()
-                .filter(|&i| chosen[shard.reports.events[i] as usize] != shard.reports.labels[i])
-                .count();
+            let errors = reports.clone().filter(|&report| is_error(report)).count();
             let quantile = *self.quantiles.entry(reports.len()).or_insert_with(|| quantile(reports.len()));
             // Only the weights' ratios matter, and the factor keeps the least of them well above the unit.
             let weight = fixed::from_real(256.0 * quantile / (errors as f64).max(LEAST_ERRORS));
-            reports.for_each(|report| board.evidence[cell(shard, report)] += weight);
+            reports.for_each(|report| board.evidence[shard.cell(report)] += weight);
         }
         Sums::new()
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        events::settle(step, Rule::Shares, Tally::Plain)
+    /// A copy of one candidate does not show whether it leads, so during the rounds the others' shares are negated.
+    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
+        board.nu.iter_mut().for_each(|share| *share = share.abs());
+        let sums = events::settle(Step { shard, board, round }, Rule::Shares, Tally::Plain);
+        for event in (0..shard.events.own.len()).filter(|_| shard.claims.is_some()) {
+            let row = &mut board.nu[shard.own_cells()][shard.row(event)];
+            let best = argmax(row);
+            row.iter_mut().enumerate().filter(|cell| cell.0 != best).for_each(|(_, share)| *share = -*share);
+        }
+        sums
+    }
+
+    fn calibrate(&mut self, step: Step<'_>, _: &mut dyn Pool) -> Result<Option<Calibration>> {
+        step.board.nu.iter_mut().for_each(|share| *share = share.abs());
+        Ok(None)
     }
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {

@@ -7,7 +7,7 @@ use crate::math::{self, Kernel, Lanes, fixed, slices};
 use crate::model::confusion::Table;
 use crate::model::events::{LabelPrior, Tally, Totals};
 use crate::model::xi::Xi;
-use crate::model::{Column, Communities, Confusions, Model, Outcome, Per, Step, Sums};
+use crate::model::{Column, Communities, Confusions, Habits, Model, Outcome, Per, Step, Sums};
 use crate::settings::{StatePrior, Values};
 use crate::shard::Shard;
 
@@ -82,8 +82,8 @@ impl Model for Cbcc {
         ]
     }
 
-    fn communities(&self) -> Option<Communities<'_>> {
-        Some(Communities { confusions: &self.mu, density: Vec::new() })
+    fn communities(&self) -> Option<Communities> {
+        Some(Communities { habits: Habits::Confusions(self.mu.clone()), density: Vec::new() })
     }
 
     fn weights(&self, _: &Shard, agent: usize, weights: &mut [f32]) {

@@ -3,12 +3,11 @@
 //!
 //! Confidences do not sum to 1, so during the rounds the board holds their log-odds in place of nu.
 
-use super::{cell, likeness};
+use super::likeness;
 use crate::error::Result;
 use crate::math::{fixed, slices};
 use crate::model::events::Totals;
 use crate::model::{Calibration, Column, Model, Outcome, Pool, Step, Sums};
-use crate::shard::Shard;
 
 const FIRST_TRUST: f64 = 0.9;
 /// gamma.
@@ -19,15 +18,7 @@ const NEUTRAL: f64 = 0.5;
 /// The log-odds of a gold label; negated, of one that no one claims.
 const CERTAIN: f32 = 1e9;
 
-pub struct TruthFinder {
-    likeness: Vec<Vec<f64>>,
-}
-
-impl TruthFinder {
-    pub fn new(shard: &Shard) -> Self {
-        Self { likeness: likeness(shard) }
-    }
-}
+pub struct TruthFinder;
 
 fn confidence(log_odds: f32) -> f64 {
     1.0 / (1.0 + f64::from(-log_odds).exp())
@@ -37,35 +28,42 @@ impl Model for TruthFinder {
     fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
         for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
             let mean = || {
-                reports.clone().map(|report| confidence(board.nu[cell(shard, report)])).sum::<f64>()
+                reports.clone().map(|report| confidence(board.nu[shard.cell(report)])).sum::<f64>()
                     / reports.len() as f64
             };
             let trust = if round == 0 { FIRST_TRUST } else { mean().min(1.0 - 1e-9) };
             // At least one unit, so that a claim with no trust behind it is still a claim.
             let score = fixed::from_real(-(-trust).ln_1p()).max(1);
-            reports.for_each(|report| board.evidence[cell(shard, report)] += score);
+            reports.for_each(|report| board.evidence[shard.cell(report)] += score);
         }
         Sums::new()
     }
 
     fn events(&mut self, Step { shard, board, .. }: Step<'_>) -> Sums {
-        let (labels, own) = (shard.sizes.labels, shard.events.own_rows(shard.sizes.labels));
+        let (evidence, nu) = (&board.evidence[shard.own_cells()], &mut board.nu[shard.own_cells()]);
         let (mut moved, mut gold, mut claims) = (0, shard.gold.iter().peekable(), Vec::new());
-        let rows = board.evidence[own.clone()].chunks_exact(labels).zip(board.nu[own].chunks_exact_mut(labels));
-        for ((scores, row), event) in rows.zip(0..) {
+        for event in 0..shard.events.own.len() {
+            let (scores, row, likeness) =
+                (&evidence[shard.row(event)], &mut nu[shard.row(event)], likeness(shard, event));
             claims.clear();
             claims.extend(
-                (0..labels).filter(|&label| scores[label] > 0).map(|label| (label, fixed::to_real(scores[label]))),
+                (0..scores.len())
+                    .filter(|&label| scores[label] > 0)
+                    .map(|label| (label, fixed::to_real(scores[label]))),
             );
-            let known = gold.next_if(|gold| gold.0 == event).map(|gold| usize::from(gold.1));
+            let known = gold.next_if(|gold| gold.0 as usize == event).map(|gold| usize::from(gold.1));
+            let all: f64 = claims.iter().map(|claim| claim.1).sum();
             for (label, log_odds) in row.iter_mut().enumerate() {
-                let weight = |other: usize| {
-                    if other == label { 1.0 } else { INFLUENCE * (self.likeness[other][label] - NEUTRAL) }
+                let own = fixed::to_real(scores[label]);
+                let alike = || {
+                    likeness
+                        .as_ref()
+                        .map_or(0.0, |of| claims.iter().map(|&(other, score)| of(other, label) * score).sum())
                 };
                 let new = match known {
                     Some(known) if known == label => CERTAIN,
                     None if scores[label] > 0 => {
-                        (DAMPENING * claims.iter().map(|&(other, score)| weight(other) * score).sum::<f64>()) as f32
+                        (DAMPENING * (own + INFLUENCE * (alike() - NEUTRAL * (all - own)))) as f32
                     }
                     _ => -CERTAIN,
                 };
@@ -80,9 +78,10 @@ impl Model for TruthFinder {
     }
 
     /// Probabilities in proportion to the odds, which keep apart claims whose confidences both round to 1.
-    fn calibrate(&mut self, Step { shard, board, .. }: Step<'_>, _: &mut dyn Pool) -> Result<Option<Calibration>> {
-        board.nu.chunks_exact_mut(shard.sizes.labels).for_each(slices::softmax);
-        Ok(None)
+    fn calibrate(&mut self, Step { shard, board, .. }: Step<'_>, pool: &mut dyn Pool) -> Result<Option<Calibration>> {
+        (0..shard.events.own.len())
+            .for_each(|event| slices::softmax(&mut board.nu[shard.own_cells()][shard.row(event)]));
+        pool.share_nu(board).map(|()| None)
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

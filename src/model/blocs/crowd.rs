@@ -9,6 +9,9 @@ use crate::shard::Shard;
 /// The least skill of a bloc's voice, as a share of the crowd's. It never counts against its own line.
 const LEAST_SKILL: f64 = 0.05;
 
+/// What stands for each label's share where a label is only a place among an event's candidates.
+const CANDIDATE_SHARE: f64 = 0.1;
+
 /// The typical agent: it knows the truth with the chance `skill`, and otherwise guesses by the labels' shares.
 pub struct Crowd {
     pub skill: f64,
@@ -32,12 +35,16 @@ impl Crowd {
     /// The turnouts that have another beside them, their agreement with those, and each label's voices. Of many
     /// events, a sample stands for all.
     pub fn tally(shard: &Shard, turnouts: &Turnouts) -> Vec<i64> {
-        let (mut sums, mut by_label) = (vec![0; 2 + shard.sizes.labels], Vec::new());
-        let stride = (shard.sizes.events / (1 << 15).max(8 * shard.sizes.labels as u64)).max(1);
+        let labels = if shard.claims.is_some() { 0 } else { shard.sizes.labels };
+        let (mut sums, mut by_label) = (vec![0; 2 + labels], Vec::new());
+        let stride = (shard.sizes.events / (1 << 15).max(8 * labels as u64)).max(1);
         let is_drawn = |event: &usize| mix(u64::from(shard.events.first) + *event as u64).is_multiple_of(stride);
         for event in (0..turnouts.events()).filter(is_drawn) {
             voices(turnouts, event, &mut by_label);
-            by_label.iter().for_each(|&(label, voices)| sums[2 + label as usize] += fixed::from_real(voices));
+            by_label
+                .iter()
+                .filter(|_| labels > 0)
+                .for_each(|&(label, voices)| sums[2 + label as usize] += fixed::from_real(voices));
             let count = turnouts.on(event).count() as f64;
             if count > 1.0 {
                 let squares =
@@ -55,13 +62,15 @@ impl Crowd {
         let voices = || totals[2..].iter().map(|&sum| fixed::to_real(sum) + 0.5);
         let all: f64 = voices().sum();
         let shares: Vec<f64> = voices().map(|voices| voices / all).collect();
-        let (agreement, chance) =
-            (totals[1] as f64 / totals[0].max(1) as f64, shares.iter().map(|p| p * p).sum::<f64>());
+        let (agreement, chance) = (
+            totals[1] as f64 / totals[0].max(1) as f64,
+            if shares.is_empty() { CANDIDATE_SHARE } else { shares.iter().map(|p| p * p).sum() },
+        );
         Self { skill: ((agreement - chance) / (1.0 - chance)).clamp(0.04, 0.9).sqrt(), shares }
     }
 
     pub fn share(&self, label: u32) -> f64 {
-        self.shares[label as usize]
+        self.shares.get(label as usize).copied().unwrap_or(CANDIDATE_SHARE)
     }
 
     pub fn chance(&self, truth: Option<u32>, label: u32) -> f64 {

@@ -4,6 +4,7 @@
 
 pub mod company;
 pub mod concert;
+pub mod copying;
 mod crowd;
 mod finding;
 pub mod links;
@@ -54,6 +55,7 @@ impl Offers {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Voice {
     pub report: u32,
-    /// Its part of the bloc's one voice, as log odds for its label.
+    /// Its part of the bloc's one voice; and that as log odds for its label, where the bloc's skill was judged.
+    pub part: f32,
     pub weight: f32,
 }

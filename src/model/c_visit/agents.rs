@@ -114,9 +114,9 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     fn new(model: &'a mut CVisit, shard: &'a Shard, field: &Field, purpose: Purpose) -> Self {
         let listener = Listener::<L>::new(field);
         Self {
-            mixer: Mixer::new(model.strays, listener.field(L::zero(), 0).softmax(listener.used)),
+            mixer: Mixer::new(model.membership.strays, listener.field(L::zero(), 0).softmax(listener.used)),
             scorer: Scorer::new(model, math::labels::<R>(shard.sizes.labels)),
-            sums: vec![0; model.mu.sums() + trust::SUMS + model.values.communities],
+            sums: vec![0; model.mu.sums() + trust::SUMS + model.membership.values.communities],
             batch: Batch::default(),
             beliefs: [L::zero(); BATCH],
             fits: [L::zero(); BATCH],
@@ -169,7 +169,7 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
         for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
             let (heard, degree) = (self.beliefs[place], self.shard.link_ends(agent).len());
             let neighbours = heard.scale(degree as f32 / (255.0 * Lanes::max(heard.sum(), 1.0)));
-            self.inside = L::byte_row(&self.model.belief, agent).mul_add(neighbours, self.inside);
+            self.inside = L::byte_row(&self.model.membership.belief, agent).mul_add(neighbours, self.inside);
             self.beliefs[place] = self.listener.field(heard, degree);
             if self.flushes(agent) {
                 let inside = std::mem::replace(&mut self.inside, L::zero());
@@ -200,7 +200,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     #[inline(always)]
     fn renew_messages(&mut self, ahead: &mut Lookahead<'_>) {
         let (shard, labels, is_trial) = (self.shard, self.labels(), self.purpose == Purpose::Unlinked);
-        let damping = if self.purpose == Purpose::Learn { self.model.values.c_visit.damping as f32 } else { 0.0 };
+        let damping =
+            if self.purpose == Purpose::Learn { self.model.membership.values.c_visit.damping as f32 } else { 0.0 };
         let (first, mut trial) = (self.batch.reports.start * labels, std::mem::take(&mut self.batch.trial));
         for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
             let (belief, reports) = (self.beliefs[place], self.batch.of(shard, &self.model.in_concert, agent, labels));
@@ -218,7 +219,7 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
                 self.show(agent, belief);
             }
             if self.flushes(agent) {
-                self.scorer.tally.flush::<R>(labels, self.model.values.communities, &mut self.sums);
+                self.scorer.tally.flush::<R>(labels, self.model.membership.values.communities, &mut self.sums);
             }
         }
         self.batch.trial = trial;
@@ -230,8 +231,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
             | self.shard.link_ends(agent).is_empty()
             | self.listener.chooses(self.shard, agent);
         // The choice is a coin's, so it is made without a branch.
-        let (new, old) = (f32::from(u8::from(is_shown)), L::byte_row(&self.model.belief, agent));
-        (belief.scale(255.0 * new) + old.scale(1.0 - new)).set_byte_row(&mut self.model.belief, agent);
+        let (new, old) = (f32::from(u8::from(is_shown)), L::byte_row(&self.model.membership.belief, agent));
+        (belief.scale(255.0 * new) + old.scale(1.0 - new)).set_byte_row(&mut self.model.membership.belief, agent);
     }
 
     #[inline(always)]

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::math::{fixed, slices};
+use crate::math::{argmax, fixed, slices};
 use crate::model::{Board, Pool, Sums};
 use crate::shard::Shard;
 
@@ -27,11 +27,22 @@ const TIE: f32 = 0.02;
 /// Each label's log probability, up to a term. Labels that are tied for the first place get the same.
 pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
     let (base, mut top) = (evidence.iter().copied().max().unwrap_or(0), f32::MIN);
-    for ((out, &sum), log_prior) in out.iter_mut().zip(evidence).zip(log_prior) {
+    for ((out, &sum), log_prior) in out.iter_mut().zip(evidence).zip(log_prior.iter().chain(std::iter::repeat(&0.0))) {
         *out = fixed::to_evidence(sum - base) + log_prior;
         top = top.max(*out);
     }
     out.iter_mut().filter(|log| top - **log < TIE).for_each(|log| *log = top);
+}
+
+/// The events of all shards to which the totals on the board give another label than nu does.
+pub fn labels_turned(shard: &Shard, board: &Board, log_prior: &[f32], pool: &mut dyn Pool) -> Result<u64> {
+    let (evidence, nu, mut logs) = (&board.evidence[shard.own_cells()], &board.nu[shard.own_cells()], Vec::new());
+    let turns = |&event: &usize| {
+        logs.resize(shard.row(event).len(), 0.0);
+        log_odds(&evidence[shard.row(event)], log_prior, &mut logs);
+        logs[argmax(&nu[shard.row(event)])] < logs[argmax(&logs)] && shard.gold_of(event).is_none()
+    };
+    Ok(pool.sum(&[(0..shard.events.own.len()).filter(turns).count() as i64])?[0] as u64)
 }
 
 /// A residual in the low half of a word and its square in the high half, so that one exchange sums both.
@@ -87,6 +98,9 @@ pub struct Calibration {
     /// The probability that is spread over all labels.
     pub floor: f32,
     log_prior: Vec<f32>,
+    /// Among candidates, the log odds of a label that no one gave. It also gets the floor.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unclaimed: Option<f32>,
 }
 
 impl Calibration {
@@ -96,6 +110,7 @@ impl Calibration {
             temperature: 1.0,
             floor: (UNSEEN * correlation).min(MOST_FLOOR),
             log_prior: log_prior.into(),
+            unclaimed: None,
         }
     }
 
@@ -104,9 +119,15 @@ impl Calibration {
         let temperature = self.temperature * (1.0 + UNSEEN * self.correlation * (reports.max(1) - 1) as f32);
         log_odds(evidence, &self.log_prior, out);
         out.iter_mut().for_each(|log| *log /= temperature);
-        slices::softmax(out);
-        let spread = self.floor / out.len() as f32;
-        out.iter_mut().for_each(|p| *p = (1.0 - self.floor) * *p + spread);
+        let Some(unclaimed) = self.unclaimed else {
+            slices::softmax(out);
+            let spread = self.floor / out.len() as f32;
+            return out.iter_mut().for_each(|p| *p = (1.0 - self.floor) * *p + spread);
+        };
+        let unclaimed = (unclaimed - fixed::to_evidence(evidence.iter().copied().max().unwrap_or(0))) / temperature;
+        out.iter_mut().for_each(|log| *log = log.exp());
+        let total = out.iter().sum::<f32>() + unclaimed.min(60.0).exp();
+        out.iter_mut().for_each(|odds| *odds *= (1.0 - self.floor) / total);
     }
 
     /// The discount under which the evidence of gold events best foretells their labels, held near this one.
@@ -114,10 +135,10 @@ impl Calibration {
         let with_floors =
             |step: i32| FLOORS.map(|floor| Self { temperature: (0.25 * step as f32).exp(), floor, ..self.clone() });
         let choices: Vec<Self> = std::iter::once(self.clone()).chain(LOG_FACTORS.flat_map(with_floors)).collect();
-        let (labels, mut logs) = (shard.sizes.labels, vec![0; choices.len()]);
-        let mut probabilities = vec![0.0; labels];
+        let mut logs = vec![0; choices.len()];
         for &(event, label) in &shard.gold {
-            let evidence = &board.evidence[(shard.events.own.start + event as usize) * labels..][..labels];
+            let evidence = &board.evidence[shard.own_cells()][shard.row(event as usize)];
+            let mut probabilities = vec![0.0; evidence.len()];
             for (choice, log) in choices.iter().zip(&mut logs) {
                 choice.apply(evidence, shard.event_reports[event as usize], &mut probabilities);
                 *log += fixed::from_real(f64::from(probabilities[usize::from(label)].max(1e-3)).ln());

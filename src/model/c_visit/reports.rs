@@ -42,7 +42,7 @@ impl<L: Lanes> Scorer<L> {
             *cell = (*cell / confusion.totals[index % labels]).max(L::splat(LEAST));
         }
         let (concentration, counts, tally) =
-            (model.values.c_visit.concentration as f32, Table::new(labels), Table::new(labels));
+            (model.membership.values.c_visit.concentration as f32, Table::new(labels), Table::new(labels));
         Self { labels, concentration, confusion, counts, tally, rows: vec![L::zero(); labels], sums: vec![0.0; labels] }
     }
 

@@ -10,7 +10,7 @@ mod start;
 
 use super::c_visit::pooling::one_coin;
 use super::events::{self, LabelPrior, Rule, Tally, Totals};
-use super::{Board, Column, Communities, Confusions, Model, Outcome, Per, Phase, Step, Sums};
+use super::{Board, Column, Communities, Confusions, Habits, Model, Outcome, Per, Phase, Step, Sums};
 use crate::error::{Error, Result};
 use crate::math::special::{digamma, ln_beta};
 use crate::math::{self, fixed};
@@ -274,9 +274,9 @@ impl Model for Visit {
         self.speak(shard, board, None);
     }
 
-    fn communities(&self) -> Option<Communities<'_>> {
+    fn communities(&self) -> Option<Communities> {
         let density = self.lambda.iter().filter(|_| self.has_graph()).map(|[g, h]| g / (g + h)).collect();
-        Some(Communities { confusions: &self.mu, density })
+        Some(Communities { habits: Habits::Confusions(self.mu.clone()), density })
     }
 
     fn weights(&self, _: &Shard, agent: usize, weights: &mut [f32]) {

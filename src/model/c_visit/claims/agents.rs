@@ -1,0 +1,105 @@
+//! The pass over agents, in the steps of the matrix form.
+
+use super::{ClaimsVisit, weight};
+use crate::math::{Kernel, Lanes, fixed, prefetch};
+use crate::model::board::AHEAD;
+use crate::model::c_visit::field::{Field, Listener, hear};
+use crate::model::c_visit::trust::{self, Mixer};
+use crate::model::{Board, Sums};
+use crate::shard::Shard;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Update beliefs and weights, and add the weights to the evidence.
+    Learn,
+    /// Change nothing, and add the weights that reports would have if no agent had a link.
+    Unlinked,
+}
+
+pub struct Pass<'a> {
+    pub model: &'a mut ClaimsVisit,
+    pub shard: &'a Shard,
+    pub board: &'a mut Board,
+    pub field: Field,
+    pub purpose: Purpose,
+}
+
+/// The chance that a report's label is true, going by all but its own voice.
+#[inline(always)]
+fn without_voice(nu: f32, weight: f32) -> f32 {
+    let odds = nu * (-weight).exp();
+    odds / (odds + (1.0 - nu).max(1e-7))
+}
+
+impl Kernel for Pass<'_> {
+    /// For each community the reports that were known, then all its reports, then the statistics of the membership.
+    type Output = Sums;
+
+    #[inline(always)]
+    fn run<L: Lanes, const R: usize>(self) -> Sums {
+        let Self { model, shard, board, field, purpose } = self;
+        let (listener, communities, learns) =
+            (Listener::<L>::new(&field), model.skill.len(), purpose == Purpose::Learn);
+        let mut mixer = Mixer::new(model.membership.strays, listener.field(L::zero(), 0).softmax(listener.used));
+        let settings = &model.membership.values.c_visit;
+        let (worth, damping) = (settings.concentration as f32, if learns { settings.damping as f32 } else { 0.0 });
+        let (skill, mut sums) = (L::padded(&model.skill, 0.5), vec![0; 2 * communities + model.membership.sums()]);
+        let guess = (L::splat(1.0) - skill).scale(model.coincidence);
+        let (mut tallies, mut cavities) = ([L::zero(); 3], Vec::new());
+        for agent in 0..shard.own_agents() {
+            let (reports, degree) = (shard.reports.of(agent), if learns { shard.link_ends(agent).len() } else { 0 });
+            let (mut logs, mut product) = (L::zero(), L::splat(1.0));
+            cavities.clear();
+            for report in reports.clone() {
+                prefetch(&board.nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
+                let cavity = without_voice(board.nu[shard.cell(report)], model.weights[report]);
+                product = product * skill.mul_add(L::splat(cavity), guess);
+                cavities.push(cavity);
+                if cavities.len() % 6 == 0 {
+                    (logs, product) = (logs + product.ln(), L::splat(1.0));
+                }
+            }
+            let heard: L = if degree > 0 { hear(shard, bytemuck::cast_slice(&board.voices), agent) } else { L::zero() };
+            let belief = mixer.belief(
+                listener.field(heard, degree).softmax(listener.used),
+                (logs + product.ln()).relative_exp(listener.used),
+            );
+
+            // The chance that the agent knew each answer, by its skill as its community and its other reports have it.
+            let count = cavities.len() as f32;
+            let knew = |cavity: f32, skill: f32| skill * cavity / (skill * cavity + (1.0 - skill) * model.coincidence);
+            let own_skill = |weight: f32| 1.0 - 1.0 / (1.0 + weight.exp_m1() * model.coincidence);
+            let known: f32 = cavities
+                .iter()
+                .zip(&model.weights[reports.clone()])
+                .map(|(&cavity, &weight)| knew(cavity, own_skill(weight)))
+                .sum();
+            for (report, &cavity) in reports.zip(&cavities) {
+                let (fit, old, part) =
+                    (skill.mul_add(L::splat(cavity), guess).rough_recip(), model.weights[report], model.parts[report]);
+                let without = (belief * fit).normalised();
+                let prior = (without * skill).sum();
+                let own = (worth * prior + known - knew(cavity, own_skill(old))) / (worth + count - 1.0);
+                let new = damping * old + (1.0 - damping) * weight(own.clamp(0.01, 0.99), model.coincidence);
+                board.evidence[shard.cell(report)] += fixed::from_evidence(new * part);
+                tallies[0] = (belief * skill * fit).mul_add(L::splat(cavity * part), tallies[0]);
+                tallies[1] = belief.mul_add(L::splat(part), tallies[1]);
+                model.weights[report] = if learns { new } else { old };
+            }
+
+            let shown = &mut model.membership.belief;
+            tallies[2] = L::byte_row(shown, agent)
+                .mul_add(heard.scale(degree as f32 / (255.0 * Lanes::max(heard.sum(), 1.0))), tallies[2]);
+            if learns && (degree == 0 || listener.chooses(shard, agent)) {
+                belief.scale(255.0).set_byte_row(shown, agent);
+            }
+            if shard.ends_block(agent) {
+                for (tally, start) in tallies.iter_mut().zip([0, communities, 2 * communities + trust::SUMS]) {
+                    fixed::add_lanes(std::mem::replace(tally, L::zero()), &mut sums[start..][..communities]);
+                }
+                mixer.flush(&mut sums[2 * communities..]);
+            }
+        }
+        sums
+    }
+}
