@@ -49,7 +49,7 @@ pub struct Inputs {
     pub truth: Option<PathBuf>,
     /// Known labels, held fixed and learned from
     #[arg(long, value_name = "FILE")]
-    gold: Option<PathBuf>,
+    pub gold: Option<PathBuf>,
     #[command(flatten)]
     pub reading: Reading,
 }
@@ -193,13 +193,16 @@ pub struct Outputs {
     /// Write each event's N likeliest labels to candidates.csv, in place of a column for every label
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     top: Option<u32>,
+    /// How many of the events that are most worth checking to list in review.csv
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    review: usize,
     /// Also write each agent's confusion matrix
     #[arg(long, requires = "out")]
     confusion: bool,
 }
 
 impl Outputs {
-    pub fn destination(&self, reading: &Reading) -> Result<Destination> {
+    pub fn destination(&self, reading: &Reading, gold: &[PathBuf]) -> Result<Destination> {
         if self.out.is_none() && self.format == Format::Parquet && std::io::stdout().is_terminal() {
             return Err(Error::settings("Parquet is not for a terminal; give --out, or redirect standard output"));
         }
@@ -208,9 +211,18 @@ impl Outputs {
             ("format".into(), json!(self.format)),
             ("confusion".into(), self.confusion.into()),
             ("top".into(), json!(self.top)),
+            ("review".into(), self.review.into()),
         ]);
         let style = Style { format: self.format, verbatim: reading.verbatim };
-        Ok(Destination { folder: self.out.clone(), style, with_confusion: self.confusion, top: self.top, flags })
+        Ok(Destination {
+            folder: self.out.clone(),
+            style,
+            with_confusion: self.confusion,
+            top: self.top,
+            review: self.review,
+            gold: gold.into(),
+            flags,
+        })
     }
 }
 

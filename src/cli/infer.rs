@@ -56,7 +56,8 @@ impl Infer {
     }
 
     pub fn infer(self, context: &mut Context) -> Result<()> {
-        let (task, mut destination) = (self.task(context)?, self.outputs.destination(&self.inputs.reading)?);
+        let (task, mut destination) =
+            (self.task(context)?, self.outputs.destination(&self.inputs.reading, self.inputs.gold.as_slice())?);
         if self.save.is_some() && task.settings.values().method != Method::CVisit {
             return Err(Error::settings(
                 "only c-visit can be updated, so --save needs it; leave out --save or --method",

@@ -1,6 +1,7 @@
 //! Flags in, exit code out.
 
 mod config;
+mod explain;
 mod flags;
 mod infer;
 mod launch;
@@ -40,6 +41,8 @@ enum Command {
     Check(Box<infer::Infer>),
     /// Add and remove reports and links in a saved model
     Update(Box<update::Update>),
+    /// Show why some events of a saved model have their labels
+    Explain(explain::Explain),
     /// Run a command on several hosts over ssh
     Launch(launch::Launch),
     /// Score every method on your data
@@ -79,6 +82,7 @@ fn dispatch(arguments: Arguments, context: &mut Context) -> Result<u8> {
         Command::Infer(flags) => flags.infer(context),
         Command::Check(flags) => flags.check(context),
         Command::Update(flags) => flags.run(context),
+        Command::Explain(flags) => flags.run(context),
         Command::Compare(flags) => flags.run(context),
         Command::Simulate(flags) => flags.run(context),
         Command::Reproduce(flags) => flags.run(context),

@@ -33,6 +33,9 @@ pub struct Update {
     /// links if its name says "links", and removes if it says "remove"
     #[arg(long, value_name = "DIR", help_heading = "Changes", conflicts_with_all = ["add_reports", "remove_reports", "add_links", "remove_links"])]
     follow: Option<PathBuf>,
+    /// Known labels to add, such as a filled-in review.csv. The model is then fitted again
+    #[arg(long, value_name = "FILE", help_heading = "Changes", conflicts_with = "follow")]
+    add_gold: Vec<PathBuf>,
     /// Rows of agent, group, in place of the groups that the model has
     #[arg(long, value_name = "FILE", help_heading = "Changes", conflicts_with = "follow")]
     groups: Vec<PathBuf>,
@@ -62,8 +65,11 @@ fn kinds(reports: &[PathBuf], links: &[PathBuf]) -> Vec<(Kind, PathBuf)> {
 }
 
 impl Update {
-    fn groups(&self) -> impl Iterator<Item = (Kind, PathBuf)> {
-        self.groups.iter().map(|path| (Kind::Groups, path.clone()))
+    fn known(&self) -> impl Iterator<Item = (Kind, PathBuf)> {
+        self.groups
+            .iter()
+            .map(|path| (Kind::Groups, path.clone()))
+            .chain(self.add_gold.iter().map(|path| (Kind::Gold, path.clone())))
     }
 
     pub fn paths(&self) -> Vec<(Kind, PathBuf)> {
@@ -71,19 +77,19 @@ impl Update {
         kinds(&self.add_reports, &self.add_links)
             .into_iter()
             .chain(kinds(&self.remove_reports, &self.remove_links))
-            .chain(self.groups())
+            .chain(self.known())
             .chain(truth)
             .collect()
     }
 
     pub fn run(self, context: &mut Context) -> Result<()> {
-        let (options, destination) = (self.reading.options(), self.outputs.destination(&self.reading)?);
+        let (options, destination) = (self.reading.options(), self.outputs.destination(&self.reading, &self.add_gold)?);
         if options.columns.time.is_some() {
             return Err(Error::settings(
                 "a model keeps no times, so update cannot tell the latest label; remove the old report and add the new one",
             ));
         }
-        let added: Vec<_> = kinds(&self.add_reports, &self.add_links).into_iter().chain(self.groups()).collect();
+        let added: Vec<_> = kinds(&self.add_reports, &self.add_links).into_iter().chain(self.known()).collect();
         let removed = kinds(&self.remove_reports, &self.remove_links);
         let [model, follow, save] = [Some(&self.model), self.follow.as_ref(), self.save.as_ref()]
             .map(|path| path.map(|path| path.to_string_lossy()));

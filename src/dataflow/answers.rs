@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
+use super::contest::{self, Contest};
+use super::pool::Workers;
 use super::{Engine, Loaded, Mesh};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
-use crate::model::{Board, Calibration, Pool, Step};
+use crate::model::{Calibration, Pool, Step};
 
 /// What a fit says of each own event.
 pub struct Answers {
@@ -16,6 +18,8 @@ pub struct Answers {
     pub calibration: Option<Calibration>,
     /// About how many events of the job would get another label if agents were placed by their reports alone.
     pub owed_to_links: Option<u64>,
+    /// For a method that has variants.
+    pub contest: Option<Contest>,
 }
 
 impl Answers {
@@ -35,6 +39,11 @@ impl Answers {
         let (row, mut places) = (self.of(event), (0..self.of(event).len()).collect::<Vec<_>>());
         places.sort_by(|&a, &b| row[b].total_cmp(&row[a]));
         places
+    }
+
+    /// The place of the label that another variant prefers, or else of the second likeliest.
+    pub fn rival(&self, event: usize) -> Option<usize> {
+        self.contest.as_ref().and_then(|contest| contest.rival(event)).or_else(|| self.ranked(event).get(1).copied())
     }
 
     /// The probability of each listed label. Those that are no candidates share what the candidates leave.
@@ -58,48 +67,25 @@ impl Answers {
     }
 }
 
-pub(super) struct Workers<'a, 'w> {
-    pub mesh: &'a mut Mesh<'w>,
-    pub data: &'a Loaded,
-}
-
-impl Pool for Workers<'_, '_> {
-    fn sum(&mut self, terms: &[i64]) -> Result<Vec<i64>> {
-        self.mesh.sum(terms)
-    }
-
-    fn total_evidence(&mut self, board: &mut Board) -> Result<()> {
-        let (routes, width, mut outbox) = (self.data.cell_routes(), self.data.shard.cells().1, self.mesh.outbox());
-        routes.contribute(&mut outbox, &board.evidence, width);
-        self.mesh.exchange(outbox)?.iter().for_each(|parcel| routes.absorb(parcel, &mut board.evidence, width));
-        Ok(())
-    }
-
-    fn share_nu(&mut self, board: &mut Board) -> Result<()> {
-        self.data.cell_routes().update(self.mesh, bytemuck::cast_slice_mut(&mut board.nu), self.data.shard.cells().1)
-    }
-}
-
 impl Engine {
     /// Ends the fit: settles the probabilities that are reported, and counts the votes.
     pub fn conclude(&mut self, mesh: &mut Mesh<'_>) -> Result<Answers> {
         let (data, board) = (&*self.data, &mut self.board);
         let (shard, mut pool) = (&data.shard, Workers { mesh, data });
         let owed_to_links = self.model.labels_owed_to_links(Step { shard, board, round: self.round + 1 }, &mut pool)?;
-        let calibration = self.model.calibrate(Step { shard, board, round: self.round + 1 }, &mut pool)?;
+        let mut calibration = self.model.calibrate(Step { shard, board, round: self.round + 1 }, &mut pool)?;
         let own = shard.own_cells();
         let mut probabilities = board.nu[own.clone()].to_vec();
-        if let Some(calibration) = &calibration {
-            let mut gold = shard.gold.iter().map(|gold| gold.0 as usize).peekable();
-            for event in (0..shard.events.own.len()).filter(|event| gold.next_if_eq(event).is_none()) {
-                let evidence = &board.evidence[own.clone()][shard.row(event)];
-                calibration.apply(evidence, shard.event_reports[event], &mut probabilities[shard.row(event)]);
+        let contest = match (&mut calibration, self.model.revisable()) {
+            (Some(calibration), Some(model)) => {
+                Some(contest::hold(shard, board, model, calibration, &mut probabilities, &mut pool)?)
             }
-        }
+            _ => None,
+        };
         board.evidence.fill(0);
         board.add_votes(shard);
         pool.total_evidence(board)?;
         let votes = board.evidence[own].iter().map(|total| (total / fixed::from_evidence(1.0)) as u32).collect();
-        Ok(Answers { data: Rc::clone(&self.data), probabilities, votes, calibration, owed_to_links })
+        Ok(Answers { data: Rc::clone(&self.data), probabilities, votes, calibration, owed_to_links, contest })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Mesh;
 use super::intern::{self, Spread};
-use crate::error::Result;
+use crate::error::{Result, listed};
 use crate::input::{self, Dictionary, Labels};
 use crate::shard::MAX_LABELS;
 
@@ -29,6 +29,15 @@ pub fn list(mesh: &mut Mesh<'_>, spellings: &[(String, u64)]) -> Result<Option<L
         return Ok(None);
     }
     Ok(Labels::merge(mesh.all_gather(&spellings.to_vec())?.concat()))
+}
+
+/// A warning of the labels that only gold has, which may be slips of the hand. `reported` has the others' spellings.
+pub fn unreported(mesh: &mut Mesh<'_>, labels: &Labels, reported: &[(String, u64)]) -> Result<Option<String>> {
+    let mut counts = vec![0; labels.names.len()];
+    reported.iter().filter_map(|row| labels.find(&row.0)).for_each(|label| counts[usize::from(label)] += 1);
+    let names: Vec<&String> =
+        labels.names.iter().zip(mesh.sum(&counts)?).filter(|row| row.1 == 0).map(|row| row.0).collect();
+    Ok((!names.is_empty()).then(|| format!("no report has the gold labels {}; check their spelling", listed(names, 5))))
 }
 
 impl Lexicon {

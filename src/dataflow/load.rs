@@ -94,6 +94,12 @@ impl Unsorted {
         let list = lexicon::list(mesh, &spellings)?;
         let merged = list.as_ref().map(|labels| labels.merged.clone()).unwrap_or_default();
         sizes.labels = list.as_ref().map_or(0, |labels| labels.names.len());
+        warnings.extend(
+            list.as_ref()
+                .map(|labels| lexicon::unreported(mesh, labels, &spellings[..reported]))
+                .transpose()?
+                .flatten(),
+        );
         let (vocabulary, label_of) = match list {
             Some(labels) if admit(&sizes)? == Form::Matrix => {
                 let label_of = spellings.iter().filter_map(|(label, _)| labels.find(label).map(u32::from)).collect();
@@ -181,7 +187,7 @@ impl Loaded {
         }
         let known = [
             (Kind::Truth, counts.truth_rows, counts.unused_truth_rows),
-            (Kind::Gold, counts.gold_rows, counts.unused_gold_rows),
+            (Kind::Gold, counts.gold_rows - counts.empty_gold_rows, counts.unused_gold_rows - counts.empty_gold_rows),
         ];
         let Some(&(kind, ..)) = known.iter().find(|&&(_, rows, unused)| rows > 0 && rows == unused) else {
             return Ok(());

@@ -10,7 +10,7 @@ use timely::dataflow::operators::{Concat, ConnectLoop, Feedback, Probe};
 
 use super::blocs::{self, Blocs};
 use super::mesh::{self, Exchange, Input};
-use super::routes::{NARROW_SUMS, WIDE_SUMS};
+use super::routes::WIDE;
 use super::wire::{Batch, Outbox, Parcel};
 use super::{Loaded, Mesh};
 use crate::cluster::Control;
@@ -21,11 +21,14 @@ use crate::settings::Settings;
 
 // What parcels hold.
 const VOICES: usize = 0;
+const TRAITS: usize = 1;
 const NU: usize = 2;
 /// Terms for the receiver to add up.
 const TERMS: usize = 3;
 /// The sender's slice of the totals of the agents' step.
 const TOTALS: usize = 4;
+const EVIDENCE: usize = 5;
+const TALLIES: usize = 6;
 
 /// A line of the trace.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -141,6 +144,10 @@ impl Engine {
         let per = if self.data.candidates.is_some() { Per::Candidate } else { Per::Event };
         let mut columns = self.model.state();
         columns.push(Column::new("nu", per, &mut self.board.nu[own]));
+        if self.board.trait_width > 0 {
+            let own = self.data.shard.events.own_rows(self.board.trait_width);
+            columns.push(Column::new("traits", Per::Event, &mut self.board.traits[own]));
+        }
         columns
     }
 
@@ -175,6 +182,8 @@ impl Engine {
     fn publish_nu(&self, outbox: &mut Outbox) {
         let width = self.data.shard.cells().1;
         self.data.cell_routes().publish(outbox, NU, &self.board.nu, width, width);
+        let width = self.board.trait_width;
+        (width > 0).then(|| self.data.event_routes.publish(outbox, TRAITS, &self.board.traits, width, width));
     }
 
     /// Writes rows to the board, and returns the totals of any terms.
@@ -184,10 +193,14 @@ impl Engine {
         let board = &mut self.board;
         let mut totals = Vec::new();
         for parcel in parcels {
-            match parcel.topic {
+            match parcel.topic % WIDE {
                 VOICES => agent_routes.refresh(parcel, &mut board.voices, board.voice_words, board.used_words),
                 NU => cell_routes.refresh(parcel, &mut board.nu, width, width),
-                NARROW_SUMS | WIDE_SUMS => cell_routes.absorb(parcel, &mut board.evidence, width),
+                TRAITS => {
+                    self.data.event_routes.refresh(parcel, &mut board.traits, board.trait_width, board.trait_width)
+                }
+                TALLIES => self.data.event_routes.absorb(parcel, &mut board.tallies, board.tally_width),
+                EVIDENCE => cell_routes.absorb(parcel, &mut board.evidence, width),
                 TERMS => {
                     totals.resize(totals.len().max(parcel.offset + parcel.values::<i64>().len()), 0);
                     fixed::add(&mut totals[parcel.offset..], parcel.values());
@@ -239,9 +252,12 @@ impl Run {
     fn agents(&mut self, parcels: Vec<Parcel>) -> Vec<Parcel> {
         let swept = self.engine.receive(&{ parcels });
         self.engine.board.evidence.fill(0);
+        self.engine.board.tallies.fill(0);
         let (sums, mut outbox) = self.call(|model, step| model.agents(step, &swept));
         let Engine { data, board, .. } = &self.engine;
-        data.cell_routes().contribute(&mut outbox, &board.evidence, data.shard.cells().1);
+        data.cell_routes().contribute(&mut outbox, EVIDENCE, &board.evidence, data.shard.cells().1);
+        (board.tally_width > 0)
+            .then(|| data.event_routes.contribute(&mut outbox, TALLIES, &board.tallies, board.tally_width));
         (0..self.workers).for_each(|to| outbox.table(to, TERMS, 1, &sums[mesh::slice(sums.len(), to, self.workers)]));
         self.sums = sums.len();
         outbox.parcels

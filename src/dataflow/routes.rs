@@ -9,9 +9,8 @@ use super::wire::{Outbox, Parcel};
 use crate::error::Result;
 use crate::shard::{BitSet, Partition, Space};
 
-/// The topics of [`Routes::contribute`].
-pub const NARROW_SUMS: usize = 8;
-pub const WIDE_SUMS: usize = 9;
+/// Added to the topic of [`Routes::contribute`] where the sums need 64 bits.
+pub const WIDE: usize = 16;
 
 /// The routes of agents, or of events.
 pub struct Routes {
@@ -56,17 +55,17 @@ impl Routes {
     }
 
     /// Sends the sums that have gathered in copies to their owners: in 32 bits where all fit, as they mostly do.
-    pub(super) fn contribute(&self, outbox: &mut Outbox, table: &[i64], width: usize) {
+    pub(super) fn contribute(&self, outbox: &mut Outbox, topic: usize, table: &[i64], width: usize) {
         for (to, rows) in self.copies.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
             let (sums, before, mut lost) = (&table[rows.start * width..rows.end * width], outbox.parcels.len(), 0);
-            outbox.rows(to, NARROW_SUMS, rows.len(), width, |first, part: &mut [i32]| {
+            outbox.rows(to, topic, rows.len(), width, |first, part: &mut [i32]| {
                 for (out, &sum) in part.iter_mut().zip(&sums[first * width..]) {
                     (*out, lost) = (sum as i32, lost | sum.wrapping_add(1 << 31) >> 32);
                 }
             });
             if lost != 0 {
                 outbox.parcels.truncate(before);
-                outbox.table(to, WIDE_SUMS, width, sums);
+                outbox.table(to, topic + WIDE, width, sums);
             }
         }
     }
@@ -93,7 +92,7 @@ impl Routes {
             }
         }
         let rows = &self.shared[parcel.from][parcel.offset / width..];
-        if parcel.topic == NARROW_SUMS {
+        if parcel.topic < WIDE {
             add::<i32>(parcel.values(), rows, table, width)
         } else {
             add::<i64>(parcel.values(), rows, table, width)

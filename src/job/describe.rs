@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::agreement::Agreement;
 use super::blocs::Roster;
 use super::{Score, findings};
 use crate::dataflow::{Answers, Engine, Mesh};
@@ -59,6 +60,9 @@ pub struct Description {
     /// Events whose label has fewer votes than another.
     pub overruled: u64,
     pub score: Option<Score>,
+    pub agreement: Agreement,
+    /// Which variant gold has chosen, in words.
+    pub choice: Option<String>,
     habits: Habits,
     /// Each label's share of the events.
     pub shares: Vec<f64>,
@@ -124,7 +128,10 @@ impl Description {
             (engine.blocs.as_ref().map(|_| &roster.overview), mesh.count([engine.data.groups.len() as u64])?);
         let graph_effect =
             answers.owed_to_links.map(|owed| findings::graph(owed, shard.sizes.events, overview, grouped > 0));
-        let warnings = findings::concert(&roster.overview).into_iter().collect();
+        let dispute = answers.contest.as_ref().and_then(|contest| findings::dispute(contest, shard.sizes.events));
+        let warnings = findings::concert(&roster.overview).into_iter().chain(dispute).collect();
+        let (agreement, choice) =
+            (Agreement::of(mesh, &engine.data, &answers)?, answers.contest.as_ref().and_then(findings::choice));
         Ok(Self {
             answers,
             reliability,
@@ -137,6 +144,8 @@ impl Description {
             ties,
             overruled,
             score,
+            agreement,
+            choice,
             habits,
             shares,
         })

@@ -1,10 +1,15 @@
 //! What a user must hear of a fit, in plain words: for the log, the summary and the page alike.
 
 use super::blocs::Overview;
+use crate::dataflow::Contest;
 use crate::error::listed;
+use crate::model::variants::Variant;
 
 /// A change to fewer than this share of the labels is called little.
 const LITTLE: f64 = 0.01;
+
+/// Disputed events are many from this share and this number.
+const MANY: (f64, u64) = (0.05, 10);
 
 /// A count with its noun.
 fn counted(count: u64, noun: &str) -> String {
@@ -59,3 +64,27 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
 /// Says which form the model has.
 pub const CANDIDATES: &str =
     "each event's state covers only its own candidates, and there is no confusion matrix (see --form)";
+
+/// The warning that, without gold, it cannot be told which variant to believe.
+pub fn dispute(contest: &Contest, events: u64) -> Option<String> {
+    (contest.gold_events == 0 && contest.disputed >= MANY.1 && contest.disputed as f64 >= MANY.0 * events as f64).then(|| {
+        format!(
+            "voting, or one skill for each agent, would give {} of the {events} events another label, and the reports alone \
+             cannot tell which is right. Answer the first 30 rows of review.csv, which --out writes, and pass it to --gold",
+            contest.disputed
+        )
+    })
+}
+
+/// Which variant the gold has chosen.
+pub fn choice(contest: &Contest) -> Option<String> {
+    let scores = Variant::ALL.map(|variant| format!("{} gets {}", variant.name(), contest.right[variant as usize]));
+    let events = counted(contest.gold_events, "gold event");
+    (contest.gold_events > 0).then(|| {
+        format!(
+            "the labels are those of {}: of {events}, each left out in turn, {} right",
+            contest.chosen.name(),
+            scores.join(", ")
+        )
+    })
+}

@@ -41,7 +41,12 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
     let loading = 26.0 * reports + 14.0 * link_ends + 24.0 * (agents + events + agent_copies + event_copies);
     let shard = 6.0 * reports + 4.0 * link_ends + 20.0 * agents + 12.0 * events + 8.0 * (agent_copies + event_copies);
     let board = needs.voice * (agents + 2.0 * agent_copies) + labels * (16.0 * events + 20.0 * event_copies);
-    let rounds = shard + board + needs.agent * agents + needs.report * reports + needs.fixed;
+    let rounds = shard
+        + board
+        + needs.agent * agents
+        + needs.report * reports
+        + needs.fixed
+        + needs.event * (events + event_copies);
     // The allocator holds on to about a seventh more, and each worker has buffers for each other process.
     let buffers = 6e6 * (spread.processes - 1) as f64;
     (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * (names + loading.max(rounds)))) as u64

@@ -1,9 +1,11 @@
 //! One run, from inputs to results.
 
+mod agreement;
 mod blocs;
 mod check;
 mod checkpoint;
 mod describe;
+mod explain;
 mod findings;
 mod fit;
 mod follow;
@@ -11,6 +13,7 @@ mod library;
 pub(crate) mod memory;
 mod publish;
 pub(crate) mod report;
+mod review;
 mod saved;
 mod saved_data;
 mod score;
@@ -26,6 +29,7 @@ use std::sync::Arc;
 pub(crate) use check::check;
 pub(crate) use checkpoint::Checkpoints;
 pub(crate) use describe::Description;
+pub(crate) use explain::explain;
 pub(crate) use fit::{Fitted, fit};
 pub use library::{Agent, Bloc, Candidate, Community, Dataset, Fit, Truth, infer, infer_on};
 pub(crate) use publish::{Destination, print};

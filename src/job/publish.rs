@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::tables::{self, Rows};
-use super::{Description, Fitted, Phases, report, summary};
+use super::{Description, Fitted, Phases, report, review, summary};
 use crate::dataflow::{Loaded, Mesh};
 use crate::error::{Error, Result};
 use crate::output::{Encoder, Folder, Log, Page, Style, TableWriter};
@@ -24,6 +24,9 @@ pub struct Destination {
     pub with_confusion: bool,
     /// The labels to list for each event, in place of a column for every label.
     pub top: Option<u32>,
+    /// How many events to list for review, and the files of gold, one of which may be the review that is replaced.
+    pub review: usize,
+    pub gold: Vec<PathBuf>,
     /// The flags that are no [`crate::Settings`], for the summary.
     pub flags: serde_json::Map<String, serde_json::Value>,
 }
@@ -132,7 +135,7 @@ impl Destination {
             .score
             .iter()
             .for_each(|score| log.note(format_args!("accuracy {:.4} on {} events", score.accuracy, score.events)));
-        described.graph_effect.iter().for_each(|effect| log.note(effect));
+        described.graph_effect.iter().chain(&described.choice).for_each(|effect| log.note(effect));
         described.warnings.iter().for_each(|warning| log.warn(warning));
         self.folder.is_none().then(|| log.close());
         let listed = if self.top.is_none() { &engine.data.labels.names[..] } else { &[] };
@@ -150,6 +153,7 @@ impl Destination {
         write_table(mesh, folder, tables::agents(engine, &described, self.style))?;
         write_table(mesh, folder, tables::blocs(&described, self.style))?;
         write_table(mesh, folder, tables::swayed(engine, &described, self.style))?;
+        self.write_review(mesh, folder, fitted, &described, log)?;
         if self.with_confusion {
             write_table(mesh, folder, tables::confusion(engine, &described, self.style))?;
         }
@@ -168,6 +172,28 @@ impl Destination {
             folder.write("report.html", page.finish())?;
             folder.write_json("summary.json", &summary.into())
         })
+    }
+
+    /// Answers in the review that is replaced are never lost. Those that this run has read stay at its end, so that
+    /// the same file serves again.
+    fn write_review(
+        &self,
+        mesh: &mut Mesh<'_>,
+        folder: &mut Option<Folder>,
+        fitted: &Fitted,
+        described: &Description,
+        log: &Log,
+    ) -> Result<()> {
+        let (data, path) = (&*fitted.engine.data, self.folder.clone().unwrap_or_default());
+        let mut rows = review::choose(mesh, data, &described.answers, self.review, fitted.settings.values().seed)?;
+        let is_gold = mesh.lead(|| Ok(review::is_gold(&path, &self.gold)))?;
+        if is_gold {
+            rows.extend(review::answered(mesh, data, &described.answers)?);
+        }
+        mesh.lead(|| review::keep_answers(&path))?
+            .into_iter()
+            .for_each(|kept| if is_gold { log.note(kept) } else { log.warn(kept) });
+        write_table(mesh, folder, tables::review(&rows, self.style))
     }
 
     /// No worker returns before the results stand.

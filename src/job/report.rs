@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::agreement::Agreement;
 use super::blocs::{Flagged, Overview};
 use super::describe::Community;
 use super::{Description, Fitted, findings};
@@ -12,6 +13,8 @@ use crate::output::Page;
 use crate::output::chart::{self, Point, Series};
 
 const EVENTS: usize = 25;
+/// The reports that it takes to judge an agent.
+const ENOUGH: usize = 10;
 /// The cells of all heat maps together.
 const CELLS: usize = 8000;
 
@@ -55,8 +58,11 @@ fn list(
             ],
         }
     };
-    let mut all: Vec<Listed> =
-        mesh.gather(&lowest.iter().map(row).collect::<Vec<_>>())?.into_iter().flatten().collect();
+    first_of_all(mesh, lowest.iter().map(row).collect())
+}
+
+fn first_of_all(mesh: &mut Mesh<'_>, own: Vec<Listed>) -> Result<Vec<Vec<String>>> {
+    let mut all: Vec<Listed> = mesh.gather(&own)?.into_iter().flatten().collect();
     all.sort_by(|a, b| a.key.total_cmp(&b.key));
     Ok(all.into_iter().take(EVENTS).map(|listed| listed.cells).collect())
 }
@@ -80,6 +86,33 @@ fn what_was_read(page: &mut Page, data: &Loaded, warnings: &[String]) {
         .chain(warnings)
         .take(30)
         .for_each(|warning| _ = page.paragraph(&format!("Warning: {warning}")));
+}
+
+fn agreement(page: &mut Page, agreement: &Agreement) {
+    page.heading("Agreement").paragraph(&match (agreement.krippendorff_alpha, agreement.fleiss_kappa) {
+        (Some(alpha), Some(kappa)) => format!("Krippendorff's alpha is {alpha:.3}, and Fleiss' kappa is {kappa:.3}. For both, 1 is full agreement and 0 is that of chance."),
+        _ => "It cannot be measured, since no event has two reports, or all give one label.".into(),
+    });
+}
+
+/// On worker 0.
+fn least_reliable(mesh: &mut Mesh<'_>, fitted: &Fitted, described: &Description) -> Result<Vec<Vec<String>>> {
+    let (data, reliability) = (&*fitted.engine.data, &described.reliability);
+    let mut agents: Vec<usize> =
+        (0..reliability.len()).filter(|&agent| data.shard.reports.of(agent).len() >= ENOUGH).collect();
+    agents.sort_by(|&a, &b| reliability[a].total_cmp(&reliability[b]));
+    let short = |text: &str| text.chars().take(200).collect();
+    let row = |&agent: &usize| {
+        let (id, bloc) = (data.agents.ids.get(agent).to_string(), described.roster.bloc_of(&fitted.engine, agent));
+        let cells = vec![
+            short(&id),
+            data.shard.reports.of(agent).len().to_string(),
+            format!("{:.3}", reliability[agent]),
+            short(bloc),
+        ];
+        Listed { key: reliability[agent], cells }
+    };
+    first_of_all(mesh, agents.iter().take(EVENTS).map(row).collect())
 }
 
 fn convergence(page: &mut Page, fitted: &Fitted) {
@@ -174,9 +207,15 @@ pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described
             score.accuracy, score.events
         ));
     }
-    described.graph_effect.iter().chain(&described.warnings).for_each(|text| _ = page.paragraph(&sentence(text)));
+    described
+        .graph_effect
+        .iter()
+        .chain(&described.choice)
+        .chain(&described.warnings)
+        .for_each(|text| _ = page.paragraph(&sentence(text)));
     what_was_read(page, data, &fitted.warnings);
     fitted.engine.blocs.is_some().then(|| blocs(page, &described.roster.overview));
+    agreement(page, &described.agreement);
     convergence(page, fitted);
     communities(page, data, described);
     if let Some(trust) = fitted.engine.model.graph_trust() {
@@ -190,6 +229,8 @@ pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described
         ["reliability", "agents with reports"],
         &described.histogram,
     ));
+    page.paragraph(&format!("The least reliable of the agents with at least {ENOUGH} reports:"));
+    page.table(&["agent", "reports", "reliability", "bloc"], least_reliable(mesh, fitted, described)?);
     let header = ["event", "label", "confidence", "its votes", "most votes", "its votes"];
     page.heading("Events most in doubt").table(&header, doubtful);
     page.heading("Where the majority is overruled");

@@ -82,6 +82,8 @@ pub fn of(
         "graph_trust": fitted.engine.model.graph_trust(),
         "graph_effect": described.graph_effect.as_ref().map(|text| json!({ "text": text, "labels_changed": described.answers.owed_to_links })),
         "blocs": fitted.engine.blocs.as_ref().map(|_| &described.roster.overview),
+        "variants": described.answers.contest,
+        "agreement": described.agreement,
         "ties": described.ties,
         "overruled": described.overruled,
         "labels": data.labels.names,

@@ -1,9 +1,10 @@
 //! The tables of results: their columns, and each worker's rows.
 
 use super::Description;
+use super::review::{ANSWERED, Review};
 use crate::dataflow::Engine;
 use crate::dataflow::update::Changed;
-use crate::output::{Cell, Encoder, Style, Table};
+use crate::output::{Cell, Encoder, Format, Style, Table};
 
 type Encode<'a> = Box<dyn FnMut(usize, &mut Encoder) + 'a>;
 
@@ -105,6 +106,22 @@ pub fn swayed<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
             .count(swayed.reports.into());
     };
     Rows { table: Table::new("swayed", &columns, style), items: roster.swayed.len(), encode: Box::new(encode) }
+}
+
+/// It is CSV in any case, since it is for a spreadsheet.
+pub fn review(rows: &[Review], style: Style) -> Rows<'_> {
+    let columns = ["event", "label", "confidence", "rival", "reason", "gold"]
+        .map(|name| (name, if name == "confidence" { Cell::Share } else { Cell::Text }));
+    let encode = |index: usize, row: &mut Encoder| {
+        let Review { event, label, confidence, rival, reason } = &rows[index];
+        row.text(event).text(label).share(*confidence as f32).text(rival.as_deref().unwrap_or_default());
+        row.text(reason).text(if reason == ANSWERED { label } else { "" });
+    };
+    Rows {
+        table: Table::new("review", &columns, Style { format: Format::Csv, ..style }),
+        items: rows.len(),
+        encode: Box::new(encode),
+    }
 }
 
 pub fn changes(changed: &[Changed], style: Style) -> Rows<'_> {

@@ -1,6 +1,6 @@
 //! The command `update`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::saved::{About, Place};
 use super::{Destination, Fitted, Phases, follow, publish, tables};
-use crate::dataflow::update::{self, Applied, Changed, Changes};
+use crate::dataflow::update::{self, Applied, Changed, Changes, Verdicts};
 use crate::dataflow::{self, Engine, Mesh, Pace};
 use crate::error::{Error, Result};
 use crate::input::{Counts, FileNote, Kind, ReadOptions};
@@ -73,8 +73,7 @@ pub(super) struct Live {
     pub engine: Engine,
     pub about: About,
     settings: Settings,
-    /// The label of each own event.
-    verdicts: Vec<u16>,
+    verdicts: Verdicts,
     /// Kept up only where changed events are to have a confidence.
     pub calibration: Option<Calibration>,
     log: Arc<Log>,
@@ -97,7 +96,7 @@ impl Live {
         let (mut engine, about, entries) = place.read(mesh)?;
         engine.total_evidence(mesh)?;
         let mut live = Self {
-            verdicts: engine.verdicts()?,
+            verdicts: engine.verdicts(mesh)?,
             settings: about.settings()?,
             engine,
             about,
@@ -107,7 +106,11 @@ impl Live {
         for entry in entries {
             let (reports, links): (Vec<_>, Vec<_>) =
                 entry.changes.into_iter().map(|part| (part.reports, part.links)).unzip();
-            live.apply(mesh, &Changes { reports: reports.concat(), links: links.concat(), groups: None }, false)??;
+            live.apply(
+                mesh,
+                &Changes { reports: reports.concat(), links: links.concat(), ..Changes::default() },
+                false,
+            )??;
             live.about.last_claim = Some(entry.claim);
         }
         Ok(live)
@@ -127,6 +130,7 @@ impl Live {
             (applied.reports_not_found, "reports to remove that are not in the model"),
             (applied.links_not_found, "links to remove that are not in the model"),
             (applied.reports_already_there, "reports to add that the model has already"),
+            (applied.gold_not_found, "gold rows for events that are not in the model, not used"),
             (applied.links_already_there, "links to add that the model has already"),
             (
                 engine.as_ref().map_or(0, |engine| engine.data.counts.unused_group_rows),
@@ -159,15 +163,32 @@ impl Live {
             about.stale_rows = 0;
             self.calibration = self.calibration.take().map(|_| engine.calibration(mesh)).transpose()?;
         }
-        let verdicts = engine.verdicts()?;
+        let verdicts = engine.verdicts(mesh)?;
         done.changed = engine.changed(&verdicts, &self.engine.data, &self.verdicts, self.calibration.as_ref());
         (self.engine, self.verdicts) = (engine, verdicts);
         Ok(Ok(done))
     }
 
+    fn into_fitted(self) -> Fitted {
+        Fitted {
+            engine: self.engine,
+            settings: self.settings,
+            converged: self.about.converged,
+            resumed_from: None,
+            warnings: Vec::new(),
+        }
+    }
+
     pub fn save(&mut self, mesh: &mut Mesh<'_>, place: &Place) -> Result<()> {
         place.write(mesh, &mut self.engine, self.about.clone())
     }
+}
+
+/// A saved model as a fit.
+pub fn open(mesh: &mut Mesh<'_>, model: &Path) -> Result<Fitted> {
+    let mut live = Live::open(mesh, &Place::new(model), &Arc::default())?;
+    live.apply(mesh, &Changes::default(), true)??;
+    Ok(live.into_fitted())
 }
 
 impl Update {
@@ -206,11 +227,11 @@ impl Update {
 
     /// The model as a fit, with the truth if there is one.
     fn fitted(&self, mesh: &mut Mesh<'_>, live: Live, batch: Batch) -> Result<Fitted> {
-        let Live { mut engine, about, settings, .. } = live;
-        let data = Rc::get_mut(&mut engine.data).ok_or_else(|| Error::internal("the data is still in use"))?;
+        let mut fitted = live.into_fitted();
+        let data = Rc::get_mut(&mut fitted.engine.data).ok_or_else(|| Error::internal("the data is still in use"))?;
         (data.notes, data.warnings) = (batch.notes, batch.warnings);
         self.truth.iter().try_for_each(|path| data.read_truth(mesh, path, &self.options))?;
-        Ok(Fitted { engine, settings, converged: about.converged, resumed_from: None, warnings: Vec::new() })
+        Ok(fitted)
     }
 
     fn publish(

@@ -20,6 +20,12 @@ pub struct Board {
     pub nu: Aligned<f32>,
     /// Each event's evidence for each label, in fixed point: this shard's part, and then for own events the total.
     pub evidence: Aligned<i64>,
+    /// Further rows for each event, for a method that needs them: `traits` go where nu does, and `tallies` are
+    /// summed as evidence is.
+    pub traits: Aligned<f32>,
+    pub tallies: Aligned<i64>,
+    pub trait_width: usize,
+    pub tally_width: usize,
 }
 
 impl Board {
@@ -32,7 +38,17 @@ impl Board {
             voices_changed: false,
             nu: Aligned::zeros(cells),
             evidence: Aligned::zeros(cells),
+            traits: Aligned::default(),
+            tallies: Aligned::default(),
+            trait_width: 0,
+            tally_width: 0,
         }
+    }
+
+    pub(super) fn give_traits(&mut self, shard: &Shard, traits: usize, tallies: usize) {
+        (self.traits, self.tallies) =
+            (Aligned::zeros(shard.events.len() * traits), Aligned::zeros(shard.events.len() * tallies));
+        (self.trait_width, self.tally_width) = (traits, tallies);
     }
 
     /// Makes room for voices, if there is a graph to speak over.

@@ -10,6 +10,7 @@ mod c_visit;
 mod confusion;
 mod events;
 pub mod profile;
+pub mod variants;
 mod visit;
 mod xi;
 
@@ -118,6 +119,10 @@ pub trait Revisable {
     fn rebuild(&mut self, _step: Step<'_>, _pool: &mut dyn Pool) -> Result<()> {
         Ok(())
     }
+
+    /// The log odds that an own report gives one place in its event's row against another, or against a label that
+    /// no one gave.
+    fn pull(&self, shard: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32;
 
     /// For each own report, other than 0 if it counts as a part of its bloc's voice.
     fn in_concert(&self) -> &[u8];
@@ -238,6 +243,8 @@ pub struct Footprint {
     pub report: f64,
     pub voice: f64,
     pub fixed: f64,
+    /// For each own event, and each copy of one.
+    pub event: f64,
 }
 
 pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
@@ -251,9 +258,15 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
         Method::Visit | Method::SVisit => [4.0 * width, 4.0 * (communities + labels), 4.0 * linked * width, tables],
         Method::Cbcc => [4.0 * width, 0.0, 0.0, tables],
         Method::Accusim => [4.0, 24.0, 0.0, 50.0 * (sizes.agents as f64).powi(2)],
+        Method::Mace => [4.0, 4.0, 0.0, 32.0 * labels * labels],
         _ => [4.0, 0.0, 0.0, 32.0 * labels * labels],
     };
-    Footprint { agent, report, voice, fixed }
+    let event = match values.method {
+        Method::Ebcc => 16.0 * labels * communities,
+        Method::Glad => 28.0,
+        _ => 0.0,
+    };
+    Footprint { agent, report, voice, fixed, event }
 }
 
 /// For each own event, the global index and label of each of its reporters, in that order.
@@ -279,6 +292,10 @@ pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) ->
         Method::Cbcc => Box::new(baselines::cbcc::Cbcc::new(values, shard)),
         Method::Truthfinder => Box::new(baselines::truthfinder::TruthFinder),
         Method::Accusim => Box::new(baselines::accusim::AccuSim::new(shard, event_reports)),
+        Method::OneCoin => Box::new(baselines::one_coin::OneCoin::new(values, shard.sizes.labels)),
+        Method::Mace => Box::new(baselines::mace::Mace::new(shard)),
+        Method::Glad => Box::new(baselines::glad::Glad::new(shard, &mut board)),
+        Method::Ebcc => Box::new(baselines::ebcc::Ebcc::new(values, shard, &mut board)),
         Method::Catd => Box::new(baselines::catd::Catd::default()),
     };
     (model, board)

@@ -30,6 +30,14 @@ pub enum Method {
     Accusim,
     /// Confidence-aware truth discovery.
     Catd,
+    /// Dawid and Skene's EM, with one skill for each agent.
+    OneCoin,
+    /// MACE: an agent either knows, or spams with its own favourites.
+    Mace,
+    /// GLAD: an ability for each agent, and a difficulty for each event.
+    Glad,
+    /// Enhanced Bayesian classifier combination, with subtypes of each label.
+    Ebcc,
 }
 
 impl Method {

@@ -11,7 +11,11 @@ def claims(labels):
 
     def make(out):
         draw = np.random.default_rng(0)
-        truth, event, agent = draw.integers(labels, size=200_000), np.arange(10**6) // 5, draw.integers(50_000, size=10**6)
+        truth, event, agent = (
+            draw.integers(labels, size=200_000),
+            np.arange(10**6) // 5,
+            draw.integers(50_000, size=10**6),
+        )
         knows = draw.random(10**6) < draw.uniform(0.3, 0.9, 50_000)[agent]
         label = np.where(knows, truth[event], draw.integers(labels, size=10**6))
         pd.DataFrame({"agent": agent, "event": event, "label": label}).to_csv(out / "reports.csv", index=False)

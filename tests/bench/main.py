@@ -5,6 +5,7 @@ import sys
 import accuracy
 import coordination
 import labels
+import review
 import speed
 import updates
 
@@ -16,6 +17,8 @@ PARTS += [
     updates.follow,
     updates.drift,
     accuracy.gold,
+    review.reviewed,
+    review.rivals,
     accuracy.choices,
     accuracy.movies,
     coordination.planted_rings,

@@ -9,6 +9,7 @@ mod formats;
 mod infer;
 mod library;
 mod manual;
+mod review;
 mod stored;
 mod study;
 mod support;

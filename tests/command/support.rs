@@ -8,8 +8,22 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-pub const METHODS: [&str; 10] =
-    ["c-visit", "s-visit", "visit", "majority", "dawid-skene", "bcc", "cbcc", "truthfinder", "accusim", "catd"];
+pub const METHODS: [&str; 14] = [
+    "c-visit",
+    "s-visit",
+    "visit",
+    "majority",
+    "dawid-skene",
+    "bcc",
+    "cbcc",
+    "truthfinder",
+    "accusim",
+    "catd",
+    "one-coin",
+    "mace",
+    "glad",
+    "ebcc",
+];
 
 /// A run that takes this long has hung.
 const HANG: Duration = Duration::from_secs(180);

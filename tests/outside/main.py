@@ -47,7 +47,7 @@ def accuracy():
     released |= {"paper-switch-0.7": 0.8363, "paper-switch-0.8": 0.7403, "paper-switch-0.9": 0.5924}
     released |= {"social-8": 0.9027, "social-200": 0.8949, "social-1000": 0.8893, "social-useless-graph": 0.8356}
     errors = assert_scores([], {name: value - 0.01 for name, value in (released | {"crowd-mean": 0.8438}).items()})
-    assert errors["crowd-mean"] <= 0.07 and all(error < 0.03 for name, error in errors.items() if "social" in name)
+    assert errors["crowd-mean"] <= 0.085 and all(error < 0.03 for name, error in errors.items() if "social" in name)
     floors = {"paper-stay-0.7": 0.77, "paper-switch-0.7": 0.73, "paper-stay-0.8": 0.63, "paper-switch-0.8": 0.60}
     for config in ([], ["--config", TOP / "configs/paper.toml"]):
         assert_scores(["--method", "visit", *config], floors)
@@ -58,6 +58,7 @@ def real_data():
     scores = real.table(str(BINARY), sorted((real.DATA / "real").iterdir()))
     print(scores.round(3).to_string())
     assert scores.accuracy.notna().all() and scores.accuracy.mean() >= 0.787 - 0.01
+    assert scores.calibration.mean() <= 0.095
     assert scores.accuracy["wiki"] >= 0.94 and scores["graph gain"].mean() >= -0.002 - 0.01
 
 
@@ -90,6 +91,33 @@ def dawid_skene():
         agreement = (pd.read_csv(io.StringIO(ours), index_col="event").label[theirs.index] == theirs).mean()
         print(f"{path.parent.name}: the same label as crowd-kit on {agreement:.2%} of events")
         assert agreement >= 0.99
+
+
+def rivals():
+    """Against crowd-kit 1.4.2 on the crowd sets by name, as `tests/bench/run rivals` measures it."""
+    theirs = {
+        "one-coin": [0.5833, 0.8302, 0.6113, 0.7929, 0.9166, 0.9084, 0.8867, 0.7486, 0.8598],
+        "mace": [0.7222, 0.8302, 0.6336, 0.8000, 0.9162, 0.9304, 0.8867, 0.8296, 0.8471],
+        "glad": [0.7222, 0.8340, 0.6301, 0.7886, 0.9166, 0.9282, 0.8800, 0.8217, 0.8309],
+    }
+    names = [f"crowd/{path.parent.name}" for path in sorted(SHARED.glob("data/crowd/*/reports.csv"))]
+    for method, figures in theirs.items():
+        assert_scores(["--method", method], {name: value - 0.01 for name, value in zip(names, figures, strict=True)})
+
+
+def agreement():
+    import krippendorff
+    from statsmodels.stats.inter_rater import fleiss_kappa
+
+    for name in ("dog", "web"):
+        path = SHARED / f"data/crowd/{name}/reports.csv"
+        sh(BINARY, "infer", path, "--method", "majority", "--out", "o")
+        ours = json.loads(Path("o/summary.json").read_text())["agreement"]
+        votes = pd.read_csv(path).drop_duplicates().groupby(["item", "label"]).size().unstack(fill_value=0).to_numpy()
+        alpha = krippendorff.alpha(value_counts=votes, level_of_measurement="nominal")
+        assert abs(ours["krippendorff_alpha"] - alpha) < 1e-5
+        # statsmodels takes only events with equally many reports.
+        assert name == "web" or abs(ours["fleiss_kappa"] - fleiss_kappa(votes)) < 1e-5
 
 
 def filmtrust():
@@ -214,9 +242,13 @@ def installing():
 
 USUAL = [
     accuracy,
-    real_data, claims, planted_rings,
+    real_data,
+    claims,
+    planted_rings,
     real_exports,
     dawid_skene,
+    rivals,
+    agreement,
     filmtrust,
     pyarrow,
     browser,

@@ -5,6 +5,7 @@ mod baselines;
 mod blocs;
 mod c_visit;
 mod claims;
+mod rivals;
 mod visit;
 
 use crate::math::random::Random;
@@ -124,6 +125,7 @@ impl Solo {
         let Self { shard, model, board, round, .. } = self;
         let swept = model.sweep(Step { shard, board, round: *round });
         board.evidence.fill(0);
+        board.tallies.fill(0);
         let agents = model.agents(Step { shard, board, round: *round }, &swept);
         let events = model.events(Step { shard, board, round: *round });
         model.globals(*round, &agents, &events)

@@ -15,13 +15,14 @@ mod verdicts;
 use serde::{Deserialize, Serialize};
 
 use super::{Engine, Mesh};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
 use crate::input::Tables;
 use crate::settings::Settings;
 use ledger::{Key, Verdict};
 use names::Names;
 use relabel::Relabelling;
-pub use verdicts::Changed;
+use splice::Known;
+pub use verdicts::{Changed, Verdicts};
 
 /// One worker's part of a batch. Any worker can have any row.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -32,6 +33,9 @@ pub struct Changes {
     /// Rows of agent and group that replace the model's, on all workers or on none.
     #[serde(skip)]
     pub groups: Option<Vec<[String; 2]>>,
+    /// Events with their known labels, which replace any that the model has for them.
+    #[serde(skip)]
+    pub gold: Vec<[String; 2]>,
 }
 
 impl Changes {
@@ -44,6 +48,12 @@ impl Changes {
                 .iter()
                 .flatten()
                 .map(|row| ([agent(row.agent), tables.events.id(row.event).to_string(), label(row.label)], removed)),
+        );
+        let gold = &tables.gold;
+        self.gold.extend(
+            gold.rows.iter().map(|&[event, label]| {
+                [gold.events.id(event).to_string(), gold.labels.counted[label as usize].0.clone()]
+            }),
         );
         self.links.extend(tables.links.iter().flatten().map(|link| (link.map(agent), removed)));
     }
@@ -67,7 +77,10 @@ pub struct Applied {
     /// How often an agent was worked out afresh, and in how many waves.
     pub agents_revised: u64,
     pub waves: u64,
-    /// The labels are others, a graph has come or gone, or the fit rests on many reports that have turned out to be
+    pub gold_added: u64,
+    /// Rows of gold for events that the model does not have.
+    pub gold_not_found: u64,
+    /// The labels or the gold are others, a graph has come or gone, or the fit rests on many reports that have turned out to be
     /// in concert. So the model has to start again.
     pub refitted: bool,
     /// Blocs were looked for again, and so many reports have come to count otherwise.
@@ -99,7 +112,23 @@ pub fn apply(
     };
     let agent_ids = changes.reports.iter().map(|row| &row.0[0]).chain(changes.links.iter().flat_map(|row| &row.0));
     let (agents, agent_places) = Names::place(mesh, &data.agents, agent_ids)?;
-    let (events, event_places) = Names::place(mesh, &data.events, changes.reports.iter().map(|row| &row.0[1]))?;
+    let (events, event_places) = Names::place(
+        mesh,
+        &data.events,
+        changes.reports.iter().map(|row| &row.0[1]).chain(changes.gold.iter().map(|row| &row[0])),
+    )?;
+    let gold = event_places.iter().zip(&label_places).zip(0usize..).skip(changes.reports.len());
+    let gold = gold.map(|((&event, &label), row)| (event, label, changes.gold[row - changes.reports.len()][0].clone()));
+    let mut gold = mesh.all_gather(&gold.collect::<Vec<_>>())?.concat();
+    gold.sort_unstable();
+    gold.dedup();
+    if let Some(twice) = gold.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        return Ok(Err(Error::data(format!(
+            "the event {} has two different gold labels; keep one",
+            quoted(&twice[0].2)
+        ))));
+    }
+    let gold: Vec<[u32; 2]> = gold.into_iter().map(|row| [row.0, row.1]).collect();
 
     let (reporters, link_ends) = agent_places.split_at(changes.reports.len());
     let mut asked: Vec<(Key, bool)> = Vec::new();
@@ -162,8 +191,17 @@ pub fn apply(
     if data.shard.sizes.reports + reports_added == reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
-    let labels = labels.settle(mesh, &data, applied.rows() > 0)?;
-    let mut spliced = splice::splice(mesh, old, settings, labels, [agents, events], &found, changes.groups.as_deref())?;
+    let labels = labels.settle(mesh, &data, applied.rows() > 0 || !gold.is_empty())?;
+    let mut spliced = splice::splice(
+        mesh,
+        old,
+        settings,
+        labels,
+        [agents, events],
+        &found,
+        Known { groups: changes.groups.as_deref(), gold: &gold },
+    )?;
+    [applied.gold_added, applied.gold_not_found] = spliced.gold;
     applied.screened = spliced.refitted
         || data.candidates.is_some()
         || applied.rows() >= screen_at

@@ -28,31 +28,28 @@ pub struct Relabelled {
 }
 
 impl Relabelling {
-    /// Also returns the place of each changed report's label. The inner error is a fault of the changes.
+    /// Also returns the place of the label of each changed report, and then of each row of gold. The inner error is a fault of the changes.
     pub fn new(mesh: &mut Mesh<'_>, data: &Loaded, changes: &Changes) -> Result<Result<(Self, Vec<u32>)>> {
+        let rows =
+            changes.reports.iter().map(|row| (&row.0[2], row.1)).chain(changes.gold.iter().map(|row| (&row[1], false)));
         let Some(candidates) = &data.candidates else {
             let mut spellings = BTreeMap::new();
-            changes
-                .reports
-                .iter()
-                .filter(|row| !row.1)
-                .for_each(|([.., label], _)| *spellings.entry(label.clone()).or_insert(0) += 1);
+            rows.clone().filter(|row| !row.1).for_each(|(label, _)| *spellings.entry(label.clone()).or_insert(0) += 1);
             let Some(labels) = data.labels.with(mesh.all_gather(&spellings)?.into_iter().flatten()) else {
                 return Ok(Err(Error::data(format!(
                     "the model would have over {MAX_LABELS} labels, which its matrix cannot take; fit it again with --form candidates"
                 ))));
             };
-            let places = changes.reports.iter().map(|row| labels.find(&row.0[2]).map_or(UNKNOWN, u32::from)).collect();
+            let places = rows.map(|row| labels.find(row.0).map_or(UNKNOWN, u32::from)).collect();
             let old = labels.names.iter().map(|name| data.labels.find(name)).collect();
             return Ok(Ok((Self::Listed(labels, old), places)));
         };
-        let folded: Vec<String> = changes.reports.iter().map(|row| input::fold(&row.0[2])).collect();
+        let folded: Vec<String> = rows.clone().map(|row| input::fold(row.0)).collect();
         let (names, places) = Names::place(mesh, &candidates.lexicon.spread, folded.iter())?;
-        let added =
-            changes.reports.iter().zip(&places).filter(|(row, place)| !row.1 && names.old_index(**place).is_none());
+        let added = rows.zip(&places).filter(|(row, place)| !row.1 && names.old_index(**place).is_none());
         let mut spellings: BTreeMap<u32, BTreeMap<String, u64>> = BTreeMap::new();
         for (place, text) in
-            mesh.all_gather(&added.map(|(row, &place)| (place, row.0[2].clone())).collect::<Vec<_>>())?.concat()
+            mesh.all_gather(&added.map(|(row, &place)| (place, row.0.clone())).collect::<Vec<_>>())?.concat()
         {
             *spellings.entry(place).or_default().entry(text).or_default() += 1;
         }

@@ -1,5 +1,6 @@
 //! Makes the shard and the state for the changed data, by copying all that stays.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::ledger::{Found, LINK, Verdict};
@@ -22,6 +23,16 @@ pub struct Spliced {
     pub old_reports: BitSet,
     pub agents_gone: u64,
     pub refitted: bool,
+    /// The rows of gold that are new, and those for no event of the data.
+    pub gold: [u64; 2],
+}
+
+/// What the user knows.
+pub struct Known<'a> {
+    /// Rows of agent and group, in place of the model's.
+    pub groups: Option<&'a [[String; 2]]>,
+    /// The places of events and of their labels, on every worker.
+    pub gold: &'a [[u32; 2]],
 }
 
 /// Stretches of rows that are copied from the old state to the new: where from, where to, and how many.
@@ -158,7 +169,7 @@ pub fn splice(
     labels: Relabelled,
     [agents, events]: [Names; 2],
     found: &Found,
-    groups: Option<&[[String; 2]]>,
+    known: Known<'_>,
 ) -> Result<Spliced> {
     let data = Rc::clone(&old.data);
     let was = &data.shard;
@@ -187,8 +198,20 @@ pub fn splice(
         .zip(&was.gold)
         .filter(|gold| gold.0 != u32::MAX)
         .map(|(event, old)| (event - own[1].start, labels.of_old(was.label_at(old.0 as usize, old.1.into()))));
-    let parts =
-        Parts { sizes, neighbours: merged.links, events: merged.events, labels: merged.labels, gold: gold.collect() };
+    let (mut gold, mut added): (BTreeMap<u32, u32>, _) = (gold.collect(), 0);
+    let found_events =
+        known.gold.iter().filter_map(|&[event, label]| Some((events.of_place(event)?, labels.of_place(label))));
+    for (event, label) in found_events.clone().filter(|row| own[1].contains(&row.0)) {
+        added += u64::from(gold.insert(event - own[1].start, label) != Some(label));
+    }
+    let new_gold = [mesh.count([added])?[0], (known.gold.len() - found_events.count()) as u64];
+    let parts = Parts {
+        sizes,
+        neighbours: merged.links,
+        events: merged.events,
+        labels: merged.labels,
+        gold: gold.into_iter().collect(),
+    };
 
     let (of_agents, of_events, agents_gone) = (Copies::of(&agents.sources), Copies::of(&events.sources), agents.lost());
     let members = agents.of_old(&data.groups.iter().map(|row| row.0 + was.agents.first).collect::<Vec<_>>());
@@ -196,10 +219,11 @@ pub fn splice(
     loaded.shard.block_size = 1;
     let members = members.into_iter().zip(&data.groups).filter(|row| row.0 != u32::MAX);
     loaded.groups = members.map(|(agent, row)| (agent - own[0].start, row.1.clone())).collect();
-    groups.map(|rows| loaded.take_groups(mesh, rows.into(), None)).transpose()?;
+    known.groups.map(|rows| loaded.take_groups(mesh, rows.into(), None)).transpose()?;
     let mut engine = Engine::new(mesh, Rc::new(loaded), settings)?;
-    let refitted =
-        was.claims.is_none() && sizes.labels != was.sizes.labels || (sizes.links == 0) != (was.sizes.links == 0);
+    let refitted = new_gold[0] > 0
+        || was.claims.is_none() && sizes.labels != was.sizes.labels
+        || (sizes.links == 0) != (was.sizes.links == 0);
     if !refitted {
         for (from, to) in old.columns().into_iter().zip(engine.columns()) {
             match from.per {
@@ -220,5 +244,13 @@ pub fn splice(
         .iter()
         .flat_map(|&[_, to, rows]| to..to + rows)
         .for_each(|report| old_reports.insert(report as u32));
-    Ok(Spliced { engine, agents: disturbed_agents, events: disturbed_events, old_reports, agents_gone, refitted })
+    Ok(Spliced {
+        engine,
+        agents: disturbed_agents,
+        events: disturbed_events,
+        old_reports,
+        agents_gone,
+        refitted,
+        gold: new_gold,
+    })
 }

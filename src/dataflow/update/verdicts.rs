@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::answers::Workers;
+use crate::dataflow::pool::Workers;
 use crate::dataflow::{Engine, Loaded, Mesh};
 use crate::error::{Error, Result};
 use crate::math::argmax;
@@ -19,6 +19,12 @@ pub struct Changed {
     pub before: Option<String>,
     pub after: Option<String>,
     pub confidence: Option<f32>,
+}
+
+/// For each own event, the place of its label; and the confidence, where that has been worked out.
+pub struct Verdicts {
+    places: Vec<u16>,
+    confidences: Vec<f32>,
 }
 
 impl Engine {
@@ -54,8 +60,14 @@ impl Engine {
         self.model.calibrate(step, &mut Workers { mesh, data: &self.data })?.ok_or_else(not_revisable)
     }
 
-    /// The label of each own event, from the totals on the board.
-    pub fn verdicts(&mut self) -> Result<Vec<u16>> {
+    /// The label of each own event: from the totals on the board, or with gold by the variant that it chooses.
+    pub fn verdicts(&mut self, mesh: &mut Mesh<'_>) -> Result<Verdicts> {
+        if mesh.count([self.data.shard.gold.len() as u64])? != [0] {
+            let (answers, events) = (self.conclude(mesh)?, 0..self.data.shard.events.own.len());
+            let (places, confidences) =
+                events.map(|event| (argmax(answers.of(event)) as u16, answers.verdict(event).1)).unzip();
+            return Ok(Verdicts { places, confidences });
+        }
         let (shard, local) = (&self.data.shard, self.model.revisable().ok_or_else(not_revisable)?.local());
         let (log_prior, mut logs) = (local.map_or(&[][..], |model| model.log_prior()), Vec::new());
         let best = |event: usize| {
@@ -63,17 +75,15 @@ impl Engine {
             log_odds(&self.board.evidence[shard.own_cells()][shard.row(event)], log_prior, &mut logs);
             argmax(&logs) as u16
         };
-        let mut verdicts: Vec<u16> = (0..shard.events.own.len()).map(best).collect();
-        shard.gold.iter().for_each(|&(event, label)| verdicts[event as usize] = label);
-        Ok(verdicts)
+        Ok(Verdicts { places: (0..shard.events.own.len()).map(best).collect(), confidences: Vec::new() })
     }
 
     /// The own events whose verdicts differ from those on the data that this was spliced from.
     pub fn changed(
         &self,
-        verdicts: &[u16],
+        verdicts: &Verdicts,
         old: &Loaded,
-        old_verdicts: &[u16],
+        old_verdicts: &Verdicts,
         calibration: Option<&Calibration>,
     ) -> Vec<Changed> {
         let (data, mut changed) = (&*self.data, Vec::new());
@@ -81,17 +91,24 @@ impl Engine {
             let evidence = &self.board.evidence[data.shard.own_cells()][data.shard.row(event)];
             let mut p = vec![0.0; evidence.len()];
             calibration?.apply(evidence, data.shard.event_reports[event], &mut p);
-            Some(p[usize::from(verdicts[event])])
+            Some(p[usize::from(verdicts.places[event])])
         };
         let (mut before, mut after) =
             (old.events.ids.iter().enumerate().peekable(), data.events.ids.iter().enumerate().peekable());
         while let Some(id) = before.peek().into_iter().chain(after.peek()).map(|row| row.1).min() {
-            let was = before.next_if(|row| row.1 == id).map(|row| old.label_name(row.0, old_verdicts[row.0].into()));
+            let was =
+                before.next_if(|row| row.1 == id).map(|row| old.label_name(row.0, old_verdicts.places[row.0].into()));
             let event = after.next_if(|row| row.1 == id).map(|row| row.0);
-            let now = event.map(|event| data.label_name(event, verdicts[event].into()));
+            let now = event.map(|event| data.label_name(event, verdicts.places[event].into()));
             if was != now {
                 let (before, after) = (was.map(String::from), now.map(String::from));
-                changed.push(Changed { event: id.to_string(), before, after, confidence: event.and_then(confidence) });
+                changed.push(Changed {
+                    event: id.to_string(),
+                    before,
+                    after,
+                    confidence: event
+                        .and_then(|event| verdicts.confidences.get(event).copied().or_else(|| confidence(event))),
+                });
             }
         }
         changed

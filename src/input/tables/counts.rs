@@ -39,6 +39,8 @@ pub struct Counts {
     /// Rows of a graph that are no links.
     pub zero_links: u64,
     pub negative_links: u64,
+    /// The unused gold rows that have no label, as those of a review that no one has answered.
+    pub empty_gold_rows: u64,
 }
 
 impl Counts {
@@ -61,7 +63,11 @@ impl Counts {
             (self.repeated_headers, "rows that repeat the header, skipped"),
             (self.windows_1252_cells, "values that are not UTF-8, read as Windows-1252 (--encoding names another)"),
             (self.unused_truth_rows, "truth rows without a label or for events without reports, not used"),
-            (self.unused_gold_rows, "gold rows without a label or for events without reports, not used"),
+            (self.unused_gold_rows - self.empty_gold_rows, "gold rows for events without reports, not used"),
+            (
+                self.gold_rows * u64::from(self.gold_rows == self.empty_gold_rows),
+                "no gold label is filled in, so there is no gold; rows",
+            ),
             (self.unused_group_rows, "rows of groups without a group or for agents that are not in the data, not used"),
         ];
         let mut warnings: Vec<String> =

@@ -158,6 +158,7 @@ impl Tables {
         *rows += 1;
         if label.is_empty() {
             *unused += 1;
+            self.counts.empty_gold_rows += u64::from(kind == Kind::Gold);
             return Ok(());
         }
         known.rows.push([handle(&mut known.events, event, "event")?, known.labels.handle(label)?]);

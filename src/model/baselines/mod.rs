@@ -1,10 +1,14 @@
-//! The methods that the paper compares with. `docs/baselines.md` gives each one's equations and approximations.
+//! The methods that C-VISIT is compared with. `docs/baselines.md` gives each one's equations and approximations.
 
 pub mod accusim;
 pub mod catd;
 pub mod cbcc;
 pub mod confusion_em;
+pub mod ebcc;
+pub mod glad;
+pub mod mace;
 pub mod majority;
+pub mod one_coin;
 pub mod truthfinder;
 
 use crate::shard::Shard;

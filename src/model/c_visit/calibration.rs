@@ -13,12 +13,20 @@ use crate::shard::Shard;
 /// The unit of a packed residual, and the most reports on an event whose residuals cannot overflow.
 const UNIT: f32 = 1024.0;
 const MOST_REPORTS: u32 = 1 << 19;
-/// Shared errors that turn an event's verdict leave no residual, so what is measured is only a part.
-const UNSEEN: f32 = 3.0;
-const MOST_FLOOR: f32 = 0.1;
-/// The choices that gold labels are asked about: a factor on the temperature, and a floor.
-const LOG_FACTORS: std::ops::RangeInclusive<i32> = -6..=10;
-const FLOORS: [f32; 6] = [0.0, 0.02, 0.05, 0.1, 0.2, 0.3];
+/// How fast the temperature rises with an event's reports, and the floor with the correlation.
+const WARMING: f32 = 10.0;
+const FLOOR_SLOPE: f32 = 6.0;
+const MOST_FLOOR: f32 = 0.4;
+/// An event with this many reports has half the floor.
+const FLOOR_REPORTS: f32 = 5.0;
+/// Among candidates the temperature rises less, since copiers are discounted already.
+const CANDIDATE_WARMING: f32 = 2.0;
+/// The share of a label's lead that it loses where both other variants dissent, and the correlation from which it
+/// loses all of that. Where the model fits, the simpler variants are merely worse.
+const DISSENT: f32 = 0.1;
+const MISFIT: f32 = 0.03;
+/// How far gold labels are expected to move the logarithm of the temperature, and the floor.
+const SPREADS: [f32; 2] = [0.7, 0.3];
 
 /// Labels whose log odds are this close are tied. The random start leaves a gap of up to about half of it between
 /// labels whose evidence is symmetric.
@@ -89,68 +97,105 @@ pub fn correlation(totals: &[i64]) -> f32 {
     (covariance / variance).clamp(0.0, 0.3) as f32
 }
 
+/// How far errors are shared. Those that turn an event's verdict leave no residual, so a small correlation is only a
+/// part of them.
+fn sharing(correlation: f32) -> f32 {
+    (0.05 * correlation).sqrt().min(3.0 * correlation)
+}
+
 /// The discount that was found.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Calibration {
     pub correlation: f32,
     /// A factor on the temperature, which gold labels may have moved from 1.
     pub temperature: f32,
-    /// The probability that is spread over all labels.
+    /// The probability that is spread over all labels, for an event with very few reports.
     pub floor: f32,
     log_prior: Vec<f32>,
     /// Among candidates, the log odds of a label that no one gave. It also gets the floor.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub unclaimed: Option<f32>,
+    unclaimed: Option<f32>,
+    /// How many labels an event can have, in effect.
+    #[serde(skip)]
+    pub choices: f32,
 }
 
 impl Calibration {
-    pub fn new(correlation: f32, log_prior: &[f32]) -> Self {
-        Self {
-            correlation,
-            temperature: 1.0,
-            floor: (UNSEEN * correlation).min(MOST_FLOOR),
-            log_prior: log_prior.into(),
-            unclaimed: None,
-        }
+    pub fn new(correlation: f32, log_prior: &[f32], choices: f32, unclaimed: Option<f32>) -> Self {
+        let floor = (FLOOR_SLOPE * sharing(correlation)).min(MOST_FLOOR);
+        Self { correlation, temperature: 1.0, floor, log_prior: log_prior.into(), unclaimed, choices }
+    }
+
+    /// The same for a variant that has no label prior.
+    pub fn without_prior(&self) -> Self {
+        Self { log_prior: vec![0.0; self.log_prior.len()], ..self.clone() }
+    }
+
+    pub fn log_odds(&self, evidence: &[i64], out: &mut [f32]) {
+        log_odds(evidence, &self.log_prior, out);
     }
 
     /// An event's probabilities. Their order is that of the evidence, whatever the discount.
     pub fn apply(&self, evidence: &[i64], reports: u32, out: &mut [f32]) {
-        let temperature = self.temperature * (1.0 + UNSEEN * self.correlation * (reports.max(1) - 1) as f32);
-        log_odds(evidence, &self.log_prior, out);
+        let (reports, warming) =
+            (reports.max(1) as f32, if self.unclaimed.is_some() { CANDIDATE_WARMING } else { WARMING });
+        let temperature =
+            self.temperature * (1.0 + warming * sharing(self.correlation) * (reports - 1.0).powf(2.0 / 3.0));
+        let floor = self.floor * FLOOR_REPORTS / (FLOOR_REPORTS + reports);
+        self.log_odds(evidence, out);
         out.iter_mut().for_each(|log| *log /= temperature);
         let Some(unclaimed) = self.unclaimed else {
             slices::softmax(out);
-            let spread = self.floor / out.len() as f32;
-            return out.iter_mut().for_each(|p| *p = (1.0 - self.floor) * *p + spread);
+            let spread = floor / out.len() as f32;
+            return out.iter_mut().for_each(|p| *p = (1.0 - floor) * *p + spread);
         };
         let unclaimed = (unclaimed - fixed::to_evidence(evidence.iter().copied().max().unwrap_or(0))) / temperature;
         out.iter_mut().for_each(|log| *log = log.exp());
         let total = out.iter().sum::<f32>() + unclaimed.min(60.0).exp();
-        out.iter_mut().for_each(|odds| *odds *= (1.0 - self.floor) / total);
+        out.iter_mut().for_each(|odds| *odds *= (1.0 - floor) / total);
     }
 
-    /// The discount under which the evidence of gold events best foretells their labels, held near this one.
-    pub fn fitted_to_gold(self, shard: &Shard, board: &Board, pool: &mut dyn Pool) -> Result<Self> {
-        let with_floors =
-            |step: i32| FLOORS.map(|floor| Self { temperature: (0.25 * step as f32).exp(), floor, ..self.clone() });
-        let choices: Vec<Self> = std::iter::once(self.clone()).chain(LOG_FACTORS.flat_map(with_floors)).collect();
-        let mut logs = vec![0; choices.len()];
-        for &(event, label) in &shard.gold {
+    /// Moves some probability from an event's best label to a `rival`, which a `share` of the other variants prefer.
+    pub fn heed_dissent(&self, row: &mut [f32], rival: usize, share: f32) {
+        let best = argmax(row);
+        let moved = DISSENT * share * (self.correlation / MISFIT).min(1.0) * (row[best] - row[rival]) / 2.0;
+        let second = (0..row.len()).filter(|&place| place != best).map(|place| row[place]).fold(0.0, f32::max);
+        let moved = moved.min((row[best] - second) / 3.0);
+        (row[best], row[rival]) = (row[best] - moved, row[rival] + moved);
+    }
+
+    /// The mean of the discounts near this one, each weighted by how well the evidence of gold events foretells their
+    /// labels under it. A disputed event counts half, since such events are picked for review and are not typical.
+    pub fn fitted_to_gold(
+        self,
+        shard: &Shard,
+        board: &Board,
+        is_disputed: &[bool],
+        pool: &mut dyn Pool,
+    ) -> Result<Self> {
+        let moves: Vec<[f32; 2]> =
+            (-6..=8).flat_map(|heat| (-4..=4).map(move |floor| [0.25 * heat as f32, 0.15 * floor as f32])).collect();
+        let moved = |[heat, floor]: [f32; 2]| Self {
+            temperature: heat.exp(),
+            floor: (self.floor + floor).clamp(0.0, 0.9),
+            ..self.clone()
+        };
+        let (choices, mut logs): (Vec<Self>, _) = (moves.iter().copied().map(moved).collect(), vec![0; moves.len()]);
+        for (&(event, label), &is_disputed) in shard.gold.iter().zip(is_disputed) {
             let evidence = &board.evidence[shard.own_cells()][shard.row(event as usize)];
-            let mut probabilities = vec![0.0; evidence.len()];
+            let (mut probabilities, weight) = (vec![0.0; evidence.len()], if is_disputed { 0.5 } else { 1.0 });
             for (choice, log) in choices.iter().zip(&mut logs) {
                 choice.apply(evidence, shard.event_reports[event as usize], &mut probabilities);
-                *log += fixed::from_real(f64::from(probabilities[usize::from(label)].max(1e-3)).ln());
+                *log += fixed::from_real(weight * f64::from(probabilities[usize::from(label)].max(1e-3)).ln());
             }
         }
-        let prior = |choice: &Self| {
-            -0.5 * f64::from((choice.temperature.ln() / 0.5).powi(2) + ((choice.floor - self.floor) / 0.15).powi(2))
+        let totals = pool.sum(&logs)?;
+        let best = totals.iter().copied().max().unwrap_or(0);
+        let log = |(&total, &[heat, floor]): (&i64, &[f32; 2])| {
+            fixed::to_real(total - best) as f32 - 0.5 * ((heat / SPREADS[0]).powi(2) + (floor / SPREADS[1]).powi(2))
         };
-        let scored = choices
-            .into_iter()
-            .zip(pool.sum(&logs)?)
-            .map(|(choice, log)| (fixed::to_real(log) + prior(&choice), choice));
-        Ok(scored.reduce(|best, next| if next.0 > best.0 { next } else { best }).map_or(self.clone(), |best| best.1))
+        let mut weights: Vec<f32> = totals.iter().zip(&moves).map(log).collect();
+        slices::softmax(&mut weights);
+        Ok(moved([0, 1].map(|side| weights.iter().zip(&moves).map(|(weight, step)| weight * step[side]).sum())))
     }
 }

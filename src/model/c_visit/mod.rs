@@ -106,6 +106,12 @@ impl Revisable for CVisit {
         Some(self)
     }
 
+    fn pull(&self, _: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32 {
+        let message = &self.messages[report * self.sizes.labels..][..self.sizes.labels];
+        (message[towards] / against.map_or_else(|| message.iter().copied().fold(1.0, f32::min), |label| message[label]))
+            .ln()
+    }
+
     fn in_concert(&self) -> &[u8] {
         &self.in_concert
     }
@@ -175,7 +181,7 @@ impl Model for CVisit {
         board.evidence.fill(0);
         self.send(Step { shard, board, round });
         pool.total_evidence(board)?;
-        Calibration::new(correlation, &self.label_prior.logs).fitted_to_gold(shard, board, pool).map(Some)
+        Ok(Some(Calibration::new(correlation, &self.label_prior.logs, self.sizes.labels as f32, None)))
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

@@ -12,7 +12,9 @@ use crate::error::Result;
 use crate::math::{self, fixed};
 use crate::model::blocs::Voice;
 use crate::model::events::{self, Totals};
-use crate::model::{Board, Column, Communities, Habits, IN_CONCERT, Model, Outcome, Per, Pool, Revisable, Step, Sums};
+use crate::model::{
+    Board, Column, Communities, Habits, IN_CONCERT, Model, Outcome, Per, Pool, Revisable, Step, Sums, variants,
+};
 use crate::settings::Values;
 use crate::shard::Shard;
 
@@ -83,6 +85,10 @@ impl Revisable for ClaimsVisit {
         for (report, (weight, part)) in self.weights.iter().zip(&self.parts).enumerate() {
             board.evidence[shard.cell(report)] += fixed::from_evidence(weight * part);
         }
+    }
+
+    fn pull(&self, shard: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32 {
+        variants::pull(shard, report, towards, against) * self.weights[report] * self.parts[report]
     }
 
     fn in_concert(&self) -> &[u8] {
@@ -161,9 +167,7 @@ impl Model for ClaimsVisit {
         board.evidence.fill(0);
         self.send(Step { shard, board, round });
         pool.total_evidence(board)?;
-        let mut calibration = Calibration::new(correlation, &[]);
-        calibration.unclaimed = Some(self.unclaimed());
-        calibration.fitted_to_gold(shard, board, pool).map(Some)
+        Ok(Some(Calibration::new(correlation, &[], 1.0 / self.coincidence, Some(self.unclaimed()))))
     }
 
     fn revisable(&mut self) -> Option<&mut dyn Revisable> {

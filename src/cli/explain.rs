@@ -1,0 +1,43 @@
+//! `explain`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::Context;
+use super::placement::available_cores;
+use crate::dataflow::{self, Workers};
+use crate::error::Result;
+use crate::job;
+
+#[derive(Args)]
+pub struct Explain {
+    /// The folder that `infer --save` or `update --save` wrote
+    model: PathBuf,
+    /// The ids of events
+    #[arg(required = true, allow_negative_numbers = true)]
+    events: Vec<String>,
+    /// Write a line of JSON for each event, in place of text
+    #[arg(long)]
+    json: bool,
+    /// Workers [default: the cores that this job was given]
+    #[arg(long, value_name = "T", value_parser = clap::value_parser!(u16).range(1..=512))]
+    threads: Option<u16>,
+}
+
+impl Explain {
+    pub fn run(self, context: &mut Context) -> Result<()> {
+        let (threads, is_json) = (self.threads.map_or_else(available_cores, usize::from), self.json);
+        let workers = Workers { control: context.control.clone(), ..Workers::local(threads) };
+        let mut all = dataflow::execute(workers, move |mesh| {
+            let mut fitted = job::update::open(mesh, &self.model)?;
+            let described = job::Description::of(mesh, &mut fitted.engine)?;
+            job::explain(mesh, &mut fitted.engine, &described, &self.events)
+        })?;
+        let texts = all
+            .swap_remove(0)
+            .into_iter()
+            .map(|one| if is_json { format!("{}\n", serde_json::json!(one)) } else { one.to_string() });
+        job::print(texts.collect::<Vec<_>>().join(if is_json { "" } else { "\n" }))
+    }
+}

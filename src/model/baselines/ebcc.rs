@@ -1,0 +1,134 @@
+//! Enhanced Bayesian classifier combination (Li, Rubinstein and Cohn, 2019), by mean-field inference.
+//!
+//! Each label has several subtypes, and an agent has a distribution of reports for each. So the reports on an event
+//! may be correlated given its label. An event's traits are its probability of each label and subtype: rho.
+
+use crate::math::random::Random;
+use crate::math::special::digamma;
+use crate::math::{fixed, slices};
+use crate::model::events::Totals;
+use crate::model::{Board, Column, Model, Outcome, Per, Step, Sums};
+use crate::settings::Values;
+use crate::shard::Shard;
+
+/// The pseudo-counts of all subtypes of a label together, of an agent's right label, and of each wrong one.
+const SUBTYPE_PRIOR: f64 = 0.1;
+const RIGHT_PRIOR: f64 = 4.0;
+const WRONG_PRIOR: f64 = 1.0;
+
+pub struct Ebcc {
+    subtypes: usize,
+    seed: u64,
+    /// The pseudo-count of each label, which is its share of the votes summed over the events.
+    label_prior: Vec<f64>,
+    /// E log tau + E log pi, for each label and subtype.
+    log_shares: Vec<f32>,
+}
+
+impl Ebcc {
+    pub fn new(values: &Values, shard: &Shard, board: &mut Board) -> Self {
+        let (labels, subtypes) = (shard.sizes.labels, values.communities);
+        board.give_traits(shard, labels * subtypes, labels * subtypes);
+        Self { subtypes, seed: values.seed, label_prior: vec![0.0; labels], log_shares: vec![0.0; labels * subtypes] }
+    }
+}
+
+impl Model for Ebcc {
+    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+        if round == 0 {
+            board.add_votes(shard);
+            return Sums::new();
+        }
+        let (width, labels) = (self.log_shares.len(), shard.sizes.labels);
+        let row = |report: usize| {
+            shard.reports.events[report] as usize * width..(shard.reports.events[report] as usize + 1) * width
+        };
+        let (mut reports, mut totals, mut logs) = (Vec::new(), vec![0.0; width], vec![0.0; width]);
+        for agent in (0..shard.own_agents()).filter(|&agent| !shard.reports.of(agent).is_empty()) {
+            let count = |sums: &mut [f64], reports: &[usize], traits: &[f32]| {
+                sums.fill(0.0);
+                reports.iter().for_each(|&report| {
+                    sums.iter_mut().zip(&traits[row(report)]).for_each(|(sum, &p)| *sum += f64::from(p))
+                });
+            };
+            reports.clear();
+            reports.extend(shard.reports.of(agent));
+            reports.sort_by_key(|&report| shard.reports.labels[report]);
+            count(&mut totals, &reports, &board.traits);
+            totals
+                .iter_mut()
+                .for_each(|total| *total = digamma(*total + RIGHT_PRIOR + WRONG_PRIOR * (labels - 1) as f64));
+            for alike in reports.chunk_by(|&a, &b| shard.reports.labels[a] == shard.reports.labels[b]) {
+                count(&mut logs, alike, &board.traits);
+                let prior = |state: usize| {
+                    if state / self.subtypes == usize::from(shard.reports.labels[alike[0]]) {
+                        RIGHT_PRIOR
+                    } else {
+                        WRONG_PRIOR
+                    }
+                };
+                let evidence: Vec<f32> =
+                    (0..width).map(|state| (digamma(logs[state] + prior(state)) - totals[state]) as f32).collect();
+                alike.iter().for_each(|&report| fixed::add_evidence(&mut board.tallies[row(report)], &evidence));
+            }
+        }
+        Sums::new()
+    }
+
+    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
+        let (width, subtypes) = (self.log_shares.len(), self.subtypes);
+        let (mut moved, mut masses) = (0, vec![0; width]);
+        for (event, local) in shard.events.own.clone().enumerate() {
+            let (rho, tallies) =
+                (&mut board.traits[local * width..][..width], &board.tallies[local * width..][..width]);
+            let (votes, gold) =
+                (&board.evidence[shard.own_cells()][shard.row(event)], shard.gold_of(event).map(usize::from));
+            let (base, mut random) = (
+                tallies.iter().copied().max().unwrap_or(0),
+                Random::new(self.seed, "subtypes").keyed(shard.events.global[local].into()),
+            );
+            for (label, states) in rho.chunks_exact_mut(subtypes).enumerate() {
+                if round == 0 {
+                    // A label's share of the votes is dealt to its subtypes at random.
+                    states.fill_with(|| random.gamma(1) as f32);
+                    slices::normalise(states);
+                    states.iter_mut().for_each(|p| *p = (*p * fixed::to_evidence(votes[label]) + 1e-20).ln());
+                } else {
+                    let logs = tallies.iter().zip(&self.log_shares).skip(label * subtypes);
+                    states
+                        .iter_mut()
+                        .zip(logs)
+                        .for_each(|(log, (&sum, share))| *log = fixed::to_evidence(sum - base) + share);
+                }
+                gold.is_some_and(|gold| gold != label).then(|| states.fill(f32::MIN));
+            }
+            slices::softmax(rho);
+            masses.iter_mut().zip(&*rho).for_each(|(mass, &p)| *mass += fixed::from_share(p));
+            let nu = board.nu[shard.own_cells()][shard.row(event)]
+                .iter_mut()
+                .zip(rho.chunks_exact(subtypes).map(|states| states.iter().sum::<f32>().min(1.0)));
+            moved +=
+                fixed::from_share(0.5 * nu.map(|(old, new)| (new - std::mem::replace(old, new)).abs()).sum::<f32>());
+        }
+        [shard.events.own.len() as i64, moved].into_iter().chain(masses).collect()
+    }
+
+    fn globals(&mut self, round: i32, _: &[i64], events: &[i64]) -> Outcome {
+        let by_label = events[2..].chunks_exact(self.subtypes).zip(self.log_shares.chunks_exact_mut(self.subtypes));
+        for ((masses, logs), prior) in by_label.zip(&mut self.label_prior) {
+            let mass = fixed::to_real(masses.iter().sum());
+            *prior = if round == 0 { mass.max(0.5) } else { *prior };
+            let of_label = digamma(*prior + mass) - digamma(SUBTYPE_PRIOR + mass);
+            let of_subtype = |mass: i64| digamma(SUBTYPE_PRIOR / self.subtypes as f64 + fixed::to_real(mass));
+            logs.iter_mut().zip(masses).for_each(|(log, &mass)| *log = (of_label + of_subtype(mass)) as f32);
+        }
+        Totals(events).outcome()
+    }
+
+    fn state(&mut self) -> Vec<Column<'_>> {
+        vec![
+            Column::new("label_counts", Per::Job, &mut self.label_prior),
+            Column::new("log_shares", Per::Job, &mut self.log_shares),
+        ]
+    }
+}

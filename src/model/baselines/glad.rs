@@ -1,0 +1,88 @@
+//! GLAD (Whitehill, Ruvolo, Wu, Bergsma and Movellan, 2009). A report is right with the chance 1 / (1 + e^(-alpha beta)),
+//! where alpha is its agent's ability and 1 / beta its event's difficulty.
+//!
+//! A round takes one step of Fisher scoring in every alpha and every log beta, under Gaussian priors.
+
+use super::confusion_em::settle;
+use crate::math::fixed;
+use crate::model::events::{LabelPrior, Tally, Totals};
+use crate::model::{Board, Column, Model, Outcome, Per, Step, Sums};
+use crate::settings::StatePrior;
+use crate::shard::Shard;
+
+/// The mean of alpha and of log beta. Their variance is 1.
+const MEAN: f32 = 1.0;
+/// Both kinds of parameter move at once, so each goes only part of the way, and never far.
+const STEP: f32 = 0.5;
+const MOST_STEP: f32 = 0.5;
+
+pub struct Glad {
+    ability: Vec<f32>,
+    uniform: LabelPrior,
+}
+
+impl Glad {
+    /// An event's trait is log beta less its mean, and its tallies are the slope and the information in that.
+    pub fn new(shard: &Shard, board: &mut Board) -> Self {
+        board.give_traits(shard, 1, 2);
+        Self {
+            ability: vec![MEAN; shard.own_agents()],
+            uniform: LabelPrior::new(StatePrior::Uniform, shard.sizes.labels),
+        }
+    }
+}
+
+fn step(from_mean: f32, slope: f32, information: f32) -> f32 {
+    (STEP * (slope - from_mean) / (information + 1.0)).clamp(-MOST_STEP, MOST_STEP)
+}
+
+impl Model for Glad {
+    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+        if round == 0 {
+            board.add_votes(shard);
+            return Sums::new();
+        }
+        let wrong_labels = ((shard.sizes.labels - 1).max(1) as f32).ln();
+        for (agent, ability) in self.ability.iter_mut().enumerate() {
+            // A report's beta, how much likelier it is right than the model expects, and the variance of that.
+            let terms = |board: &Board, report: usize, ability: f32| {
+                let ease = (MEAN + board.traits[shard.reports.events[report] as usize]).exp();
+                let chance = 1.0 / (1.0 + (-ability * ease).exp());
+                [ease, board.nu[shard.cell(report)] - chance, chance * (1.0 - chance)]
+            };
+            let add = |sums: [f32; 2], [ease, surprise, variance]: [f32; 3]| {
+                [sums[0] + ease * surprise, sums[1] + ease * ease * variance]
+            };
+            let [slope, information] =
+                shard.reports.of(agent).map(|report| terms(board, report, *ability)).fold([0.0; 2], add);
+            *ability += step(*ability - MEAN, slope, information);
+            for report in shard.reports.of(agent) {
+                let ([ease, surprise, variance], event) =
+                    (terms(board, report, *ability), shard.reports.events[report] as usize);
+                let log_odds = *ability * ease;
+                fixed::add_evidence(
+                    &mut board.tallies[2 * event..][..2],
+                    &[log_odds * surprise, log_odds * log_odds * variance],
+                );
+                board.evidence[shard.cell(report)] += fixed::from_evidence(log_odds + wrong_labels);
+            }
+        }
+        Sums::new()
+    }
+
+    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
+        for event in shard.events.own.clone() {
+            let [slope, information] = [0, 1].map(|part| fixed::to_evidence(board.tallies[2 * event + part]));
+            board.traits[event] += step(board.traits[event], slope, information);
+        }
+        settle(Step { shard, board, round }, &self.uniform, Tally::Plain)
+    }
+
+    fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {
+        Totals(events).outcome()
+    }
+
+    fn state(&mut self) -> Vec<Column<'_>> {
+        vec![Column::new("ability", Per::Agent, &mut self.ability)]
+    }
+}

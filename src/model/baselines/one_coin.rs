@@ -1,0 +1,48 @@
+//! Dawid and Skene's model with one skill for each agent, whose errors fall evenly on the wrong labels (Zhang, Chen,
+//! Zhou and Jordan, 2014), fitted by expectation-maximisation.
+
+use super::confusion_em::settle;
+use crate::math::fixed;
+use crate::model::events::{LabelPrior, Tally, Totals};
+use crate::model::{Column, Model, Outcome, Step, Sums, profile};
+use crate::settings::Values;
+
+/// A skill stays this far from 0 and 1, where a report would be certain.
+const MARGIN: f64 = 1e-10;
+
+pub struct OneCoin(LabelPrior);
+
+impl OneCoin {
+    pub fn new(values: &Values, labels: usize) -> Self {
+        Self(LabelPrior::new(values.state_prior, labels))
+    }
+}
+
+impl Model for OneCoin {
+    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+        if round == 0 {
+            board.add_votes(shard);
+            return Sums::new();
+        }
+        for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
+            let skill =
+                (profile::right(shard, board, reports.clone()) / reports.len() as f64).clamp(MARGIN, 1.0 - MARGIN);
+            let weight = (skill * (shard.sizes.labels - 1).max(1) as f64 / (1.0 - skill)).ln();
+            reports.for_each(|report| board.evidence[shard.cell(report)] += fixed::from_evidence(weight as f32));
+        }
+        Sums::new()
+    }
+
+    fn events(&mut self, step: Step<'_>) -> Sums {
+        settle(step, &self.0, Tally::AllEvents)
+    }
+
+    fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {
+        self.0.learn(&Totals(events), MARGIN);
+        Totals(events).outcome()
+    }
+
+    fn state(&mut self) -> Vec<Column<'_>> {
+        vec![self.0.column()]
+    }
+}

@@ -1,0 +1,138 @@
+//! Simpler readings of the same reports, to set beside C-VISIT's. Where they disagree, only known labels can tell
+//! which is right.
+//!
+//! In each, a report adds log odds to its own label alone, and one that was made in concert keeps those that C-VISIT
+//! gave it. No report's weight rests on the verdict of its own event, so a gold event tests them fairly.
+
+use serde::{Deserialize, Serialize};
+
+use super::events::{self, softmax};
+use super::{Board, Pool, Revisable, Step};
+use crate::error::Result;
+use crate::math::fixed;
+use crate::shard::Shard;
+
+/// How many of an agent's own reports the mean skill is worth.
+const WORTH: f32 = 10.0;
+const FIRST_SKILL: f32 = 0.5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Variant {
+    CVisit,
+    OneSkill,
+    Voting,
+}
+
+impl Variant {
+    pub const ALL: [Self; 3] = [Self::CVisit, Self::OneSkill, Self::Voting];
+
+    pub fn name(self) -> &'static str {
+        ["c-visit", "one skill for each agent", "voting"][self as usize]
+    }
+
+    /// The gold events that it is credited with. C-VISIT is the best on most data, but once some gold events are
+    /// `disputed`, a tie goes to the simpler variants.
+    pub fn head_start(self, disputed: u64) -> f64 {
+        [(1.2 - 0.25 * disputed as f64).max(0.0), 0.1, 0.05][self as usize]
+    }
+}
+
+/// The sign with which a report's weight counts for one place in its event's row against another.
+pub fn pull(shard: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32 {
+    let own = usize::from(shard.reports.labels[report]);
+    f32::from(i8::from(own == towards) - i8::from(Some(own) == against))
+}
+
+/// Works out a variant's evidence on a board. It overwrites nu.
+pub struct Reader<'a> {
+    pub shard: &'a Shard,
+    pub model: &'a dyn Revisable,
+    /// How many labels an event can have, in effect.
+    pub choices: f32,
+}
+
+impl Reader<'_> {
+    /// The odds that a report gives its label.
+    fn odds(&self, skill: f32) -> f32 {
+        1.0 + self.choices * skill / (1.0 - skill)
+    }
+
+    fn send(&self, board: &mut Board, report: usize, weight: f32, weights: &mut Option<&mut Vec<f32>>) {
+        let (shard, own) = (self.shard, usize::from(self.shard.reports.labels[report]));
+        let weight =
+            if self.model.in_concert()[report] == 0 { weight } else { self.model.pull(shard, report, own, None) };
+        board.evidence[shard.cell(report)] += fixed::from_evidence(weight);
+        weights.iter_mut().for_each(|weights| weights.push(weight));
+    }
+
+    /// Leaves the totals of reports that all have one skill, and in `weights` each own report's.
+    pub fn vote(
+        &self,
+        board: &mut Board,
+        skill: Option<f32>,
+        mut weights: Option<&mut Vec<f32>>,
+        pool: &mut dyn Pool,
+    ) -> Result<()> {
+        let weight = self.odds(skill.unwrap_or(FIRST_SKILL)).ln();
+        board.evidence.fill(0);
+        (0..self.shard.reports.len()).for_each(|report| self.send(board, report, weight, &mut weights));
+        pool.total_evidence(board)
+    }
+
+    /// From the totals of [`Self::vote`] to those of a skill for each agent, in some passes. Returns the mean skill.
+    pub fn learn(
+        &self,
+        board: &mut Board,
+        passes: usize,
+        mut weights: Option<&mut Vec<f32>>,
+        pool: &mut dyn Pool,
+    ) -> Result<f32> {
+        let (shard, in_concert) = (self.shard, self.model.in_concert());
+        let (mut skills, mut mean, mut knew) = (vec![FIRST_SKILL; shard.own_agents()], FIRST_SKILL, Vec::new());
+        for pass in 1..=passes {
+            events::settle_candidates(Step { shard, board, round: 0 }, |evidence, row| {
+                softmax(evidence, f32::NEG_INFINITY, row)
+            });
+            pool.share_nu(board)?;
+            board.evidence.fill(0);
+            let mut sums = [0; 2];
+            for (agent, skill) in skills.iter_mut().enumerate() {
+                let (reports, odds) = (shard.reports.of(agent), self.odds(*skill));
+                // The chance that the agent knew each label, going by the rest of the event.
+                let of_report = |report: usize| {
+                    let nu = board.nu[shard.cell(report)];
+                    let right = *skill * nu / (nu + odds * (1.0 - nu));
+                    if in_concert[report] == 0 { right / (right + (1.0 - *skill) / self.choices) } else { 0.0 }
+                };
+                knew.clear();
+                knew.extend(reports.clone().map(of_report));
+                let (known, count) = (
+                    knew.iter().sum::<f32>(),
+                    in_concert[reports.clone()].iter().filter(|&&mark| mark == 0).count() as f32,
+                );
+                let from = |known: f32, count: f32| ((WORTH * mean + known) / (WORTH + count)).clamp(0.01, 0.99);
+                *skill = from(known, count);
+                let (shared, is_last) = (self.odds(*skill).ln(), pass == passes);
+                for (report, knew) in reports.zip(&knew) {
+                    // Only a gold event needs the weight that leaves it out.
+                    let weight = if is_last && passes > QUICK {
+                        self.odds(from(known - knew, count - 1.0)).ln()
+                    } else {
+                        shared
+                    };
+                    self.send(board, report, weight, &mut weights.as_deref_mut().filter(|_| is_last));
+                }
+                fixed::add(&mut sums, &[known, count].map(|sum| fixed::from_real(sum.into())));
+            }
+            let totals = pool.sum(&sums)?;
+            mean = (totals[0] as f64 / totals[1].max(1) as f64).clamp(0.01, 0.99) as f32;
+            pool.total_evidence(board)?;
+        }
+        Ok(mean)
+    }
+}
+
+/// The passes that are enough to see where the variants disagree, and those of a variant that may be chosen.
+pub const QUICK: usize = 2;
+pub const THOROUGH: usize = 5;
