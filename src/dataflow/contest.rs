@@ -69,7 +69,7 @@ impl Field<'_> {
         pool: &mut dyn Pool,
     ) -> Result<Calibration> {
         let (reader, shown) = (
-            Reader { shard: self.shard, model: self.model, choices: self.calibration.choices },
+            Reader::new(self.shard, self.model, self.calibration.choices),
             std::mem::replace(&mut self.shown, variant),
         );
         match variant {
@@ -100,7 +100,7 @@ pub fn hold(
     probabilities: &mut [f32],
     pool: &mut dyn Pool,
 ) -> Result<Contest> {
-    let (gold_events, nu) = (pool.sum(&[shard.gold.len() as i64])?[0] as u64, board.nu.to_vec());
+    let (gold_events, nu) = (pool.sum(&[shard.gold.len() as i64])?[0] as u64, board.nu[shard.own_cells()].to_vec());
     let passes = if gold_events > 0 { THOROUGH } else { QUICK };
     let mut field =
         Field { shard, model, calibration: calibration.clone(), passes, skill: None, shown: Variant::CVisit };
@@ -149,7 +149,8 @@ pub fn hold(
             }
         });
     }
-    board.nu.copy_from_slice(&nu);
+    board.nu[shard.own_cells()].copy_from_slice(&{ nu });
+    pool.share_nu(board)?;
     let disputed = || dissent.iter().enumerate().filter(|row| row.1.1 > 0);
     for (event, &(rival, count)) in disputed().filter(|_| gold_events == 0) {
         calibration.heed_dissent(&mut probabilities[shard.row(event)], rival.into(), f32::from(count) / 2.0);

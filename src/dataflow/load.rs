@@ -27,8 +27,8 @@ pub enum Source {
 /// One worker's rows, as they were read.
 #[derive(Clone)]
 pub struct Unsorted {
-    tables: Tables,
-    warnings: Vec<String>,
+    pub(super) tables: Tables,
+    pub(super) warnings: Vec<String>,
     is_label_guessed: bool,
 }
 
@@ -140,10 +140,6 @@ impl Unsorted {
         loaded.warnings = warnings;
         Ok(loaded)
     }
-}
-
-pub fn load(mesh: &mut Mesh<'_>, source: &Source, admit: &Admit<'_>) -> Result<Loaded> {
-    Unsorted::read(mesh, source)?.load(mesh, admit)
 }
 
 impl Loaded {

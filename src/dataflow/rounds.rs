@@ -17,7 +17,7 @@ use crate::cluster::Control;
 use crate::error::Result;
 use crate::math::fixed;
 use crate::model::{self, Board, Column, Model, Outcome, Per, Phase, Step};
-use crate::settings::Settings;
+use crate::settings::{Method, Settings};
 
 // What parcels hold.
 const VOICES: usize = 0;
@@ -82,6 +82,29 @@ impl Engine {
         let (round, rounds, tolerance) =
             (model.first_round() - 1, settings.rounds() as i32, settings.values().tolerance);
         Ok(Self { data, model, board, blocs: None, trace: Vec::new(), round, rounds, tolerance })
+    }
+
+    /// An engine at its starting point. Blocs are found first, while the model takes no memory.
+    pub fn start(mesh: &mut Mesh<'_>, data: Rc<Loaded>, settings: &Settings) -> Result<Self> {
+        let values = settings.values();
+        let is_screened = values.method == Method::CVisit && !values.independent;
+        let (found, voices) = if is_screened { blocs::screen(mesh, &data, values.seed)? } else { Default::default() };
+        let least = model::least_for_start(settings, &data.shard);
+        let heads = least.filter(|_| found.is_none()).map(|_| blocs::heads(mesh, &data, values.seed)).transpose()?;
+        let mut engine = Self::new(mesh, data, settings)?;
+        engine
+            .model
+            .revisable()
+            .filter(|_| !voices.is_empty())
+            .map(|model| model.discount(&engine.data.shard, &voices));
+        if let Some((least, heads)) = least.zip(heads.as_ref().or(found.as_ref().map(|found| &found.heads)))
+            && let Some(start) =
+                blocs::start::find(mesh, &engine.data, &mut engine.board, heads, values.communities, least)?
+        {
+            engine.model.start_from(&start);
+            engine.round = engine.model.first_round() - 1;
+        }
+        Ok(Self { blocs: found, ..engine })
     }
 
     /// Finds the blocs, if the method and the settings heed them, and has the model discount their concert. Returns

@@ -20,7 +20,7 @@ pub use options::{ColumnNames, DateOrder, GraphFormat, Kind, ReadOptions};
 pub use piece::{pieces, probe, starts};
 pub use sources::{encoding_named, list, signature};
 pub use tables::{
-    Counts, Dictionary, FileNote, Known, Labels, Numbering, Tables, Unplaced, best_spelling, fold, order,
+    Counts, Dictionary, FileNote, Known, Labels, Numbering, Sketches, Tables, Unplaced, best_spelling, fold, order,
 };
 
 #[cfg(test)]

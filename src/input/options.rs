@@ -92,6 +92,9 @@ pub struct ReadOptions {
     /// Note the event of each row of a wide table, for known labels that go by row.
     #[serde(skip)]
     pub keeps_rows: bool,
+    /// A worker that reads more rows keeps only sketches of them.
+    #[serde(skip)]
+    pub most_rows: Option<u64>,
 }
 
 impl ReadOptions {

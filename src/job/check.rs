@@ -4,20 +4,42 @@ use std::fmt::Write;
 
 use super::memory::{self, Spread};
 use super::{Task, findings, publish};
-use crate::dataflow::{self, Mesh};
-use crate::error::{Result, listed};
+use crate::dataflow::{Mesh, Outline, Source, Unsorted};
+use crate::error::{Error, Result, listed};
 use crate::model;
 use crate::settings::Form;
 
+/// A row that is kept and sorted takes at most a quarter of this many bytes, so `check` stays well within its limit.
+const BYTES_FOR_A_ROW: u64 = 400;
+const FEWEST_ROWS: u64 = 100_000;
+const ESTIMATED: &str = "the data is too large to keep here, so agents, events, labels and overlap are estimates, \
+    good to about 1%. Repeats are not merged, and the columns chosen are not tested against the data";
+
+fn outline(mesh: &mut Mesh<'_>, task: &Task) -> Result<Outline> {
+    let mut source = task.source.clone();
+    if let Source::Files(_, options) = &mut source {
+        let limit = task.memory_limit.into_iter().chain(memory::limit()).min();
+        options.most_rows = limit.map(|bytes| (bytes / BYTES_FOR_A_ROW).max(FEWEST_ROWS) / mesh.workers() as u64);
+    }
+    let mut rows = Unsorted::read(mesh, &source)?;
+    match Outline::sketched(mesh, &mut rows)? {
+        Some(outline) => Ok(outline),
+        None => rows
+            .load(mesh, &|sizes| Ok(model::admit(&task.settings, sizes).unwrap_or(Form::Candidates)))
+            .map(Outline::of),
+    }
+}
+
 /// `spread` is that of the run that is planned.
 pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
-    let data = dataflow::load(mesh, &task.source, &|sizes| {
-        Ok(model::admit(&task.settings, sizes).unwrap_or(Form::Candidates))
-    })?;
+    let data = outline(mesh, task)?;
     if mesh.index() > 0 {
         return Ok(());
     }
-    let (sizes, counts, method) = (&data.shard.sizes, &data.counts, task.settings.values().method);
+    if data.sizes.reports == 0 {
+        return Err(Error::data("there is no report with a label; check the label column"));
+    }
+    let (sizes, counts, method) = (&data.sizes, &data.counts, task.settings.values().method);
     let mut lines: Vec<(String, String)> = Vec::new();
     let mut add = |name: &str, text: String| lines.push((name.into(), text));
     for note in data.notes.iter().take(20) {
@@ -28,20 +50,18 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     if data.notes.len() > 20 {
         add("file", format!("and {} more", data.notes.len() - 20));
     }
+    (!data.is_exact).then(|| add("note", ESTIMATED.into()));
     add("reports", format!("{} from {} rows", sizes.reports, counts.report_rows));
     add("agents", format!("{}, of which {} have reports", sizes.agents, counts.agents_with_reports));
     add("events", sizes.events.to_string());
-    let some =
-        data.candidates.as_ref().filter(|_| data.labels.names.is_empty()).map(|candidates| &candidates.lexicon.names);
-    add("labels", format!("{}: {}", sizes.labels, listed(some.unwrap_or(&data.labels.names), 30)));
-    data.candidates.is_some().then(|| add("form", findings::CANDIDATES.into()));
+    add("labels", format!("{}: {}", sizes.labels, listed(&data.labels, 30)));
+    let form = model::admit(&task.settings, sizes);
+    (!matches!(form, Ok(Form::Matrix))).then(|| add("form", findings::CANDIDATES.into()));
     if counts.link_rows > 0 {
+        let repeats = if data.is_exact { format!("{} repeats, ", counts.repeated_links) } else { String::new() };
         add(
             "links",
-            format!(
-                "{} from {} rows ({} repeats, {} self-links)",
-                sizes.links, counts.link_rows, counts.repeated_links, counts.self_links
-            ),
+            format!("{} from {} rows ({repeats}{} self-links)", sizes.links, counts.link_rows, counts.self_links),
         );
         let (both, percent) =
             (counts.agents_with_both, 100.0 * counts.agents_with_both as f64 / counts.agents_with_reports as f64);
@@ -58,7 +78,9 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
         ("truth", counts.truth_rows, counts.unused_truth_rows),
         ("gold", counts.gold_rows, counts.unused_gold_rows),
     ] {
-        (rows > 0).then(|| add(name, format!("{} of {rows} rows are used", rows - unused)));
+        let text =
+            if data.is_exact { format!("{} of {rows} rows are used", rows - unused) } else { format!("{rows} rows") };
+        (rows > 0).then(|| add(name, text));
     }
     add(
         "skipped",
@@ -67,13 +89,9 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
             counts.empty_labels, counts.missing_labels, counts.rejected, counts.superseded_reports
         ),
     );
-    add(
-        "merged",
-        format!(
-            "{} repeated reports; {} conflicting ones all count",
-            counts.repeated_reports, counts.conflicting_reports
-        ),
-    );
+    let (repeated, conflicting) = (counts.repeated_reports, counts.conflicting_reports);
+    data.is_exact
+        .then(|| add("merged", format!("{repeated} repeated reports; {conflicting} conflicting ones all count")));
     for processes in [1, 4, 16].map(|factor| factor * spread.processes) {
         let needed = memory::shown(memory::estimate(&task.settings, sizes, Spread { processes, ..spread }));
         add(
@@ -92,5 +110,5 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     let text = lines.iter().fold(String::new(), |mut text, (name, line)| {
         writeln!(text, "{name:10} {line}").map_or(String::new(), |()| text)
     });
-    publish::print(text).and(model::admit(&task.settings, sizes).map(drop))
+    publish::print(text).and(form.map(drop))
 }

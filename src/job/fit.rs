@@ -35,9 +35,8 @@ pub fn fit(
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
         None => {
-            let mut engine = Engine::new(mesh, data, settings)?;
-            engine.screen(mesh, settings)?;
-            engine.blocs.is_some().then(|| phases.end("blocs"));
+            let engine = Engine::start(mesh, data, settings)?;
+            (engine.blocs.is_some() || engine.data.shard.sizes.links > 0).then(|| phases.end("blocs"));
             (engine, Halt::Pause)
         }
     };

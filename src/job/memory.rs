@@ -38,7 +38,7 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
         (copies(agents, link_ends), copies(events, reports), model::footprint(settings, sizes, form));
     let names = if form == Form::Matrix { 0.0 } else { 24.0 * reports + 200.0 * (sizes.labels as f64).min(reports) };
 
-    let loading = 26.0 * reports + 14.0 * link_ends + 24.0 * (agents + events + agent_copies + event_copies);
+    let loading = 16.0 * reports + 8.0 * link_ends + 24.0 * (agents + events + agent_copies + event_copies);
     let shard = 6.0 * reports + 4.0 * link_ends + 20.0 * agents + 12.0 * events + 8.0 * (agent_copies + event_copies);
     let board = needs.voice * (agents + 2.0 * agent_copies) + labels * (16.0 * events + 20.0 * event_copies);
     let rounds = shard

@@ -4,11 +4,11 @@ use serde::Serialize;
 
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, shown};
-use crate::model::{Column, IN_CONCERT, Per};
+use crate::model::{Column, FROM_BLOCS, IN_CONCERT, Per};
 use crate::store::{self, Manifest, Section, Shelf};
 
 /// The columns that format 1 lacks. They stay as they are where a snapshot does not have them.
-const OPTIONAL: [&str; 2] = [IN_CONCERT, "group_length"];
+const OPTIONAL: [&str; 3] = [IN_CONCERT, FROM_BLOCS, "group_length"];
 
 /// Fails now if some worker could not write to the shelf later.
 pub fn try_shelf(mesh: &mut Mesh<'_>, shelf: &Shelf) -> Result<()> {

@@ -43,6 +43,9 @@ pub trait Model {
         0
     }
 
+    /// Takes its communities from the blocs, before the first round; see [`least_for_start`].
+    fn start_from(&mut self, _start: &blocs::start::Start) {}
+
     /// Work on own agents that neighbours must see before the main step.
     fn sweep(&mut self, _step: Step<'_>) -> Sums {
         Sums::new()
@@ -134,6 +137,8 @@ pub trait Revisable {
 
 /// The name of the column of [`Revisable::in_concert`].
 pub const IN_CONCERT: &str = "in_concert";
+/// That of the column that says whether C-VISIT has started from the blocs.
+pub const FROM_BLOCS: &str = "from_blocs";
 
 /// Sums over all shards, for work outside the rounds. All shards must make the same calls.
 pub trait Pool {
@@ -267,6 +272,18 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
         _ => 0.0,
     };
     Footprint { agent, report, voice, fixed, event }
+}
+
+/// If the method can start from the blocs: the reports that one needs for each cell of its table.
+pub fn least_for_start(settings: &Settings, shard: &Shard) -> Option<f64> {
+    let values = settings.values();
+    let least = match values.method {
+        Method::CVisit if values.c_visit.bloc_start => Some(20.0),
+        // Its own start pays no heed to the reports at all, so it gains from much smaller blocs.
+        Method::SVisit if values.s_visit.bloc_start => Some(1.0),
+        _ => None,
+    };
+    least.filter(|_| shard.sizes.links > 0 && shard.claims.is_none() && values.communities > 1)
 }
 
 /// For each own event, the global index and label of each of its reporters, in that order.

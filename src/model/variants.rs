@@ -6,10 +6,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::board::AHEAD;
 use super::events::{self, softmax};
 use super::{Board, Pool, Revisable, Step};
 use crate::error::Result;
-use crate::math::fixed;
+use crate::math::{fixed, prefetch};
 use crate::shard::Shard;
 
 /// How many of an agent's own reports the mean skill is worth.
@@ -46,22 +47,32 @@ pub fn pull(shard: &Shard, report: usize, towards: usize, against: Option<usize>
 
 /// Works out a variant's evidence on a board. It overwrites nu.
 pub struct Reader<'a> {
-    pub shard: &'a Shard,
-    pub model: &'a dyn Revisable,
+    shard: &'a Shard,
+    model: &'a dyn Revisable,
+    in_concert: &'a [u8],
     /// How many labels an event can have, in effect.
-    pub choices: f32,
+    choices: f32,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    pub fn new(shard: &'a Shard, model: &'a dyn Revisable, choices: f32) -> Self {
+        Self { shard, model, in_concert: model.in_concert(), choices }
+    }
+
     /// The odds that a report gives its label.
     fn odds(&self, skill: f32) -> f32 {
         1.0 + self.choices * skill / (1.0 - skill)
     }
 
+    /// Adds a report to the evidence, and fetches the rows that a later one will need.
+    #[inline(always)]
     fn send(&self, board: &mut Board, report: usize, weight: f32, weights: &mut Option<&mut Vec<f32>>) {
         let (shard, own) = (self.shard, usize::from(self.shard.reports.labels[report]));
-        let weight =
-            if self.model.in_concert()[report] == 0 { weight } else { self.model.pull(shard, report, own, None) };
+        if report + AHEAD < shard.reports.len() {
+            prefetch(&board.evidence, shard.cell(report + AHEAD));
+            prefetch(&board.nu, shard.cell(report + AHEAD));
+        }
+        let weight = if self.in_concert[report] == 0 { weight } else { self.model.pull(shard, report, own, None) };
         board.evidence[shard.cell(report)] += fixed::from_evidence(weight);
         weights.iter_mut().for_each(|weights| weights.push(weight));
     }
@@ -88,7 +99,7 @@ impl Reader<'_> {
         mut weights: Option<&mut Vec<f32>>,
         pool: &mut dyn Pool,
     ) -> Result<f32> {
-        let (shard, in_concert) = (self.shard, self.model.in_concert());
+        let (shard, in_concert) = (self.shard, self.in_concert);
         let (mut skills, mut mean, mut knew) = (vec![FIRST_SKILL; shard.own_agents()], FIRST_SKILL, Vec::new());
         for pass in 1..=passes {
             events::settle_candidates(Step { shard, board, round: 0 }, |evidence, row| {

@@ -113,28 +113,11 @@ impl SettingsBuilder {
 }
 
 /// Brings a record of settings from an earlier release up to this one. A setting that it lacks is taken to be as it
-/// is `now`, and so is one whose default has changed, if both are at their defaults.
+/// is `now`.
 pub(crate) fn migrate(record: &mut serde_json::Value, now: &serde_json::Value) {
-    let defaults = Settings::default().to_json();
-    if record.get("independent").is_none() {
-        for (path, default_then) in FORMAT_1_DEFAULTS {
-            if let (Some(then), Some(now)) = (record.pointer_mut(path), now.pointer(path))
-                && *then == default_then
-                && Some(now) == defaults.pointer(path)
-            {
-                *then = now.clone();
-            }
-        }
-    }
-    fn fill(record: &mut serde_json::Value, now: &serde_json::Value) {
-        let (Some(record), Some(now)) = (record.as_object_mut(), now.as_object()) else { return };
-        now.iter().for_each(|(key, now)| fill(record.entry(key).or_insert_with(|| now.clone()), now));
-    }
-    fill(record, now);
+    let (Some(record), Some(now)) = (record.as_object_mut(), now.as_object()) else { return };
+    now.iter().for_each(|(key, now)| migrate(record.entry(key).or_insert_with(|| now.clone()), now));
 }
-
-/// The defaults of the release that wrote format 1, where they were others.
-const FORMAT_1_DEFAULTS: [(&str, f64); 1] = [("/c_visit/stray_penalty", 30.0)];
 
 /// Names the settings in which two records differ, as "name is `theirs` there and `ours` here".
 pub(crate) fn differences(theirs: &serde_json::Value, ours: &serde_json::Value) -> Vec<String> {

@@ -105,6 +105,8 @@ pub struct CVisit {
     pub stray_penalty: f64,
     /// The share of agents that update in a sweep.
     pub sweep_share: f64,
+    /// Start the communities from the blocs, where those are large, in place of the slow rise.
+    pub bloc_start: bool,
 }
 
 impl Default for CVisit {
@@ -121,6 +123,7 @@ impl Default for CVisit {
             max_coupling: 1.0,
             stray_penalty: 30.0,
             sweep_share: 0.6,
+            bloc_start: true,
         }
     }
 }
@@ -139,6 +142,10 @@ pub struct SVisit {
     pub keep_contributions: bool,
     /// Move mu towards the pooled counts, in place of the Laplace step.
     pub pool_mu: bool,
+    /// After this many rounds the sample grows until it has all agents; 0 keeps its size.
+    pub grow_after: u32,
+    /// Start the communities from the blocs and their reports, in place of the graph alone.
+    pub bloc_start: bool,
 }
 
 impl Default for SVisit {
@@ -150,6 +157,8 @@ impl Default for SVisit {
             step_decay: 0.55,
             keep_contributions: true,
             pool_mu: true,
+            grow_after: 40,
+            bloc_start: true,
         }
     }
 }

@@ -27,11 +27,14 @@ pub struct Rows<T> {
 
 /// How many agents are sorted at a time. Their rows then fit in the cache.
 const GROUP: usize = 1 << 13;
+/// The values in a block.
+const BLOCK: usize = 1 << 12;
 
 /// Values that are being collected for the agents of a range.
 pub struct Collector<T> {
     agents: Range<u32>,
-    groups: Vec<Vec<(u32, T)>>,
+    /// Each value's agent within its group, and the values, in blocks that never move.
+    groups: Vec<Vec<(Vec<u16>, Vec<T>)>>,
 }
 
 impl<T: Copy + Ord + Default> Collector<T> {
@@ -42,12 +45,19 @@ impl<T: Copy + Ord + Default> Collector<T> {
     #[inline]
     pub fn push(&mut self, agent: u32, value: T) {
         let offset = agent - self.agents.start;
-        self.groups[offset as usize / GROUP].push((offset % GROUP as u32, value));
+        let blocks = &mut self.groups[offset as usize / GROUP];
+        if blocks.last().is_none_or(|block| block.0.len() == BLOCK) {
+            blocks.push((Vec::with_capacity(BLOCK), Vec::with_capacity(BLOCK)));
+        }
+        if let Some((agents, values)) = blocks.last_mut() {
+            agents.push((offset % GROUP as u32) as u16);
+            values.push(value);
+        }
     }
 
     /// Sorts each agent's values and hands them to `keep`, which appends those that stay.
     pub fn finish<U>(self, mut keep: impl FnMut(&[T], &mut Vec<U>)) -> Result<Rows<U>> {
-        let total: usize = self.groups.iter().map(Vec::len).sum();
+        let total: usize = self.groups.iter().flatten().map(|block| block.0.len()).sum();
         if u32::try_from(total).is_err() {
             return Err(Error::data("one worker would hold over 4 billion reports or link ends; use more workers"));
         }
@@ -55,13 +65,15 @@ impl<T: Copy + Ord + Default> Collector<T> {
         let (mut sorted, mut next) = (Vec::new(), vec![0; GROUP]);
         for (index, group) in self.groups.into_iter().enumerate() {
             next.fill(0);
-            group.iter().for_each(|&(agent, _)| next[agent as usize] += 1);
+            group.iter().flat_map(|block| &block.0).for_each(|&agent| next[agent as usize] += 1);
             let mut start = 0;
             next.iter_mut().for_each(|count| start += std::mem::replace(count, start));
-            sorted.resize(group.len(), T::default());
-            for (agent, value) in group {
-                sorted[next[agent as usize]] = value;
-                next[agent as usize] += 1;
+            sorted.resize(start, T::default());
+            for (agents, values) in group {
+                for (agent, value) in agents.into_iter().zip(values) {
+                    sorted[next[agent as usize]] = value;
+                    next[agent as usize] += 1;
+                }
             }
             let mut start = 0;
             for &end in &next[..GROUP.min(self.agents.len() - index * GROUP)] {

@@ -11,6 +11,7 @@ import updates
 
 PARTS = [speed.peer, speed.threads, speed.sweep, speed.processes, speed.hubs, speed.loading, speed.checkpoints]
 PARTS += [
+    speed.growth,
     speed.tenfold,
     labels.many_labels,
     updates.update,
@@ -24,10 +25,10 @@ PARTS += [
     coordination.planted_rings,
     coordination.attacks,
 ]
-BY_NAME = {part.__name__: part for part in PARTS}
+BY_NAME = {part.__name__: part for part in [*PARTS, speed.largest]}
 
 if unknown := set(sys.argv[1:]) - set(BY_NAME):
     sys.exit(f"no such part: {' '.join(unknown)}; there are {' '.join(BY_NAME)}")
-for name in sys.argv[1:] or BY_NAME:
+for name in sys.argv[1:] or [part.__name__ for part in PARTS]:
     print(f"== {name}")
     BY_NAME[name]()

@@ -26,13 +26,23 @@ def peer():
     assert len(model.loss_history_) == 20
     truth = pd.read_csv(large / "truth.csv", index_col="event").truth
     print(f"crowd-kit: {theirs:.1f} s, accuracy {(labels[truth.index] == truth).mean():.4f}")
+    walls = {}
     for name, words in (
         ("c-visit", inputs(large)),
         ("dawid-skene", [*inputs(large, False), "--method", "dawid-skene", "--rounds", 20, "--tolerance", 0]),
         ("s-visit", [*inputs(large), "--method", "s-visit"]),
     ):
-        ours = run("infer", *words, *TWO, "--truth", large / "truth.csv", repeats=1 if name == "s-visit" else 3)
+        ours = run("infer", *words, *TWO, "--truth", large / "truth.csv", repeats=3)
         print(f"{name}: {brief(ours)}; {theirs / ours['wall']:.1f} times as fast")
+        walls[name] = ours["wall"]
+    print(f"s-visit takes {walls['s-visit'] / walls['c-visit']:.2f} times as long as c-visit")
+
+
+def growth():
+    sets = [scenario("large", "--agents", "100000"), scenario("large")]
+    small, big = in_turn(*(["infer", *inputs(folder), *TWO, "--truth", folder / "truth.csv"] for folder in sets))
+    print(f"100,000 agents: {brief(small)}\n1 million: {brief(big)}")
+    print(f"the rounds take {big['seconds']['rounds'] / small['seconds']['rounds']:.1f} times as long")
 
 
 def threads():
@@ -104,18 +114,21 @@ def checkpoints():
         print(f"{interval}: {100 * seconds / summary['wall']:.1f}% of {brief(summary)}{each}")
 
 
+def simulated(agents):
+    """scenarios.py cannot stream, so the largest sets come from `simulate`."""
+    words = [BINARY, "simulate", "large", "--agents", str(agents), "--out"]
+    folder = made(f"simulated{agents}", lambda out: subprocess.run([*words, out], check=True))
+    return ["infer", *inputs(folder), "--truth", folder / "truth.csv"]
+
+
 def tenfold():
-    """Both sizes come from `simulate`, since scenarios.py cannot stream."""
+    words = simulated(10_000_000)
+    alone, apart = run(*words, *TWO), run(*words, "--processes", 8, "--threads", 1)
+    print(f"{alone['counts']['links']} links, 1 process: {brief(alone)}\n8 processes: {brief(apart)}")
+    print(f"the largest holds {megabytes(apart) / megabytes(alone):.2f} of what one alone does")
 
-    def simulated(agents):
-        words = [BINARY, "simulate", "large", "--agents", str(agents), "--out"]
-        return made(f"simulated{agents}", lambda out: subprocess.run([*words, out], check=True))
 
-    for method, flags in (("c-visit", []), ("s-visit", ["--rounds", 8])):
-        small, big = (
-            run("infer", *inputs(folder), *TWO, "--method", method, *flags, "--truth", folder / "truth.csv")
-            for folder in (simulated(1_000_000), simulated(10_000_000))
-        )
-        print(f"{method}, 1M agents: {brief(small)}\n{method}, {big['counts']['links']} links: {brief(big)}")
-        short, long = per_round(small), per_round(big)
-        print(f"a round: {short:.3f} s and {long:.3f} s, {long / short:.1f} times")
+def largest():
+    """About what fits in 23 GB. It runs only when it is named."""
+    summary = run(*simulated(45_000_000), *TWO)
+    print(f"{summary['counts']['reports']} reports, {summary['counts']['links']} links: {brief(summary)}")

@@ -36,7 +36,7 @@ fn sweep() {
     );
     dataflow::execute(Workers::local(1), move |mesh| {
         // The product's own step, on the graph without the reports: hear, update the belief, and write the voice.
-        let full = dataflow::load(mesh, &source, &|_| Ok(crate::Form::Matrix))?.shard;
+        let full = dataflow::Unsorted::read(mesh, &source)?.load(mesh, &|_| Ok(crate::Form::Matrix))?.shard;
         let links = Rows { starts: full.links.proper_indptr().into(), values: full.links.indices().into() };
         let none = Rows { starts: vec![0; full.own_agents() + 1], values: Vec::new() };
         let shard = &Shard::new(full.sizes, [0..full.own_agents() as u32, 0..0], links, none, Vec::new())?;

@@ -10,6 +10,7 @@ mod infer;
 mod library;
 mod manual;
 mod review;
+mod scale;
 mod stored;
 mod study;
 mod support;

@@ -35,7 +35,8 @@ fn assert_alike(found: &str, stored: &str) {
 #[test]
 fn a_checkpoint_of_format_1_resumes() {
     let scratch = with_format(1);
-    for method in METHODS.iter().filter(|&&method| method != "majority") {
+    // The last four methods are younger than the format.
+    for method in METHODS[..10].iter().filter(|&&method| method != "majority") {
         let command =
             format!("infer r.csv --graph g.csv --method {method} --communities 2 --rounds 3 --tolerance 0 --threads 3");
         let resumed = scratch.run(&format!("{command} --checkpoint {method}")).exits(0, &["checkpoint of round 2"]);

@@ -240,7 +240,7 @@ fn a_round_of_s_visit_is_algorithm_2_on_its_sample() {
 
         let (mut pairs, mut gamma, mut places) = (Vec::new(), old.gamma.clone(), Vec::new());
         for &n in &agents {
-            sample.non_links(&solo.shard, n, &mut places);
+            sample.non_links(&solo.shard, &sample.pool_in(&solo.shard), n, &mut places);
             let (links, non_links) = (data.neighbours(n), places.iter().map(|&place| sample.pool[place] as usize));
             assert!(places.len() == 5 && non_links.clone().all(|m| m != n && !data.linked[n][m]));
             let partners: Vec<_> = links

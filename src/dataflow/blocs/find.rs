@@ -4,12 +4,15 @@
 use super::groups;
 use crate::dataflow::{Loaded, Mesh};
 use crate::error::Result;
-use crate::math::random::Random;
+use crate::math::random::{Random, mix};
 use crate::model::blocs::{Keyed, NO_BLOC, Offers, add, links, pair};
 
 /// The most sweeps at the start, and after each level of merging.
 const SWEEPS: [u64; 2] = [15, 4];
 const LEVELS: u64 = 5;
+/// The links between blocs are counted for some blocs at a time, which bounds the table: in so many passes if every
+/// link leads out of a leaky bloc.
+const MOST_PASSES: u64 = 16;
 /// Sweeps end when at most one in this many agents moves.
 const SETTLED: u64 = 5000;
 
@@ -88,10 +91,17 @@ fn merge_leaky(mesh: &mut Mesh<'_>, data: &Loaded, blocs: &mut [u32]) -> Result<
         .iter()
         .chain(&blocs[shard.agents.own.end..])
         .for_each(|&bloc| add(&mut volumes, bloc, [0; 2]));
-    mesh.sum_by_key(&mut volumes)?;
-    let mut leaks = links::leaks(shard, blocs, &volumes);
-    mesh.sum_by_key(&mut leaks)?;
-    let has_merged = merge(mesh, links::mergers(shard, &leaks, &volumes), &mut blocs[shard.agents.own.clone()])?;
+    let leaking =
+        mesh.sum_by_key(&mut volumes)?.values().filter(|bloc| links::is_leaky(bloc)).map(|bloc| bloc[1] as u64).sum();
+    let (passes, mut offers) =
+        ((MOST_PASSES * mesh.count([leaking])?[0]).div_ceil(2 * shard.sizes.links), Offers::default());
+    for pass in 0..passes {
+        let mut leaks = links::leaks(shard, blocs, &volumes, |bloc| mix(bloc.into()) % passes == pass);
+        mesh.sum_by_key(&mut leaks)?;
+        offers.0.extend(links::mergers(shard, &leaks, &volumes).0);
+    }
+    drop(volumes);
+    let has_merged = merge(mesh, offers, &mut blocs[shard.agents.own.clone()])?;
     data.agent_routes.update(mesh, blocs, 1).map(|()| has_merged)
 }
 

@@ -4,6 +4,7 @@ mod copiers;
 mod find;
 mod groups;
 mod screen;
+pub mod start;
 
 use super::{Loaded, Mesh};
 use crate::error::Result;
@@ -18,6 +19,11 @@ pub struct Blocs {
     pub heads: Vec<u32>,
     /// The turnouts in concert on own events, in order.
     pub concerted: Vec<Concerted>,
+}
+
+/// The bloc of each own agent, by the links and the known groups alone.
+pub fn heads(mesh: &mut Mesh<'_>, data: &Loaded, seed: u64) -> Result<Vec<u32>> {
+    find::find(mesh, data, Random::new(seed, "blocs")).map(|[heads, _]| heads)
 }
 
 /// The blocs, if there are links, groups or candidates to go by, and the own reports that were made in concert, in order.

@@ -35,7 +35,7 @@ pub fn read(
     let own = || (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
     let starts = input::starts(&pieces, &share(mesh, own(), |piece| pieces[piece].survey())?);
 
-    let mut tables = Tables::default();
+    let mut tables = Tables { room: options.most_rows, ..Tables::default() };
     let failed =
         own().find_map(|piece| Some((piece, pieces[piece].read(starts[piece].clone(), options, &mut tables).err()?)));
     mesh.agree(failed)?;

@@ -160,6 +160,7 @@ pub fn doubts(
     let seen = mesh.sum(
         &doubts.iter().flat_map(|(kind, _, doubt)| occurs(*kind, &doubt.cells).map(i64::from)).collect::<Vec<_>>(),
     )?;
+    let has_all_ids = mesh.count([tables.sketches.is_some().into()])? == [0];
     for ((kind, path, doubt), seen) in doubts.iter().zip(seen.chunks(2)) {
         let (seen, [a, b]) = (seen.iter().filter(|&&workers| workers > 0).count(), &doubt.cells);
         // A file of changes has few ids to go by, so there only the look of the row counts.
@@ -167,7 +168,7 @@ pub fn doubts(
         if options.removals.is_some_and(|removals| removals != input::removes_by_name(path.as_ref(), &options.batch)) {
             continue;
         }
-        if seen == 0 && !(is_data && options.allow_empty) && !doubt.has_known_names {
+        if has_all_ids && seen == 0 && !(is_data && options.allow_empty) && !doubt.has_known_names {
             let taken =
                 if is_data { "a link; if it is a header, call the columns source and target" } else { "a header" };
             warnings.push(format!(

@@ -61,6 +61,11 @@ impl Dictionary {
         Some(handle)
     }
 
+    /// Lets go of all ids but the small numbers, which take next to no room.
+    pub fn forget_text(&mut self) {
+        *self = Self { small: std::mem::take(&mut self.small), ..Self::default() };
+    }
+
     pub fn contains(&self, text: &[u8]) -> bool {
         let hashed = || {
             self.table

@@ -5,12 +5,15 @@ mod dictionary;
 mod labels;
 mod notes;
 mod pending;
+mod sketch;
 
 pub use counts::Counts;
 pub use dictionary::{Dictionary, Numbering};
 pub use labels::{Labels, Spellings, best_spelling, fold, order};
 pub use notes::{Doubt, FileNote, Guess};
 pub use pending::{ByRow, Pending, Selection, Unplaced, joined};
+
+pub use sketch::Sketches;
 
 use super::options::Kind;
 use crate::error::quoted;
@@ -19,6 +22,8 @@ use crate::shard::build::{LinkEnd, Report};
 const MAX_ID_BYTES: usize = 1 << 16;
 /// Rows are kept in chunks, so that they never move and can be let go of one chunk at a time.
 const CHUNK: usize = 1 << 17;
+/// The most spellings of labels that stay when rows are let go.
+const MOST_SPELLINGS: usize = 1 << 15;
 
 /// The rows of truth or gold files. Their ids and labels stay apart from those of the reports.
 #[derive(Clone, Default)]
@@ -44,6 +49,10 @@ pub struct Tables {
     pub counts: Counts,
     pub notes: Vec<FileNote>,
     pub pending: Pending,
+    /// How many more rows may be held, if there is a limit.
+    pub room: Option<u64>,
+    /// Of the rows that were let go for lack of room.
+    pub sketches: Option<Box<Sketches>>,
 }
 
 #[inline(always)]
@@ -77,9 +86,42 @@ fn handle(dictionary: &mut Dictionary, id: &[u8], role: &str) -> Result<u32, Str
 }
 
 impl Tables {
+    #[inline(always)]
+    fn make_room(&mut self) {
+        match &mut self.room {
+            None => {}
+            Some(0) => self.let_go(),
+            Some(room) => *room -= 1,
+        }
+    }
+
+    /// Keeps only sketches of the rows in hand. From then on, few are held at a time.
+    #[cold]
+    pub fn let_go(&mut self) {
+        let sketches = self.sketches.get_or_insert_default();
+        for report in std::mem::take(&mut self.reports).into_iter().flatten() {
+            sketches.reporters.add(self.agents.id(report.agent));
+            sketches.events.add(self.events.id(report.event));
+            sketches.reports += 1;
+        }
+        for link in std::mem::take(&mut self.links).into_iter().flatten() {
+            link.into_iter().for_each(|agent| sketches.linked.add(self.agents.id(agent)));
+            sketches.links += 1;
+        }
+        self.labels.counted.iter().for_each(|(spelling, _)| sketches.labels.add(fold(spelling)));
+        if self.labels.counted.len() > MOST_SPELLINGS {
+            self.labels = Spellings::default();
+        }
+        self.agents.forget_text();
+        self.events.forget_text();
+        (self.times, self.groups, self.truth, self.gold) = Default::default();
+        self.room = Some(CHUNK as u64);
+    }
+
     /// All text that these methods take is UTF-8.
     #[inline]
     pub fn report(&mut self, agent: &[u8], event: &[u8], label: &[u8], time: Option<i128>) -> Result<(), String> {
+        self.make_room();
         self.counts.report_rows += 1;
         if label.is_empty() {
             self.counts.empty_labels += 1;
@@ -95,6 +137,7 @@ impl Tables {
 
     #[inline]
     pub fn link(&mut self, a: &[u8], b: &[u8]) -> Result<(), String> {
+        self.make_room();
         self.counts.link_rows += 1;
         if a.last() == b.last() && a == b && !a.is_empty() {
             self.counts.self_links += 1;
@@ -130,6 +173,7 @@ impl Tables {
 
     /// A row of a file of groups.
     pub fn group(&mut self, agent: &[u8], group: &[u8]) -> Result<(), String> {
+        self.make_room();
         self.counts.group_rows += 1;
         if group.is_empty() {
             self.counts.unused_group_rows += 1;
@@ -151,6 +195,7 @@ impl Tables {
 
     /// A row of a truth or gold file.
     pub fn known(&mut self, kind: Kind, event: &[u8], label: &[u8]) -> Result<(), String> {
+        self.make_room();
         let (known, rows, unused) = match kind {
             Kind::Gold => (&mut self.gold, &mut self.counts.gold_rows, &mut self.counts.unused_gold_rows),
             _ => (&mut self.truth, &mut self.counts.truth_rows, &mut self.counts.unused_truth_rows),

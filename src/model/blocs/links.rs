@@ -77,9 +77,19 @@ impl Counter {
     }
 }
 
+/// The bloc of each of an own agent's neighbours.
+#[inline(always)]
+fn around<'a>(shard: &'a Shard, blocs: &'a [u32], agent: usize) -> impl Iterator<Item = u32> + 'a {
+    let neighbours = shard.links.indices();
+    shard.link_ends(agent).map(move |end| {
+        neighbours.get(end + AHEAD).inspect(|&&later| prefetch(blocs, later as usize));
+        blocs[neighbours[end] as usize]
+    })
+}
+
 /// Each own agent's next bloc: the one with the largest gain in modularity, and among equals a random one.
 pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Random) -> Vec<u32> {
-    let (neighbours, all) = (shard.links.indices(), (2 * shard.sizes.links) as f32);
+    let all = (2 * shard.sizes.links) as f32;
     let (mut counter, mut heard) = (Counter::default(), Vec::new());
     let choose = |agent: usize| {
         let (own, ends) = (blocs[shard.agents.own.start + agent], shard.link_ends(agent));
@@ -88,10 +98,7 @@ pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Ra
             return own;
         }
         heard.clear();
-        heard.extend(ends.map(|end| {
-            neighbours.get(end + AHEAD).inspect(|&&later| prefetch(blocs, later as usize));
-            blocs[neighbours[end] as usize]
-        }));
+        heard.extend(around(shard, blocs, agent));
         if 2 * heard.iter().filter(|&&bloc| bloc == own).count() > heard.len() && !heavy.contains_key(&own) {
             return own;
         }
@@ -114,21 +121,26 @@ pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Ra
 pub fn volumes(shard: &Shard, blocs: &[u32]) -> Keyed<2> {
     let mut sums = Keyed::default();
     for agent in (0..shard.own_agents()).filter(|&agent| !shard.link_ends(agent).is_empty()) {
-        let (own, neighbours) = (blocs[shard.agents.own.start + agent], shard.neighbours(agent));
-        let outward = neighbours.iter().filter(|&&other| blocs[other as usize] != own).count();
-        add(&mut sums, own, [neighbours.len() as i64, outward as i64]);
+        let own = blocs[shard.agents.own.start + agent];
+        let outward = around(shard, blocs, agent).filter(|&other| other != own).count();
+        add(&mut sums, own, [shard.link_ends(agent).len() as i64, outward as i64]);
     }
     sums
 }
 
-/// The links from each leaky bloc to each other bloc, given the totals of [`volumes`].
-pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Keyed<2>) -> Keyed<1> {
+/// Whether a bloc with these totals of [`volumes`] is a piece of something larger.
+pub fn is_leaky(&[all, outward]: &[i64; 2]) -> bool {
+    outward as f64 >= LEAKY * all as f64
+}
+
+/// The links from each leaky bloc that is `due` to each other bloc, given the totals of [`volumes`].
+pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Keyed<2>, due: impl Fn(u32) -> bool) -> Keyed<1> {
     let mut sums = Keyed::default();
     for agent in 0..shard.own_agents() {
         let own = blocs[shard.agents.own.start + agent];
-        if volumes.get(&own.into()).is_some_and(|&[all, outward]| outward as f64 >= LEAKY * all as f64) {
-            let others = shard.neighbours(agent).iter().map(|&other| blocs[other as usize]);
-            others.filter(|&other| other != own).for_each(|other| add(&mut sums, pair(own, other), [1]));
+        if due(own) && volumes.get(&own.into()).is_some_and(is_leaky) {
+            let others = around(shard, blocs, agent).filter(|&other| other != own);
+            others.for_each(|other| add(&mut sums, pair(own, other), [1]));
         }
     }
     sums
@@ -153,8 +165,7 @@ pub fn mergers(shard: &Shard, leaks: &Keyed<1>, volumes: &Keyed<2>) -> Offers {
 pub fn ties(shard: &Shard, blocs: &[u32]) -> Vec<[i32; 2]> {
     let tie = |agent: usize| {
         let own = blocs[shard.agents.own.start + agent];
-        let inside =
-            shard.neighbours(agent).iter().filter(|&&other| blocs[other as usize] == own).count().min(MOST_TIES);
+        let inside = around(shard, blocs, agent).filter(|&other| other == own).count().min(MOST_TIES);
         [1, shard.reports.of(agent).len().max(1)].map(|count| fixed::from_real(inside as f64 / count as f64) as i32)
     };
     (0..shard.own_agents()).map(tie).collect()

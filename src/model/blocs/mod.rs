@@ -9,6 +9,7 @@ mod crowd;
 mod finding;
 pub mod links;
 pub mod membership;
+pub mod start;
 mod turnouts;
 
 pub use crowd::Crowd;

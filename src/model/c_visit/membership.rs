@@ -6,9 +6,13 @@ use super::field::{Census, Field, Speak};
 use super::trust;
 use crate::math::random::Random;
 use crate::math::{self, fixed};
-use crate::model::{Board, Column, Per, Phase, Step, Sums};
+use crate::model::blocs::start::Start;
+use crate::model::{Board, Column, FROM_BLOCS, Per, Phase, Step, Sums};
 use crate::settings::Values;
 use crate::shard::{Shard, Sizes};
+
+/// With this share of strays the graph has next to no say, and the run does not wait for its gain to rise.
+const SET_ASIDE: f32 = 0.9;
 
 /// The gain of the neighbour field. A neighbour sways an agent by gain over K, so past ten communities it grows.
 pub fn gain(coupling: f32, communities: usize) -> f32 {
@@ -30,6 +34,8 @@ pub struct Membership {
     density: Vec<f64>,
     /// eta: the share of agents whose neighbours say nothing of their community.
     pub strays: f32,
+    /// Other than 0 if the communities come from the blocs, so that the gain needs no slow rise.
+    from_blocs: u8,
 }
 
 impl Membership {
@@ -46,7 +52,17 @@ impl Membership {
             log_size: vec![0.0; communities],
             density: vec![0.0; communities],
             strays: trust::FEWEST,
+            from_blocs: 0,
         }
+    }
+
+    pub fn start_from(&mut self, start: &Start) {
+        for (agent, row) in self.belief.chunks_exact_mut(self.width).enumerate() {
+            row.iter_mut()
+                .zip(start.belief(agent).unwrap_or_default())
+                .for_each(|(byte, chance)| *byte = (255.0 * chance + 0.5) as u8);
+        }
+        self.from_blocs = 1;
     }
 
     pub fn has_graph(&self) -> bool {
@@ -56,7 +72,8 @@ impl Membership {
     /// log(1 + gain) in a round.
     fn coupling(&self, round: i32) -> f32 {
         let c = &self.values.c_visit;
-        let scheduled = (c.start_coupling + c.ramp * f64::from(round.max(1) - 1)).min(c.max_coupling);
+        let start = if self.from_blocs > 0 { c.max_coupling } else { c.start_coupling };
+        let scheduled = (start + c.ramp * f64::from(round.max(1) - 1)).min(c.max_coupling);
         gain(scheduled as f32, self.values.communities).ln_1p()
     }
 
@@ -115,7 +132,7 @@ impl Membership {
         if round > 0 {
             self.strays = trust::step(self.strays, straying, self.values.c_visit.stray_penalty);
         }
-        if self.has_graph() && self.coupling(round) < self.coupling(i32::MAX) {
+        if self.has_graph() && self.strays < SET_ASIDE && self.coupling(round) < self.coupling(i32::MAX) {
             Phase::Warming
         } else {
             Phase::Settling
@@ -128,6 +145,7 @@ impl Membership {
             Column::new("share", Per::Job, &mut self.share),
             Column::new("log_size", Per::Job, &mut self.log_size),
             Column::new("density", Per::Job, &mut self.density),
+            Column::new(FROM_BLOCS, Per::Job, std::slice::from_mut(&mut self.from_blocs)),
             Column::new("strays", Per::Job, std::slice::from_mut(&mut self.strays)),
         ]
     }

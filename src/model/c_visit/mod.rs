@@ -16,12 +16,13 @@ pub use calibration::{Calibration, log_odds};
 pub use claims::ClaimsVisit;
 
 use super::blocs::Voice;
+use super::blocs::start::Start;
 use super::events::{self, LabelPrior, Tally, Totals};
 use super::{
     Board, Column, Communities, Confusions, Habits, IN_CONCERT, Local, Model, Outcome, Per, Pool, Revisable, Step, Sums,
 };
 use crate::error::Result;
-use crate::math;
+use crate::math::{self, fixed};
 use crate::settings::Values;
 use crate::shard::{BATCH, Shard, Sizes};
 use agents::{Pass, Purpose, Send};
@@ -143,6 +144,17 @@ impl Revisable for CVisit {
 }
 
 impl Model for CVisit {
+    fn start_from(&mut self, start: &Start) {
+        self.membership.start_from(start);
+        let (labels, mut counts) = (self.sizes.labels, vec![0; self.mu.sums()]);
+        for (k, truth) in self.mu.rows() {
+            (0..labels).for_each(|label| {
+                counts[self.mu.cell(k, truth, label)] = fixed::from_real(start.tables[k][label * labels + truth])
+            });
+        }
+        pooling::update(&mut self.mu, &counts, &self.membership.values.c_visit);
+    }
+
     fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
         let mut sums = if round == 0 {
             self.send(Step { shard, board, round });

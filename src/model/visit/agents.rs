@@ -32,8 +32,9 @@ impl Kernel for Pass<'_> {
         let (labels, communities) = (shard.sizes.labels, model.values.communities);
         let (used, with_entropy) = (L::first(communities), !model.is_stochastic());
         let [together, apart] = model.couplings();
-        let links = Pairs { linked: true, coupling: L::padded(&together, 0.0), used, with_entropy };
-        let non_links = Pairs { linked: false, coupling: L::padded(&apart, 0.0), used, with_entropy };
+        let (mut links, mut non_links) =
+            (Pairs::<L>::new(true, &together, with_entropy), Pairs::<L>::new(false, &apart, with_entropy));
+        let local_pool = sample.pool_in(shard);
         let alpha = model.values.prior.alpha / communities as f64;
         let (mut xi, mut tally) = (Xi::<L>::new(model.mu.table(), labels), Table::<L>::new(labels));
         let mut sums = vec![0; model.mu.sums() + 1 + 2 * communities];
@@ -46,6 +47,9 @@ impl Kernel for Pass<'_> {
                 if !sample.has(index) {
                     continue;
                 }
+                for &event in &shard.reports.events[shard.reports.of(agent)] {
+                    prefetch(&board.nu, event as usize * labels);
+                }
                 let old_gamma = L::row(&model.gamma, agent);
                 let own = expected_logs(old_gamma, used);
                 let (mut gamma, mut negentropy) = (used.scale(alpha as f32), L::zero());
@@ -53,14 +57,16 @@ impl Kernel for Pass<'_> {
                     let (neighbours, mut linked, mut unlinked) =
                         (shard.neighbours(agent), PairSums::new(), PairSums::new());
                     neighbours.iter().take(64).for_each(|&other| prefetch(&board.voices, other as usize * L::WIDTH));
-                    sample.non_links(shard, agent, &mut places);
+                    sample.non_links(shard, &local_pool, agent, &mut places);
                     for &place in &places {
                         non_links.add(own, L::row(pool, place), index < sample.pool[place].into(), &mut unlinked);
                     }
+                    non_links.solve(&mut unlinked);
                     for &other in neighbours {
                         let own_is_lower = shard.agents.own.start + agent < other as usize;
                         links.add(own, L::row(&board.voices, other as usize), own_is_lower, &mut linked);
                     }
+                    links.solve(&mut linked);
                     let weight = (shard.sizes.agents - 1 - neighbours.len() as u64) as f32 / places.len().max(1) as f32;
                     gamma = gamma + linked.phi + unlinked.phi.scale(weight);
                     negentropy = linked.negentropy + unlinked.negentropy;

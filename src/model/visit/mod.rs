@@ -8,6 +8,7 @@ mod pairs;
 pub(super) mod sample;
 mod start;
 
+use super::blocs::start::Start;
 use super::c_visit::pooling::one_coin;
 use super::events::{self, LabelPrior, Rule, Tally, Totals};
 use super::{Board, Column, Communities, Confusions, Habits, Model, Outcome, Per, Phase, Step, Sums};
@@ -50,6 +51,8 @@ pub struct Visit {
     share: Vec<f32>,
     /// N over the number of agents sampled in this round.
     scale: f64,
+    /// The sweeps over the graph before round 0.
+    sweeps: i32,
 }
 
 impl Visit {
@@ -69,6 +72,7 @@ impl Visit {
             label_prior: LabelPrior::new(values.state_prior, labels),
             share: vec![0.0; communities],
             scale: 1.0,
+            sweeps: start::SWEEPS,
         };
         if visit.keeps_contributions() {
             let of = |&label: &u16| {
@@ -190,7 +194,11 @@ impl Visit {
 
 impl Model for Visit {
     fn first_round(&self) -> i32 {
-        if self.has_graph() { -start::SWEEPS / 2 } else { 0 }
+        if self.has_graph() { -self.sweeps / 2 } else { 0 }
+    }
+
+    fn start_from(&mut self, start: &Start) {
+        start::from_blocs(self, start);
     }
 
     fn sweep(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {

@@ -9,6 +9,8 @@ use crate::shard::Shard;
 /// The sides of a pair are updated in turn until one moves less than `SETTLED`, or this often.
 const ALTERNATIONS: usize = 12;
 const SETTLED: f32 = 1e-3;
+/// The most pairs in hand.
+const AT_ONCE: usize = 32;
 
 /// E log pi, and 0 in unused lanes.
 #[inline(always)]
@@ -33,35 +35,79 @@ impl<L: Lanes> PairSums<L> {
     }
 }
 
+/// A pair on its way to being solved. The side with the lower index goes first, so that both sides reach the same answer.
+#[derive(Clone, Copy)]
+struct Pair<L> {
+    /// E log pi of each side.
+    lower: L,
+    upper: L,
+    /// Their phi.
+    first: L,
+    second: L,
+}
+
 /// The pairs of one kind: links, or non-links.
 pub struct Pairs<L> {
-    pub linked: bool,
-    pub coupling: L,
-    pub used: L,
-    pub with_entropy: bool,
+    linked: bool,
+    coupling: L,
+    used: L,
+    with_entropy: bool,
+    /// Those in hand, each with whether the agent is its lower side; and the places of those that have not settled.
+    pairs: Vec<(Pair<L>, bool)>,
+    open: Vec<usize>,
 }
 
 impl<L: Lanes> Pairs<L> {
-    /// Solves one pair, from each side's E log pi. The side with the lower index goes first, so that both
-    /// sides reach the same answer. Linked agents start from agreeing; others from their own weights.
     #[inline(always)]
-    pub fn add(&self, own: L, other: L, own_is_lower: bool, sums: &mut PairSums<L>) {
+    pub fn new(linked: bool, coupling: &[f32], with_entropy: bool) -> Self {
+        let (used, coupling) = (L::first(coupling.len()), L::padded(coupling, 0.0));
+        Self { linked, coupling, used, with_entropy, pairs: Vec::new(), open: Vec::new() }
+    }
+
+    /// Takes up a pair, from each side's E log pi. Linked agents start from agreeing; others from their own weights.
+    #[inline(always)]
+    pub fn add(&mut self, own: L, other: L, own_is_lower: bool, sums: &mut PairSums<L>) {
         let (lower, upper) = if own_is_lower { (own, other) } else { (other, own) };
-        let mut second = if self.linked { lower + upper + self.coupling } else { upper }.softmax(self.used);
-        let mut first = second;
+        let second = if self.linked { lower + upper + self.coupling } else { upper }.softmax(self.used);
+        self.pairs.push((Pair { lower, upper, first: second, second }, own_is_lower));
+        if self.pairs.len() == AT_ONCE {
+            self.solve(sums);
+        }
+    }
+
+    /// Solves the pairs in hand, each step for all of them, so that the processor overlaps them.
+    #[inline(always)]
+    pub fn solve(&mut self, sums: &mut PairSums<L>) {
+        self.open.clear();
+        self.open.extend(0..self.pairs.len());
         for _ in 0..ALTERNATIONS {
-            first = second.mul_add(self.coupling, lower).softmax(self.used);
-            let old = std::mem::replace(&mut second, first.mul_add(self.coupling, upper).softmax(self.used));
-            if (second - old).max(old - second).largest() < SETTLED {
+            for &place in &self.open {
+                let pair = &mut self.pairs[place].0;
+                pair.first = pair.second.mul_add(self.coupling, pair.lower).softmax(self.used);
+            }
+            let mut open = 0;
+            for turn in 0..self.open.len() {
+                let place = self.open[turn];
+                let pair = &mut self.pairs[place].0;
+                let new = pair.first.mul_add(self.coupling, pair.upper).softmax(self.used);
+                let old = std::mem::replace(&mut pair.second, new);
+                self.open[open] = place;
+                open += usize::from((new - old).max(old - new).largest() >= SETTLED);
+            }
+            self.open.truncate(open);
+            if open == 0 {
                 break;
             }
         }
-        let phi = if own_is_lower { first } else { second };
-        sums.phi = sums.phi + phi;
-        sums.together = first.mul_add(second, sums.together);
-        if self.with_entropy {
-            sums.negentropy = phi.mul_add(phi.max(L::splat(1e-30)).ln(), sums.negentropy);
+        for &(Pair { first, second, .. }, own_is_lower) in &self.pairs {
+            let phi = if own_is_lower { first } else { second };
+            sums.phi = sums.phi + phi;
+            sums.together = first.mul_add(second, sums.together);
+            if self.with_entropy {
+                sums.negentropy = phi.mul_add(phi.max(L::splat(1e-30)).ln(), sums.negentropy);
+            }
         }
+        self.pairs.clear();
     }
 }
 

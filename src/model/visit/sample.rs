@@ -10,6 +10,8 @@ use crate::settings::{Method, Values};
 use crate::shard::{Shard, Sizes};
 
 const POOL: u64 = 1024;
+/// The rounds in which a growing sample doubles.
+const DOUBLING: f64 = 10.0;
 
 pub struct Sample {
     draws: Random,
@@ -35,7 +37,11 @@ impl Sample {
             all.sort_by_cached_key(|_| pool_draws.bits());
             all
         };
-        Self { draws, share: values.s_visit.agent_share, pool, non_links: Some(values.s_visit.non_links as usize) }
+        let s = &values.s_visit;
+        // A run that lasts is held up by the noise of its samples, which only larger ones lessen.
+        let late = if s.grow_after == 0 { 0.0 } else { (f64::from(round) - f64::from(s.grow_after)).max(0.0) };
+        let share = (s.agent_share * (late / DOUBLING).exp2()).min(1.0);
+        Self { draws, share, pool, non_links: Some(s.non_links as usize) }
     }
 
     /// Whether the agent with this global index is sampled.
@@ -44,16 +50,20 @@ impl Sample {
         self.draws.keyed(agent).uniform() < self.share
     }
 
-    /// Lists the places in the pool of an own agent's sampled non-links.
-    pub fn non_links(&self, shard: &Shard, agent: usize, places: &mut Vec<usize>) {
-        let (index, neighbours) = (shard.agent_index(agent), shard.neighbours(agent));
-        let start =
-            self.non_links.map_or(0, |_| self.draws.keyed(index).keyed(0).below(self.pool.len() as u64) as usize);
-        let unlinked = |&place: &usize| {
-            let other = self.pool[place];
-            u64::from(other) != index
-                && neighbours.binary_search_by_key(&other, |&m| shard.agents.global[m as usize]).is_err()
-        };
+    /// The local index of each agent of the pool, or `u32::MAX` if the shard has no copy of it.
+    pub fn pool_in(&self, shard: &Shard) -> Vec<u32> {
+        self.pool
+            .iter()
+            .map(|index| shard.agents.global.binary_search(index).map_or(u32::MAX, |local| local as u32))
+            .collect()
+    }
+
+    /// Lists the places in the pool of an own agent's sampled non-links. `local` is from [`Self::pool_in`].
+    pub fn non_links(&self, shard: &Shard, local: &[u32], agent: usize, places: &mut Vec<usize>) {
+        let (own, neighbours) = ((shard.agents.own.start + agent) as u32, shard.neighbours(agent));
+        let draw = || self.draws.keyed(shard.agent_index(agent)).keyed(0).below(self.pool.len() as u64) as usize;
+        let start = self.non_links.map_or(0, |_| draw());
+        let unlinked = |&place: &usize| local[place] != own && neighbours.binary_search(&local[place]).is_err();
         places.clear();
         places.extend(
             (start..self.pool.len()).chain(0..start).filter(unlinked).take(self.non_links.unwrap_or(usize::MAX)),

@@ -1,14 +1,18 @@
-//! The starting point, which decides the result: communities found by neighbour sweeps over the graph alone.
+//! The starting point, which decides the result: communities from the blocs and their reports, or else from
+//! neighbour sweeps over the graph alone.
 
 use super::Visit;
 use crate::math::random::Random;
 use crate::math::{self, Kernel, Lanes, fixed, prefetch, slices};
+use crate::model::blocs::start::Start;
 use crate::model::board::AHEAD;
 use crate::model::{Board, Sums, c_visit};
 use crate::settings::Values;
 use crate::shard::Shard;
 
 pub const SWEEPS: i32 = 30;
+/// After a start from the blocs, sweeps only place the agents who are in none.
+const SWEEPS_AFTER_BLOCS: i32 = 2;
 const SWEEP_SHARE: f64 = 0.6;
 
 pub fn random_beliefs(values: &Values, shard: &Shard, width: usize) -> Vec<f32> {
@@ -19,6 +23,23 @@ pub fn random_beliefs(values: &Values, shard: &Shard, width: usize) -> Vec<f32> 
         slices::normalise(row);
     }
     beliefs
+}
+
+pub fn from_blocs(model: &mut Visit, start: &Start) {
+    for (agent, row) in model.gamma.chunks_exact_mut(model.width).enumerate() {
+        row.iter_mut().zip(start.belief(agent).unwrap_or_default()).for_each(|(belief, &chance)| *belief = chance);
+    }
+    let labels = model.sizes.labels;
+    for (k, truth) in model.mu.rows() {
+        let (worth, seen) = (model.mu.row(k, truth).sum::<f64>(), start.tables[k].iter().skip(truth).step_by(labels));
+        let row: Vec<f64> = model.mu.row(k, truth).zip(seen).map(|(prior, count)| prior + count).collect();
+        model.mu.set_row(
+            k,
+            truth,
+            &row.iter().map(|count| count * worth / row.iter().sum::<f64>()).collect::<Vec<_>>(),
+        );
+    }
+    model.sweeps = SWEEPS_AFTER_BLOCS;
 }
 
 pub fn set_share(model: &mut Visit, sums: &[i64]) {
@@ -39,7 +60,7 @@ fn hear<L: Lanes>(shard: &Shard, board: &Board, agent: usize) -> L {
     heard
 }
 
-/// One of the sweeps, numbered from `-SWEEPS` to -1. Returns each community's link ends.
+/// One of the sweeps, numbered up to -1. Returns each community's link ends.
 pub fn sweep(model: &mut Visit, shard: &Shard, board: &mut Board, number: i32) -> Sums {
     math::dispatch(model.width, 0, Sweep { model, shard, board, number })
 }
@@ -63,7 +84,7 @@ impl Kernel for Sweep<'_> {
         let chance = (L::padded(&model.share, 0.0).scale(gain) + one).ln();
         let draws = Random::new(model.values.seed, "start").keyed(number as u64);
         // The first sweep has nothing to hear yet, and the last leaves the beliefs themselves for `count_pairs`.
-        for agent in 0..if number == -SWEEPS { 0 } else { shard.own_agents() } {
+        for agent in 0..if number == -model.sweeps { 0 } else { shard.own_agents() } {
             let degree = shard.link_ends(agent).len();
             if degree > 0 && draws.keyed(shard.agent_index(agent)).uniform() < SWEEP_SHARE {
                 let field = hear::<L>(shard, board, agent) - chance.scale(degree as f32);
