@@ -23,10 +23,20 @@ spec:
   # These two and WORLD_SIZE are the number of ranks.
   completions: 4
   parallelism: 4
-  # When one pod is lost, all end with exit 75, and all are replaced. So each loss counts once for each rank.
-  backoffLimit: 24
+  # When one pod is lost, the others exit 75, and all are replaced. Only a pod that was killed counts here, as for its
+  # memory. Ranks that can never meet exit 75 too, so a deadline ends the job in any case.
+  backoffLimit: 6
+  activeDeadlineSeconds: 172800
   podFailurePolicy:
     rules:
+      - action: Ignore
+        onPodConditions:
+          - type: DisruptionTarget
+            status: "True"
+      - action: Ignore
+        onExitCodes:
+          operator: In
+          values: [75]
       - action: FailJob
         onExitCodes:
           operator: In

@@ -1,10 +1,11 @@
 #!/bin/bash
 # Runs corroborate under Open MPI's or MPICH's launcher, and again after a lost rank.
 #
-#   launch/mpirun.sh -n 4 --hostfile hosts -- infer reports.csv --checkpoint ckpt --out results --coordinator node1
+#   launch/mpirun.sh -n 4 --hostfile hosts -- infer reports.csv --checkpoint ckpt --out results
 #
-# What comes before -- is for the launcher. --coordinator names rank 0's host; it can be left out on one host, and
-# inside a Slurm or PBS job. The launcher only starts the processes: corroborate does not use MPI.
+# What comes before -- is for the launcher, which only starts the processes: corroborate does not use MPI. Add
+# --coordinator if the other hosts do not reach rank 0's by its own name. To stop the job, signal this script and not
+# the launcher: the ranks then save, and it exits 75.
 set -u
 
 options=()
@@ -26,15 +27,42 @@ fi
 
 # Launchers may put exported variables on a command line, so the token goes in a file that only you can read.
 token=$(mktemp "$PWD/.corroborate-token.XXXXXX") || exit 1
-trap 'rm -f "$token"' EXIT
-trap 'exit 75' INT TERM
+trap 'rm -f "$token" "$token.hosts"' EXIT
 od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >"$token"
 
+# After SIGTERM or SIGINT, Open MPI kills its ranks within a second, but all launchers pass SIGUSR1 on and wait.
+stopped='' child=''
+trap 'stopped=yes; [ -z "$child" ] || kill -USR1 "$child" 2>/dev/null' INT TERM USR1
+
+# In a session of its own, the launcher does not get the terminal's Ctrl-C.
+launch() {
+    [ -z "$stopped" ] || exit 75
+    setsid "$launcher" "${options[@]}" "$@" </dev/null &
+    child=$!
+    # A trapped signal cuts `wait` short.
+    while wait "$child"; kill -0 "$child" 2>/dev/null; do :; done
+    wait "$child"
+    code=$? child=''
+}
+
+# Open MPI 5 and MPICH do not tell the ranks where rank 0 is, so the launcher is asked where it puts them.
+place=()
+if ! printf '%s\n' "$@" | grep -q -e '^--coordinator$' -e '^--coordinator='; then
+    # shellcheck disable=SC2016
+    launch sh -c 'echo "corroborate-host ${OMPI_COMM_WORLD_RANK:-${PMI_RANK:-}} $(uname -n)"' >"$token.hosts"
+    first=$(sed -n 's/.*corroborate-host 0 //p' "$token.hosts")
+    # On one host, the ranks meet on loopback.
+    if [ -n "$first" ] && [ "$(sed -n 's/.*corroborate-host [0-9]* //p' "$token.hosts" | sort -u | wc -l)" -gt 1 ]; then
+        place=(--coordinator "$first")
+    fi
+fi
+
 for ((restart = 0; ; restart++)); do
-    "$launcher" "${options[@]}" "${CORROBORATE:-corroborate}" "$@" --cluster --token-file "$token"
-    code=$?
+    launch "${CORROBORATE:-corroborate}" "$@" "${place[@]}" --cluster --token-file "$token"
     # Launchers have their own codes for a killed rank. 1 and 2 are ours, and would only happen again.
-    if [ "$code" -le 2 ] || [ "$restart" -ge "${RESTARTS:-3}" ]; then
+    if [ "$code" -ne 0 ] && [ -n "$stopped" ]; then
+        exit 75
+    elif [ "$code" -le 2 ] || [ "$restart" -ge "${RESTARTS:-3}" ]; then
         exit "$code"
     fi
 done

@@ -31,7 +31,7 @@ pub struct Infer {
     save: Option<PathBuf>,
     #[command(flatten)]
     running: Running,
-    /// Save the run here as it goes, and go on from here if it was cut short
+    /// Save the run here as it goes, and go on from here if it was cut short [default: the variable CORROBORATE_CHECKPOINT]
     #[arg(long, value_name = "DIR", help_heading = "Running")]
     pub checkpoint: Option<PathBuf>,
     /// The time between checkpoints; 0 saves every round
@@ -55,7 +55,9 @@ impl Infer {
         })
     }
 
-    pub fn infer(self, context: &mut Context) -> Result<()> {
+    pub fn infer(mut self, context: &mut Context) -> Result<()> {
+        let fallback = std::env::var_os("CORROBORATE_CHECKPOINT").filter(|folder| !folder.is_empty());
+        self.checkpoint = self.checkpoint.or(fallback.map(PathBuf::from));
         let (task, mut destination) =
             (self.task(context)?, self.outputs.destination(&self.inputs.reading, self.inputs.gold.as_slice())?);
         if self.save.is_some() && task.settings.values().method != Method::CVisit {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{Args, value_parser};
 
 use super::{Context, flags};
+use crate::cluster::host::Host;
 use crate::cluster::scheduler::{self, Placement};
 use crate::cluster::tether::{Siblings, Tether};
 use crate::cluster::{self, Coordinator, Membership, Token};
@@ -86,7 +87,11 @@ impl Place {
     /// The workers that the flags ask for, without starting any.
     pub fn planned(&self) -> Spread {
         let local = self.processes.map_or(1, usize::from);
-        Spread { processes: self.world_size.unwrap_or(local).max(1), threads: self.threads(local, true) }
+        Spread {
+            processes: self.world_size.unwrap_or(local).max(1),
+            threads: self.threads(local, true),
+            memory: Host::find().memory_for_each(local),
+        }
     }
 
     /// Threads of this process alone.
@@ -104,7 +109,18 @@ impl Place {
         job_id: String,
     ) -> Membership {
         let (peer_timeout, join_timeout) = (self.peer_timeout, self.join_timeout.unwrap_or(self.peer_timeout));
-        Membership { coordinator, rank, size, token, job_id, listener: None, join_timeout, peer_timeout }
+        Membership {
+            coordinator,
+            other_hosts: Vec::new(),
+            rank,
+            size,
+            token,
+            job_id,
+            listener: None,
+            has_own_threads: self.threads.is_some(),
+            join_timeout,
+            peer_timeout,
+        }
     }
 
     fn tethered(&self, tether: &Tether) -> (Option<Membership>, usize) {
@@ -141,12 +157,11 @@ impl Place {
         let coordinator = self
             .coordinator
             .clone()
-            .or(found.host.map(|host| Coordinator { host, port: None }))
+            .or(found.hosts.first().map(|host| Coordinator { host: host.clone(), port: None }))
             .ok_or_else(|| missing("--coordinator"))?;
-        Ok((
-            Some(self.membership(coordinator, rank, size, Token::find(self.token_file.as_deref())?, found.job_id)),
-            threads,
-        ))
+        let other_hosts = found.hosts.into_iter().skip(1).filter(|_| self.coordinator.is_none()).collect();
+        let member = self.membership(coordinator, rank, size, Token::find(self.token_file.as_deref())?, found.job_id);
+        Ok((Some(Membership { other_hosts, ..member }), threads))
     }
 
     /// Runs `work` on every worker of the job.
@@ -181,7 +196,7 @@ impl Place {
                     .phase(format_args!("joining {} as rank {} of {}", member.coordinator, member.rank, member.size))
             });
             let join = || cluster::join(member, threads, job, control);
-            let (network, agreed) = match &mut siblings {
+            let (network, [threads, agreed]) = match &mut siblings {
                 Some(siblings) => siblings.watch_while(control, join),
                 None => join(),
             }?;

@@ -1,7 +1,7 @@
-//! The job's secret, and the handshake in which two processes each prove that they know it without sending it.
+//! The job's secret, and the handshake that turns it into the keys of one connection.
 //!
-//! Each side sends a fresh random challenge. The caller answers first, so a stranger who calls learns nothing that
-//! depends on the token. An answer is a keyed BLAKE3 hash of the side's role and both challenges.
+//! The protocol is Noise `NNpsk0`: a fresh X25519 exchange, under a key that follows from the token. The caller
+//! speaks first, so a stranger who calls learns nothing that depends on the token.
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
@@ -10,9 +10,16 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::channel::Channel;
+use super::line;
 use crate::error::{Error, Result, shown};
 
-const GREETING: &[u8; 16] = b"corroborate/1\r\n\0";
+const GREETING: &[u8; 16] = b"corroborate/2\r\n\0";
+const PROTOCOL: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
+/// The length of either message of the handshake: a public key and a tag.
+const MESSAGE: usize = 48;
+/// The caller's first record. It shows that the handshake was not a recording.
+const PROOF: &[u8] = b".";
 /// The time that a whole handshake may take.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -20,15 +27,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Token(String);
 
-fn random() -> io::Result<[u8; 32]> {
-    let mut bytes = [0; 32];
-    getrandom::fill(&mut bytes).map_err(io::Error::other)?;
-    Ok(bytes)
-}
-
 impl Token {
     pub fn generate() -> Result<Self> {
-        let bytes = random().map_err(|cause| Error::system("make a token", cause))?;
+        let mut bytes = [0; 32];
+        getrandom::fill(&mut bytes).map_err(|cause| Error::system("make a token", cause))?;
         Ok(Self(blake3::Hash::from_bytes(bytes).to_string()))
     }
 
@@ -77,8 +79,8 @@ fn read<const N: usize>(mut socket: &TcpStream, deadline: Instant) -> io::Result
 }
 
 impl Key {
-    fn answer(&self, role: &[u8], challenges: [&[u8; 32]; 2]) -> blake3::Hash {
-        blake3::Hasher::new_keyed(&self.0).update(role).update(challenges[0]).update(challenges[1]).finalize()
+    fn builder(&self) -> std::result::Result<snow::Builder<'_>, snow::Error> {
+        snow::Builder::new(PROTOCOL.parse()?).prologue(GREETING)?.psk(0, &self.0)
     }
 
     /// The ports that a job tries, in turn, when none is given. They lie below the range of outgoing connections.
@@ -87,35 +89,53 @@ impl Key {
         hash.as_bytes().chunks(2).take(8).map(|pair| 20_000 + u16::from_le_bytes([pair[0], pair[1]]) % 10_000).collect()
     }
 
-    /// The caller's side. `PermissionDenied` means that the other side has another token.
-    pub fn call(&self, mut socket: &TcpStream) -> io::Result<()> {
-        let (deadline, ours) = (Instant::now() + PATIENCE, random()?);
-        socket.write_all(&[&GREETING[..], &ours].concat())?;
-        if read(socket, deadline)? != *GREETING {
-            return Err(io::Error::other("another program listens there"));
-        }
-        let theirs = read(socket, deadline)?;
-        socket.write_all(self.answer(b"caller", [&ours, &theirs]).as_bytes())?;
-        // Hashes are compared in constant time.
-        if self.answer(b"callee", [&ours, &theirs]) == read::<32>(socket, deadline)? {
-            Ok(())
-        } else {
-            Err(io::ErrorKind::PermissionDenied.into())
-        }
+    /// The caller's side. `PermissionDenied` means that the other side has another token, or that someone has meddled.
+    pub fn call(&self, socket: TcpStream) -> io::Result<Channel> {
+        let mut handshake = self.builder().and_then(snow::Builder::build_initiator).map_err(io::Error::other)?;
+        let deadline = Instant::now() + PATIENCE;
+        speak(&socket, &mut handshake)?;
+        hear(&socket, &mut handshake, deadline)?;
+        let channel = channel(socket, handshake)?;
+        channel.send(PROOF).map(|()| channel)
     }
 
     /// The listener's side.
-    pub fn admit(&self, mut socket: &TcpStream) -> io::Result<()> {
-        let (deadline, ours) = (Instant::now() + PATIENCE, random()?);
-        if read(socket, deadline)? != *GREETING {
-            return Err(io::ErrorKind::InvalidData.into());
+    pub fn admit(&self, mut socket: &TcpStream) -> io::Result<Channel> {
+        let mut handshake = self.builder().and_then(snow::Builder::build_responder).map_err(io::Error::other)?;
+        let deadline = Instant::now() + PATIENCE;
+        if let Err(cause) = hear(socket, &mut handshake, deadline) {
+            if cause.kind() == io::ErrorKind::PermissionDenied {
+                socket.write_all(&[&GREETING[..], &[0; MESSAGE]].concat())?;
+            }
+            return Err(cause);
         }
-        let theirs = read(socket, deadline)?;
-        socket.write_all(&[&GREETING[..], &ours].concat())?;
-        if self.answer(b"caller", [&theirs, &ours]) != read::<32>(socket, deadline)? {
-            socket.write_all(&[0; 32])?;
-            return Err(io::ErrorKind::PermissionDenied.into());
+        speak(socket, &mut handshake)?;
+        let channel = channel(socket.try_clone()?, handshake)?;
+        while channel.receive(false, |_| PROOF.len())? == 0 {
+            if Instant::now() > deadline {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            line::wait([socket]);
         }
-        socket.write_all(self.answer(b"callee", [&theirs, &ours]).as_bytes())
+        Ok(channel)
     }
+}
+
+fn speak(mut socket: &TcpStream, handshake: &mut snow::HandshakeState) -> io::Result<()> {
+    let mut message = [0; MESSAGE];
+    handshake.write_message(&[], &mut message).map_err(io::Error::other)?;
+    socket.write_all(&[&GREETING[..], &message].concat())
+}
+
+fn hear(socket: &TcpStream, handshake: &mut snow::HandshakeState, deadline: Instant) -> io::Result<()> {
+    if read(socket, deadline)? != *GREETING {
+        return Err(io::Error::other("another program, or another release, listens there"));
+    }
+    let opened = handshake.read_message(&read::<MESSAGE>(socket, deadline)?, &mut [0; MESSAGE]);
+    opened.map(drop).map_err(|_| io::ErrorKind::PermissionDenied.into())
+}
+
+fn channel(socket: TcpStream, handshake: snow::HandshakeState) -> io::Result<Channel> {
+    socket.set_nodelay(true)?;
+    Ok(Channel::new(socket, handshake.into_stateless_transport_mode().map_err(io::Error::other)?))
 }

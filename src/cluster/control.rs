@@ -17,6 +17,8 @@ pub struct Control {
     deferred: AtomicBool,
     /// A peer whose data connection has failed, why, and when.
     suspect: OnceLock<(usize, String, Instant)>,
+    /// In a cluster, the least memory that falls to any rank.
+    pub memory: OnceLock<u64>,
 }
 
 pub fn stopped_by(signal: i32) -> String {

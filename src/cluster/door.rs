@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak, mpsc};
 use std::time::Duration;
 
 use super::auth::Key;
-use super::line;
+use super::line::{self, Line};
 use crate::error::{Error, Result};
 
 /// The most handshakes under way. One more ends the oldest: a true peer needs only a moment, and tries again.
@@ -17,7 +17,7 @@ const MOST_WAITING: usize = 256;
 
 /// The port closes when this is dropped.
 pub struct Door {
-    admitted: mpsc::Receiver<TcpStream>,
+    admitted: mpsc::Receiver<Line>,
     wrong_tokens: Arc<AtomicUsize>,
 }
 
@@ -33,7 +33,7 @@ impl Door {
     }
 
     /// The next caller who has proved itself, if one does within `time`.
-    pub fn next(&self, time: Duration) -> Option<TcpStream> {
+    pub fn next(&self, time: Duration) -> Option<Line> {
         self.admitted.recv_timeout(time).ok()
     }
 
@@ -43,7 +43,7 @@ impl Door {
     }
 }
 
-fn keep(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<TcpStream>, door: &Weak<AtomicUsize>) {
+fn keep(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Line>, door: &Weak<AtomicUsize>) {
     let mut waiting: VecDeque<Weak<TcpStream>> = VecDeque::new();
     while door.strong_count() > 0 {
         let socket = match listener.accept() {
@@ -64,9 +64,9 @@ fn keep(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<TcpStream>, d
         waiting.push_back(Arc::downgrade(&socket));
         let (key, admitted, door) = (key.clone(), admitted.clone(), door.clone());
         // If there is no thread to be had, the caller is dropped, and a true peer calls again.
-        let _ = std::thread::Builder::new().stack_size(128 << 10).spawn(move || {
-            match socket.set_nonblocking(false).and_then(|()| key.admit(&socket)).and_then(|()| socket.try_clone()) {
-                Ok(socket) => drop(admitted.send(socket)),
+        let _ = std::thread::Builder::new().stack_size(256 << 10).spawn(move || {
+            match socket.set_nonblocking(false).and_then(|()| key.admit(&socket)).and_then(Line::new) {
+                Ok(line) => drop(admitted.send(line)),
                 Err(cause) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
                     door.upgrade().map(|count| count.fetch_add(1, Ordering::Relaxed));
                 }

@@ -11,10 +11,16 @@ use serde::{Deserialize, Serialize};
 
 use super::auth::Key;
 use super::door::Door;
-use super::line::{self, Line, TICK};
+use super::host::Host;
+use super::line::{self, Line, Stopwatch, TICK};
 use super::lobby::{self, Hello, Roster};
-use super::{Control, Monitor, Network, Token};
+use super::{Channel, Control, Monitor, Network, Token};
 use crate::error::{Error, Result, printable};
+
+/// A handshake that was changed on the way is refused too, so one refusal does not show that the tokens differ.
+const REFUSALS: u32 = 3;
+/// After this time, rank 0 may be on another host than it seemed.
+const LATE: Duration = Duration::from_secs(2);
 
 /// Where rank 0 listens. Without a port, the job derives a few from its key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +60,8 @@ impl Coordinator {
 /// This process's place in a job.
 pub struct Membership {
     pub coordinator: Coordinator,
+    /// The job's other hosts. A scheduler does not always tell which has rank 0, so they are tried if it is late.
+    pub other_hosts: Vec<String>,
     pub rank: usize,
     pub size: usize,
     pub token: Token,
@@ -61,6 +69,8 @@ pub struct Membership {
     pub job_id: String,
     /// Rank 0's port, if it is open already.
     pub listener: Option<TcpListener>,
+    /// The user has set the number of threads.
+    pub has_own_threads: bool,
     pub join_timeout: Duration,
     pub peer_timeout: Duration,
 }
@@ -90,18 +100,17 @@ fn listen(address: Option<IpAddr>, ports: &[u16]) -> io::Result<TcpListener> {
 }
 
 fn dial(address: SocketAddr, key: &Key) -> io::Result<Line> {
-    let socket = TcpStream::connect_timeout(&address, Duration::from_secs(2))?;
-    key.call(&socket)?;
-    Line::new(socket)
+    Line::new(key.call(TcpStream::connect_timeout(&address, Duration::from_secs(2))?)?)
 }
 
-/// Returns the network, and the threads that every rank is to run. `job` is what must be the same on all of them.
+/// Returns the network, the threads that this rank could use, and those that every rank is to run. `job`
+/// is what must be the same on all of them.
 pub fn join(
     mut member: Membership,
     threads: usize,
     job: Result<serde_json::Value>,
     control: &Arc<Control>,
-) -> Result<(Network, usize)> {
+) -> Result<(Network, [usize; 2])> {
     let key = member.token.key(&member.job_id);
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let job = job.map(|mut job| {
@@ -110,7 +119,15 @@ pub fn join(
         job["world size"] = member.size.into();
         job
     });
-    let mut hello = Hello { rank: member.rank, host, port: 0, threads, job };
+    let mut hello = Hello {
+        rank: member.rank,
+        host,
+        port: 0,
+        threads,
+        is_exact: member.has_own_threads,
+        resources: Host::find(),
+        job,
+    };
     let (door, roster, mut beats) = if member.rank == 0 {
         let listener =
             member.listener.take().map_or_else(|| listen(member.coordinator.fixed(), &member.ports(&key)), Ok);
@@ -130,27 +147,43 @@ pub fn join(
         (door, roster, std::iter::once(Some(line)).chain((1..member.size).map(|_| None)).collect())
     };
     let data = connect_all(&member, &key, &door, &roster, &mut beats, control)?;
-    let monitor = Monitor::start(beats, roster.hosts, &member, Arc::clone(control))?;
-    Ok((Network { rank: member.rank, data, monitor }, roster.threads))
+    let monitor = Monitor::start(beats, &data, roster.hosts, &member, Arc::clone(control))?;
+    roster.memory.map(|bytes| control.memory.set(bytes));
+    // Timely needs the same number in each process.
+    let agreed = roster.threads.iter().copied().min().unwrap_or(1);
+    Ok((Network { rank: member.rank, data, monitor }, [roster.threads[member.rank], agreed]))
 }
 
 /// Calls rank 0 until it answers.
 fn reach(member: &Membership, key: &Key, time: Duration, control: &Control) -> Result<Line> {
-    let (started, coordinator, mut cause) = (Instant::now(), &member.coordinator, String::new());
+    let (mut started, coordinator, mut cause, mut refusals) =
+        (Stopwatch::start(), &member.coordinator, String::new(), 0);
+    let mut others = member.other_hosts.iter().cycle();
     loop {
         // The name is looked up each time, since a scheduler may publish it only once rank 0 runs.
         let addresses = match coordinator.fixed() {
             Some(address) => Ok(vec![SocketAddr::new(address, 0)]),
             None => (coordinator.host.as_str(), 0).to_socket_addrs().map(Vec::from_iter),
         };
-        let addresses = addresses.inspect_err(|error| cause = error.to_string()).unwrap_or_default();
+        let mut addresses = addresses.inspect_err(|error| cause = error.to_string()).unwrap_or_default();
+        if started.elapsed() > LATE {
+            addresses.extend(
+                others
+                    .by_ref()
+                    .take(member.other_hosts.len().min(8))
+                    .flat_map(|host| (host.as_str(), 0).to_socket_addrs())
+                    .flatten(),
+            );
+        }
         for address in addresses
             .iter()
             .flat_map(|address| member.ports(key).into_iter().map(|port| SocketAddr::new(address.ip(), port)))
         {
-            match dial(address, key) {
+            let dialled = dial(address, key);
+            refusals += u32::from(dialled.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied));
+            match dialled {
                 Ok(line) => return Ok(line),
-                Err(error) if error.kind() == io::ErrorKind::PermissionDenied && coordinator.port.is_some() => {
+                Err(_) if refusals >= REFUSALS && coordinator.port.is_some() => {
                     return Err(Error::settings(format!(
                         "the job at {coordinator} has another token; give every rank the same one"
                     )));
@@ -177,13 +210,14 @@ fn register(member: &Membership, key: &Key, hello: &mut Hello, control: &Control
     let mut line = reach(member, key, if hello.job.is_ok() { member.join_timeout } else { lobby::LINGER }, control)?;
     let lost =
         |cause: io::Error| Error::interrupted(format!("lost rank 0 at {} while joining: {cause}", member.coordinator));
-    let (here, there) = (line.socket.local_addr().map_err(lost)?, line.socket.peer_addr().map_err(lost)?);
+    let (here, there) = (line.socket().local_addr().map_err(lost)?, line.socket().peer_addr().map_err(lost)?);
     let is_reachable = !here.ip().is_loopback() || member.coordinator.fixed().is_some();
     let listener =
         listen(is_reachable.then_some(here.ip()), &[0]).map_err(|cause| Error::system("listen for peers", cause))?;
     hello.port = listener.local_addr().map_err(lost)?.port();
     let door = Door::open(listener, key.clone())?;
     line.send(hello).map_err(lost)?;
+    let (mut heard, mut silence, mut beaten) = (line.heard(), Stopwatch::start(), Instant::now());
     loop {
         if let Some(answer) = line.receive::<Result<Roster>>().map_err(lost)? {
             let mut roster = answer?;
@@ -197,14 +231,29 @@ fn register(member: &Membership, key: &Key, hello: &mut Hello, control: &Control
             return Ok((door, roster, line));
         }
         control.check()?;
-        if line.heard.elapsed() > member.peer_timeout {
+        if std::mem::replace(&mut heard, line.heard()) != heard {
+            silence = Stopwatch::start();
+        } else if silence.elapsed() > member.peer_timeout {
             return Err(lost(io::ErrorKind::TimedOut.into()));
         }
-        line::wait([&line.socket]);
+        if beaten.elapsed() >= member.beat() {
+            line.beat();
+            beaten = Instant::now();
+        }
+        line::wait([line.socket()]);
     }
 }
 
-/// Completes `beats`, and returns the data sockets.
+/// What a caller says first. It names both ends, so that a connection cannot be led to another rank or run.
+#[derive(Serialize, Deserialize)]
+struct Introduction {
+    run: u64,
+    from: usize,
+    to: usize,
+    is_data: bool,
+}
+
+/// Completes `beats`, and returns the channels for data.
 fn connect_all(
     member: &Membership,
     key: &Key,
@@ -212,27 +261,24 @@ fn connect_all(
     roster: &Roster,
     beats: &mut [Option<Line>],
     control: &Control,
-) -> Result<Vec<Option<TcpStream>>> {
+) -> Result<Vec<Option<Arc<Channel>>>> {
     let mut data: Vec<Option<Line>> = (0..member.size).map(|_| None).collect();
-    let (started, mut beaten, mut callers) = (Instant::now(), Instant::now(), Vec::new());
+    let (mut started, mut beaten, mut callers) = (Stopwatch::start(), Instant::now(), Vec::new());
     loop {
         for (is_data, lines) in [(false, &mut *beats), (true, &mut data[..])] {
             for (rank, slot) in lines[..member.rank].iter_mut().enumerate() {
                 if slot.is_none() && started.elapsed() < member.peer_timeout {
-                    *slot = dial(roster.addresses[rank], key)
-                        .ok()
-                        .filter(|line| line.send(&(member.rank, is_data)).is_ok());
+                    let introduction = Introduction { run: roster.run, from: member.rank, to: rank, is_data };
+                    *slot = dial(roster.addresses[rank], key).ok().filter(|line| line.send(&introduction).is_ok());
                 }
             }
         }
         for mut line in std::mem::take::<Vec<Line>>(&mut callers) {
-            match line.receive::<(usize, bool)>() {
-                Ok(Some((rank, is_data))) if (member.rank + 1..member.size).contains(&rank) => {
-                    if is_data {
-                        data[rank] = Some(line)
-                    } else {
-                        beats[rank] = Some(line)
-                    }
+            match line.receive() {
+                Ok(Some(Introduction { run, from, to, is_data }))
+                    if (run, to) == (roster.run, member.rank) && (to + 1..member.size).contains(&from) =>
+                {
+                    *if is_data { &mut data[from] } else { &mut beats[from] } = Some(line);
                 }
                 Ok(None) => callers.push(line),
                 _ => {}
@@ -242,31 +288,21 @@ fn connect_all(
             .filter(|&rank| rank != member.rank && (data[rank].is_none() || beats[rank].is_none()))
             .collect();
         if missing.is_empty() {
-            return Ok(data
+            let channel = |line: Option<Line>| line.map(|line| line.into_channel().map(Arc::new)).transpose();
+            return data
                 .into_iter()
-                .map(|line| line.map(|line| prepare(line.socket, member.peer_timeout)))
-                .collect());
+                .map(channel)
+                .collect::<io::Result<_>>()
+                .map_err(|cause| Error::system("set up a connection", cause));
         }
         control.check()?;
         if started.elapsed() > member.peer_timeout {
             return Err(Error::interrupted(format!("no connection to {} after joining", lobby::name_ranks(&missing))));
         }
         if beaten.elapsed() >= member.beat() {
-            beats.iter().flatten().for_each(Line::beat);
+            beats.iter().chain(&data).flatten().for_each(Line::beat);
             beaten = Instant::now();
         }
-        callers.extend(
-            door.next(if callers.is_empty() { TICK } else { TICK / 20 }).and_then(|socket| Line::new(socket).ok()),
-        );
+        callers.extend(door.next(if callers.is_empty() { TICK } else { TICK / 20 }));
     }
-}
-
-/// Has the kernel give up on data that is never acknowledged, in case a path fails for this connection alone.
-fn prepare(socket: TcpStream, timeout: Duration) -> TcpStream {
-    // Heartbeats cover a system that lacks either option.
-    let _ = socket.set_write_timeout(None);
-    #[cfg(target_os = "linux")]
-    let _ =
-        rustix::net::sockopt::set_tcp_user_timeout(&socket, timeout.as_millis().clamp(5000, i32::MAX as u128) as u32);
-    socket
 }

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::door::Door;
-use super::line::{Line, TICK};
+use super::host::Host;
+use super::line::{Line, Stopwatch, TICK};
 use super::{Control, Membership};
 use crate::error::{Error, Result, printable};
 use crate::settings::differences;
@@ -22,6 +23,9 @@ pub struct Hello {
     /// Where it listens for higher ranks.
     pub port: u16,
     pub threads: usize,
+    /// The user has asked for that many, so they are not cut to the rank's share of its cores.
+    pub is_exact: bool,
+    pub resources: Host,
     /// All that must be the same on every rank, or why this rank cannot run.
     pub job: Result<serde_json::Value>,
 }
@@ -29,8 +33,12 @@ pub struct Hello {
 /// The answer, once all have come.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Roster {
-    /// Timely needs the same number in each process, so it is the least that any rank has.
-    pub threads: usize,
+    /// It tells this run's connections from those of another with the same token.
+    pub run: u64,
+    /// The threads that each rank could use.
+    pub threads: Vec<usize>,
+    /// The least memory that falls to any rank.
+    pub memory: Option<u64>,
     pub hosts: Vec<String>,
     pub addresses: Vec<SocketAddr>,
 }
@@ -48,8 +56,21 @@ pub fn name_ranks(ranks: &[usize]) -> String {
     format!("rank{} {}", if ranks.len() == 1 { "" } else { "s" }, runs.join(", "))
 }
 
-fn check(theirs: &Hello, ours: &Hello, is_taken: bool) -> Result<()> {
-    let who = format!("rank {} on {}", theirs.rank, printable(&theirs.host));
+/// After so many heartbeats that have not come, a rank may be replaced.
+const MISSED_BEATS: u32 = 5;
+
+impl Hello {
+    fn who(&self) -> String {
+        format!("rank {} on {}", self.rank, printable(&self.host))
+    }
+
+    fn is_a_double(&self) -> Error {
+        Error::settings(format!("{} is refused: another process has that rank; give each its own", self.who()))
+    }
+}
+
+fn check(theirs: &Hello, ours: &Hello, size: usize) -> Result<()> {
+    let who = theirs.who();
     let job = theirs.job.as_ref().map_err(|error| Error::settings(format!("{who} cannot run: {error}")))?;
     let mut found = differences(job, ours.job.as_ref().map_err(Error::clone)?);
     found.truncate(5);
@@ -59,10 +80,105 @@ fn check(theirs: &Hello, ours: &Hello, is_taken: bool) -> Result<()> {
             "{who} is refused: {found}. Run the same build, command and files on every rank"
         )));
     }
-    if is_taken {
-        Err(Error::settings(format!("{who} is refused: another process has that rank; give each its own")))
-    } else {
-        Ok(())
+    if (1..size).contains(&theirs.rank) { Ok(()) } else { Err(theirs.is_a_double()) }
+}
+
+struct Guest {
+    hello: Hello,
+    line: Line,
+    came: Instant,
+}
+
+struct Lobby<'a> {
+    ours: &'a Hello,
+    member: &'a Membership,
+    /// Those who have not said who they are, those who have their rank, and those who wait for it.
+    callers: Vec<(Line, Stopwatch)>,
+    guests: Vec<Option<Guest>>,
+    claimants: Vec<Guest>,
+    verdict: Result<()>,
+}
+
+impl Lobby<'_> {
+    fn fail(&mut self, error: Error) {
+        self.verdict = std::mem::replace(&mut self.verdict, Ok(())).and(Err(error));
+    }
+
+    fn is_silent(&self, guest: &Guest) -> bool {
+        guest.line.heard().elapsed() > MISSED_BEATS * self.member.beat()
+    }
+
+    fn listen(&mut self) {
+        // A rank that has gone may come again.
+        self.guests.iter_mut().for_each(|guest| drop(guest.take_if(|guest| guest.line.receive::<()>().is_err())));
+        self.claimants.retain_mut(|guest| guest.line.receive::<()>().is_ok());
+        for (mut line, mut waited) in std::mem::take(&mut self.callers) {
+            match line.receive::<Hello>() {
+                Ok(Some(hello)) => {
+                    check(&hello, self.ours, self.member.size).unwrap_or_else(|error| self.fail(error));
+                    self.claimants.push(Guest { hello, line, came: Instant::now() });
+                }
+                Ok(None) if waited.elapsed() < self.member.peer_timeout => self.callers.push((line, waited)),
+                _ => {}
+            }
+        }
+    }
+
+    /// A rank that is taken goes to the newcomer if its holder has fallen silent, as a lost pod does. If the holder
+    /// speaks again, two live processes have one rank.
+    fn seat(&mut self) {
+        for guest in std::mem::take(&mut self.claimants) {
+            let rank = guest.hello.rank;
+            match self.guests.get(rank).and_then(Option::as_ref) {
+                _ if self.verdict.is_err() => {}
+                Some(holder) if !self.is_silent(holder) => {
+                    if holder.line.heard() > guest.came + self.member.beat() {
+                        self.fail(guest.hello.is_a_double());
+                    }
+                }
+                holder => {
+                    let replaced =
+                        Error::interrupted(format!("{} has taken this rank while it was silent", guest.hello.who()));
+                    holder.map(|holder| holder.line.send(&Err::<Roster, _>(replaced)));
+                    self.guests[rank] = Some(guest);
+                    continue;
+                }
+            }
+            self.claimants.push(guest);
+        }
+    }
+
+    fn missing(&self) -> Vec<usize> {
+        (1..self.member.size)
+            .filter(|&rank| self.guests[rank].as_ref().is_none_or(|guest| self.is_silent(guest)))
+            .collect()
+    }
+
+    /// Sends everyone away with the error. Returns how many have been told.
+    fn dismiss(&mut self, error: &Error) -> usize {
+        let all = self.guests.iter_mut().filter_map(Option::take).chain(self.claimants.drain(..));
+        all.filter(|guest| guest.line.send(&Err::<Roster, _>(error)).is_ok()).count()
+    }
+
+    fn roster(&self) -> Result<Roster> {
+        let hellos: Vec<&Hello> =
+            [self.ours].into_iter().chain(self.guests.iter().flatten().map(|guest| &guest.hello)).collect();
+        let shares = Host::shares(&hellos.iter().map(|hello| &hello.resources).collect::<Vec<_>>());
+        let mut addresses = vec![([0; 4], 0).into()];
+        for Guest { hello, line, .. } in self.guests.iter().flatten() {
+            let lost = |cause| Error::interrupted(format!("lost rank {}: {cause}", hello.rank));
+            addresses.push((line.socket().peer_addr().map_err(lost)?.ip().to_canonical(), hello.port).into());
+        }
+        let threads = hellos.iter().zip(&shares);
+        Ok(Roster {
+            run: getrandom::u64().map_err(|cause| Error::system("draw a random number", cause))?,
+            threads: threads
+                .map(|(hello, share)| if hello.is_exact { hello.threads } else { hello.threads.min(share.cores) })
+                .collect(),
+            memory: shares.iter().filter_map(|share| share.memory).min(),
+            hosts: hellos.iter().map(|hello| printable(&hello.host)).collect(),
+            addresses,
+        })
     }
 }
 
@@ -73,73 +189,40 @@ pub fn gather(
     member: &Membership,
     control: &Control,
 ) -> Result<(Roster, Vec<Option<Line>>)> {
-    let mut guests: Vec<Option<(Hello, Line)>> = (0..member.size).map(|_| None).collect();
-    let (mut callers, mut told): (Vec<Line>, usize) = (Vec::new(), 1);
-    let mut verdict = ours.job.as_ref().map(|_| ()).map_err(Error::clone);
-    let (mut deadline, mut beaten) = (Instant::now() + member.join_timeout, Instant::now());
+    let (guests, verdict) =
+        ((0..member.size).map(|_| None).collect(), ours.job.as_ref().map(drop).map_err(Error::clone));
+    let mut lobby = Lobby { ours, member, callers: Vec::new(), guests, claimants: Vec::new(), verdict };
+    let (mut waited, mut deadline, mut beaten, mut told) = (Stopwatch::start(), member.join_timeout, Instant::now(), 1);
     loop {
-        callers.extend(
-            door.next(if callers.is_empty() { TICK } else { TICK / 20 }).and_then(|socket| Line::new(socket).ok()),
-        );
-        // A rank that has gone may come again.
-        guests.iter_mut().for_each(|guest| drop(guest.take_if(|(_, line)| line.receive::<()>().is_err())));
-        for mut line in std::mem::take(&mut callers) {
-            match line.receive::<Hello>() {
-                Ok(Some(hello)) => {
-                    let is_taken = hello.rank == 0 || guests.get(hello.rank).is_none_or(Option::is_some);
-                    verdict = verdict.and_then(|()| check(&hello, ours, is_taken));
-                    match &verdict {
-                        Ok(()) => {
-                            let rank = hello.rank;
-                            guests[rank] = Some((hello, line))
-                        }
-                        Err(error) => told += usize::from(line.send(&Err::<Roster, _>(error)).is_ok()),
-                    }
-                }
-                Ok(None) if line.heard.elapsed() < member.peer_timeout => callers.push(line),
-                _ => {}
-            }
-        }
-        let missing: Vec<usize> = (1..member.size).filter(|&rank| guests[rank].is_none()).collect();
+        let caller = door.next(if lobby.callers.is_empty() { TICK } else { TICK / 20 });
+        lobby.callers.extend(caller.map(|line| (line, Stopwatch::start())));
+        lobby.listen();
+        lobby.seat();
+        let (missing, now) = (lobby.missing(), waited.elapsed());
         if let Err(error) = control.check() {
-            (verdict, deadline) = (verdict.and(Err(error)), Instant::now());
-        } else if verdict.is_ok() && missing.is_empty() {
+            lobby.fail(error);
+            deadline = now;
+        } else if lobby.verdict.is_ok() && missing.is_empty() && lobby.claimants.is_empty() {
             break;
-        } else if verdict.is_ok() && Instant::now() >= deadline {
+        } else if now >= deadline && !missing.is_empty() {
             let strangers = if door.wrong_tokens() > 0 { " (a caller with another token was turned away)" } else { "" };
-            verdict = Err(Error::interrupted(format!(
-                "{} never joined within {:?}{strangers}",
-                name_ranks(&missing),
-                member.join_timeout
-            )));
+            let names = name_ranks(&missing);
+            lobby.fail(Error::interrupted(format!("{names} never joined within {:?}{strangers}", member.join_timeout)));
         }
-        if let Err(error) = &verdict {
-            for (_, line) in guests.iter_mut().filter_map(Option::take) {
-                told += usize::from(line.send(&Err::<Roster, _>(error)).is_ok());
-            }
-            deadline = deadline.min(Instant::now() + LINGER);
-            if told >= member.size || Instant::now() >= deadline {
-                return Err(error.clone());
+        if let Err(error) = lobby.verdict.clone() {
+            told += lobby.dismiss(&error);
+            deadline = deadline.min(now + LINGER);
+            if told >= member.size || now >= deadline {
+                return Err(error);
             }
         }
         if beaten.elapsed() >= member.beat() {
-            guests.iter().flatten().for_each(|(_, line)| line.beat());
+            lobby.guests.iter().flatten().chain(&lobby.claimants).for_each(|guest| guest.line.beat());
             beaten = Instant::now();
         }
     }
-
-    let mut roster =
-        Roster { threads: ours.threads, hosts: vec![ours.host.clone()], addresses: vec![([0; 4], 0).into()] };
-    for (hello, line) in guests.iter().flatten() {
-        let address = line
-            .socket
-            .peer_addr()
-            .map_err(|cause| Error::interrupted(format!("lost rank {}: {cause}", hello.rank)))?;
-        roster.threads = roster.threads.min(hello.threads);
-        roster.hosts.push(printable(&hello.host));
-        roster.addresses.push((address.ip().to_canonical(), hello.port).into());
-    }
+    let roster = lobby.roster()?;
     // One that has gone by now is missed in the next step.
-    guests.iter().flatten().for_each(|(_, line)| drop(line.send(&Ok::<_, Error>(&roster))));
-    Ok((roster, guests.into_iter().map(|guest| Some(guest?.1)).collect()))
+    lobby.guests.iter().flatten().for_each(|guest| drop(guest.line.send(&Ok::<_, Error>(&roster))));
+    Ok((roster, lobby.guests.into_iter().map(|guest| Some(guest?.line)).collect()))
 }

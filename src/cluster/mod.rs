@@ -1,8 +1,10 @@
-//! Peers: finding them, proving who they are, and noticing when one is lost.
+//! Peers: finding them, keeping their traffic secret, and noticing when one is lost.
 
 mod auth;
+mod channel;
 mod control;
 mod door;
+pub mod host;
 mod join;
 mod line;
 mod lobby;
@@ -11,17 +13,18 @@ pub mod scheduler;
 pub mod ssh;
 pub mod tether;
 
-use std::net::TcpStream;
+use std::sync::Arc;
 
 pub use auth::Token;
+pub use channel::Channel;
 pub use control::{Control, stopped_by};
 pub use join::{Coordinator, Membership, join};
 pub use monitor::Monitor;
 
-/// This process's connections to the others of its job, all authenticated.
+/// This process's connections to the others of its job, all encrypted.
 pub struct Network {
     pub rank: usize,
-    /// A socket for timely to each other rank.
-    pub data: Vec<Option<TcpStream>>,
+    /// A channel for timely to each other rank.
+    pub data: Vec<Option<Arc<Channel>>>,
     pub monitor: Monitor,
 }

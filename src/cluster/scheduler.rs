@@ -7,8 +7,8 @@ use crate::error::{Error, Result, quoted};
 pub struct Placement {
     pub rank: Option<usize>,
     pub size: Option<usize>,
-    /// Rank 0's host.
-    pub host: Option<String>,
+    /// Where rank 0 may be, the likeliest host first.
+    pub hosts: Vec<String>,
     /// It tells this job from others on the same hosts.
     pub job_id: String,
     /// How many ranks share this one's host.
@@ -27,18 +27,42 @@ fn number(env: Environment<'_>, name: &str) -> Result<Option<usize>> {
         .transpose()
 }
 
-/// The first host of one of Slurm's compressed lists: `gpu[07-09,12]-ib,cpu1` starts with `gpu07-ib`.
-fn first_host(list: &str) -> String {
-    let (mut host, mut rest) = (String::new(), list);
-    while let Some((before, (ranges, after))) = rest
-        .split_once('[')
-        .filter(|(before, _)| !before.contains(','))
-        .and_then(|(before, rest)| Some((before, rest.split_once(']')?)))
-    {
-        host = host + before + ranges.split([',', '-']).next().unwrap_or_default();
-        rest = after;
-    }
-    host + rest.split(',').next().unwrap_or_default()
+/// The most hosts that are taken from a list.
+const MOST_HOSTS: usize = 4096;
+
+/// The names in one of Slurm's compressed lists, such as `gpu[07-09,12]-ib,cpu1`.
+fn expand(list: &str) -> Vec<String> {
+    let numbers = |range: &str| -> Vec<String> {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        match (first.parse::<u64>(), last.parse()) {
+            (Ok(from), Ok(to)) => {
+                (from..=to).take(MOST_HOSTS).map(|number| format!("{number:00$}", first.len())).collect()
+            }
+            _ => vec![first.into()],
+        }
+    };
+    let mut is_inside = false;
+    let entries = list.split(|mark| {
+        is_inside = mark == '[' || is_inside && mark != ']';
+        mark == ',' && !is_inside
+    });
+    let names = |entry: &str| {
+        // Text and ranges take turns.
+        entry.split(['[', ']']).enumerate().fold(vec![String::new()], |names, (place, part)| {
+            let ends: Vec<String> =
+                if place % 2 == 0 { vec![part.into()] } else { part.split(',').flat_map(numbers).collect() };
+            names.iter().flat_map(|name| ends.iter().map(move |end| format!("{name}{end}"))).take(MOST_HOSTS).collect()
+        })
+    };
+    entries.filter(|entry| !entry.is_empty()).flat_map(names).take(MOST_HOSTS).collect()
+}
+
+/// The hosts of a Slurm list. It is sorted by name, but the ranks of a heterogeneous job go by its components.
+fn slurm_hosts(env: Environment<'_>, list: &str) -> Vec<String> {
+    let components = (0..128).map_while(|group| env(&format!("SLURM_JOB_NODELIST_HET_GROUP_{group}")));
+    let (order, mut hosts): (Vec<String>, _) = (components.flat_map(|list| expand(&list)).collect(), expand(list));
+    hosts.sort_by_cached_key(|host| order.iter().position(|other| other == host));
+    hosts
 }
 
 /// The tasks on one node, from a list such as `2(x3),1`.
@@ -50,10 +74,15 @@ fn tasks_on_node(list: &str, node: usize) -> Option<usize> {
     list.split(',').flat_map(expand).nth(node)?
 }
 
-/// The first host of the allocation that an MPI launcher runs in, where it puts rank 0 unless told otherwise.
-fn first_allocated(env: Environment<'_>) -> Option<String> {
-    let of_pbs = || std::fs::read_to_string(env("PBS_NODEFILE")?).ok()?.split_whitespace().next().map(String::from);
-    env("SLURM_JOB_NODELIST").map(|list| first_host(&list)).or_else(of_pbs)
+/// The hosts of the allocation that an MPI launcher runs in. It puts rank 0 on the first, unless told otherwise.
+fn allocated(env: Environment<'_>) -> Option<Vec<String>> {
+    let of_pbs = || {
+        let mut hosts: Vec<String> =
+            std::fs::read_to_string(env("PBS_NODEFILE")?).ok()?.split_whitespace().map(String::from).collect();
+        hosts.dedup();
+        Some(hosts)
+    };
+    env("SLURM_JOB_NODELIST").map(|list| slurm_hosts(env, &list)).or_else(of_pbs)
 }
 
 /// MPICH gives a job no id. On one host, all its ranks descend from one proxy.
@@ -71,14 +100,14 @@ pub fn placement(env: Environment<'_>) -> Result<Option<Placement>> {
     let joined = |names: &[&str]| names.iter().filter_map(|name| env(name)).collect::<Vec<_>>().join(".");
     let mpi = |[rank, size, on_host]: [&str; 3], job_id: String| -> Result<Placement> {
         let (rank, size, on_host) = (number(env, rank)?, number(env, size)?, number(env, on_host)?);
+        // Only Open MPI 4 tells where its launcher is. launch/mpirun.sh finds rank 0's host under any launcher.
         let launcher =
             || env("OMPI_MCA_orte_hnp_uri")?.split_once("tcp://")?.1.split([',', ':']).next().map(String::from);
-        let host = if size.is_some() && size == on_host {
-            Some("localhost".into())
-        } else {
-            first_allocated(env).or_else(launcher)
+        let hosts = match size.is_some() && size == on_host {
+            true => vec!["localhost".into()],
+            false => allocated(env).unwrap_or_else(|| launcher().into_iter().collect()),
         };
-        Ok(Placement { rank, size, host, job_id, on_host, warning: None })
+        Ok(Placement { rank, size, hosts, job_id, on_host, warning: None })
     };
     // sbatch and salloc set SLURM_PROCID too. Only srun starts a step, and ids near 2^32 are not its steps.
     let step = number(env, "SLURM_STEP_ID")?.or(number(env, "SLURM_STEPID")?).unwrap_or(0);
@@ -95,18 +124,17 @@ pub fn placement(env: Environment<'_>) -> Result<Option<Placement>> {
     } else if is_step {
         let (size, node) = (number(env, "SLURM_STEP_NUM_TASKS")?, number(env, "SLURM_NODEID")?.unwrap_or(0));
         let on_host = env("SLURM_STEP_TASKS_PER_NODE").and_then(|list| tasks_on_node(&list, node));
-        let host = if size == on_host {
-            Some("localhost".into())
-        } else {
-            env("SLURM_STEP_NODELIST").map(|list| first_host(&list))
+        let hosts = match size == on_host {
+            true => vec!["localhost".into()],
+            false => slurm_hosts(env, &env("SLURM_STEP_NODELIST").unwrap_or_default()),
         };
         let job_id = joined(&["SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_RESTART_COUNT"]);
-        Placement { rank: number(env, "SLURM_PROCID")?, size, host, job_id, on_host, warning: None }
+        Placement { rank: number(env, "SLURM_PROCID")?, size, hosts, job_id, on_host, warning: None }
     } else if let Some(rank) = number(env, "JOB_COMPLETION_INDEX")? {
         // Pod i of the job NAME is NAME-i. A headless service, which we take to be called NAME too, publishes it.
         let job = env("HOSTNAME").and_then(|pod| pod.strip_suffix(&format!("-{rank}")).map(String::from));
-        let host = job.map(|job| format!("{job}-0.{job}"));
-        Placement { rank: Some(rank), size: number(env, "WORLD_SIZE")?, host, ..Placement::default() }
+        let hosts = job.map(|job| format!("{job}-0.{job}")).into_iter().collect();
+        Placement { rank: Some(rank), size: number(env, "WORLD_SIZE")?, hosts, ..Placement::default() }
     } else if env("SLURM_JOB_ID").or(env("SLURM_PROCID")).is_some() {
         let warning =
             Some("this is no Slurm step, so one process runs alone; start it with srun to use the whole allocation");
@@ -144,19 +172,19 @@ mod tests {
 
     fn brief(variables: &str) -> (usize, usize, String) {
         let found = place(variables).unwrap();
-        (found.rank.unwrap(), found.size.unwrap(), found.host.unwrap_or_default())
+        (found.rank.unwrap(), found.size.unwrap(), found.hosts.first().cloned().unwrap_or_default())
     }
 
     #[test]
     fn compressed_node_lists() {
-        for (list, first) in [
-            ("a", "a"),
-            ("a,b[1-2]", "a"),
-            ("gpu[07-09,12]-ib,cpu1", "gpu07-ib"),
-            ("r[1-2]n[003,5]", "r1n003"),
-            ("x-1,y", "x-1"),
+        for (list, names) in [
+            ("", ""),
+            ("a,b[1-2]", "a b1 b2"),
+            ("gpu[08-10,12]-ib,cpu1", "gpu08-ib gpu09-ib gpu10-ib gpu12-ib cpu1"),
+            ("r[1-2]n[003,5]", "r1n003 r1n5 r2n003 r2n5"),
+            ("x-1,y", "x-1 y"),
         ] {
-            assert_eq!(first_host(list), first);
+            assert_eq!(expand(list).join(" "), names);
         }
         assert_eq!([0, 2, 3, 4].map(|node| tasks_on_node("2(x3),1", node)), [Some(2), Some(2), Some(1), None]);
     }
@@ -173,6 +201,14 @@ mod tests {
             brief(&format!("{batch} {step} OMPI_COMM_WORLD_RANK=5 OMPI_COMM_WORLD_SIZE=8")),
             (5, 8, "n1".into())
         );
+    }
+
+    #[test]
+    fn a_heterogeneous_step_starts_with_its_first_component() {
+        let job = "SLURM_JOB_ID=1 SLURM_STEP_ID=0 SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=3 \
+                   SLURM_JOB_NODELIST_HET_GROUP_0=n3 SLURM_JOB_NODELIST_HET_GROUP_1=n[1-2]";
+        assert_eq!(place(&format!("{job} SLURM_STEP_NODELIST=n[1-3]")).unwrap().hosts, ["n3", "n1", "n2"]);
+        assert_eq!(place(&format!("{job} SLURM_STEP_NODELIST=n[1-2]")).unwrap().hosts, ["n1", "n2"]);
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Starts a process's workers, and waits for them or for the first fault anywhere in the job.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -12,7 +12,7 @@ use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::{AllocatorBuilder, Hooks};
 
 use super::Mesh;
-use crate::cluster::{Control, Monitor, Network};
+use crate::cluster::{Channel, Control, Monitor, Network};
 use crate::error::{Error, Result, panic_text};
 
 /// This process's part in a job.
@@ -85,8 +85,8 @@ fn connect(
     let Some(Network { rank, data, monitor }) = network else {
         return Ok((local.into_iter().map(AllocatorBuilder::Process).collect(), None));
     };
-    let guard = |(peer, socket): (usize, Option<TcpStream>)| {
-        Some(Socket { socket: socket?, peer, control: Arc::clone(control) })
+    let guard = |(peer, channel): (usize, Option<Arc<Channel>>)| {
+        Some(Socket { channel: channel?, peer, control: Arc::clone(control) })
     };
     let sockets = data.into_iter().enumerate().map(guard).collect();
     let (builders, io_threads) = initialize_networking_from_sockets(local, sockets, rank, threads, hooks)
@@ -97,38 +97,37 @@ fn connect(
 
 /// A socket that never shows timely a failure, which it would answer with a panic. The thread that meets one
 /// tells the monitor, and sleeps until the process ends.
+#[derive(Clone)]
 struct Socket {
-    socket: TcpStream,
+    channel: Arc<Channel>,
     peer: usize,
     control: Arc<Control>,
 }
 
 impl Socket {
-    fn endure(&self, mut transfer: impl FnMut(&TcpStream) -> io::Result<usize>) -> usize {
-        loop {
-            match transfer(&self.socket) {
-                Ok(bytes @ 1..) => return bytes,
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => continue,
-                Err(cause) => self.control.suspect(self.peer, cause.to_string()),
-                // A peer that has finished closes its side. If it has died instead, the monitor sees that too.
-                Ok(0) => {}
-            }
+    fn endure<T>(&self, outcome: io::Result<T>) -> T {
+        outcome.unwrap_or_else(|cause| {
+            self.control.suspect(self.peer, cause.to_string());
             loop {
                 std::thread::park();
             }
-        }
+        })
     }
 }
 
 impl Read for Socket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        Ok(self.endure(|mut socket| socket.read(buffer)))
+        Ok(self.endure(self.channel.receive(true, |text| {
+            let count = text.len().min(buffer.len());
+            buffer[..count].copy_from_slice(&text[..count]);
+            count
+        })))
     }
 }
 
 impl Write for Socket {
     fn write(&mut self, buffer: &[u8]) -> io::Result<usize> {
-        Ok(if buffer.is_empty() { 0 } else { self.endure(|mut socket| socket.write(buffer)) })
+        Ok(self.endure(self.channel.send(buffer).map(|()| buffer.len())))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -138,14 +137,16 @@ impl Write for Socket {
 
 impl Stream for Socket {
     fn try_clone(&self) -> io::Result<Self> {
-        Ok(Self { socket: self.socket.try_clone()?, peer: self.peer, control: Arc::clone(&self.control) })
+        Ok(self.clone())
     }
 
-    fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
-        self.socket.set_nonblocking(nonblocking)
+    /// Timely only ever asks for blocking, which is all that a channel does.
+    fn set_nonblocking(&self, _: bool) -> io::Result<()> {
+        Ok(())
     }
 
-    fn shutdown(&self, how: Shutdown) -> io::Result<()> {
-        self.socket.shutdown(how).or(Ok(()))
+    /// The connection stays open for heartbeats until the process ends.
+    fn shutdown(&self, _: Shutdown) -> io::Result<()> {
+        Ok(())
     }
 }

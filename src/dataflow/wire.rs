@@ -1,10 +1,11 @@
 //! The flat batches that workers exchange, and their encoding between processes.
 //!
 //! This is the only user of abomonation, which is unsound in general (RUSTSEC-2021-0120). It sees one type,
-//! `Vec<u64>`, which has no padding and no invalid values, in a buffer that is aligned and whose length is checked.
-//! The bytes come from authenticated peers of the same build, and never from a file.
+//! `Vec<u64>`, which has no padding and no invalid elements, in an aligned buffer. It never sees a vector's fields as
+//! they have come: [`decode`] puts its own in their place, so it is sound for any bytes.
 
 use std::io::Write;
+use std::sync::LazyLock;
 
 use bytemuck::Pod;
 use timely::Accountable;
@@ -102,6 +103,26 @@ impl ContainerBytes for Batch {
     }
 }
 
+/// What each of a vector's words is. Their order is not ours to know, so it is read off a vector of our own.
+#[derive(Clone, Copy, PartialEq)]
+enum Field {
+    Pointer,
+    Capacity,
+    Length,
+}
+
+static FIELDS: LazyLock<Option<[Field; VEC_WORDS]>> = LazyLock::new(|| {
+    let (mut probe, mut encoded) = (Vec::with_capacity(2), Vec::new());
+    probe.push(0u64);
+    // SAFETY: as in `into_bytes`.
+    unsafe { abomonation::encode(&probe, &mut encoded) }.ok()?;
+    let known = [(Field::Pointer, probe.as_ptr() as usize), (Field::Capacity, probe.capacity()), (Field::Length, 1)];
+    let words: [u64; VEC_WORDS] = bytemuck::try_pod_read_unaligned(encoded.get(..8 * VEC_WORDS)?).ok()?;
+    let fields: Vec<Field> =
+        words.iter().filter_map(|&word| Some(known.iter().find(|field| field.1 as u64 == word)?.0)).collect();
+    known.iter().all(|field| fields.contains(&field.0)).then(|| fields.try_into().ok())?
+});
+
 fn decode(encoded: &[u8]) -> Option<Parcel> {
     let (header, body) = encoded.split_at_checked(8 * HEADER_WORDS)?;
     let [from, to, topic, offset, bytes] =
@@ -111,12 +132,18 @@ fn decode(encoded: &[u8]) -> Option<Parcel> {
         return None;
     }
     let mut words: Vec<u64> = bytemuck::pod_collect_to_vec(body);
-    // The order of a vector's fields is not ours to know, but one of them must be the length.
-    if !words[..VEC_WORDS].contains(&(length as u64)) {
-        return None;
+    for (word, field) in words.iter_mut().zip((*FIELDS)?) {
+        match field {
+            Field::Pointer => *word = align_of::<u64>() as u64,
+            Field::Capacity => *word = length as u64,
+            Field::Length if *word == length as u64 => {}
+            Field::Length => return None,
+        }
     }
-    // SAFETY: the buffer is aligned for `u64`, and holds a vector's fields and then its elements, for which any
-    // bits are valid. The fields were written by the same build, and `decode` checks the length against the buffer.
+    // SAFETY: the buffer is aligned for `u64`. It starts with the fields of a vector, all set or checked just above:
+    // a pointer that is aligned, not null and replaced before any use, and a capacity and a length that are both the
+    // number of words that follow. So abomonation's product of length and size is the size of that rest, and cannot
+    // overflow. Any bits are a valid `u64`, and the vector is only borrowed, never dropped.
     let (decoded, rest) = unsafe { abomonation::decode::<Vec<u64>>(bytemuck::cast_slice_mut(&mut words)) }?;
     if decoded.len() != length || !rest.is_empty() {
         return None;
@@ -139,6 +166,27 @@ mod tests {
         let parcel = decode(&encoded[1..]).unwrap();
         assert_eq!((parcel.from, parcel.to, parcel.topic, parcel.values::<u32>()), (3, 1, 2, &[7, 8, 9][..]));
         assert!((1..encoded.len()).all(|end| decode(&encoded[1..end]).is_none()));
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::testing::seeded(3000))]
+
+        /// Each field of the vector is the true length, one whose size in bytes wraps to the true size, or anything.
+        #[test]
+        fn any_bytes_give_their_own_values_or_nothing(
+            values: Vec<u64>,
+            noise: [u64; VEC_WORDS],
+            kinds in [0..5u8, 0..5u8, 0..5u8],
+            junk: Vec<u8>,
+        ) {
+            let length = values.len() as u64;
+            let field = |place: usize| [length, length, length + (1 << 61), 0, noise[place]][usize::from(kinds[place])];
+            let words = [&[0, 1, 2, 3, 8 * length, field(0), field(1), field(2)][..], &values].concat();
+            let place = FIELDS.unwrap().iter().position(|&field| field == Field::Length).unwrap();
+            let decoded = decode(bytemuck::cast_slice(&words)).map(|parcel| parcel.values::<u64>().to_vec());
+            assert_eq!(decoded, (field(place) == length).then_some(values));
+            assert!(decode(&junk).is_none_or(|parcel| parcel.values::<u8>().len() < junk.len()));
+        }
     }
 
     #[test]

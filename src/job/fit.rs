@@ -9,7 +9,7 @@ use crate::cluster::stopped_by;
 use crate::dataflow::{Engine, Halt, Loaded, Mesh, Pace, Round};
 use crate::error::{Error, Result};
 use crate::output::Log;
-use crate::settings::Settings;
+use crate::settings::{Method, Settings};
 
 pub struct Fitted {
     pub engine: Engine,
@@ -35,6 +35,9 @@ pub fn fit(
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
         None => {
+            let has_blocs = matches!(settings.values().method, Method::CVisit | Method::SVisit);
+            (has_blocs && (data.shard.sizes.links > 0 || data.candidates.is_some()))
+                .then(|| log.phase("finding blocs"));
             let engine = Engine::start(mesh, data, settings)?;
             (engine.blocs.is_some() || engine.data.shard.sizes.links > 0).then(|| phases.end("blocs"));
             (engine, Halt::Pause)

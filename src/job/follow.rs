@@ -130,7 +130,7 @@ fn open(mesh: &mut Mesh<'_>, update: &Update, log: &Arc<Log>) -> Result<(Live, P
     let origin = source.newest(mesh)?.map(|(_, manifest)| manifest.about.origin);
     let place = match origin {
         None => return Live::open(mesh, &source, log).map(|live| (live, source)),
-        Some(_) => Place::claim(mesh, update.save.as_ref().unwrap_or(&update.model))?,
+        Some(_) => Place::claim(mesh, update.save.as_ref().unwrap_or(&update.model), &update.log)?,
     };
     // An earlier run of this command has left its work there.
     let is_resumed = place.newest(mesh)?.map(|(_, manifest)| manifest.about.origin) == origin;

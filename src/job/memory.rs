@@ -1,9 +1,6 @@
 //! How much memory a run needs, may use and has used. `docs/performance.md` checks the formulas against runs.
 
-use std::fs::read_to_string;
-
-use rustix::process::{Resource, getrlimit};
-
+use crate::cluster::host::{Host, kilobytes};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
 use crate::model;
@@ -15,11 +12,17 @@ use crate::shard::Sizes;
 pub struct Spread {
     pub processes: usize,
     pub threads: usize,
+    /// The bytes for each process, where several draw on the same memory.
+    pub memory: Option<u64>,
 }
 
 impl Spread {
     pub fn of(mesh: &Mesh<'_>) -> Self {
-        Self { processes: mesh.workers() / mesh.threads, threads: mesh.threads }
+        Self {
+            processes: mesh.workers() / mesh.threads,
+            threads: mesh.threads,
+            memory: mesh.control.memory.get().copied(),
+        }
     }
 }
 
@@ -52,14 +55,6 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
     (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * (names + loading.max(rounds)))) as u64
 }
 
-/// A field such as `VmHWM:  123 kB` of a file under /proc, in bytes.
-fn kilobytes(path: &str, field: &str) -> Option<u64> {
-    let text = read_to_string(path).ok()?;
-    text.lines()
-        .find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse().ok())
-        .map(|count: u64| count << 10)
-}
-
 /// The most that this process has held, where the system tells.
 pub fn peak() -> Option<u64> {
     kilobytes("/proc/self/status", "VmHWM:")
@@ -72,23 +67,7 @@ pub fn resident() -> Option<u64> {
 
 /// The least of the machine's memory, the limits of this process's cgroups, and its own.
 pub fn limit() -> Option<u64> {
-    let groups = read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let of_groups =
-        groups.lines().filter_map(|line| line.split_once(':')?.1.split_once(':')).flat_map(|(controllers, path)| {
-            let (root, file) = if controllers.is_empty() {
-                ("/sys/fs/cgroup", "memory.max")
-            } else {
-                ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")
-            };
-            let ancestors = std::path::Path::new(path)
-                .ancestors()
-                .filter(move |_| controllers.is_empty() || controllers == "memory");
-            ancestors.filter_map(move |group| {
-                read_to_string(format!("{root}{}/{file}", group.display())).ok()?.trim().parse().ok()
-            })
-        });
-    let own = [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current);
-    of_groups.chain(own.into_iter().flatten()).chain(kilobytes("/proc/meminfo", "MemTotal:")).min()
+    Host::find().memory_for_each(1)
 }
 
 pub fn shown(bytes: u64) -> String {
@@ -102,7 +81,7 @@ pub fn shown(bytes: u64) -> String {
 /// Refuses a run that would be killed for its memory, perhaps hours from now.
 pub fn admit(settings: &Settings, sizes: &Sizes, spread: Spread, given: Option<u64>) -> Result<()> {
     let needed = estimate(settings, sizes, spread);
-    match given.or_else(limit) {
+    match given.or(spread.memory).or_else(limit) {
         Some(limit) if needed > limit => Err(Error::data(format!(
             "{} reports with {} labels and {} links need about {} of memory in each process, and {} are allowed. Check \
              that the label column is the right one; or use more machines, or raise the limit (--memory-limit overrides this check)",

@@ -107,7 +107,7 @@ impl Infer {
         let (log, mut phases) = (self.task.log(mesh), Phases::start());
         let mut folder = self.destination.open(mesh)?;
         self.checkpoints.iter().try_for_each(|checkpoints| snapshot::try_shelf(mesh, &checkpoints.shelf))?;
-        let place = self.save.as_deref().map(|folder| saved::Place::claim(mesh, folder)).transpose()?;
+        let place = self.save.as_deref().map(|folder| saved::Place::claim(mesh, folder, &log)).transpose()?;
         let data = self.task.load(mesh)?;
         self.destination.admit(&data)?;
         phases.end("load");

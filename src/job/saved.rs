@@ -1,6 +1,5 @@
 //! A saved model: a snapshot with the data beside the state, and a journal of the batches applied since.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -12,9 +11,10 @@ use crate::dataflow::update::Changes;
 use crate::dataflow::{Engine, Mesh};
 use crate::error::{Error, Result, shown};
 use crate::model::Column;
+use crate::output::Log;
 use crate::settings::{Settings, SettingsBuilder, Values};
 use crate::shard::Sizes;
-use crate::store::{Fault, Manifest, Shelf};
+use crate::store::{Fault, Lock, Manifest, Shelf};
 
 /// All of a model that is not in its columns.
 #[derive(Clone, Serialize, Deserialize)]
@@ -74,7 +74,7 @@ pub struct Place {
     models: Shelf,
     journal: Shelf,
     /// Held by worker 0 of a job that writes here.
-    _lock: Option<File>,
+    _lock: Option<Lock>,
 }
 
 impl Place {
@@ -88,17 +88,10 @@ impl Place {
     }
 
     /// Takes the folder for writing. Two writers would each lose the other's changes.
-    pub fn claim(mesh: &mut Mesh<'_>, folder: &Path) -> Result<Self> {
+    pub fn claim(mesh: &mut Mesh<'_>, folder: &Path, log: &Log) -> Result<Self> {
         let mut place = Self::new(folder);
         mesh.lead(|| {
-            // A folder that cannot be made is reported next, and a file system without locks must do without.
-            place._lock = std::fs::create_dir_all(folder).and_then(|()| File::open(folder)).ok();
-            match place._lock.as_ref().map(File::try_lock) {
-                Some(Err(std::fs::TryLockError::WouldBlock)) => {
-                    Err(Error::file(folder, "another job is writing this model; wait for it, or stop it"))
-                }
-                _ => Ok(()),
-            }
+            Lock::take(folder).map(|lock| place._lock.insert(lock).warning.iter().for_each(|warning| log.warn(warning)))
         })?;
         snapshot::try_shelf(mesh, &place.models).map(|()| place)
     }

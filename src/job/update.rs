@@ -206,12 +206,13 @@ impl Update {
             }
             return self.destination.commit(mesh, folder).and(Err(stop));
         }
-        let target = self.save.as_deref().map(|folder| Place::claim(mesh, folder)).transpose()?;
+        let target = self.save.as_deref().map(|folder| Place::claim(mesh, folder, &self.log)).transpose()?;
         let mut batch = Batch::default();
         batch.read(mesh, &self.added, &self.options, false)?;
         batch.read(mesh, &self.removed, &self.options, true)?;
         let mut live = Live::open(mesh, &Place::new(&self.model), &log)?;
         phases.end("load");
+        log.phase("applying the changes");
         let done = live.apply(mesh, &batch.changes, true)??;
         phases.end("update");
         batch.warnings.extend(done.warnings.iter().cloned());

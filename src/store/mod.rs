@@ -3,12 +3,14 @@
 //! A shelf is a folder of numbered snapshots. A snapshot is a folder with a manifest and a part from each worker.
 //! It is written under another name and renamed once it is whole.
 
+mod lock;
 mod part;
 
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+pub use lock::Lock;
 pub use part::{Section, read_column, write_part};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

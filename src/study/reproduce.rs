@@ -14,6 +14,12 @@ use crate::output::Folder;
 use crate::output::chart::{self, Series};
 use crate::settings::{Method, Settings, SettingsBuilder};
 
+/// Ours, and those that the paper's figures compare with. More lines could not be told apart.
+fn drawn() -> Vec<Method> {
+    let is_drawn = |method: &Method| !matches!(method, Method::OneCoin | Method::Mace | Method::Glad | Method::Ebcc);
+    Method::value_variants().iter().copied().filter(is_drawn).collect()
+}
+
 const SPARSITIES: [f64; 5] = [0.7, 0.75, 0.8, 0.85, 0.9];
 const REPORTS_PER_AGENT: [f64; 5] = [1.0, 2.0, 3.0, 5.0, 10.0];
 
@@ -24,7 +30,7 @@ pub struct Reproduce {
 }
 
 /// Every method: the paper's own two with its settings, and the others with their defaults.
-fn all_methods() -> Result<Vec<Settings>> {
+fn all_drawn() -> Result<Vec<Settings>> {
     let paper = SettingsBuilder::from_toml(include_str!("../../configs/paper.toml"))?.build()?;
     let of = |&method: &Method| {
         if matches!(method, Method::Visit | Method::SVisit) {
@@ -33,7 +39,7 @@ fn all_methods() -> Result<Vec<Settings>> {
             Settings::default().with_method(method)
         }
     };
-    Ok(Method::value_variants().iter().map(of).collect())
+    Ok(drawn().iter().map(of).collect())
 }
 
 /// One method's line, from trials that go through the runs of each x in turn.
@@ -68,7 +74,7 @@ impl Reproduce {
     }
 
     pub fn simulations(&self, out: &Path) -> Result<()> {
-        let (mut folder, methods) = (Folder::open(out)?, all_methods()?);
+        let (mut folder, methods) = (Folder::open(out)?, all_drawn()?);
         for (switch, name, title) in
             [(false, "stay", "agents stay in one community"), (true, "switch", "agents switch communities")]
         {
@@ -77,7 +83,7 @@ impl Reproduce {
                 Trial::of(scenario(index), self.seed(index), true, methods.clone())
             })?;
             let lines = |applies: fn(Method) -> bool, figure: fn(Measure) -> f64| -> Vec<Series> {
-                let applying = Method::value_variants().iter().enumerate().filter(|(_, method)| applies(**method));
+                let applying = drawn().into_iter().enumerate().filter(|(_, method)| applies(*method));
                 applying
                     .map(|(index, method)| series(method.to_string(), index, &SPARSITIES, &trials, index, figure))
                     .collect()
@@ -144,7 +150,7 @@ impl Reproduce {
     }
 
     pub fn rumours(&self, task: Task, out: &Path) -> Result<()> {
-        let (mut folder, methods) = (Folder::open(out)?, all_methods()?);
+        let (mut folder, methods) = (Folder::open(out)?, all_drawn()?);
         let data = Rumours::load(task, Workers { control: self.bench.control.clone(), ..Workers::local(1) })?;
         let trial = |index: usize| {
             Ok(Trial { source: data.with_liars(self.seed(index)), methods: methods.clone(), confusions: Vec::new() })
@@ -157,7 +163,7 @@ impl Reproduce {
             });
             point.map(|point| (method.to_string(), point.y, point.interval))
         };
-        let rows: Vec<_> = Method::value_variants().iter().enumerate().filter_map(row).collect();
+        let rows: Vec<_> = drawn().iter().enumerate().filter_map(row).collect();
         let csv: String = rows
             .iter()
             .map(|(method, accuracy, [low, high])| format!("{method},{accuracy:.6},{low:.6},{high:.6}\n"))

@@ -25,7 +25,7 @@ PARTS += [
     coordination.planted_rings,
     coordination.attacks,
 ]
-BY_NAME = {part.__name__: part for part in [*PARTS, speed.largest]}
+BY_NAME = {part.__name__: part for part in [*PARTS, speed.largest, speed.encryption]}
 
 if unknown := set(sys.argv[1:]) - set(BY_NAME):
     sys.exit(f"no such part: {' '.join(unknown)}; there are {' '.join(BY_NAME)}")

@@ -57,7 +57,7 @@ def reviewed():
 
 
 def rivals():
-    """crowd-kit's MACE gives agents each other's spam unless ids first appear in sorted order, so it also gets those."""
+    """crowd-kit's MACE gives agents each other's spam unless ids first appear in order, so it also gets those."""
     from crowdkit.aggregation import GLAD, MACE, OneCoinDawidSkene
 
     for method, theirs in (("one-coin", OneCoinDawidSkene), ("mace", MACE), ("glad", GLAD)):

@@ -36,13 +36,13 @@ def inputs(folder, graph=True):
     return [folder / "reports.csv", *(["--graph", folder / "edges.csv"] if graph else [])]
 
 
-def run(*words, repeats=1):
+def run(*words, repeats=1, binary=BINARY):
     """The summary of the median run, with the time of the whole process as `wall`."""
     summaries = []
     for _ in range(repeats):
         started = time.perf_counter()
         done = subprocess.run(
-            [BINARY, *map(str, words), "--quiet", "--out", WORK / "out"], capture_output=True, text=True, check=False
+            [binary, *map(str, words), "--quiet", "--out", WORK / "out"], capture_output=True, text=True, check=False
         )
         wall = time.perf_counter() - started
         assert done.returncode == 0, done.stderr
@@ -54,11 +54,6 @@ def in_turn(*commands, repeats=3):
     """The median run of each command. They take turns, so that a slow spell of the machine falls on all alike."""
     rounds = [[run(*words) for words in commands] for _ in range(repeats)]
     return [sorted(runs, key=lambda summary: summary["wall"])[repeats // 2] for runs in zip(*rounds, strict=True)]
-
-
-def per_round(summary):
-    seconds = sorted(line["seconds"] for line in summary["trace"])
-    return seconds[len(seconds) // 2]
 
 
 def brief(summary):

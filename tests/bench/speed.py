@@ -1,5 +1,6 @@
 """Speed and memory of `infer`."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -8,7 +9,7 @@ import time
 import numpy as np
 import pandas as pd
 
-from runs import BINARY, WORK, brief, in_turn, inputs, made, megabytes, per_round, run, scenario, unit_benchmark
+from runs import BINARY, WORK, brief, in_turn, inputs, made, megabytes, run, scenario, unit_benchmark
 
 TWO = ["--threads", 2]
 
@@ -50,6 +51,14 @@ def threads():
     one, two, apart = in_turn([*words, "--threads", 1], [*words, *TWO], [*words, "--processes", 2, "--threads", 1])
     print(f"1 thread: {brief(one)}\n2 threads: {brief(two)}; {one['wall'] / two['wall']:.2f} times as fast")
     print(f"2 processes: {brief(apart)}; {apart['wall'] / two['wall']:.2f} times the time of 2 threads")
+
+
+def encryption():
+    """It cannot be turned off, so this needs a build without it, in $UNENCRYPTED. It runs only when it is named."""
+    words = ["infer", *inputs(scenario("large")), "--processes", 2, "--threads", 1]
+    turns = [[run(*words, binary=binary)["wall"] for binary in (os.environ["UNENCRYPTED"], BINARY)] for _ in range(7)]
+    plain, encrypted = np.median(turns, axis=0)
+    print(f"{plain:.2f} s without, {encrypted:.2f} s with: {encrypted / plain:.2f} times the time")
 
 
 def sweep():

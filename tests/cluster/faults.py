@@ -2,11 +2,9 @@
 
 import contextlib
 import os
-import random
 import signal
 import sys
 import time
-from collections import Counter
 from pathlib import Path
 
 from hosts import ADDRESSES, sh, wait_until
@@ -22,48 +20,11 @@ def has_reached(round_number):
     return any(int(path.name[-8:]) >= round_number for path in saved())
 
 
-def is_saving():
-    with contextlib.suppress(OSError):
-        return any(Path("ckpt").glob(".checkpoint-draft-*/part-*"))
-
-
 def others_end(ranks, victim, *codes):
     for rank in ranks[:victim] + ranks[victim + 1 :]:
         if rank.end(*codes) == 75:
             errors = [line for line in rank.said().splitlines() if line.startswith("error")]
             assert len(errors) == 1 and f"rank {victim}" in errors[0], rank.said()
-
-
-def kills(job, points, first=0):
-    """kill -9 at seeded points, going through the ranks and the phases in turn. Returns the hits by phase."""
-    hits = Counter()
-    for point in range(first, first + points):
-        draw, victim = random.Random(f"{job.method} {point}"), point % 3
-        phase = ("loading", "rounds", "checkpointing", "output")[point % 4]
-        after = draw.randrange(1, 15)
-        for pause in (draw.uniform(0, 0.004 if phase == "checkpointing" else 0.025), 0, 0, 0):
-            job.clear()
-            ranks = job.start(*SAVING)
-            is_due = {
-                "loading": lambda lead=ranks[0]: "reading" in lead.said(),
-                "rounds": lambda after=after: has_reached(after),
-                "checkpointing": lambda after=after: has_reached(after) and is_saving(),
-                "output": lambda lead=ranks[0]: "writing" in lead.said(),
-            }[phase]
-            wait_until(lambda is_due=is_due, lead=ranks[0]: is_due() or lead.process.poll() is not None, phase)
-            time.sleep(pause)
-            ranks[victim].process.kill()
-            is_hit = ranks[victim].end(0, -signal.SIGKILL) != 0
-            others_end(ranks, victim, *((0, 75) if phase == "output" or not is_hit else (75,)))
-            job.check_whole()
-            newest = int(saved()[-1].name[-8:]) if saved() else None
-            assert job.finish(*SAVING)["resumed_from_round"] == newest
-            # The job may have been quicker than the kill. Then the point is tried again, earlier.
-            if is_hit:
-                hits[phase] += 1
-                break
-    assert hits.total() > 0
-    return hits
 
 
 def started(job):
@@ -108,8 +69,8 @@ def truncated_checkpoint(job):
 
 @contextlib.contextmanager
 def small_disk(folder):
-    Path(folder).mkdir()
-    sh("mount", "-t", "tmpfs", "-o", "size=200m", "tmpfs", folder)
+    Path(folder).mkdir(exist_ok=True)
+    sh("mount", "-t", "tmpfs", "-o", "size=100m", "tmpfs", folder)
     try:
         yield
     finally:
@@ -119,7 +80,7 @@ def small_disk(folder):
 def fill(path, leaving):
     free = os.statvfs(Path(path).parent)
     with open(path, "wb") as ballast:
-        os.posix_fallocate(ballast.fileno(), 0, free.f_bavail * free.f_frsize - leaving)
+        os.posix_fallocate(ballast.fileno(), 0, max(1, free.f_bavail * free.f_frsize - leaving))
 
 
 def full_disk(job):

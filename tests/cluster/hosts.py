@@ -70,6 +70,18 @@ class Hosts:
         # `ip netns exec` would hide /sys/fs/cgroup, without which slurmd does not start.
         return ["nsenter", f"--net=/run/netns/{self.names[host]}", *map(str, words)]
 
+    def write_names(self):
+        """The hosts are node1 to node3. As Debian has it, a host's own name is a loopback address there."""
+        for host in range(3):
+            names = ["127.0.1.1" if other == host else address for other, address in enumerate(ADDRESSES)]
+            lines = "".join(f"{address} node{other + 1}\n" for other, address in enumerate(names))
+            (self.folder / f"hosts{host}").write_text("127.0.0.1 localhost\n" + lines)
+
+    def named(self, host, *words):
+        """As `on`, for a program that goes by the hosts' names."""
+        script = f'hostname node{host + 1} && mount --bind {self.folder}/hosts{host} /etc/hosts && exec "$@"'
+        return self.on(host, "unshare", "--uts", "--mount", "sh", "-c", script, "sh", *words)
+
     def set_link(self, host, state):
         sh("ip", "-n", self.names[-1], "link", "set", f"port{host}", state)
         for name in self.names[:3]:
@@ -77,7 +89,7 @@ class Hosts:
 
     def daemon(self, host, *words):
         with open(self.folder / "daemons.log", "a") as log:
-            self.daemons.append(subprocess.Popen(self.on(host, *words), stdout=log, stderr=log))
+            self.daemons.append(subprocess.Popen(self.named(host, *words), stdout=log, stderr=log))
 
     def succeeds(self, host, *words):
         return subprocess.run(self.on(host, *words), capture_output=True, check=False).returncode == 0
@@ -116,12 +128,7 @@ class Hosts:
         )
         os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
         for host in range(3):
-            # As Debian has it, a host's own name is a loopback address there, which no other host can reach.
-            names = ["127.0.1.1" if other == host else address for other, address in enumerate(ADDRESSES)]
-            lines = "".join(f"{address} node{other + 1}\n" for other, address in enumerate(names))
-            (folder / f"hosts{host}").write_text("127.0.0.1 localhost\n" + lines)
-            named = f"hostname node{host + 1} && mount --bind {folder}/hosts{host} /etc/hosts && exec"
-            for daemon in ["slurmctld -D", "slurmd -D"] if host == 0 else ["slurmd -D"]:
-                self.daemon(host, "unshare", "--uts", "--mount", "sh", "-c", f"{named} {daemon}")
+            for daemon in ["slurmctld", "slurmd"] if host == 0 else ["slurmd"]:
+                self.daemon(host, daemon, "-D")
         idle = self.on(0, "sinfo", "--noheader", "--states=idle", "--format=%D")
         wait_until(lambda: subprocess.run(idle, capture_output=True, check=False).stdout.strip() == b"3", "Slurm")

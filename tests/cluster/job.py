@@ -1,5 +1,6 @@
 """The job that every cluster test runs, and the bytes that it must give."""
 
+import itertools
 import json
 import os
 import random
@@ -9,22 +10,41 @@ from pathlib import Path
 
 from hosts import ADDRESSES, sh
 
-RESULTS = ["truths.csv", "agents.csv", "communities.json"]
-AGENTS = 30_000
+RESULTS = ["truths.csv", "agents.csv", "communities.json", "blocs.csv", "swayed.csv", "review.csv"]
+MORE = {"claims": ["candidates.csv"]}
 
 
-def write_data(folder):
-    draw = random.Random(1)
-    with open(folder / "reports.csv", "w") as reports:
-        reports.write("agent,event,label\n")
-        for _ in range(5 * AGENTS):
-            agent, event = draw.randrange(AGENTS), draw.randrange(AGENTS // 2)
-            label = event % 3 if draw.random() < (0.9, 0.6, 0.1)[agent % 3] else draw.randrange(3)
-            reports.write(f"{agent},e{event},{label}\n")
-    with open(folder / "links.csv", "w") as links:
-        for _ in range(6 * AGENTS):
-            agent = draw.randrange(AGENTS)
-            links.write(f"{agent},{draw.randrange(AGENTS // 30) * 30 + agent % 30}\n")
+def write_data(folder, agents):
+    """Thirty groups and a ring; more reports and a second ring for `update`; and claims, some of them copied."""
+    draw, events = random.Random(1), agents // 2
+
+    def write(name, header, rows):
+        (folder / name).write_text(header + "\n" + "".join(",".join(map(str, row)) + "\n" for row in rows))
+
+    def report():
+        agent, event = draw.randrange(agents), draw.randrange(events)
+        return agent, f"e{event}", event % 3 if draw.random() < (0.9, 0.6, 0.1)[agent % 3] else draw.randrange(3)
+
+    def claim():
+        agent, event = draw.randrange(agents), draw.randrange(events)
+        return agent, f"e{event}", f"v{event}-{0 if draw.random() < (0.9, 0.6, 0.3)[agent % 3] else draw.randrange(5)}"
+
+    def ring(name, first, label):
+        members = [f"{name}{member}" for member in range(20)]
+        reports = [(member, f"e{event}", label(event)) for member in members for event in range(first, first + 60)]
+        return reports, list(itertools.combinations(members, 2))
+
+    (old, old_links), (new, new_links) = (
+        ring(*place, lambda event: (event + 1) % 3) for place in (("a", 0), ("b", 99))
+    )
+    links = [(agent, draw.randrange(agents // 30) * 30 + agent % 30) for agent in list(range(agents)) * 6]
+    folder.mkdir()
+    write("reports.csv", "agent,event,label", [report() for _ in range(5 * agents)] + old)
+    write("links.csv", "source,target", links + old_links)
+    write("more.csv", "agent,event,label", [report() for _ in range(agents // 20)] + new)
+    write("more-links.csv", "source,target", new_links)
+    copied, _ = ring("a", 0, lambda event: f"v{event}-9")
+    write("claims.csv", "agent,event,label", [claim() for _ in range(5 * agents)] + copied)
 
 
 class Rank:
@@ -47,29 +67,38 @@ class Rank:
 
 
 class Job:
-    """Runs in the current folder."""
+    """Runs in the current folder. `kind` is a method, "claims" or "update"."""
 
-    def __init__(self, hosts, binary, method, rounds):
-        self.hosts, self.binary, self.method = hosts, binary, method
-        self.words = ["infer", "reports.csv", "--graph", "links.csv", "--method", method]
+    def __init__(self, hosts, binary, kind, data, rounds):
+        self.hosts, self.binary, self.kind = hosts, binary, kind
+        reports, method = "claims" if kind == "claims" else "reports", kind if kind.endswith("visit") else "c-visit"
+        self.words = ["infer", f"{data}/{reports}.csv", "--graph", f"{data}/links.csv", "--method", method]
         self.words += ["--rounds", str(rounds), "--tolerance", "0", "--threads", "1"]
-        sh(binary, *self.words, "--out", "alone")
-        self.expected = {name: Path("alone", name).read_bytes() for name in RESULTS}
+        self.saving = ["--checkpoint", "ckpt", "--checkpoint-every", "0"]
+        if kind == "update":
+            sh(binary, *self.words, "--save", "first-model")
+            changes = ["--add-reports", f"{data}/more.csv", "--add-links", f"{data}/more-links.csv"]
+            self.words, self.saving = ["update", "model", *changes, "--threads", "1"], ["--save", "model"]
+        self.clear()
+        sh(binary, *self.words, "--out", "out")
+        self.expected = {name: Path("out", name).read_bytes() for name in RESULTS + MORE.get(kind, [])}
 
     def clear(self):
-        for folder in ("out", "ckpt"):
+        for folder in ("out", "ckpt", "model"):
             shutil.rmtree(folder, ignore_errors=True)
+        if self.kind == "update":
+            shutil.copytree("first-model", "model", dirs_exist_ok=True)
 
-    def rank(self, rank, *flags, token="secret", log=None):
-        place = ["--coordinator", f"{ADDRESSES[0]}:7700", "--rank", rank, "--world-size", 3]
-        words = self.hosts.on(rank, self.binary, *self.words, *place, "--out", "out", "--peer-timeout", 5, *flags)
+    def rank(self, rank, *flags, size=3, token="secret", log=None):
+        place = ["--coordinator", f"{ADDRESSES[0]}:7700", "--rank", rank, "--world-size", size]
+        words = self.hosts.on(rank % 3, self.binary, *self.words, *place, "--out", "out", "--peer-timeout", 5, *flags)
         return Rank(words, log or f"rank{rank}.log", CORROBORATE_TOKEN=token, CORROBORATE_DEBUG="1")
 
-    def start(self, *flags):
-        return [self.rank(rank, *flags) for rank in range(3)]
+    def start(self, *flags, size=3):
+        return [self.rank(rank, *flags, size=size) for rank in range(size)]
 
-    def finish(self, *flags):
-        for rank in self.start(*flags):
+    def finish(self, *flags, size=3):
+        for rank in self.start(*flags, size=size):
             rank.end(0)
         return self.check()
 
@@ -81,5 +110,7 @@ class Job:
     def check(self, out="out"):
         """Returns the summary."""
         self.check_whole(out)
-        assert sorted(os.listdir(out)) == sorted([*RESULTS, "report.html", "summary.json"]), os.listdir(out)
+        # An update that was saved before the fault has no changes left to list.
+        others = ["report.html", "summary.json", *["changes.csv"] * (self.kind == "update")]
+        assert sorted(os.listdir(out)) == sorted([*self.expected, *others]), os.listdir(out)
         return json.loads(Path(out, "summary.json").read_text())

@@ -13,16 +13,6 @@ fn crowd() -> Scratch {
     Scratch::with_crowd(600, 300, 3000, 3)
 }
 
-/// A port that nothing else will take: outside the range of outgoing connections, and on an address of its own.
-fn address() -> String {
-    static NEXT: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(0);
-    let base = 10_000 + (std::process::id() % 90) as u16 * 100;
-    let free = std::iter::repeat_with(|| {
-        TcpListener::bind(("127.0.0.1", base + NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed)))
-    });
-    free.flatten().next().unwrap().local_addr().unwrap().to_string()
-}
-
 fn rank(scratch: &Scratch, address: &str, rank: usize, size: usize, flags: &str) -> Running {
     scratch.start(&format!(
         "CORROBORATE_TOKEN=secret {JOB} --coordinator {address} --rank {rank} --world-size {size} {flags}"
@@ -64,11 +54,77 @@ fn ranks_join_in_any_order_past_strangers() {
 fn an_impostor_at_the_coordinator_gets_neither_token_nor_job() {
     let (scratch, address) = (crowd(), address());
     let (listener, caller) = (TcpListener::bind(&address).unwrap(), rank(&scratch, &address, 1, 2, ""));
-    let (mut socket, mut heard) = (listener.accept().unwrap().0, Vec::new());
-    socket.write_all(&[&b"corroborate/1\r\n\0"[..], &[1; 64]].concat()).unwrap();
-    std::io::Read::read_to_end(&mut socket, &mut heard).unwrap();
-    assert!(heard.len() == 16 + 32 + 32 && !String::from_utf8_lossy(&heard).contains("secret"));
+    for _ in 0..3 {
+        let (mut socket, mut heard) = (listener.accept().unwrap().0, Vec::new());
+        socket.write_all(&[&b"corroborate/2\r\n\0"[..], &[1; 48]].concat()).unwrap();
+        std::io::Read::read_to_end(&mut socket, &mut heard).unwrap();
+        assert!(heard.len() == 16 + 48 && !String::from_utf8_lossy(&heard).contains("secret"));
+    }
     caller.end().exits(2, &["token"]);
+}
+
+#[test]
+fn a_silent_rank_is_replaced_and_a_live_one_is_not() {
+    let (scratch, flags) = (crowd(), "--rounds 3 --peer-timeout 5 --join-timeout 100 --out o");
+    for is_silent in [true, false] {
+        let address = address();
+        let [lead, first] = [0, 1].map(|index| rank(&scratch, &address, index, 3, flags));
+        // A rank listens for its peers just before it names itself.
+        wait_until(|| {
+            std::fs::read_dir(format!("/proc/{}/task", first.child.id())).is_ok_and(|threads| threads.count() > 1)
+        });
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        is_silent.then(|| first.signal(Signal::STOP));
+        let second = rank(&scratch, &address, 1, 3, flags);
+        if is_silent {
+            wait_until(|| second.stderr().contains("joining"));
+            std::thread::sleep(std::time::Duration::from_millis(500));
+            [rank(&scratch, &address, 2, 3, flags), second, lead].into_iter().for_each(|rank| drop(rank.end().ok()));
+            first.signal(Signal::CONT);
+            first.end().exits(75, &[]);
+        } else {
+            [lead, first, second]
+                .into_iter()
+                .for_each(|rank| drop(rank.end().exits(2, &["another process has that rank"])));
+        }
+    }
+}
+
+#[test]
+fn ranks_on_one_host_divide_its_cores() {
+    let (scratch, address) = (crowd(), address());
+    let start = |index: usize| {
+        scratch.start(&format!(
+            "CORROBORATE_TOKEN=t infer r.csv --out o --coordinator {address} --rank {index} --world-size 2"
+        ))
+    };
+    [0, 1].map(start).into_iter().for_each(|rank| drop(rank.end().ok()));
+    let cores = std::thread::available_parallelism().unwrap().get();
+    assert_eq!(scratch.json("o/summary.json")["settings"]["threads"], (cores / 2).max(1));
+}
+
+#[test]
+fn a_flag_wins_over_the_variable_for_checkpoints() {
+    let (scratch, command) = (crowd(), format!("CORROBORATE_CHECKPOINT=usual {JOB} --rounds 1 --checkpoint-every 0"));
+    scratch.run(&format!("{command} --checkpoint c")).ok();
+    assert!(checkpoints(&scratch).len() == 1 && !scratch.path("usual").exists());
+    scratch.run(&command).ok();
+    assert_eq!(scratch.list("usual"), scratch.list("c"));
+}
+
+#[test]
+fn a_lock_from_another_host_keeps_a_writer_out() {
+    use rustix::fs::{FlockOperation, fcntl_lock};
+    let scratch = crowd();
+    scratch.run("infer r.csv --save m").ok();
+    // This is all that a network file system shows of another host's job.
+    let lock = std::fs::File::options().write(true).open(scratch.path("m/.lock")).unwrap();
+    fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive).unwrap();
+    scratch.run("update m --save m").exits(2, &["another job is writing"]);
+    drop(lock);
+    scratch.run("update m --save m").ok();
+    std::fs::create_dir_all(scratch.path("n/.lock")).unwrap();
+    scratch.run("update m --save n").exits(0, &["cannot be locked against other hosts"]);
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod formats;
 mod infer;
 mod library;
 mod manual;
+mod relay;
 mod review;
 mod scale;
 mod stored;

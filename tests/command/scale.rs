@@ -65,7 +65,7 @@ fn check_estimates_data_that_it_cannot_hold() {
     let (exact, sketched) =
         (scratch.run(check).ok().stdout, scratch.run(&format!("{check} --memory-limit 40M")).ok().stdout);
     assert!(
-        !exact.contains("estimates") && sketched.contains("estimates") && sketched.contains("2: no, Yes"),
+        !exact.contains("estimates") && sketched.contains("estimates") && sketched.contains(r#"2: "Yes", "no""#),
         "{sketched}"
     );
     for name in ["reports", "agents", "events", "labels", "links", "overlap", "memory"] {

@@ -32,6 +32,29 @@ fn assert_alike(found: &str, stored: &str) {
     }
 }
 
+/// The same for c-visit and two labels, where the first release discounted confidences by another formula. Each side's
+/// discount is undone, which leaves the log odds of the stored state. Only a disputed event is discounted further.
+#[track_caller]
+fn assert_same_odds(scratch: &Scratch, stored: &str) {
+    let (summary, stored) = (scratch.json("o/summary.json"), table(&scratch.read(stored)));
+    let (rho, found) = (summary["calibration"]["correlation"].as_f64().unwrap(), table(&scratch.read("o/truths.csv")));
+    let odds = |p: f64, floor: f64, heat: f64| heat * ((p - floor / 2.0) / (1.0 - floor / 2.0 - p)).ln();
+    let mut others = 0;
+    for (found, stored) in found.iter().zip(&stored) {
+        assert!(["event", "label", "reports"].iter().all(|&name| found[name] == stored[name]), "{found:?} {stored:?}");
+        let [n, now, then] =
+            [&found["reports"], &found["confidence"], &stored["confidence"]].map(|cell| cell.parse::<f64>().unwrap());
+        let now = odds(now, (4.0 * rho).min(0.4) * 10.0 / (10.0 + n), 1.0 + 5.0 * rho * (n - 1.0).powf(2.0 / 3.0));
+        let gap = odds(then, (3.0 * rho).min(0.1), 1.0 + 3.0 * rho * (n - 1.0)) - now;
+        others += u64::from(gap.abs() > 0.05 || gap.is_nan());
+    }
+    assert!(
+        found.len() == stored.len()
+            && others <= summary["variants"]["disputed"].as_u64().unwrap()
+            && 2 * others < found.len() as u64
+    );
+}
+
 #[test]
 fn a_checkpoint_of_format_1_resumes() {
     let scratch = with_format(1);
@@ -39,8 +62,11 @@ fn a_checkpoint_of_format_1_resumes() {
     for method in METHODS[..10].iter().filter(|&&method| method != "majority") {
         let command =
             format!("infer r.csv --graph g.csv --method {method} --communities 2 --rounds 3 --tolerance 0 --threads 3");
-        let resumed = scratch.run(&format!("{command} --checkpoint {method}")).exits(0, &["checkpoint of round 2"]);
-        assert_alike(&resumed.stdout, &scratch.read(&format!("{method}/truths.csv")));
+        scratch.run(&format!("{command} --checkpoint {method} --out o")).exits(0, &["checkpoint of round 2"]);
+        match *method {
+            "c-visit" => assert_same_odds(&scratch, "c-visit/truths.csv"),
+            _ => assert_alike(&scratch.read("o/truths.csv"), &scratch.read(&format!("{method}/truths.csv"))),
+        }
     }
 }
 
@@ -48,7 +74,8 @@ fn a_checkpoint_of_format_1_resumes() {
 fn a_model_of_format_1_opens_with_its_journal() {
     let scratch = with_format(1);
     assert_eq!(scratch.list("model"), ["journal-00000002", "model-00000001", "truths.csv"]);
-    assert_alike(&scratch.run("update model --threads 3").ok().stdout, &scratch.read("model/truths.csv"));
+    scratch.run("update model --threads 3 --out o").ok();
+    assert_same_odds(&scratch, "model/truths.csv");
 }
 
 #[test]
@@ -69,6 +96,16 @@ fn a_ring_that_format_1_has_believed_is_caught() {
     assert_eq!(scratch.run(&format!("{command} --checkpoint saved")).exits(0, &["from the beginning"]).stdout, fresh);
     assert_alike(&scratch.run("update saved").exits(0, &["1 bloc in concert"]).stdout, &fresh);
     scratch.run(&format!("{command} --independent --checkpoint saved")).exits(0, &["going on from the checkpoint"]);
+}
+
+#[test]
+fn candidates_of_format_2_open() {
+    let (scratch, command) = (with_format(2), "infer claims/r.csv --communities 2 --rounds 3 --tolerance 0");
+    let resumed = scratch
+        .run(&format!("{command} --checkpoint claims/saved --threads 3"))
+        .exits(0, &["checkpoint of round 3", "candidates"]);
+    assert_alike(&resumed.stdout, &scratch.read("claims/truths.csv"));
+    assert_alike(&scratch.run("update claims/saved --threads 3").ok().stdout, &scratch.read("claims/truths.csv"));
 }
 
 #[test]

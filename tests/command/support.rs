@@ -62,6 +62,16 @@ pub fn wait_until(mut is_so: impl FnMut() -> bool) {
     }
 }
 
+/// A port that nothing else will take: outside the range of outgoing connections, and on an address of its own.
+pub fn address() -> String {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    let base = 10_000 + (std::process::id() % 90) as u16 * 100;
+    let free = std::iter::repeat_with(|| {
+        std::net::TcpListener::bind(("127.0.0.1", base + NEXT.fetch_add(1, Ordering::Relaxed) as u16))
+    });
+    free.flatten().next().unwrap().local_addr().unwrap().to_string()
+}
+
 impl Running {
     pub fn signal(&self, signal: rustix::process::Signal) {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();

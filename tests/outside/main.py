@@ -192,9 +192,14 @@ def browser():
 
 def manifest():
     """The Kubernetes manifest hangs together, and its arguments run as a pod's would."""
+    import kubernetes_validate
     import yaml
 
     service, job = yaml.safe_load_all((TOP / "launch/kubernetes.yaml").read_text())
+    for version in ("1.31", "1.35"):
+        assert all(kubernetes_validate.validate(part, version, strict=True) for part in (service, job))
+    rules = job["spec"]["podFailurePolicy"]["rules"]
+    assert [rule["action"] for rule in rules if 75 in rule.get("onExitCodes", {}).get("values", [])] == ["Ignore"]
     pod = job["spec"]["template"]["spec"]
     (container,) = pod["containers"]
     size = int(container["env"][0]["value"])

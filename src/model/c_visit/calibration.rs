@@ -14,13 +14,11 @@ use crate::shard::Shard;
 const UNIT: f32 = 1024.0;
 const MOST_REPORTS: u32 = 1 << 19;
 /// How fast the temperature rises with an event's reports, and the floor with the correlation.
-const WARMING: f32 = 10.0;
-const FLOOR_SLOPE: f32 = 6.0;
+const WARMING: f32 = 5.0;
+const FLOOR_SLOPE: f32 = 4.0;
 const MOST_FLOOR: f32 = 0.4;
 /// An event with this many reports has half the floor.
-const FLOOR_REPORTS: f32 = 5.0;
-/// Among candidates the temperature rises less, since copiers are discounted already.
-const CANDIDATE_WARMING: f32 = 2.0;
+const FLOOR_REPORTS: f32 = 10.0;
 /// The share of a label's lead that it loses where both other variants dissent, and the correlation from which it
 /// loses all of that. Where the model fits, the simpler variants are merely worse.
 const DISSENT: f32 = 0.1;
@@ -97,12 +95,6 @@ pub fn correlation(totals: &[i64]) -> f32 {
     (covariance / variance).clamp(0.0, 0.3) as f32
 }
 
-/// How far errors are shared. Those that turn an event's verdict leave no residual, so a small correlation is only a
-/// part of them.
-fn sharing(correlation: f32) -> f32 {
-    (0.05 * correlation).sqrt().min(3.0 * correlation)
-}
-
 /// The discount that was found.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Calibration {
@@ -122,7 +114,7 @@ pub struct Calibration {
 
 impl Calibration {
     pub fn new(correlation: f32, log_prior: &[f32], choices: f32, unclaimed: Option<f32>) -> Self {
-        let floor = (FLOOR_SLOPE * sharing(correlation)).min(MOST_FLOOR);
+        let floor = (FLOOR_SLOPE * correlation).min(MOST_FLOOR);
         Self { correlation, temperature: 1.0, floor, log_prior: log_prior.into(), unclaimed, choices }
     }
 
@@ -137,10 +129,8 @@ impl Calibration {
 
     /// An event's probabilities. Their order is that of the evidence, whatever the discount.
     pub fn apply(&self, evidence: &[i64], reports: u32, out: &mut [f32]) {
-        let (reports, warming) =
-            (reports.max(1) as f32, if self.unclaimed.is_some() { CANDIDATE_WARMING } else { WARMING });
-        let temperature =
-            self.temperature * (1.0 + warming * sharing(self.correlation) * (reports - 1.0).powf(2.0 / 3.0));
+        let reports = reports.max(1) as f32;
+        let temperature = self.temperature * (1.0 + WARMING * self.correlation * (reports - 1.0).powf(2.0 / 3.0));
         let floor = self.floor * FLOOR_REPORTS / (FLOOR_REPORTS + reports);
         self.log_odds(evidence, out);
         out.iter_mut().for_each(|log| *log /= temperature);

@@ -164,6 +164,9 @@ impl Model for ClaimsVisit {
         pool: &mut dyn Pool,
     ) -> Result<Option<Calibration>> {
         let correlation = calibration::correlation(&pool.sum(&guessing::moments(shard, board, &self.voices))?);
+        // Copiers are discounted already, so only the pairs of reports that both count by themselves need more.
+        let alone = pool.sum(&[self.in_concert.iter().filter(|&&mark| mark == 0).count() as i64])?[0];
+        let correlation = correlation * (alone as f32 / shard.sizes.reports as f32).powi(2);
         board.evidence.fill(0);
         self.send(Step { shard, board, round });
         pool.total_evidence(board)?;
