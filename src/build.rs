@@ -15,7 +15,11 @@ fn add(path: &Path, hasher: &mut DefaultHasher) -> io::Result<()> {
 
 fn main() -> io::Result<()> {
     let mut hasher = DefaultHasher::new();
-    for path in ["src", "Cargo.lock"].map(Path::new).into_iter().filter(|path| path.exists()) {
+    // The Python package is no part of the engine, and the files that Python leaves there would change the name.
+    let mut paths = fs::read_dir("src")?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    paths.push("Cargo.lock".into());
+    paths.sort();
+    for path in paths.iter().filter(|path| path.exists() && !path.ends_with("python")) {
         println!("cargo::rerun-if-changed={}", path.display());
         add(path, &mut hasher)?;
     }

@@ -15,7 +15,9 @@
 //! # Ok::<(), corroborate::Error>(())
 //! ```
 //!
-//! Files, clusters and checkpoints belong to the `corroborate` command, which runs the same engine.
+//! A [`Model`] also explains, lists the events to review, and can be saved, opened and updated. A [`Run`] gives it
+//! threads, progress and a way to cancel. Clusters and checkpoints belong to the `corroborate` command, which runs the
+//! same engine.
 
 mod cli;
 mod cluster;
@@ -23,6 +25,7 @@ mod dataflow;
 mod error;
 mod input;
 mod job;
+mod library;
 mod math;
 mod model;
 mod output;
@@ -31,16 +34,20 @@ mod shard;
 mod store;
 mod study;
 
-// The command's entry point, for `main.rs` alone. It takes over the process's signals and its panic hook.
+// The command's entry points, for `main.rs` and the wheel. They take over the process's signals and its panic hook.
 #[doc(hidden)]
-pub use cli::run as run_command;
+pub use cli::{run as run_command, run_as as run_command_as};
 pub use error::{Error, Result};
-pub use job::{Agent, Bloc, Candidate, Community, Dataset, Fit, Truth, infer, infer_on};
+pub use job::present::{Bloc, Community, Explanation, Witness};
+pub use library::{
+    Agent, Canceller, Candidate, Dataset, Fit, Input, Model, Output, Rows, Run, Table, Truth, infer, infer_on,
+};
+pub use output::{Column, Progress};
 pub use settings::{Form, Method, Settings, SettingsBuilder, StatePrior};
 
 #[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
+#[doc = include_str!("../docs/library.md")]
+struct Manual;
 
 #[cfg(test)]
 mod testing {

@@ -1,6 +1,7 @@
 //! `explain`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::Args;
 
@@ -8,7 +9,8 @@ use super::Context;
 use super::placement::available_cores;
 use crate::dataflow::{self, Workers};
 use crate::error::Result;
-use crate::job;
+use crate::job::keep::{Live, Place};
+use crate::job::present::{Description, explain, print};
 
 #[derive(Args)]
 pub struct Explain {
@@ -30,14 +32,14 @@ impl Explain {
         let (threads, is_json) = (self.threads.map_or_else(available_cores, usize::from), self.json);
         let workers = Workers { control: context.control.clone(), ..Workers::local(threads) };
         let mut all = dataflow::execute(workers, move |mesh| {
-            let mut fitted = job::update::open(mesh, &self.model)?;
-            let described = job::Description::of(mesh, &mut fitted.engine)?;
-            job::explain(mesh, &mut fitted.engine, &described, &self.events)
+            let (mut fitted, _) = Live::open(mesh, &Place::new(&self.model), &Arc::default())?.finish(mesh)?;
+            let described = Description::of(mesh, &mut fitted.engine)?;
+            explain(mesh, &mut fitted.engine, &described, &self.events)
         })?;
         let texts = all
             .swap_remove(0)
             .into_iter()
             .map(|one| if is_json { format!("{}\n", serde_json::json!(one)) } else { one.to_string() });
-        job::print(texts.collect::<Vec<_>>().join(if is_json { "" } else { "\n" }))
+        print(texts.collect::<Vec<_>>().join(if is_json { "" } else { "\n" }))
     }
 }

@@ -8,19 +8,14 @@ use clap::Args;
 use serde_json::json;
 
 use crate::error::{Error, Result};
-use crate::input::{self, ColumnNames, DateOrder, GraphFormat, Kind, ReadOptions};
-use crate::job::Destination;
+use crate::input::{Kind, Reading};
+use crate::job::present::Destination;
 use crate::output::{Format, Style};
 use crate::settings::{Form, Method, Settings, StatePrior};
 
 pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=1e7).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number of seconds, from 0 to 10000000".into())
-}
-
-fn encoding(name: &str) -> std::result::Result<String, String> {
-    let known = input::encoding_named(name).map(|encoding| encoding.name().into());
-    known.ok_or_else(|| "give a name such as gbk, big5, shift_jis, euc-kr, windows-1251 or windows-1252".into())
 }
 
 /// A number of bytes, perhaps with K, M, G or T after it.
@@ -54,52 +49,6 @@ pub struct Inputs {
     pub reading: Reading,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Input")]
-pub struct Reading {
-    /// Which columns to read, by name or by number from 1; with a time, an agent's latest label wins. A+B, A..B and
-    /// A* name several, a.b[].c is a path into JSON, and @file is the file's name
-    #[arg(long, value_name = "agent=NAME,event=NAME,label=NAME[,time=NAME]")]
-    columns: Option<ColumnNames>,
-    /// Reports have a row for each event and a column for each agent
-    #[arg(long)]
-    wide: bool,
-    /// Reports have a row for each agent and a column for each event, as surveys do
-    #[arg(long)]
-    by_agent: bool,
-    /// An answer is a set of options, each of which becomes an event with yes or no. Any of these characters stands
-    /// between them [default: | ; , and line breaks]
-    #[arg(long, value_name = "CHARACTERS", num_args = 0..=1, require_equals = true, default_missing_value = "|;,\n")]
-    multi_select: Option<String>,
-    /// The marks that mean no label; empty for none [default: NA, NaN, NULL, #N/A, \N and their like]
-    #[arg(long, value_name = "A,B", allow_hyphen_values = true)]
-    missing: Option<String>,
-    /// The encoding of the files that are not UTF-8, such as gbk, shift_jis, euc-kr or windows-1251
-    #[arg(long, value_name = "NAME", value_parser = encoding)]
-    encoding: Option<String>,
-    /// The sheet of a workbook that holds the reports
-    #[arg(long, value_name = "NAME")]
-    sheet: Option<String>,
-    /// The order in times such as 8/9/2018, where they do not show it
-    #[arg(long, value_name = "ORDER")]
-    dates: Option<DateOrder>,
-    /// What a row of the graph is, where that cannot be told
-    #[arg(long, value_name = "FORMAT")]
-    graph_format: Option<GraphFormat>,
-    /// The id of the first agent in a matrix, or in another graph that only numbers them
-    #[arg(long, value_name = "0|1", value_parser = clap::value_parser!(u32).range(0..=1))]
-    graph_from: Option<u32>,
-    /// The first row of the reports is a header, where that cannot be told
-    #[arg(long, overrides_with = "no_header")]
-    header: bool,
-    /// The first row of the reports is data
-    #[arg(long)]
-    no_header: bool,
-    /// Neither add nor remove the apostrophe that keeps a spreadsheet from running a cell as a formula
-    #[arg(long)]
-    verbatim: bool,
-}
-
 impl Inputs {
     pub fn paths(&self) -> Vec<(Kind, PathBuf)> {
         let kinds = [
@@ -110,29 +59,6 @@ impl Inputs {
             (Kind::Gold, self.gold.as_slice()),
         ];
         kinds.into_iter().flat_map(|(kind, paths)| paths.iter().map(move |path| (kind, path.clone()))).collect()
-    }
-}
-
-impl Reading {
-    pub fn options(&self) -> ReadOptions {
-        let header = (self.header || self.no_header).then_some(self.header);
-        ReadOptions {
-            columns: self.columns.clone().unwrap_or_default(),
-            wide: self.wide,
-            by_agent: self.by_agent,
-            multi_select: self.multi_select.clone(),
-            missing: self.missing.as_ref().map(|marks| {
-                marks.split(',').map(str::trim).filter(|mark| !mark.is_empty()).map(String::from).collect()
-            }),
-            encoding: self.encoding.clone(),
-            sheet: self.sheet.clone(),
-            dates: self.dates,
-            graph_format: self.graph_format,
-            graph_from: self.graph_from,
-            verbatim: self.verbatim,
-            header,
-            ..ReadOptions::default()
-        }
     }
 }
 

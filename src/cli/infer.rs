@@ -11,7 +11,8 @@ use super::flags::{self, Inputs, Outputs, Running, Tuning};
 use super::placement::{Place, Shared};
 use crate::dataflow::{self, Source};
 use crate::error::{Error, Result};
-use crate::job::{self, Checkpoints, Task};
+use crate::job;
+use crate::job::run::{Checkpoints, Task};
 use crate::settings::Method;
 
 #[derive(Args)]
@@ -43,10 +44,8 @@ pub struct Infer {
 
 impl Infer {
     fn task(&self, context: &mut Context) -> Result<Task> {
-        let (source, settings) = (
-            Source::Files(self.inputs.paths(), self.inputs.reading.options().into()),
-            self.tuning.settings(self.method)?,
-        );
+        let (source, settings) =
+            (Source::files(self.inputs.paths(), self.inputs.reading.options()), self.tuning.settings(self.method)?);
         Ok(Task {
             source,
             settings,

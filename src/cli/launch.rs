@@ -66,10 +66,7 @@ impl Launch {
         if ssh.is_empty() {
             return Err(Error::settings("--ssh is empty; give a command such as `ssh -p 2222`"));
         }
-        let binary = self
-            .binary
-            .map_or_else(std::env::current_exe, Ok)
-            .map_err(|cause| Error::system("find this program", cause))?;
+        let binary = self.binary.map_or_else(|| context.program(), Ok)?;
         let (hosts, coordinator) = (ssh::read_hosts(&self.hosts)?, self.coordinator);
         ssh::Launch { hosts, ssh, binary, arguments: self.command, coordinator, restarts: self.restarts }
             .run(&context.control)

@@ -10,6 +10,7 @@ mod study;
 mod update;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -55,6 +56,8 @@ enum Command {
 
 /// What every command is given.
 struct Context {
+    program: Option<PathBuf>,
+    words: Vec<OsString>,
     control: Arc<Control>,
     /// Present in a rank that another process of ours has started.
     tether: Option<Tether>,
@@ -62,6 +65,14 @@ struct Context {
 }
 
 impl Context {
+    /// The file that runs this command.
+    fn program(&self) -> Result<PathBuf> {
+        self.program
+            .clone()
+            .map_or_else(std::env::current_exe, Ok)
+            .map_err(|cause| Error::system("find this program", cause))
+    }
+
     /// Whether another process speaks for this one.
     fn is_mute(&self) -> bool {
         self.tether.as_ref().is_some_and(|tether| tether.is_local)
@@ -93,22 +104,24 @@ fn dispatch(arguments: Arguments, context: &mut Context) -> Result<u8> {
 
 /// The whole command.
 pub fn run(words: impl IntoIterator<Item = OsString>) -> ExitCode {
+    run_as(None, words.into_iter().collect()).into()
+}
+
+/// The same inside an interpreter, where further ranks are started by another `program` than this process's own.
+pub fn run_as(program: Option<PathBuf>, words: Vec<OsString>) -> u8 {
     // Panics are caught and reported as errors. Their place in the source is shown only if asked for.
     if std::env::var_os("CORROBORATE_DEBUG").is_none_or(|value| value.is_empty()) {
         std::panic::set_hook(Box::new(|_| {}));
     }
-    let mut context = Context { control: Arc::default(), tether: None, log: Arc::default() };
-    let outcome =
-        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| match config::parse(words.into_iter().collect())? {
-            Ok(arguments) => dispatch(arguments, &mut context),
-            Err(usage) => Ok(usage.print().map_or(2, |()| usage.exit_code() as u8)),
-        }));
+    let mut context =
+        Context { program, words: words.clone(), control: Arc::default(), tether: None, log: Arc::default() };
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| match config::parse(words)? {
+        Ok(arguments) => dispatch(arguments, &mut context),
+        Err(usage) => Ok(usage.print().map_or(2, |()| usage.exit_code() as u8)),
+    }));
     context.log.close();
-    outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))).map_or_else(
-        |error| {
-            (!context.is_mute()).then(|| context.log.line(format_args!("error: {error}")));
-            error.exit_code().into()
-        },
-        ExitCode::from,
-    )
+    outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))).unwrap_or_else(|error| {
+        (!context.is_mute()).then(|| context.log.line(format_args!("error: {error}")));
+        error.exit_code()
+    })
 }

@@ -14,7 +14,7 @@ use crate::cluster::{self, Coordinator, Membership, Token};
 use crate::dataflow::{self, Mesh, Workers};
 use crate::error::{Error, Result};
 use crate::input::{self, Kind};
-use crate::job::memory::Spread;
+use crate::job::run::memory::Spread;
 use crate::output::Folder;
 
 fn timeout(text: &str) -> std::result::Result<Duration, String> {
@@ -175,7 +175,8 @@ impl Place {
         let (member, threads) = match (&context.tether, self.processes) {
             (Some(tether), _) => self.tethered(tether),
             (None, Some(size @ 2..)) => {
-                let (started, tether, listener) = Siblings::start(size.into())?;
+                let (started, tether, listener) =
+                    Siblings::start(size.into(), &context.program()?, &context.words[1..])?;
                 siblings = Some(started);
                 let (member, threads) = self.tethered(&tether);
                 (member.map(|member| Membership { listener: Some(listener), ..member }), threads)

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use clap::{Args, Subcommand, value_parser};
 
 use super::Context;
-use super::flags::{Inputs, Reading, Running, Tuning};
+use super::flags::{Inputs, Running, Tuning};
 use super::placement::{Place, Shared, available_cores};
 use crate::dataflow::Source;
 use crate::error::{Error, Result};
 use crate::input::Kind;
-use crate::job::{Destination, Task};
+use crate::input::Reading;
+use crate::job::present::Destination;
+use crate::job::run::Task;
 use crate::settings::{Method, Settings};
 use crate::study::rings::Rings;
 use crate::study::scenario::{Scenario, Social};
@@ -39,7 +41,7 @@ pub struct Compare {
 impl Compare {
     pub fn run(self, context: &mut Context) -> Result<()> {
         let (source, settings) =
-            (Source::Files(self.inputs.paths(), self.inputs.reading.options().into()), self.tuning.settings(None)?);
+            (Source::files(self.inputs.paths(), self.inputs.reading.options()), self.tuning.settings(None)?);
         let job = serde_json::json!({ "compare": self.methods, "with": settings.to_json(), "reading": self.inputs.reading.options(), "with --out": self.out.is_some() });
         let task = Task {
             source,
@@ -209,9 +211,9 @@ impl Reproduce {
             return reproduce.simulations(&self.out);
         }
         let paths = [(Kind::Reports, self.rumour), (Kind::Graph, self.graph), (Kind::Truth, self.truth)];
-        let source = Source::Files(
+        let source = Source::files(
             paths.into_iter().filter_map(|(kind, path)| Some((kind, path?))).collect(),
-            self.reading.options().into(),
+            self.reading.options(),
         );
         reproduce.rumours(Task { log, ..Task::new(source, Settings::default()) }, &self.out)
     }

@@ -6,10 +6,11 @@ use clap::Args;
 use serde_json::json;
 
 use super::Context;
-use super::flags::{Outputs, Reading};
+use super::flags::Outputs;
 use super::placement::{Place, Shared};
 use crate::error::{Error, Result};
 use crate::input::Kind;
+use crate::input::Reading;
 use crate::job;
 
 #[derive(Args)]
@@ -98,7 +99,7 @@ impl Update {
         });
         let (shared, log) =
             (Shared { settings, inputs: self.paths(), out: destination.folder.clone() }, context.open_log(self.quiet));
-        let update = job::update::Update {
+        let update = job::keep::Update {
             model: self.model,
             added,
             removed,

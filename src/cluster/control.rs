@@ -13,6 +13,8 @@ pub struct Control {
     fault: OnceLock<Error>,
     /// The number of the last signal, or 0.
     signal: Arc<AtomicUsize>,
+    /// Set by a caller of the library.
+    cancelled: Arc<AtomicBool>,
     /// A signal waits for the workers to save, and does not end the job at once.
     deferred: AtomicBool,
     /// A peer whose data connection has failed, why, and when.
@@ -36,6 +38,10 @@ impl Control {
         Ok(Arc::new(control))
     }
 
+    pub fn cancelled_by(cancelled: Arc<AtomicBool>) -> Arc<Self> {
+        Arc::new(Self { cancelled, ..Self::default() })
+    }
+
     /// Ends the job. Only the first fault counts, since later ones follow from it.
     pub fn fail(&self, error: Error) {
         self.fault.get_or_init(|| error);
@@ -45,6 +51,9 @@ impl Control {
     pub fn check(&self) -> Result<()> {
         if let Some(signal) = self.signal().filter(|_| !self.deferred.load(Ordering::SeqCst)) {
             self.fail(Error::interrupted(stopped_by(signal)));
+        }
+        if self.cancelled.load(Ordering::SeqCst) {
+            self.fail(Error::interrupted("cancelled"));
         }
         self.fault.get().cloned().map_or(Ok(()), Err)
     }

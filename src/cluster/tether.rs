@@ -1,8 +1,10 @@
 //! Ranks that another process of ours has started. Their standard input is a tether to it: the first line tells
 //! them their place and the token, a further line stops them as a signal would, and its end ends them.
 
+use std::ffi::OsString;
 use std::io::{BufRead, Write};
 use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -66,7 +68,7 @@ pub struct Siblings(Vec<Child>);
 
 impl Siblings {
     /// Runs this command again for each other rank. Returns rank 0's place, and its port on loopback.
-    pub fn start(size: usize) -> Result<(Self, Tether, TcpListener)> {
+    pub fn start(size: usize, program: &Path, arguments: &[OsString]) -> Result<(Self, Tether, TcpListener)> {
         let failed = |cause| Error::system(format_args!("start {size} processes"), cause);
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).map_err(failed)?;
         let coordinator = Coordinator {
@@ -76,8 +78,8 @@ impl Siblings {
         let tether = Tether { coordinator, rank: 0, size, on_host: size, token: Token::generate()?, is_local: true };
         let mut siblings = Self(Vec::new());
         for rank in 1..size {
-            let mut command = Command::new(std::env::current_exe().map_err(failed)?);
-            command.arg(FLAG).args(std::env::args_os().skip(1)).stdout(Stdio::null());
+            let mut command = Command::new(program);
+            command.arg(FLAG).args(arguments).stdout(Stdio::null());
             siblings.0.push(Tether { rank, ..tether.clone() }.spawn(&mut command).map_err(failed)?);
         }
         Ok((siblings, tether, listener))

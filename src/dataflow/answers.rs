@@ -1,7 +1,7 @@
 //! The exchanges that follow the last round.
 
 use std::borrow::Cow;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::contest::{self, Contest};
 use super::pool::Workers;
@@ -12,7 +12,7 @@ use crate::model::{Calibration, Pool, Step};
 
 /// What a fit says of each own event.
 pub struct Answers {
-    data: Rc<Loaded>,
+    data: Arc<Loaded>,
     probabilities: Vec<f32>,
     votes: Vec<u32>,
     pub calibration: Option<Calibration>,
@@ -61,6 +61,16 @@ impl Answers {
         all.into()
     }
 
+    /// The place of the likeliest label of every local event, copies too.
+    pub fn shared_verdicts(&self, mesh: &mut Mesh<'_>) -> Result<Vec<u32>> {
+        let (events, mut places) = (&self.data.shard.events, vec![0; self.data.shard.events.len()]);
+        places[events.own.clone()]
+            .iter_mut()
+            .enumerate()
+            .for_each(|(event, place)| *place = argmax(self.of(event)) as u32);
+        self.data.event_routes.update(mesh, &mut places, 1).map(|()| places)
+    }
+
     /// How many reports give each label.
     pub fn votes(&self, event: usize) -> &[u32] {
         &self.votes[self.data.shard.row(event)]
@@ -86,6 +96,6 @@ impl Engine {
         board.add_votes(shard);
         pool.total_evidence(board)?;
         let votes = board.evidence[own].iter().map(|total| (total / fixed::from_evidence(1.0)) as u32).collect();
-        Ok(Answers { data: Rc::clone(&self.data), probabilities, votes, calibration, owed_to_links, contest })
+        Ok(Answers { data: Arc::clone(&self.data), probabilities, votes, calibration, owed_to_links, contest })
     }
 }

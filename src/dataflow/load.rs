@@ -1,12 +1,12 @@
 //! From inputs to shards. No worker ever holds all ids, links or reports.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 
 use super::lexicon::{self, Lexicon, Vocabulary};
 use super::loaded::{Loaded, Parts};
 use super::place::{self, place_known};
-use super::{Mesh, assemble, intern, read};
+use super::read::Source;
+use super::{Mesh, assemble, intern};
 use crate::error::{Error, Result, listed, shown};
 use crate::input::{FileNote, Kind, ReadOptions, Tables};
 use crate::settings::Form;
@@ -14,15 +14,6 @@ use crate::shard::{Partition, Sizes};
 
 /// Labels on which fewer than one in so many pairs of reports agree are free text.
 const FREE_TEXT: u64 = 50;
-
-/// Fills the tables of one worker, given its index and the number of workers.
-pub type Generator = dyn Fn(&mut Tables, usize, usize) -> Result<()> + Send + Sync;
-
-#[derive(Clone)]
-pub enum Source {
-    Files(Vec<(Kind, PathBuf)>, Box<ReadOptions>),
-    Memory(Arc<Generator>),
-}
 
 /// One worker's rows, as they were read.
 #[derive(Clone)]
@@ -38,15 +29,10 @@ pub type Admit<'a> = dyn Fn(&Sizes) -> Result<Form> + 'a;
 
 impl Unsorted {
     pub fn read(mesh: &mut Mesh<'_>, source: &Source) -> Result<Self> {
-        let (mut tables, mut warnings) = (Tables::default(), Vec::new());
-        match source {
-            Source::Files(paths, options) => tables = read::read(mesh, paths, options, &mut warnings)?,
-            Source::Memory(generate) => {
-                let failed = generate(&mut tables, mesh.index(), mesh.workers()).err();
-                mesh.agree(failed.map(|error| (mesh.index(), error)))?;
-            }
-        }
-        let is_label_guessed = matches!(source, Source::Files(_, options) if options.columns.label.is_none());
+        let mut warnings = Vec::new();
+        let tables = source.read(mesh, &mut warnings)?;
+        let is_label_guessed =
+            source.options.columns.label.is_none() && source.paths.iter().any(|path| path.0 == Kind::Reports);
         Ok(Self { tables, warnings, is_label_guessed })
     }
 
@@ -217,7 +203,7 @@ impl Loaded {
 
     /// Takes the truth from a file.
     pub fn read_truth(&mut self, mesh: &mut Mesh<'_>, path: &Path, options: &ReadOptions) -> Result<()> {
-        let tables = read::read(mesh, &[(Kind::Truth, path.into())], options, &mut self.warnings)?;
+        let tables = Source::files(vec![(Kind::Truth, path.into())], options.clone()).read(mesh, &mut self.warnings)?;
         [self.counts.truth_rows, self.counts.unused_truth_rows] =
             mesh.count([tables.counts.truth_rows, tables.counts.unused_truth_rows])?;
         self.notes.extend(tables.notes);

@@ -62,7 +62,7 @@ pub struct Pace {
 
 /// One worker's state of inference.
 pub struct Engine {
-    pub data: Rc<Loaded>,
+    pub data: Arc<Loaded>,
     pub model: Box<dyn Model>,
     pub board: Board,
     /// What the last [`Self::screen`] of this data has found, if it had anything to go by.
@@ -75,7 +75,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn new(mesh: &mut Mesh<'_>, data: Rc<Loaded>, settings: &Settings) -> Result<Self> {
+    pub fn new(mesh: &mut Mesh<'_>, data: Arc<Loaded>, settings: &Settings) -> Result<Self> {
         let by_event =
             model::needs_event_reports(settings.values().method).then(|| data.reports_by_event(mesh)).transpose()?;
         let (model, board) = model::build(settings, &data.shard, by_event.unwrap_or_default());
@@ -85,7 +85,7 @@ impl Engine {
     }
 
     /// An engine at its starting point. Blocs are found first, while the model takes no memory.
-    pub fn start(mesh: &mut Mesh<'_>, data: Rc<Loaded>, settings: &Settings) -> Result<Self> {
+    pub fn start(mesh: &mut Mesh<'_>, data: Arc<Loaded>, settings: &Settings) -> Result<Self> {
         let values = settings.values();
         let is_screened = values.method == Method::CVisit && !values.independent;
         let (found, voices) = if is_screened { blocs::screen(mesh, &data, values.seed)? } else { Default::default() };

@@ -6,6 +6,7 @@
 //! Reading has three steps, so that workers can share it: [`list`] and [`probe`] the files, survey each byte range
 //! for quoted line breaks, and read each piece into [`Tables`].
 
+mod flags;
 mod formats;
 mod layouts;
 mod options;
@@ -15,10 +16,11 @@ mod reading;
 mod sources;
 mod tables;
 
-pub use layouts::{kind_of_change, removes_by_name};
-pub use options::{ColumnNames, DateOrder, GraphFormat, Kind, ReadOptions};
+pub use flags::Reading;
+pub use layouts::{columns_of, kind_of_change, removes_by_name};
+pub use options::{Kind, ReadOptions};
 pub use piece::{pieces, probe, starts};
-pub use sources::{encoding_named, list, signature};
+pub use sources::{list, signature};
 pub use tables::{
     Counts, Dictionary, FileNote, Known, Labels, Numbering, Sketches, Tables, Unplaced, best_spelling, fold, order,
 };

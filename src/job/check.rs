@@ -2,9 +2,10 @@
 
 use std::fmt::Write;
 
-use super::memory::{self, Spread};
-use super::{Task, findings, publish};
-use crate::dataflow::{Mesh, Outline, Source, Unsorted};
+use super::present::print;
+use super::run::memory::{self, Spread};
+use super::run::{CANDIDATES, Task};
+use crate::dataflow::{Mesh, Outline, Unsorted};
 use crate::error::{Error, Result, listed};
 use crate::model;
 use crate::settings::Form;
@@ -17,10 +18,8 @@ const ESTIMATED: &str = "the data is too large to keep here, so agents, events, 
 
 fn outline(mesh: &mut Mesh<'_>, task: &Task) -> Result<Outline> {
     let mut source = task.source.clone();
-    if let Source::Files(_, options) = &mut source {
-        let limit = task.memory_limit.into_iter().chain(memory::limit()).min();
-        options.most_rows = limit.map(|bytes| (bytes / BYTES_FOR_A_ROW).max(FEWEST_ROWS) / mesh.workers() as u64);
-    }
+    let limit = task.memory_limit.into_iter().chain(memory::limit()).min();
+    source.options.most_rows = limit.map(|bytes| (bytes / BYTES_FOR_A_ROW).max(FEWEST_ROWS) / mesh.workers() as u64);
     let mut rows = Unsorted::read(mesh, &source)?;
     match Outline::sketched(mesh, &mut rows)? {
         Some(outline) => Ok(outline),
@@ -56,7 +55,7 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     add("events", sizes.events.to_string());
     add("labels", format!("{}: {}", sizes.labels, listed(&data.labels, 30)));
     let form = model::admit(&task.settings, sizes);
-    (!matches!(form, Ok(Form::Matrix))).then(|| add("form", findings::CANDIDATES.into()));
+    (!matches!(form, Ok(Form::Matrix))).then(|| add("form", CANDIDATES.into()));
     if counts.link_rows > 0 {
         let repeats = if data.is_exact { format!("{} repeats, ", counts.repeated_links) } else { String::new() };
         add(
@@ -110,5 +109,5 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     let text = lines.iter().fold(String::new(), |mut text, (name, line)| {
         writeln!(text, "{name:10} {line}").map_or(String::new(), |()| text)
     });
-    publish::print(text).and(form.map(drop))
+    print(text).and(form.map(drop))
 }

@@ -37,7 +37,7 @@ pub struct Step<'a> {
 }
 
 /// One method's local state and steps.
-pub trait Model {
+pub trait Model: Send {
     /// The first of the rounds that find the starting point.
     fn first_round(&self) -> i32 {
         0
@@ -80,6 +80,11 @@ pub trait Model {
     /// The communities, if the method has any.
     fn communities(&self) -> Option<Communities> {
         None
+    }
+
+    /// Whether an agent has one skill, in place of a confusion matrix.
+    fn has_one_skill(&self) -> bool {
+        false
     }
 
     /// The share of agents that report like their neighbours, if the method estimates it.

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -10,8 +10,22 @@ use indicatif::{ProgressBar, ProgressStyle};
 /// The least time between two lines of progress in a log.
 const LINE_EVERY: Duration = Duration::from_secs(5);
 
+/// What a run is doing.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// In words, as the command shows it.
+    pub text: String,
+    /// During the rounds: the one that has just ended, and the most that may be run.
+    pub rounds: Option<(u64, u64)>,
+}
+
+pub type Watcher = Arc<dyn Fn(Progress) + Send + Sync>;
+
 #[derive(Default)]
 pub struct Log {
+    /// It gets all progress, in place of standard error.
+    watcher: Option<Watcher>,
     shows_progress: bool,
     shows_warnings: bool,
     bar: Option<ProgressBar>,
@@ -25,7 +39,12 @@ impl Log {
         let has_terminal = std::io::stderr().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
         let bar = style.filter(|_| !quiet && has_terminal).map(|style| ProgressBar::new(1).with_style(style));
         bar.iter().for_each(|bar| bar.enable_steady_tick(Duration::from_millis(120)));
-        Self { shows_progress: !quiet, shows_warnings: true, bar, last_line: Mutex::default() }
+        Self { watcher: None, shows_progress: !quiet, shows_warnings: true, bar, last_line: Mutex::default() }
+    }
+
+    /// It writes nothing.
+    pub fn watched(watcher: Option<Watcher>) -> Self {
+        Self { watcher, ..Self::default() }
     }
 
     /// Writes a line, whatever the settings.
@@ -50,6 +69,7 @@ impl Log {
 
     /// What is going on now.
     pub fn phase(&self, text: impl Display) {
+        self.watcher.iter().for_each(|watcher| watcher(Progress { text: text.to_string(), rounds: None }));
         match &self.bar {
             Some(bar) => bar.set_message(text.to_string()),
             None => self.note(text),
@@ -58,7 +78,9 @@ impl Log {
 
     /// One of many steps.
     pub fn step(&self, done: u64, most: u64, text: impl Display) {
-        if let Some(bar) = &self.bar {
+        if let Some(watcher) = &self.watcher {
+            return watcher(Progress { text: text.to_string(), rounds: Some((done, most)) });
+        } else if let Some(bar) = &self.bar {
             bar.set_length(most);
             bar.set_position(done);
         } else if let Ok(mut last) = self.last_line.lock() {

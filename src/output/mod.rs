@@ -1,13 +1,19 @@
 //! Files out, and messages to the user.
 
 pub mod chart;
+mod columns;
+mod encoder;
 mod folder;
 mod html;
 mod log;
 mod parquet;
 mod table;
+mod writer;
 
+pub use columns::Column;
+pub use encoder::Encoder;
 pub use folder::Folder;
 pub use html::Page;
-pub use log::Log;
-pub use table::{Cell, Encoder, Format, Style, Table, TableWriter};
+pub use log::{Log, Progress, Watcher};
+pub use table::{Cell, Format, Style, Table};
+pub use writer::TableWriter;

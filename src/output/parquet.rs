@@ -1,4 +1,4 @@
-//! Parquet out. Chunks hold rows of plain cells, which are turned into columns here.
+//! Parquet out.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -10,25 +10,15 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::Type;
 
+use super::columns::Column;
 use super::table::{Cell, Table};
 
 /// The cells in a row group. Groups do not follow chunks, so the bytes do not depend on the workers.
 const GROUP_CELLS: usize = 1 << 21;
 
-pub fn encode_text(text: &[u8], out: &mut Vec<u8>) {
-    out.extend_from_slice(&(text.len() as u64).to_le_bytes());
-    out.extend_from_slice(text);
-}
-
-enum Values {
-    Text(Vec<ByteArray>),
-    Count(Vec<i64>),
-    Share(Vec<f64>),
-}
-
 pub struct ParquetWriter<W: Write + Send> {
     file: SerializedFileWriter<W>,
-    columns: Vec<Values>,
+    columns: Vec<Column>,
     rows: usize,
 }
 
@@ -43,16 +33,16 @@ impl<W: Write + Send> ParquetWriter<W> {
     pub fn new(table: &Table, sink: W) -> io::Result<Self> {
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
         for (name, cell) in &table.columns {
-            let (physical, logical, values) = match cell {
-                Cell::Text => (Physical::BYTE_ARRAY, Some(LogicalType::String), Values::Text(Vec::new())),
-                Cell::Count => (Physical::INT64, None, Values::Count(Vec::new())),
-                Cell::Share => (Physical::DOUBLE, None, Values::Share(Vec::new())),
+            let (physical, logical) = match cell {
+                Cell::Text => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
+                Cell::Count => (Physical::INT64, None),
+                Cell::Share => (Physical::DOUBLE, None),
             };
             let field = Type::primitive_type_builder(name, physical)
                 .with_logical_type(logical)
                 .with_repetition(Repetition::REQUIRED);
             fields.push(Arc::new(field.build().map_err(as_io)?));
-            columns.push(values);
+            columns.push(Column::new(*cell));
         }
         let schema = Type::group_type_builder(table.name).with_fields(fields).build().map_err(as_io)?;
         let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
@@ -65,19 +55,7 @@ impl<W: Write + Send> ParquetWriter<W> {
 
     pub fn write(&mut self, mut chunk: &[u8]) -> io::Result<()> {
         while !chunk.is_empty() {
-            for values in &mut self.columns {
-                let mut word = [0; 8];
-                io::Read::read_exact(&mut chunk, &mut word)?;
-                match values {
-                    Values::Count(values) => values.push(i64::from_le_bytes(word)),
-                    Values::Share(values) => values.push(f64::from_le_bytes(word)),
-                    Values::Text(values) => {
-                        let text =
-                            chunk.split_off(..u64::from_le_bytes(word) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;
-                        values.push(text.to_vec().into());
-                    }
-                }
-            }
+            Column::take_row(&mut self.columns, &mut chunk)?;
             self.rows += 1;
             if self.rows * self.columns.len() >= GROUP_CELLS {
                 self.flush().map_err(as_io)?;
@@ -94,11 +72,13 @@ impl<W: Write + Send> ParquetWriter<W> {
         for values in &mut self.columns {
             let Some(mut column) = group.next_column()? else { break };
             match values {
-                Values::Text(values) => {
-                    column.typed::<ByteArrayType>().write_batch(&std::mem::take(values), None, None)
+                Column::Text { .. } => {
+                    let texts: Vec<ByteArray> =
+                        std::mem::replace(values, Column::new(Cell::Text)).texts().map(ByteArray::from).collect();
+                    column.typed::<ByteArrayType>().write_batch(&texts, None, None)
                 }
-                Values::Count(values) => column.typed::<Int64Type>().write_batch(&std::mem::take(values), None, None),
-                Values::Share(values) => column.typed::<DoubleType>().write_batch(&std::mem::take(values), None, None),
+                Column::Count(values) => column.typed::<Int64Type>().write_batch(&std::mem::take(values), None, None),
+                Column::Share(values) => column.typed::<DoubleType>().write_batch(&std::mem::take(values), None, None),
             }?;
             column.close()?;
         }

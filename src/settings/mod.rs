@@ -52,6 +52,17 @@ impl SettingsBuilder {
         toml::from_str(text).map(Self).map_err(Error::settings)
     }
 
+    /// Reads the same settings from a JSON object, in which a section is an object.
+    pub fn from_json(text: &str) -> Result<Self> {
+        let value: serde_json::Value = serde_json::from_str(text).map_err(Error::settings)?;
+        // By way of TOML, whose errors name the key.
+        toml::Table::try_from(value)
+            .map_err(Error::settings)?
+            .try_into()
+            .map(Self)
+            .map_err(|error| Error::settings(error.to_string().trim().replace('\n', " ")))
+    }
+
     /// The method of inference.
     pub fn method(mut self, method: Method) -> Self {
         self.0.method = method;

@@ -1,13 +1,14 @@
 //! Every method on one data set, which is loaded once.
 
 use std::io::IsTerminal;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use clap::ValueEnum;
 
 use crate::dataflow::{Mesh, Unsorted};
 use crate::error::{Error, Result};
-use crate::job::{self, Description, Destination, Phases, Score, Task, memory, report};
+use crate::job::present::{Description, Destination, Score, print, report};
+use crate::job::run::{Phases, Task, fit, memory};
 use crate::model;
 use crate::output::{Page, chart};
 use crate::settings::{Form, Method};
@@ -69,7 +70,7 @@ impl Compare {
             }
             let data = matrix.as_ref().filter(|_| admitted == Ok(Form::Matrix)).unwrap_or(&usual);
             let mut phases = Phases::start();
-            let mut fitted = job::fit(mesh, Rc::clone(data), &task.settings, None, &log, &mut phases)?;
+            let mut fitted = fit(mesh, Arc::clone(data), &task.settings, None, &log, &mut phases)?;
             let described = Description::of(mesh, &mut fitted.engine)?;
             phases.end("output");
             let Some(Score { events, accuracy, interval, macro_f1, log_loss, calibration_error }) = described.score
@@ -120,8 +121,8 @@ impl Compare {
                 + "\n"
         };
         match mesh.index() {
-            0 if std::io::stdout().is_terminal() => job::print(rows.iter().map(aligned).collect::<String>()),
-            0 => job::print(csv),
+            0 if std::io::stdout().is_terminal() => print(rows.iter().map(aligned).collect::<String>()),
+            0 => print(csv),
             _ => Ok(()),
         }
     }

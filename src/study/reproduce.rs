@@ -9,7 +9,7 @@ use super::scenario::{Scenario, Social};
 use super::trial::{self, Bench, Measure, Trial};
 use crate::dataflow::Workers;
 use crate::error::Result;
-use crate::job::Task;
+use crate::job::run::Task;
 use crate::output::Folder;
 use crate::output::chart::{self, Series};
 use crate::settings::{Method, Settings, SettingsBuilder};

@@ -10,7 +10,7 @@ use super::trial;
 use crate::dataflow::{self, Source, Workers};
 use crate::error::{Error, Result, listed};
 use crate::input::Tables;
-use crate::job::Task;
+use crate::job::run::Task;
 use crate::math::random::Random;
 
 const AFFIRMED: usize = 1;
@@ -63,7 +63,7 @@ impl Rumours {
 
     pub fn with_liars(self: &Arc<Self>, seed: u64) -> Source {
         let data = Arc::clone(self);
-        Source::Memory(Arc::new(move |tables: &mut Tables, _, _| {
+        Source::memory(Arc::new(move |tables: &mut Tables, _, _| {
             let mut random = Random::new(seed, "liars");
             for ((is_true, reporters), event) in data.events.iter().zip(0..) {
                 let mut silent: Vec<u32> =

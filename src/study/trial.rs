@@ -1,6 +1,5 @@
 //! Runs many small experiments side by side, each on a dataflow of its own with one worker.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -12,7 +11,8 @@ use crate::cluster::Control;
 use crate::dataflow::{self, Engine, Source, Workers};
 use crate::error::{Error, Result};
 use crate::input::{Kind, Tables};
-use crate::job::{self, Description, Phases, Task};
+use crate::job::present::Description;
+use crate::job::run::{Phases, Task, fit};
 use crate::output::Log;
 use crate::output::chart::Point;
 use crate::settings::{Form, Settings};
@@ -68,7 +68,7 @@ impl Trial {
                 if with_graph || !matches!(row, Row::Link(..)) { add(tables, &row) } else { Ok(()) }
             })
         };
-        Ok(Self { source: Source::Memory(Arc::new(fill)), methods, confusions })
+        Ok(Self { source: Source::memory(Arc::new(fill)), methods, confusions })
     }
 
     fn squared_error(&self, engine: &Engine, described: &Description) -> f64 {
@@ -99,7 +99,7 @@ impl Trial {
                 if crate::model::admit(settings, &data.shard.sizes).is_err() {
                     return Ok(None);
                 }
-                let mut fitted = job::fit(mesh, Rc::clone(&data), settings, None, &task.log, &mut Phases::start())?;
+                let mut fitted = fit(mesh, Arc::clone(&data), settings, None, &task.log, &mut Phases::start())?;
                 let described = Description::of(mesh, &mut fitted.engine)?;
                 Ok(described.score.as_ref().map(|score| Measure {
                     accuracy: score.accuracy,

@@ -1,4 +1,4 @@
-"""The figures of docs/results.md that score.py does not give."""
+"""The figures of docs/results.md and docs/claims.md."""
 
 import io
 import itertools
@@ -7,43 +7,57 @@ import subprocess
 import numpy as np
 import pandas as pd
 
-from runs import BINARY, TOP, WORK, inputs, run
-
-DATA = TOP.parent / "shared/data"
-CROWD = sorted(path.parent for path in DATA.glob("crowd/*/reports.csv"))
-MOVIES = [DATA / "imdb-2", DATA / "imdb-4"]
+import sets
+from runs import BINARY, TOP, WORK, inputs, run, scenario
 
 
 def score(folder, *flags):
-    return run("infer", *inputs(folder, folder in MOVIES), "--truth", folder / "truth.csv", *flags)["score"]
+    words = inputs(folder, sets.part(folder, "edges") is not None)
+    return run("infer", *words, "--truth", folder / "truth.csv", *flags)["score"]
 
 
-def gold():
-    """Calibration on the other events, given 50 gold ones; ten seeded draws."""
+def social():
+    """Each is the mean of three seeds."""
+    for flags in (["--groups", "8"], [], ["--groups", "1000"], ["--useless-graph"]):
+        folders = [scenario("social", *flags, "--seed", str(seed)) for seed in range(3)]
+        for method in ("majority", "s-visit", "c-visit"):
+            means = pd.DataFrame(score(folder, "--method", method) for folder in folders).mean()
+            print(*flags, f"{method}: {means.accuracy:.3f}, calibration error {means.calibration_error:.3f}")
 
-    def error(folder, seed):
-        pd.read_csv(folder / "truth.csv").sample(50, random_state=seed).to_csv(WORK / "gold.csv", index=False)
-        return score(folder, "--gold", WORK / "gold.csv")["calibration_error"]
 
-    errors = {folder.name: np.mean([error(folder, seed) for seed in range(10)]) for folder in CROWD}
-    print(
-        *(f"{name} {error:.3f}" for name, error in errors.items()), f"mean {np.mean([*errors.values()]):.3f}", sep=", "
-    )
+def public():
+    def scores(folder):
+        known, truths = sets.truth(folder), sets.fit(folder)("truths")
+        row = {
+            "events": len(known),
+            "majority": sets.voting(folder, known),
+            "c-visit": sets.right(truths, known).mean(),
+        }
+        row["calibration error"] = sets.calibration_error(truths, known)
+        row["--independent"] = sets.right(sets.fit(folder, "--independent")("truths"), known).mean()
+        if sets.part(folder, "edges"):
+            row["graph gain"] = row["c-visit"] - sets.right(sets.fit(folder, graph=False)("truths"), known).mean()
+        return row
+
+    for kind in ("crowd", "real", "claims"):
+        table = pd.DataFrame({folder.name: scores(folder) for folder in sets.find(f"{kind}/*")}).T
+        table.loc["mean"] = table.mean()
+        print(table.round(4).to_string())
 
 
 def choices():
     """Chooses three constants on all real sets but one, and scores that one; each in turn."""
     grid = list(itertools.product([20, 50, 150], [0, 3, 10, 20], [1, 3, 10]))
-    scores = []
+    scores, crowd, movies = [], sets.find("crowd/*"), sets.find("imdb-*")
     for concentration, smoothing, pull in grid:
         settings = f"[c_visit]\nconcentration = {concentration}\nlabel_smoothing = {smoothing}\nleast_pull = {pull}\n"
         (WORK / "choice.toml").write_text(settings)
-        scores.append([score(folder, "--config", WORK / "choice.toml")["accuracy"] for folder in CROWD + MOVIES])
+        scores.append([score(folder, "--config", WORK / "choice.toml")["accuracy"] for folder in crowd + movies])
     scores = np.array(scores)
     chosen = [np.delete(scores, left_out, 1).mean(1).argmax() for left_out in range(scores.shape[1])]
     held_out, means = (
         [scores[choice, left_out] for left_out, choice in enumerate(chosen)],
-        scores[:, : len(CROWD)].mean(1),
+        scores[:, : len(crowd)].mean(1),
     )
     print("chosen:", [grid[choice] for choice in chosen])
     print(f"held out: crowd-mean {np.mean(held_out[:-2]):.4f}, imdb {held_out[-2]:.3f} and {held_out[-1]:.3f}")
@@ -52,7 +66,7 @@ def choices():
 
 def movies():
     for folder, config in itertools.product(
-        MOVIES, ([], ["--methods", "visit,s-visit", "--config", TOP / "configs/paper.toml"])
+        sets.find("imdb-*"), ([], ["--methods", "visit,s-visit", "--config", TOP / "configs/paper.toml"])
     ):
         words = [BINARY, "compare", *inputs(folder), "--truth", folder / "truth.csv", "--quiet", *config]
         table = pd.read_csv(io.BytesIO(subprocess.run(words, capture_output=True, check=True).stdout))

@@ -1,6 +1,7 @@
 """Runs the benchmarks. Start it with tests/bench/run."""
 
-import sys
+import argparse
+import os
 
 import accuracy
 import coordination
@@ -8,27 +9,24 @@ import labels
 import review
 import speed
 import updates
+from runs import WORK
 
-PARTS = [speed.peer, speed.threads, speed.sweep, speed.processes, speed.hubs, speed.loading, speed.checkpoints]
-PARTS += [
-    speed.growth,
-    speed.tenfold,
-    labels.many_labels,
-    updates.update,
-    updates.follow,
-    updates.drift,
-    accuracy.gold,
-    review.reviewed,
-    review.rivals,
-    accuracy.choices,
-    accuracy.movies,
-    coordination.planted_rings,
-    coordination.attacks,
-]
-BY_NAME = {part.__name__: part for part in [*PARTS, speed.largest, speed.encryption]}
+SIMULATED = [speed.peer, speed.threads, speed.growth, speed.sweep, speed.processes, speed.hubs, speed.loading]
+SIMULATED += [speed.checkpoints, speed.tenfold, labels.many_labels, updates.update, updates.follow, updates.drift]
+SIMULATED += [accuracy.social]
+PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, review.rivals]
+PUBLIC += [coordination.planted_rings, coordination.attacks]
+BY_NAME = {part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames]}
 
-if unknown := set(sys.argv[1:]) - set(BY_NAME):
-    sys.exit(f"no such part: {' '.join(unknown)}; there are {' '.join(BY_NAME)}")
-for name in sys.argv[1:] or [part.__name__ for part in PARTS]:
-    print(f"== {name}")
-    BY_NAME[name]()
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--data", help="the folder of public data sets that docs/results.md describes")
+parser.add_argument("parts", nargs="*", help=f"by default all but the last three of: {' '.join(BY_NAME)}")
+options = parser.parse_args()
+if unknown := set(options.parts) - set(BY_NAME):
+    parser.error(f"no such part: {' '.join(unknown)}; there are {' '.join(BY_NAME)}")
+if options.data:
+    os.environ["CORROBORATE_DATA"] = options.data
+WORK.mkdir(parents=True, exist_ok=True)
+for part in [BY_NAME[name] for name in options.parts] or SIMULATED + PUBLIC * bool(options.data):
+    print(f"== {part.__name__}")
+    part()

@@ -4,14 +4,12 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 import time
 from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[2]
 BINARY = Path(os.environ.get("CORROBORATE", TOP / "target/release/corroborate"))
 WORK = TOP / "target/bench"
-SCENARIOS = TOP.parent / "shared/reference/scenarios.py"
 
 
 def made(name, make):
@@ -27,9 +25,8 @@ def made(name, make):
 
 
 def scenario(name, *flags):
-    return made(
-        "".join([name, *flags]), lambda out: subprocess.run([sys.executable, SCENARIOS, name, out, *flags], check=True)
-    )
+    words = [BINARY, "simulate", name, *flags, "--out"]
+    return made("".join([name, *flags]), lambda out: subprocess.run([*words, out], check=True))
 
 
 def inputs(folder, graph=True):
@@ -68,5 +65,5 @@ def megabytes(summary):
 
 def unit_benchmark(name, **environment):
     words = ["cargo", "test", "--release", "--locked", "--lib", "--", "--ignored", "--nocapture", f"bench::{name}"]
-    done = subprocess.run(words, env=os.environ | environment, capture_output=True, text=True, check=True)
+    done = subprocess.run(words, cwd=TOP, env=os.environ | environment, capture_output=True, text=True, check=True)
     print(*(line for line in done.stdout.splitlines() if line.startswith(f"{name}:")))

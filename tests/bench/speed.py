@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,27 @@ def peer():
     print(f"s-visit takes {walls['s-visit'] / walls['c-visit']:.2f} times as long as c-visit")
 
 
+def frames():
+    """The Python package, which has to be installed, beside the command. Importing it is left out."""
+    import corroborate
+
+    large, infer = scenario("large"), corroborate.infer
+    reports, links = (pd.read_csv(large / f"{name}.csv") for name in ("reports", "edges"))
+    for method, graph in (("c-visit", links), ("c-visit", None), ("dawid-skene", None), ("majority", None)):
+        times = []
+        for _ in range(5):
+            started = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                fit = infer(reports, graph, method=method, threads=2, progress=False)
+            assert len(fit.truths) and len(fit.agents)
+            spent = time.perf_counter() - started
+            del fit
+            times.append([spent, run("infer", *inputs(large, graph is not None), *TWO, "--method", method)["wall"]])
+        frame, command = np.median(times, axis=0)
+        with_graph = " with the graph" * (graph is not None)
+        print(f"{method}{with_graph}: {frame:.2f} s from pandas, {command:.2f} s from CSV; {frame / command:.2f} times")
+
+
 def growth():
     sets = [scenario("large", "--agents", "100000"), scenario("large")]
     small, big = in_turn(*(["infer", *inputs(folder), *TWO, "--truth", folder / "truth.csv"] for folder in sets))
@@ -56,7 +78,7 @@ def threads():
 def encryption():
     """It cannot be turned off, so this needs a build without it, in $UNENCRYPTED. It runs only when it is named."""
     words = ["infer", *inputs(scenario("large")), "--processes", 2, "--threads", 1]
-    turns = [[run(*words, binary=binary)["wall"] for binary in (os.environ["UNENCRYPTED"], BINARY)] for _ in range(7)]
+    turns = [[run(*words, binary=binary)["wall"] for binary in (os.environ["UNENCRYPTED"], BINARY)] for _ in range(11)]
     plain, encrypted = np.median(turns, axis=0)
     print(f"{plain:.2f} s without, {encrypted:.2f} s with: {encrypted / plain:.2f} times the time")
 
@@ -124,9 +146,7 @@ def checkpoints():
 
 
 def simulated(agents):
-    """scenarios.py cannot stream, so the largest sets come from `simulate`."""
-    words = [BINARY, "simulate", "large", "--agents", str(agents), "--out"]
-    folder = made(f"simulated{agents}", lambda out: subprocess.run([*words, out], check=True))
+    folder = scenario("large", "--agents", str(agents))
     return ["infer", *inputs(folder), "--truth", folder / "truth.csv"]
 
 

@@ -30,9 +30,9 @@ impl Kernel for Bare<'_> {
 #[ignore = "a benchmark"]
 fn sweep() {
     let folder = std::path::PathBuf::from(std::env::var_os("BENCH_DATA").unwrap());
-    let source = Source::Files(
+    let source = Source::files(
         vec![(Kind::Reports, folder.join("reports.csv")), (Kind::Graph, folder.join("edges.csv"))],
-        Box::default(),
+        Default::default(),
     );
     dataflow::execute(Workers::local(1), move |mesh| {
         // The product's own step, on the graph without the reports: hear, update the belief, and write the voice.

@@ -3,6 +3,7 @@
 mod settle;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::Mesh;
 use crate::error::{Error, Result};
@@ -20,11 +21,43 @@ fn share<T: serde::Serialize + serde::de::DeserializeOwned>(
     all.into_iter().map(|done| done.1).collect()
 }
 
-/// This worker's rows, with the notes on all files. Anything that the user should know is added to `warnings`.
-pub fn read(
+/// Fills the tables of one worker, given its index and the number of workers.
+pub type Generator = dyn Fn(&mut Tables, usize, usize) -> Result<()> + Send + Sync;
+
+/// Rows in memory, and files.
+#[derive(Clone, Default)]
+pub struct Source {
+    pub memory: Option<Arc<Generator>>,
+    pub paths: Vec<(Kind, PathBuf)>,
+    pub options: ReadOptions,
+}
+
+impl Source {
+    pub fn files(paths: Vec<(Kind, PathBuf)>, options: ReadOptions) -> Self {
+        Self { memory: None, paths, options }
+    }
+
+    pub fn memory(generate: Arc<Generator>) -> Self {
+        Self { memory: Some(generate), ..Self::default() }
+    }
+
+    /// This worker's rows, with the notes on all files. Anything that the user should know is added to `warnings`.
+    pub fn read(&self, mesh: &mut Mesh<'_>, warnings: &mut Vec<String>) -> Result<Tables> {
+        let mut tables = Tables { room: self.options.most_rows, ..Tables::default() };
+        // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
+        if let Some(generate) = &self.memory {
+            let failed = generate(&mut tables, mesh.index(), mesh.workers()).err();
+            mesh.agree(failed.map(|error| (mesh.index(), error)))?;
+        }
+        if self.paths.is_empty() { Ok(tables) } else { read(mesh, &self.paths, &self.options, tables, warnings) }
+    }
+}
+
+fn read(
     mesh: &mut Mesh<'_>,
     paths: &[(Kind, PathBuf)],
     options: &ReadOptions,
+    mut tables: Tables,
     warnings: &mut Vec<String>,
 ) -> Result<Tables> {
     let (worker, workers) = (mesh.index(), mesh.workers());
@@ -35,7 +68,6 @@ pub fn read(
     let own = || (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
     let starts = input::starts(&pieces, &share(mesh, own(), |piece| pieces[piece].survey())?);
 
-    let mut tables = Tables { room: options.most_rows, ..Tables::default() };
     let failed =
         own().find_map(|piece| Some((piece, pieces[piece].read(starts[piece].clone(), options, &mut tables).err()?)));
     mesh.agree(failed)?;

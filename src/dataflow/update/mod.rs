@@ -105,7 +105,7 @@ pub fn apply(
     changes: &Changes,
     screen_at: u64,
 ) -> Result<Result<(Option<Engine>, Applied)>> {
-    let data = std::rc::Rc::clone(&old.data);
+    let data = std::sync::Arc::clone(&old.data);
     let (labels, label_places) = match Relabelling::new(mesh, &data, changes)? {
         Ok(placed) => placed,
         Err(error) => return Ok(Err(error)),

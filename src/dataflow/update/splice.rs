@@ -1,7 +1,7 @@
 //! Makes the shard and the state for the changed data, by copying all that stays.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ledger::{Found, LINK, Verdict};
 use super::names::{Names, Renumbering};
@@ -171,7 +171,7 @@ pub fn splice(
     found: &Found,
     known: Known<'_>,
 ) -> Result<Spliced> {
-    let data = Rc::clone(&old.data);
+    let data = Arc::clone(&old.data);
     let was = &data.shard;
     let agents = agents
         .settle(mesh, &data.agents, &found.agents, |agent| was.reports.of(agent).len() + was.link_ends(agent).len())?;
@@ -220,7 +220,7 @@ pub fn splice(
     let members = members.into_iter().zip(&data.groups).filter(|row| row.0 != u32::MAX);
     loaded.groups = members.map(|(agent, row)| (agent - own[0].start, row.1.clone())).collect();
     known.groups.map(|rows| loaded.take_groups(mesh, rows.into(), None)).transpose()?;
-    let mut engine = Engine::new(mesh, Rc::new(loaded), settings)?;
+    let mut engine = Engine::new(mesh, Arc::new(loaded), settings)?;
     let refitted = new_gold[0] > 0
         || was.claims.is_none() && sizes.labels != was.sizes.labels
         || (sizes.links == 0) != (was.sizes.links == 0);

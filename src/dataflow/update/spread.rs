@@ -2,7 +2,7 @@
 //!
 //! Each wave reads only what the last has left, and sums are whole numbers, so the workers leave no mark.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::verdicts::not_revisable;
 use crate::dataflow::{Engine, Loaded, Mesh};
@@ -87,7 +87,7 @@ fn settle_voices(mesh: &mut Mesh<'_>, data: &Loaded, board: &mut Board, agents: 
 /// Starts from some own agents and events. Returns how often an agent was revised, and the number of waves.
 pub fn spread(mesh: &mut Mesh<'_>, engine: &mut Engine, agents: Vec<u32>, events: Vec<u32>) -> Result<[u64; 2]> {
     engine.total_evidence(mesh)?;
-    let (data, board, round) = (Rc::clone(&engine.data), &mut engine.board, engine.round + 1);
+    let (data, board, round) = (Arc::clone(&engine.data), &mut engine.board, engine.round + 1);
     let (shard, model) =
         (&data.shard, engine.model.revisable().and_then(|model| model.local()).ok_or_else(not_revisable)?);
     let (mut woken, mut touched, mut revised) = (BitSet::default(), BitSet::default(), 0);

@@ -5,6 +5,7 @@
 mod answers;
 mod changes;
 mod fields;
+mod frames;
 mod grid;
 mod header;
 mod hints;
@@ -22,6 +23,7 @@ mod table;
 mod time;
 
 pub use changes::{Filter, kind_of_change, removes_by_name};
+pub use frames::columns_of;
 pub use header::find;
 pub use layout::Layout;
 pub use roles::known_roles;

@@ -42,6 +42,10 @@ impl Model for OneCoin {
         Totals(events).outcome()
     }
 
+    fn has_one_skill(&self) -> bool {
+        true
+    }
+
     fn state(&mut self) -> Vec<Column<'_>> {
         vec![self.0.column()]
     }

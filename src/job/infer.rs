@@ -1,0 +1,36 @@
+//! The command `infer`.
+
+use std::path::PathBuf;
+
+use super::keep::{About, Place};
+use super::present::Destination;
+use super::run::{Checkpoints, Phases, Task, fit, snapshot};
+use crate::dataflow::Mesh;
+use crate::error::Result;
+
+pub struct Infer {
+    pub task: Task,
+    pub destination: Destination,
+    pub checkpoints: Option<Checkpoints>,
+    pub save: Option<PathBuf>,
+}
+
+impl Infer {
+    pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
+        let (log, mut phases) = (self.task.log(mesh), Phases::start());
+        let mut folder = self.destination.open(mesh)?;
+        self.checkpoints.iter().try_for_each(|checkpoints| snapshot::try_shelf(mesh, &checkpoints.shelf))?;
+        let place = self.save.as_deref().map(|folder| Place::claim(mesh, folder, &log)).transpose()?;
+        let data = self.task.load(mesh)?;
+        self.destination.admit(&data)?;
+        phases.end("load");
+        let mut fitted = fit(mesh, data, &self.task.settings, self.checkpoints.as_ref(), &log, &mut phases)?;
+        if let Some(place) = &place {
+            let about = About::of_fit(mesh, &fitted)?;
+            place.write(mesh, &mut fitted.engine, about)?;
+            phases.end("save");
+        }
+        self.destination.publish(mesh, &mut folder, &mut fitted, &log, phases, serde_json::Map::new())?;
+        self.destination.commit(mesh, folder)
+    }
+}

@@ -1,0 +1,13 @@
+//! Keeping: a model that is saved, opened and updated.
+
+mod batch;
+mod follow;
+mod live;
+mod saved;
+mod saved_data;
+mod update;
+
+pub use batch::Batch;
+pub use live::{Live, Upkeep};
+pub use saved::{About, Place};
+pub use update::Update;

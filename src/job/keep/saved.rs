@@ -1,0 +1,190 @@
+//! A saved model: a snapshot with the data beside the state, and a journal of the batches applied since.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::saved_data::Data;
+use crate::dataflow::update::Changes;
+use crate::dataflow::{Engine, Mesh};
+use crate::error::{Error, Result, shown};
+use crate::job::run::{Fitted, checkpoint, snapshot};
+use crate::model::Column;
+use crate::output::Log;
+use crate::settings::{Settings, SettingsBuilder, Values};
+use crate::shard::Sizes;
+use crate::store::{Fault, Lock, Manifest, Shelf};
+
+/// All of a model that is not in its columns.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct About {
+    settings: Values,
+    sizes: Sizes,
+    labels: Vec<String>,
+    round: i32,
+    pub converged: bool,
+    /// The fingerprint of the data of the first fit, which a model shares with all that are updated from it.
+    pub origin: serde_json::Value,
+    /// The rows that have changed since the globals were last worked out, and since the last fit from the start.
+    pub stale_rows: u64,
+    pub changed_rows: u64,
+    /// The claim of the last file that was taken from a followed folder.
+    pub last_claim: Option<String>,
+    /// Blocs have been looked for, which they have not in a model of format 1.
+    #[serde(default)]
+    pub is_screened: bool,
+    /// The state covers each event's candidates, and the labels are in columns.
+    #[serde(default)]
+    has_candidates: bool,
+    /// What a program that uses the library has put with it.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub note: String,
+}
+
+impl About {
+    pub fn of_fit(mesh: &mut Mesh<'_>, fitted: &Fitted) -> Result<Self> {
+        Ok(Self {
+            settings: fitted.settings.values().clone(),
+            sizes: Sizes::default(),
+            labels: Vec::new(),
+            round: 0,
+            converged: fitted.converged,
+            origin: checkpoint::fingerprint(mesh, &fitted.engine.data)?,
+            stale_rows: 0,
+            changed_rows: 0,
+            last_claim: None,
+            is_screened: true,
+            has_candidates: fitted.engine.data.candidates.is_some(),
+            note: String::new(),
+        })
+    }
+
+    pub fn settings(&self) -> Result<Settings> {
+        SettingsBuilder(self.settings.clone()).build()
+    }
+}
+
+/// A batch from a followed folder, as it was read.
+#[derive(Serialize, Deserialize)]
+pub struct Entry {
+    pub claim: String,
+    pub changes: Vec<Changes>,
+}
+
+/// A model's folder.
+pub struct Place {
+    folder: PathBuf,
+    models: Shelf,
+    journal: Shelf,
+    /// Held by worker 0 of a job that writes here.
+    lock: Option<Lock>,
+}
+
+impl Place {
+    pub fn new(folder: &Path) -> Self {
+        Self {
+            folder: folder.into(),
+            models: Shelf::new(folder, "model"),
+            journal: Shelf::new(folder, "journal"),
+            lock: None,
+        }
+    }
+
+    /// Takes the folder for writing. Two writers would each lose the other's changes.
+    pub fn claim(mesh: &mut Mesh<'_>, folder: &Path, log: &Log) -> Result<Self> {
+        let mut place = Self::new(folder);
+        mesh.lead(|| {
+            Lock::take(folder).map(|lock| place.lock.insert(lock).warning.iter().for_each(|warning| log.warn(warning)))
+        })?;
+        snapshot::try_shelf(mesh, &place.models).map(|()| place)
+    }
+
+    /// On worker 0: why the folder is not locked against other hosts.
+    pub fn warning(&self) -> Option<&str> {
+        self.lock.as_ref()?.warning.as_deref()
+    }
+
+    fn fault(&self, fault: Fault) -> Error {
+        Error::file(
+            &self.folder,
+            match fault {
+                Fault::Newer(format) => format!("the model has format {format}, which needs a later release"),
+                Fault::Damaged(damage) => {
+                    format!("the model is damaged ({damage}); restore it, or make it again with `infer --save`")
+                }
+            },
+        )
+    }
+
+    fn next_number(&self) -> u64 {
+        self.models.numbers().into_iter().chain(self.journal.numbers()).max().map_or(1, |last| last + 1)
+    }
+
+    /// Commits a snapshot. The one before and its journal go only then.
+    pub fn write(&self, mesh: &mut Mesh<'_>, engine: &mut Engine, about: About) -> Result<()> {
+        let about = About {
+            sizes: engine.data.shard.sizes,
+            labels: engine.data.labels.names.clone(),
+            round: engine.round,
+            ..about
+        };
+        let (number, mut data) = (mesh.lead(|| Ok(self.next_number()))?, Data::of(&engine.data));
+        let columns: Vec<Column<'_>> = data.columns().into_iter().flatten().chain(engine.columns()).collect();
+        snapshot::write(mesh, &self.models, number, &about, &snapshot::to_write(mesh, &columns), &|_| false)??;
+        mesh.lead(|| {
+            self.journal.clear();
+            self.journal.discard_drafts();
+            Ok(())
+        })
+    }
+
+    /// Commits a batch to the journal, and returns how many it has.
+    pub fn record(&self, mesh: &mut Mesh<'_>, claim: &str, changes: &Changes) -> Result<usize> {
+        let about = Entry { claim: claim.into(), changes: mesh.gather(changes)? };
+        mesh.lead(|| {
+            self.journal.commit(
+                self.journal.begin()?,
+                self.next_number(),
+                &Manifest { about, sections: Vec::new() },
+                &|_| true,
+            )?;
+            Ok(self.journal.numbers().len())
+        })
+    }
+
+    /// The newest snapshot's number and manifest, if there is one.
+    pub fn newest(&self, mesh: &mut Mesh<'_>) -> Result<Option<(u64, Manifest<About>)>> {
+        mesh.lead(|| {
+            self.models
+                .numbers()
+                .first()
+                .map(|&number| Ok((number, self.models.manifest(number).map_err(|fault| self.fault(fault))?)))
+                .transpose()
+        })
+    }
+
+    /// The snapshot, and the batches that follow it; worker 0 has all their rows.
+    pub fn read(&self, mesh: &mut Mesh<'_>) -> Result<(Engine, About, Vec<Entry>)> {
+        let missing = || Error::file(&self.folder, "there is no model here; make one with `infer --save`");
+        let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
+        let read = |mesh: &mut Mesh<'_>, columns: Vec<Column<'_>>| {
+            snapshot::read(mesh, &self.models, number, &sections, columns)?
+                .map_or(Ok(()), |damage| Err(self.fault(Fault::Damaged(damage))))
+        };
+        let loaded = Arc::new(Data::read(mesh, about.sizes, (!about.has_candidates).then_some(&about.labels), &read)?);
+        let mut engine = Engine::new(mesh, loaded, &about.settings()?)?;
+        read(mesh, engine.columns())?;
+        engine.resume(mesh, about.round)?;
+        let mut entries: Vec<Entry> = mesh.lead(|| {
+            let later = self.journal.numbers().into_iter().rev().filter(|&entry| entry > number);
+            let gap = |entry: u64| Fault::Damaged(format!("{} is missing", shown(&self.journal.path(entry))));
+            let entry = |(found, due): (u64, u64)| {
+                if found == due { self.journal.manifest(due).map(|manifest| manifest.about) } else { Err(gap(due)) }
+            };
+            later.zip(number + 1..).map(entry).collect::<std::result::Result<_, _>>().map_err(|fault| self.fault(fault))
+        })?;
+        entries.iter_mut().filter(|_| mesh.index() > 0).for_each(|entry| entry.changes.clear());
+        Ok((engine, about, entries))
+    }
+}

@@ -1,0 +1,102 @@
+//! The command `update`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::batch::Batch;
+use super::follow::Follow;
+use super::live::{Done, Live};
+use super::saved::Place;
+use crate::dataflow::Mesh;
+use crate::error::{Error, Result};
+use crate::input::{Kind, ReadOptions};
+use crate::job::present::{Destination, tables, write_table};
+use crate::job::run::{Fitted, Phases};
+use crate::output::{Folder, Log};
+
+pub struct Update {
+    pub model: PathBuf,
+    pub added: Vec<(Kind, PathBuf)>,
+    pub removed: Vec<(Kind, PathBuf)>,
+    pub follow: Option<PathBuf>,
+    pub truth: Option<PathBuf>,
+    pub options: ReadOptions,
+    pub destination: Destination,
+    pub save: Option<PathBuf>,
+    pub log: Arc<Log>,
+}
+
+impl Update {
+    pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
+        let (log, mut phases) =
+            (if mesh.index() == 0 { Arc::clone(&self.log) } else { Arc::default() }, Phases::start());
+        let mut folder = self.destination.open(mesh)?;
+        if let Some(inbox) = &self.follow {
+            let follow = Follow { model: &self.model, save: self.save.as_deref(), options: &self.options, log: &log };
+            let (live, stop) = follow.run(mesh, inbox)?;
+            if self.destination.folder.is_some() {
+                let (fitted, _) = live.finish(mesh)?;
+                phases.end("follow");
+                let mut fitted = self.with_truth(mesh, fitted, Batch::default())?;
+                self.destination.publish(mesh, &mut folder, &mut fitted, &log, phases, serde_json::Map::new())?;
+            }
+            return self.destination.commit(mesh, folder).and(Err(stop));
+        }
+        let target = self.save.as_deref().map(|folder| Place::claim(mesh, folder, &self.log)).transpose()?;
+        let mut batch = Batch::default();
+        batch.read(mesh, &self.added, &self.options, false)?;
+        batch.read(mesh, &self.removed, &self.options, true)?;
+        let mut live = Live::open(mesh, &Place::new(&self.model), &log)?;
+        phases.end("load");
+        log.phase("applying the changes");
+        let done = live.apply(mesh, &batch.changes, true)??;
+        phases.end("update");
+        batch.warnings.extend(done.warnings.iter().cloned());
+        batch.warnings.iter().for_each(|warning| log.warn(warning));
+
+        let mut fitted = self.with_truth(mesh, live.upkeep.fitted(live.engine), batch)?;
+        self.publish(mesh, &mut folder, &mut fitted, &done, &log, phases)?;
+        // The model comes last. If the job dies before, the same command gives the same results again.
+        self.destination.commit(mesh, folder)?;
+        target.map_or(Ok(()), |target| target.write(mesh, &mut fitted.engine, live.upkeep.about))
+    }
+
+    /// Adds the notes on the batch's files, and the truth if there is one.
+    fn with_truth(&self, mesh: &mut Mesh<'_>, mut fitted: Fitted, batch: Batch) -> Result<Fitted> {
+        let data = Arc::get_mut(&mut fitted.engine.data).ok_or_else(|| Error::internal("the data is still in use"))?;
+        (data.notes, data.warnings) = (batch.notes, batch.warnings);
+        self.truth.iter().try_for_each(|path| data.read_truth(mesh, path, &self.options))?;
+        Ok(fitted)
+    }
+
+    fn publish(
+        &self,
+        mesh: &mut Mesh<'_>,
+        folder: &mut Option<Folder>,
+        fitted: &mut Fitted,
+        done: &Done,
+        log: &Log,
+        phases: Phases,
+    ) -> Result<()> {
+        let ([changed], applied) = (mesh.count([done.changed.len() as u64])?, &done.applied);
+        log.note(format_args!(
+            "added {} reports and {} links, and removed {} and {}; the labels of {changed} events have changed",
+            applied.reports_added, applied.links_added, applied.reports_removed, applied.links_removed
+        ));
+        if self.destination.folder.is_some() {
+            write_table(mesh, folder, tables::changes(&done.changed, self.destination.style))?;
+        }
+        let mut record = json!(applied);
+        (record["labels_changed"], record["globals_refreshed"]) = (changed.into(), done.refreshed.into());
+        self.destination.publish(
+            mesh,
+            folder,
+            fitted,
+            log,
+            phases,
+            [("update".to_owned(), record)].into_iter().collect(),
+        )
+    }
+}

@@ -1,0 +1,55 @@
+//! How far the agents agree with each other, whatever the truth. Events with a lone report are left out.
+
+use serde::Serialize;
+
+use crate::dataflow::{Answers, Loaded, Mesh};
+use crate::error::Result;
+use crate::math::fixed;
+use crate::model::blocs::{Keyed, add};
+
+/// The sums are in units this much finer than other statistics.
+const FINE: f64 = 256.0;
+
+/// Both are `None` where no event has two reports, or all give one label.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Agreement {
+    /// Krippendorff's alpha, for nominal labels.
+    pub krippendorff_alpha: Option<f64>,
+    /// Fleiss' kappa, in which each event counts once, however many reports it has.
+    pub fleiss_kappa: Option<f64>,
+}
+
+impl Agreement {
+    pub(super) fn of(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers) -> Result<Self> {
+        // The events, their reports, the share of their pairs that differ, and that times the reports.
+        let (shard, mut sums) = (&data.shard, [0; 4]);
+        let (mut listed, mut by_label) =
+            (vec![0; if data.candidates.is_some() { 0 } else { shard.sizes.labels }], Keyed::default());
+        for event in (0..shard.events.own.len()).filter(|&event| shard.event_reports[event] > 1) {
+            let (votes, reports) = (answers.votes(event), f64::from(shard.event_reports[event]));
+            let differ = (reports * reports - votes.iter().map(|&count| f64::from(count).powi(2)).sum::<f64>())
+                / (reports * (reports - 1.0));
+            fixed::add(
+                &mut sums,
+                &[1, reports as i64, fixed::from_real(FINE * differ), fixed::from_real(differ * reports)],
+            );
+            for (place, &count) in votes.iter().enumerate() {
+                match listed.get_mut(place) {
+                    Some(total) => *total += i64::from(count),
+                    None => add(&mut by_label, shard.label_at(event, place), [count.into()]),
+                }
+            }
+        }
+        listed.into_iter().zip(0u32..).for_each(|(total, label)| add(&mut by_label, label, [total]));
+        let squares: u128 = mesh.sum_by_key(&mut by_label)?.values().map(|total| (total[0] as u128).pow(2)).sum();
+        let (squares, sums) = (mesh.all_gather(&squares)?.into_iter().sum::<u128>() as f64, mesh.sum(&sums)?);
+        let (events, reports) = (sums[0] as f64, sums[1] as f64);
+        let (unlike, rounded) = (reports * reports - squares, |value: f64| (value * 1e6).round() / 1e6);
+        Ok(Self {
+            krippendorff_alpha: (unlike > 0.0)
+                .then(|| rounded(1.0 - (reports - 1.0) * fixed::to_real(sums[3]) / unlike)),
+            fleiss_kappa: (unlike > 0.0)
+                .then(|| rounded(1.0 - fixed::to_real(sums[2]) / FINE / events * reports * reports / unlike)),
+        })
+    }
+}

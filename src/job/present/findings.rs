@@ -1,0 +1,86 @@
+//! What a user must hear of a fit, in plain words: for the log, the summary and the page alike.
+
+use super::blocs::Overview;
+use crate::dataflow::Contest;
+use crate::error::listed;
+use crate::model::variants::Variant;
+
+/// A change to fewer than this share of the labels is called little.
+const LITTLE: f64 = 0.01;
+
+/// Disputed events are many from this share and this number.
+const MANY: (f64, u64) = (0.05, 10);
+
+/// A count with its noun.
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The warning that some blocs act in concert.
+pub fn concert(blocs: &Overview) -> Option<String> {
+    let names = listed(blocs.flagged.iter().map(|flagged| &flagged.bloc.bloc), 5);
+    let mut events: Vec<&String> = Vec::new();
+    blocs
+        .flagged
+        .iter()
+        .flat_map(|flagged| &flagged.events)
+        .for_each(|id| events.extend((!events.contains(&id)).then_some(id)));
+    let turned = match blocs.events_swayed {
+        0 => "no event".into(),
+        count => format!("{} ({})", counted(count, "event"), listed(events, 3)),
+    };
+    (blocs.in_concert > 0).then(|| {
+        format!(
+            "{} in concert ({names}), with {} agents: they give one label against everyone else more often than chance \
+             explains. {} of their reports count as one voice for each bloc and event; one by one they would have \
+             turned {turned}. Agreement is no proof of intent",
+            counted(blocs.in_concert, "bloc"),
+            blocs.agents_in_concert,
+            blocs.reports_in_concert,
+        )
+    })
+}
+
+/// Whether the graph made a difference, given the labels that are owed to placing agents by their links.
+pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool) -> String {
+    let swayed = blocs.map_or(0, |blocs| blocs.events_swayed);
+    let verdict = match owed + swayed {
+        0 => "no difference to the labels",
+        _ if swayed == 0 && (owed as f64) < LITTLE * events as f64 => "little difference",
+        _ => "a difference",
+    };
+    let of_blocs = match blocs {
+        None => "blocs were not looked for".into(),
+        Some(Overview { in_concert: 0, .. }) => "no bloc was found to act in concert".into(),
+        Some(_) => format!("blocs in concert were kept from turning {}", counted(swayed, "event")),
+    };
+    format!(
+        "the graph{} made {verdict}: {of_blocs}, and judging agents by their neighbours changes about {owed} of {}",
+        if has_groups && swayed > 0 { " and the groups" } else { "" },
+        counted(events, "label")
+    )
+}
+
+/// The warning that, without gold, it cannot be told which variant to believe.
+pub fn dispute(contest: &Contest, events: u64) -> Option<String> {
+    (contest.gold_events == 0 && contest.disputed >= MANY.1 && contest.disputed as f64 >= MANY.0 * events as f64).then(|| {
+        format!(
+            "voting, or one skill for each agent, would give {} of the {events} events another label, and the reports alone \
+             cannot tell which is right. Answer the first 30 rows of review.csv, which --out writes, and pass it to --gold",
+            contest.disputed
+        )
+    })
+}
+
+/// Which variant the gold has chosen.
+pub fn choice(contest: &Contest) -> Option<String> {
+    let scores = Variant::ALL.map(|variant| format!("{} gets {}", variant.name(), contest.right[variant as usize]));
+    let events = counted(contest.gold_events, "gold event");
+    (contest.gold_events > 0).then(|| {
+        format!(
+            "the labels are those of {}: of {events}, each left out in turn, {} right",
+            contest.chosen.name(),
+            scores.join(", ")
+        )
+    })
+}

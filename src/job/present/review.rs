@@ -1,0 +1,121 @@
+//! The events that are most worth a person's time.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::dataflow::{Answers, Loaded, Mesh};
+use crate::error::{Error, Result, shown};
+use crate::math::random::Random;
+
+pub const FILE: &str = "review.csv";
+
+/// An event to check by hand.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Review {
+    /// The event's id.
+    pub event: String,
+    /// Its most probable label.
+    pub label: String,
+    /// The probability of that.
+    pub confidence: f64,
+    /// The label that another variant prefers, or else the second likeliest, if there is one.
+    pub rival: Option<String>,
+    /// `disputed` if the variants disagree, `doubtful` if the confidence is low, or `random`.
+    pub reason: String,
+}
+
+/// The events with the lowest keys, in order, on worker 0.
+fn lowest(
+    mesh: &mut Mesh<'_>,
+    data: &Loaded,
+    answers: &Answers,
+    count: usize,
+    reason: &str,
+    key: impl Fn(usize) -> Option<u64>,
+) -> Result<Vec<Review>> {
+    let (mut own, mut bar) = (Vec::new(), u64::MAX);
+    for event in 0..data.events.ids.len() {
+        own.extend(
+            key(event)
+                .filter(|&key| key <= bar && data.shard.gold_of(event).is_some() == (reason == ANSWERED))
+                .map(|key| (key, event)),
+        );
+        if own.len() / 2 > count {
+            bar = own.select_nth_unstable(count).1.0;
+            own.truncate(count);
+        }
+    }
+    own.sort_unstable();
+    let row = |&(key, event): &(u64, usize)| {
+        let (label, confidence) = answers.verdict(event);
+        let rival = answers.rival(event).map(|place| data.label_name(event, place).into());
+        (
+            key,
+            Review {
+                event: data.events.ids.get(event).to_string(),
+                label: label.into(),
+                confidence: confidence.into(),
+                rival,
+                reason: reason.into(),
+            },
+        )
+    };
+    let mut all = mesh.gather(&own.iter().take(count).map(row).collect::<Vec<_>>())?.concat();
+    all.sort_by_key(|row| row.0);
+    Ok(all.into_iter().take(count).map(|row| row.1).collect())
+}
+
+/// On worker 0. Two of every three are drawn from the disputed events, which tell the variants apart, and the
+/// third from all events, which keeps the confidences honest. The least sure follow when the disputed run out.
+pub fn choose(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers, count: usize, seed: u64) -> Result<Vec<Review>> {
+    let [first, second] = ["disputed", "random"].map(|purpose| Random::new(seed, purpose));
+    let draw = |random: Random, event: usize| random.keyed(u64::from(data.shard.events.first) + event as u64).bits();
+    let is_disputed = |event: usize| answers.contest.as_ref().is_some_and(|contest| contest.rival(event).is_some());
+    let disputed =
+        lowest(mesh, data, answers, count, "disputed", |event| is_disputed(event).then(|| draw(first, event)))?;
+    let doubtful =
+        lowest(mesh, data, answers, count, "doubtful", |event| Some(answers.verdict(event).1.to_bits().into()))?;
+    let random = lowest(mesh, data, answers, count, "random", |event| Some(draw(second, event)))?;
+    let (mut telling, mut random) = (disputed.into_iter().chain(doubtful), random.into_iter());
+    let (mut rows, mut seen) = (Vec::new(), HashSet::new());
+    while rows.len() < count {
+        let mut is_new = |row: &Review| seen.insert(row.event.clone());
+        let row = if rows.len() % 3 == 2 { random.find(&mut is_new) } else { None };
+        let Some(row) = row.or_else(|| telling.find(&mut is_new)).or_else(|| random.find(&mut is_new)) else { break };
+        rows.push(row);
+    }
+    Ok(rows)
+}
+
+pub const ANSWERED: &str = "answered";
+
+/// The gold events, on worker 0.
+pub fn answered(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers) -> Result<Vec<Review>> {
+    lowest(mesh, data, answers, usize::MAX, ANSWERED, |_| Some(0))
+}
+
+/// Whether the review that a run is about to replace is one of its gold files.
+pub fn is_gold(folder: &Path, gold: &[PathBuf]) -> bool {
+    folder
+        .join(FILE)
+        .canonicalize()
+        .is_ok_and(|review| gold.iter().any(|path| path.canonicalize().is_ok_and(|path| path == review)))
+}
+
+/// Copies a review that someone has written in, before it is replaced. Returns a warning that says where.
+pub fn keep_answers(folder: &Path) -> Result<Option<String>> {
+    let Ok(old) = std::fs::read(folder.join(FILE)) else { return Ok(None) };
+    let mut lines = old.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
+    if lines.next() == Some(b"event,label,confidence,rival,reason,gold") && lines.all(|line| line.ends_with(b",")) {
+        return Ok(None);
+    }
+    let is_free = |path: &PathBuf| !path.exists() || std::fs::read(path).is_ok_and(|kept| kept == old);
+    let path =
+        (1..).map(|number| folder.join(format!("review-answered-{number}.csv"))).find(is_free).unwrap_or_default();
+    std::fs::hard_link(folder.join(FILE), &path)
+        .or_else(|_| if path.exists() { Ok(()) } else { std::fs::write(&path, &old) })
+        .map_err(|cause| Error::writing(&path, cause))?;
+    Ok(Some(format!("{FILE} had been written in, and is kept as {}", shown(&path))))
+}

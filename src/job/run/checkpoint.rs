@@ -1,0 +1,197 @@
+//! When to save a run, and which checkpoint to go on from.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::snapshot;
+use crate::dataflow::{Engine, Halt, Loaded, Mesh, Round};
+use crate::error::{Error, Result};
+use crate::math::random::{Random, mix};
+use crate::output::Log;
+use crate::settings::{Form, Settings, differences, migrate};
+use crate::store::{Fault, Manifest, Shelf};
+
+pub struct Checkpoints {
+    pub shelf: Shelf,
+    pub every: Duration,
+}
+
+impl Checkpoints {
+    pub fn new(folder: PathBuf, every: Duration) -> Self {
+        Self { shelf: Shelf::new(folder, "checkpoint"), every }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct About {
+    /// The settings and a fingerprint of the data: all that a result depends on.
+    job: serde_json::Value,
+    /// Whether the run has converged, if it has ended.
+    converged: Option<bool>,
+    trace: Vec<Round>,
+}
+
+/// Identifies the data as it was understood, whatever the files' order, form or number. Truth has no part in it.
+pub fn fingerprint(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<serde_json::Value> {
+    let shard = &data.shard;
+    let of_text = |index: u64, text: &[u8]| {
+        text.iter().fold(Random::new(index, ""), |hash, &byte| hash.keyed(byte.into())).bits()
+    };
+    let mut sums = [0u64; 4];
+    let mut add = |which: usize, hash: u64| sums[which] = sums[which].wrapping_add(hash);
+    for agent in 0..shard.own_agents() {
+        let id = data.agents.ids.get(agent).as_text(|id| of_text(shard.agent_index(agent), id));
+        for report in shard.reports.of(agent) {
+            let event = shard.events.global[shard.reports.events[report] as usize];
+            add(0, mix(id ^ (u64::from(event) << 16 | u64::from(shard.reports.labels[report]))));
+        }
+        shard
+            .neighbours(agent)
+            .iter()
+            .for_each(|&other| add(1, mix(id ^ u64::from(shard.agents.global[other as usize]))));
+    }
+    let first = u64::from(shard.events.first);
+    data.events.ids.iter().zip(first..).for_each(|(id, index)| add(0, id.as_text(|id| of_text(index, id))));
+    if let Some(candidates) = &data.candidates {
+        let first = u64::from(shard.cells().0.first);
+        (0..shard.own_cells().len())
+            .for_each(|cell| add(0, of_text(first + cell as u64, candidates.name(cell).as_bytes())));
+    }
+    shard.gold.iter().for_each(|&(event, label)| add(2, mix((first + u64::from(event) + 1) << 16 | u64::from(label))));
+    data.groups.iter().for_each(|(agent, name)| add(3, of_text(shard.agent_index(*agent as usize), name.as_bytes())));
+    let [reports, links, gold, groups] = mesh.count(sums)?.map(|sum| format!("{sum:016x}"));
+    let labels = &blake3::hash(data.labels.names.join("\0").as_bytes()).to_hex()[..16];
+    let mut checksums = json!({ "reports": reports, "links": links, "gold": gold, "labels": labels });
+    if mesh.count([data.groups.len() as u64])? != [0] {
+        checksums["groups"] = groups.into();
+    }
+    Ok(json!({ "sizes": shard.sizes, "checksums": checksums }))
+}
+
+/// Looks after one run's checkpoints.
+pub struct Keeper<'a> {
+    checkpoints: &'a Checkpoints,
+    settings: &'a Settings,
+    log: &'a Log,
+    job: serde_json::Value,
+    /// The newest checkpoint that is known to be whole.
+    last: Option<u64>,
+    pub warnings: Vec<String>,
+}
+
+impl<'a> Keeper<'a> {
+    pub fn new(
+        mesh: &mut Mesh<'_>,
+        checkpoints: &'a Checkpoints,
+        data: &Loaded,
+        settings: &'a Settings,
+        log: &'a Log,
+    ) -> Result<Self> {
+        let job = json!({ "settings": settings.to_json(), "inputs": fingerprint(mesh, data)? });
+        Ok(Self { checkpoints, settings, log, job, last: None, warnings: Vec::new() })
+    }
+
+    fn warn(&mut self, warning: String) {
+        self.log.warn(&warning);
+        self.warnings.push(warning);
+    }
+
+    /// The state of the newest checkpoint that is whole, and whether the run had ended there.
+    pub fn resume(&mut self, mesh: &mut Mesh<'_>, data: &Arc<Loaded>) -> Result<Option<(Engine, Halt)>> {
+        let shelf = &self.checkpoints.shelf;
+        let numbers = mesh.lead(|| Ok(shelf.numbers()))?;
+        for &round in &numbers {
+            let refused = |why: String| {
+                Error::file(
+                    &shelf.path(round),
+                    format!("{why}. Give --checkpoint another folder, or empty this one to start again"),
+                )
+            };
+            let damage = match mesh.lead(|| Ok(shelf.manifest::<About>(round)))? {
+                Err(Fault::Newer(format)) => {
+                    return Err(refused(format!("this checkpoint has format {format}, which needs a later release")));
+                }
+                Err(Fault::Damaged(damage)) => damage,
+                Ok(Manifest { about, .. }) if about.trace.len() as u64 != round => {
+                    "its name is not that of its round".into()
+                }
+                Ok(Manifest { about, .. })
+                    if data.candidates.is_some()
+                        && about.job["settings"].get("form").is_none()
+                        && self.settings.values().form == Form::Auto =>
+                {
+                    self.warn(format!("the checkpoint of round {round} has a matrix over all labels, which --form matrix would go on from; starting from the beginning"));
+                    return Ok(None);
+                }
+                Ok(Manifest { mut about, sections }) => {
+                    about.job.get_mut("settings").into_iter().for_each(|then| migrate(then, &self.job["settings"]));
+                    let found = differences(&about.job, &self.job);
+                    if !found.is_empty() {
+                        return Err(refused(format!(
+                            "this checkpoint is of other inputs or settings: {}",
+                            found[..found.len().min(5)].join("; ")
+                        )));
+                    }
+                    let mut engine = Engine::new(mesh, Arc::clone(data), self.settings)?;
+                    match snapshot::read(mesh, shelf, round, &sections, engine.columns())? {
+                        Some(damage) => damage,
+                        None => {
+                            let discounted = engine.screen(mesh, self.settings)?;
+                            if mesh.count([discounted.len() as u64])? != [0] {
+                                self.warn(format!(
+                                    "the checkpoint of round {round} counts the reports of blocs in concert otherwise \
+                                     than this run; starting from the beginning"
+                                ));
+                                return Ok(None);
+                            }
+                            engine.resume(mesh, round as i32)?;
+                            (engine.trace, self.last) = (about.trace, Some(round));
+                            self.log.note(format_args!("going on from the checkpoint of round {round}"));
+                            let ended = |converged| if converged { Halt::Converged } else { Halt::OutOfRounds };
+                            return Ok(Some((engine, about.converged.map_or(Halt::Pause, ended))));
+                        }
+                    }
+                }
+            };
+            let next = if Some(&round) == numbers.last() {
+                "starting from the beginning"
+            } else {
+                "falling back to the one before"
+            };
+            self.warn(format!("the checkpoint of round {round} is damaged ({damage}); {next}"));
+        }
+        Ok(None)
+    }
+
+    /// The end of a run is saved only if every round is: otherwise writing the results is as quick.
+    pub fn wants(&self, halt: Halt) -> bool {
+        matches!(halt, Halt::Pause | Halt::Signal { .. }) || self.checkpoints.every.is_zero()
+    }
+
+    /// Returns whether it has saved. If it has not, the run goes on: it may well reach its end.
+    pub fn save(&mut self, mesh: &mut Mesh<'_>, engine: &mut Engine, halt: Halt) -> Result<bool> {
+        let converged = matches!(halt, Halt::Converged | Halt::OutOfRounds).then_some(halt == Halt::Converged);
+        let (round, about) =
+            (engine.round as u64, About { job: self.job.clone(), converged, trace: engine.trace.clone() });
+        let (started, columns) = (Instant::now(), engine.columns());
+        let written = snapshot::write(
+            mesh,
+            &self.checkpoints.shelf,
+            round,
+            &about,
+            &snapshot::to_write(mesh, &columns),
+            &|other| Some(other) == self.last,
+        )?;
+        match &written {
+            Ok(()) if self.checkpoints.every.is_zero() => {}
+            Ok(()) => self.log.note(format_args!("saved round {round} in {:.1?}", started.elapsed())),
+            Err(error) => self.warn(format!("round {round} is not saved: {error}")),
+        }
+        self.last = written.is_ok().then_some(round).or(self.last);
+        Ok(written.is_ok())
+    }
+}

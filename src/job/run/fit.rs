@@ -1,0 +1,87 @@
+//! Runs a method on loaded data to its end, with checkpoints on the way.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::Phases;
+use super::checkpoint::{Checkpoints, Keeper};
+use crate::cluster::stopped_by;
+use crate::dataflow::{Engine, Halt, Loaded, Mesh, Pace, Round};
+use crate::error::{Error, Result};
+use crate::output::Log;
+use crate::settings::{Method, Settings};
+
+pub struct Fitted {
+    pub engine: Engine,
+    pub settings: Settings,
+    pub converged: bool,
+    pub resumed_from: Option<u32>,
+    /// Those that arose after loading.
+    pub warnings: Vec<String>,
+}
+
+pub fn fit(
+    mesh: &mut Mesh<'_>,
+    data: Arc<Loaded>,
+    settings: &Settings,
+    checkpoints: Option<&Checkpoints>,
+    log: &Arc<Log>,
+    phases: &mut Phases,
+) -> Result<Fitted> {
+    let mut keeper = checkpoints.map(|checkpoints| Keeper::new(mesh, checkpoints, &data, settings, log)).transpose()?;
+    let resumed = keeper.as_mut().map(|keeper| keeper.resume(mesh, &data)).transpose()?.flatten();
+    keeper.is_some().then(|| phases.end("checkpoints"));
+    let resumed_from = resumed.as_ref().map(|(engine, _)| engine.round as u32);
+    let (mut engine, mut halt) = match resumed {
+        Some(resumed) => resumed,
+        None => {
+            let has_blocs = matches!(settings.values().method, Method::CVisit | Method::SVisit);
+            (has_blocs && (data.shard.sizes.links > 0 || data.candidates.is_some()))
+                .then(|| log.phase("finding blocs"));
+            let engine = Engine::start(mesh, data, settings)?;
+            (engine.blocs.is_some() || engine.data.shard.sizes.links > 0).then(|| phases.end("blocs"));
+            (engine, Halt::Pause)
+        }
+    };
+    if keeper.is_some() {
+        // From here on a signal waits for the end of the round; after the last, for the results.
+        mesh.control.defer_signals(true);
+    }
+
+    let (watcher, method, most) = (Arc::clone(log), settings.values().method, settings.rounds());
+    let on_round = move |round: &Round| {
+        let text =
+            format_args!("{method}: round {} of at most {most}, change {:.1e}", round.round, round.outcome.change);
+        watcher.step(round.round.into(), most.into(), text);
+    };
+    let pace = Pace { pause_after: checkpoints.map(|checkpoints| checkpoints.every), on_round: Rc::new(on_round) };
+    while !matches!(halt, Halt::Converged | Halt::OutOfRounds) {
+        (engine, halt) = engine.run(mesh, pace.clone())?;
+        phases.end("rounds");
+        let mut saved = None;
+        if let Some(keeper) = keeper.as_mut().filter(|keeper| engine.round > 0 && keeper.wants(halt)) {
+            saved = keeper.save(mesh, &mut engine, halt)?.then_some(engine.round);
+            phases.end("checkpoints");
+        }
+        if let Halt::Signal { rank, number } = halt {
+            let place = if mesh.workers() > mesh.threads { format!(" at rank {rank}") } else { String::new() };
+            let saved = saved.map_or(String::new(), |round| format!(", and saved round {round}"));
+            return Err(Error::interrupted(format!("{}{place}{saved}", stopped_by(number))));
+        }
+    }
+
+    let (converged, mut warnings) = (halt == Halt::Converged, keeper.map(|keeper| keeper.warnings).unwrap_or_default());
+    if !converged && settings.values().tolerance > 0.0 {
+        let warning = format!(
+            "{method} has not converged after {most} rounds; the result is that of the last. Allow more with --rounds"
+        );
+        log.warn(&warning);
+        warnings.push(warning);
+    }
+    if engine.blocs.is_none() && mesh.count([engine.data.groups.len() as u64])? != [0] {
+        let warning = "the groups are not used: only c-visit heeds them, and not with --independent".to_owned();
+        log.warn(&warning);
+        warnings.push(warning);
+    }
+    Ok(Fitted { engine, settings: settings.clone(), converged, resumed_from, warnings })
+}

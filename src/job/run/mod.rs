@@ -1,0 +1,13 @@
+//! Running: loading within the memory that there is, and the rounds with their checkpoints.
+
+pub mod checkpoint;
+mod fit;
+pub mod memory;
+mod phases;
+pub mod snapshot;
+mod task;
+
+pub use checkpoint::Checkpoints;
+pub use fit::{Fitted, fit};
+pub use phases::Phases;
+pub use task::{CANDIDATES, Task};

@@ -1,0 +1,66 @@
+//! From inputs to loaded data, if the method and the memory allow it.
+
+use std::sync::Arc;
+
+use super::memory;
+use crate::dataflow::{Loaded, Mesh, Source, Unsorted};
+use crate::error::Result;
+use crate::model;
+use crate::output::Log;
+use crate::settings::{Form, Settings};
+use crate::shard::Sizes;
+
+/// Says which form the model has.
+pub const CANDIDATES: &str =
+    "each event's state covers only its own candidates, and there is no confusion matrix (see --form)";
+
+/// What to read, and how to go about it. All commands that load data start from this.
+#[derive(Clone)]
+pub struct Task {
+    pub source: Source,
+    pub settings: Settings,
+    /// The bytes that a process may use, if not what the system says.
+    pub memory_limit: Option<u64>,
+    pub log: Arc<Log>,
+}
+
+impl Task {
+    pub fn new(source: Source, settings: Settings) -> Self {
+        Self { source, settings, memory_limit: None, log: Arc::default() }
+    }
+
+    /// Worker 0 speaks for the job.
+    pub fn log(&self, mesh: &Mesh<'_>) -> Arc<Log> {
+        if mesh.index() == 0 { Arc::clone(&self.log) } else { Arc::default() }
+    }
+
+    /// Loads the data, unless the method or the memory is sure to fall short.
+    pub fn load(&self, mesh: &mut Mesh<'_>) -> Result<Arc<Loaded>> {
+        self.log(mesh).phase("reading");
+        let rows = Unsorted::read(mesh, &self.source)?;
+        self.sort(mesh, rows)
+    }
+
+    pub fn admit(&self, sizes: &Sizes, spread: memory::Spread) -> Result<Form> {
+        let form = model::admit(&self.settings, sizes)?;
+        memory::admit(&self.settings, sizes, spread, self.memory_limit).map(|()| form)
+    }
+
+    /// The same for rows that have been read.
+    pub fn sort(&self, mesh: &mut Mesh<'_>, rows: Unsorted) -> Result<Arc<Loaded>> {
+        let (log, spread) = (self.log(mesh), memory::Spread::of(mesh));
+        let data = rows.load(mesh, &|sizes| self.admit(sizes, spread))?;
+        let sizes = &data.shard.sizes;
+        for alike in data.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
+            let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };
+            log.note(format_args!("{}{more} ({}): {}", alike[0].path, alike[0].format, alike[0].columns));
+        }
+        log.note(format_args!(
+            "read {} reports by {} agents on {} events with {} labels, and {} links",
+            sizes.reports, data.counts.agents_with_reports, sizes.events, sizes.labels, sizes.links
+        ));
+        data.candidates.is_some().then(|| log.note(CANDIDATES));
+        data.warnings.iter().for_each(|warning| log.warn(warning));
+        Ok(Arc::new(data))
+    }
+}

@@ -1,0 +1,130 @@
+//! All that a fit says, as plain values.
+
+use crate::job::present::{Bloc, Community, Description};
+use crate::job::run::Fitted;
+
+/// What inference has found.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fit {
+    /// The labels, in the order of all probabilities: numbers by value, then the rest by bytes. It is empty
+    /// beyond 1,000 labels; see [`Truth::candidates`].
+    pub labels: Vec<String>,
+    /// One for each event, sorted by id.
+    pub truths: Vec<Truth>,
+    /// One for each agent with a report or a link, sorted by id.
+    pub agents: Vec<Agent>,
+    /// The communities in use.
+    pub communities: Vec<Community>,
+    /// The blocs, in the order of their first agents.
+    pub blocs: Vec<Bloc>,
+    /// The rounds that were run.
+    pub rounds: usize,
+    /// Whether the probabilities had settled. If not, the fit is that of the last round.
+    pub converged: bool,
+    /// What was merged or skipped, and anything else that is worth a look.
+    pub warnings: Vec<String>,
+}
+
+/// The verdict on one event.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Truth {
+    /// The event's id.
+    pub event: String,
+    /// The most probable label; in a tie, the first.
+    pub label: String,
+    /// Its probability.
+    pub confidence: f64,
+    /// The number of the event's reports.
+    pub reports: u64,
+    /// The probability of each of [`Fit::labels`].
+    pub probabilities: Vec<f64>,
+    /// The labels that were reported for it, the likeliest first.
+    pub candidates: Vec<Candidate>,
+}
+
+/// A label that an event may have.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// The label.
+    pub label: String,
+    /// The chance that it is true.
+    pub probability: f64,
+    /// The number of reports that give it.
+    pub reports: u64,
+}
+
+/// The verdict on one agent.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Agent {
+    /// The agent's id.
+    pub agent: String,
+    /// The number of its reports.
+    pub reports: u64,
+    /// The number of its links.
+    pub links: u64,
+    /// The chance that its next report is right.
+    pub reliability: f64,
+    /// The community with its largest weight.
+    pub community: usize,
+    /// Its weight in each community.
+    pub weights: Vec<f64>,
+    /// The name of its bloc, if it is in one.
+    pub bloc: Option<String>,
+}
+
+/// The fit, with one worker's events and agents.
+pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
+    let (engine, data) = (&fitted.engine, &*fitted.engine.data);
+    let truth = |event: usize| {
+        let (answers, (label, confidence)) = (&described.answers, described.answers.verdict(event));
+        let candidate = |place: usize| Candidate {
+            label: data.label_name(event, place).into(),
+            probability: answers.of(event)[place].into(),
+            reports: answers.votes(event)[place].into(),
+        };
+        Truth {
+            event: data.events.ids.get(event).to_string(),
+            label: label.into(),
+            confidence: confidence.into(),
+            reports: data.shard.event_reports[event].into(),
+            probabilities: answers.by_label(event).iter().copied().map(f64::from).collect(),
+            candidates: answers
+                .ranked(event)
+                .into_iter()
+                .filter(|&place| answers.votes(event)[place] > 0)
+                .map(candidate)
+                .collect(),
+        }
+    };
+    let mut profiler = described.profiler(engine);
+    let agent = |agent: usize| {
+        profiler.weigh(agent);
+        Agent {
+            agent: data.agents.ids.get(agent).to_string(),
+            reports: data.shard.reports.of(agent).len() as u64,
+            links: data.shard.link_ends(agent).len() as u64,
+            reliability: described.reliability[agent].into(),
+            community: described.community[agent].into(),
+            weights: profiler.weights.iter().copied().map(f64::from).collect(),
+            bloc: Some(described.roster.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from),
+        }
+    };
+    Fit {
+        labels: data.labels.names.clone(),
+        truths: (0..data.events.ids.len()).map(truth).collect(),
+        agents: (0..data.agents.ids.len()).map(agent).collect(),
+        communities: described
+            .communities
+            .iter()
+            .map(|community| community.with_matrix(data.labels.names.len()))
+            .collect(),
+        blocs: described.roster.own.clone(),
+        rounds: engine.trace.len(),
+        converged: fitted.converged,
+        warnings: described.all_warnings(fitted),
+    }
+}

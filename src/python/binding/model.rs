@@ -1,0 +1,91 @@
+//! What comes out.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use arrow_array::RecordBatch;
+use arrow_pyarrow::PyArrowType;
+use corroborate::{Output, SettingsBuilder};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::call::{call, exception};
+use crate::data::Dataset;
+use crate::frames;
+
+#[pyclass(frozen, module = "corroborate._native")]
+pub struct Model(corroborate::Model);
+
+#[pymethods]
+impl Model {
+    #[staticmethod]
+    fn infer(
+        py: Python<'_>,
+        data: &Dataset,
+        settings: &str,
+        threads: Option<NonZeroUsize>,
+        watcher: &Bound<'_, PyAny>,
+    ) -> PyResult<Self> {
+        let (data, settings) =
+            (data.0.clone(), SettingsBuilder::from_json(settings).and_then(SettingsBuilder::build).map_err(exception)?);
+        call(py, threads, Some(watcher), move |run| corroborate::Model::infer(&data, &settings, run)).map(Self)
+    }
+
+    #[staticmethod]
+    fn open(
+        py: Python<'_>,
+        folder: PathBuf,
+        threads: Option<NonZeroUsize>,
+        watcher: &Bound<'_, PyAny>,
+    ) -> PyResult<Self> {
+        call(py, threads, Some(watcher), move |run| corroborate::Model::open(folder, run)).map(Self)
+    }
+
+    fn update(&self, py: Python<'_>, added: &Dataset, removed: &Dataset, watcher: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let (model, added, removed) = (self.0.clone(), added.0.clone(), removed.0.clone());
+        call(py, None, Some(watcher), move |run| model.update(&added, &removed, run)).map(Self)
+    }
+
+    fn save(&self, py: Python<'_>, folder: PathBuf, note: &str) -> PyResult<Option<String>> {
+        let model = self.0.with_note(note);
+        call(py, None, None, move |run| model.save(folder, run))
+    }
+
+    fn table(&self, py: Python<'_>, name: &str, rows: usize) -> PyResult<Vec<PyArrowType<RecordBatch>>> {
+        let output = match name {
+            "truths" => Output::Truths,
+            "candidates" => Output::Candidates,
+            "agents" => Output::Agents,
+            "confusion" => Output::Confusion,
+            "blocs" => Output::Blocs,
+            "swayed" => Output::Swayed,
+            "review" => Output::Review(rows),
+            "changes" => Output::Changes,
+            "records" => Output::Records,
+            _ => return Err(PyValueError::new_err(format!("{name} is no table"))),
+        };
+        let model = self.0.clone();
+        let table = call(py, None, None, move |run| model.table(output, run))?;
+        Ok(frames::batches(table)?.into_iter().map(PyArrowType).collect())
+    }
+
+    /// As JSON, and as the command's text.
+    fn explain(&self, py: Python<'_>, event: String) -> PyResult<(String, String)> {
+        let model = self.0.clone();
+        let found = call(py, None, None, move |run| model.explain(&[event], run))?;
+        Ok(found.first().map(|one| (serde_json::json!(one).to_string(), one.to_string())).unwrap_or_default())
+    }
+
+    fn page(&self, py: Python<'_>) -> PyResult<String> {
+        let model = self.0.clone();
+        call(py, None, None, move |run| model.page(run))
+    }
+
+    fn summary(&self) -> &str {
+        self.0.summary()
+    }
+
+    fn note(&self) -> &str {
+        self.0.note()
+    }
+}

@@ -1,0 +1,149 @@
+"""`infer` and its fit give what the command does, from any kind of table."""
+
+import html
+from pathlib import Path
+
+import corroborate
+import networkx as nx
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from scipy import sparse
+
+LIBRARIES = {pd.DataFrame: pd.DataFrame.copy, pl.DataFrame: pl.from_pandas, pa.Table: pa.table}
+
+
+def as_csv(table):
+    table = table if isinstance(table, pd.DataFrame) else table.to_pandas()
+    return table.to_csv(index=False, float_format="%.6f")
+
+
+def assert_same(fit, out, names=("truths", "agents", "blocs", "swayed", "review")):
+    for name in names:
+        assert as_csv(getattr(fit, name)) == Path(out, f"{name}.csv").read_text(), name
+
+
+@pytest.fixture
+def written(command, top):
+    sample = top / "docs/sample"
+    command(
+        "infer", sample / "reports.csv", "--graph", sample / "links.csv", "--out", "o", "--confusion", "--save", "m"
+    )
+    return sample
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_tables(library, written, reports, links):
+    fit = corroborate.infer(LIBRARIES[library](reports), LIBRARIES[library](links), threads=3)
+    assert isinstance(fit.truths, library) and fit.summary["counts"]["link_rows"] == len(links)
+    assert_same(fit, "o", ("truths", "agents", "blocs", "swayed", "review", "confusion"))
+
+
+def test_paths_alone_and_beside_tables(written, reports):
+    fit = corroborate.infer(written / "reports.csv", str(written / "links.csv"))
+    assert_same(fit, "o")
+    assert html.escape(Path("o/report.html").read_text()) in fit._repr_html_()
+    assert_same(corroborate.infer(reports, [written / "links.csv"]), "o")
+    Path("wide.csv").write_text("item,ann,bo\nx,1,1\ny,0,-\n")
+    fit = corroborate.infer("wide.csv", reading={"wide": True, "missing": ["-"]}, method="majority")
+    assert list(fit.truths.reports) == [2, 1]
+
+
+def test_graphs(reports, links):
+    names = pd.Index(sorted({*reports.agent, *links.source, *links.target}))
+    reports["agent"], links = names.get_indexer(reports.agent), links.apply(names.get_indexer)
+    expected = corroborate.infer(reports, links).agents
+    graph = nx.from_pandas_edgelist(links, create_using=nx.MultiDiGraph)
+    matrix = sparse.coo_array((np.ones(len(links)), (links.source, links.target)), (len(names),) * 2)
+    for given in (graph, matrix, sparse.csr_matrix(matrix + matrix.T).astype(bool)):
+        pd.testing.assert_frame_equal(corroborate.infer(reports, given).agents, expected)
+
+    graph.add_edge(0, len(names) - 1, weight=-1)
+    with pytest.warns(corroborate.CorroborateWarning, match="negative weight"):
+        pd.testing.assert_frame_equal(corroborate.infer(reports, graph).agents, expected)
+    with pytest.raises(corroborate.InputError, match="from 0"):
+        corroborate.infer(reports.assign(agent=reports.agent + 300), matrix)
+
+
+def test_gold_and_groups(written, command, reports):
+    review = corroborate.infer(reports).review
+    review.loc[:9, "gold"] = review.rival[:10]
+    groups = pd.Series("farm", reports.agent.unique()[:20])
+    review.to_csv("gold.csv", index=False)
+    groups.rename("group").rename_axis("agent").to_csv("groups.csv")
+    command("infer", written / "reports.csv", "--gold", "gold.csv", "--groups", "groups.csv", "--out", "g")
+    known = review.set_index("event").gold.dropna()
+    for gold, given in ((review, groups), (known, groups.to_dict()), (known.to_dict(), "groups.csv")):
+        assert_same(corroborate.infer(reports, gold=gold, groups=given), "g")
+
+
+def test_save_load_update_and_explain(written, command, reports, links):
+    more = reports.head(20).assign(agent="newcomer")
+    more.to_csv("more.csv", index=False)
+    links.head(5).to_csv("gone.csv", index=False)
+    command("update", "m", "--add-reports", "more.csv", "--remove-links", "gone.csv", "--out", "later")
+    fresh = corroborate.infer(reports, links)
+    fresh.save("ours")
+    event = reports.event[0]
+    for fit in (fresh, corroborate.load("ours"), corroborate.load("m", tables="polars")):
+        assert_same(fit.update(more, remove_links=links.head(5)), "later", ("truths", "agents", "changes"))
+        assert_same(fit, "o")
+        why = fit.explain(event)
+        assert str(why) == command("explain", "ours", event).stdout
+        assert len(why.reports) == (reports.event == event).sum()
+
+
+def test_stored_models_open(top):
+    fixtures = top / "tests/fixtures"
+    stored = pd.read_csv(fixtures / "format-1/model/truths.csv")
+    assert list(corroborate.load(fixtures / "format-1/model").truths.label) == list(stored.label)
+    truths = corroborate.load(fixtures / "format-2/python").truths
+    assert list(truths.event) == [1, 2] and list(truths.label) == ["low", "high"]
+    assert truths.label.dtype == pd.CategoricalDtype(["low", "high"], ordered=True)
+
+
+def test_names_and_settings(reports):
+    expected = corroborate.infer(reports, seed=3, c_visit={"damping": 0.25})
+    renamed = reports.set_axis(["who", "label", "said"], axis="columns").set_index("who")
+    columns = {"agent": "who", "event": "label", "label": "said"}
+    fit = corroborate.infer(renamed, columns=columns, seed=np.int64(3), c_visit={"damping": 0.25})
+    assert fit.truths.equals(expected.truths) and fit.summary["settings"]["c_visit"]["damping"] == 0.25
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "saying"),
+    [
+        (lambda r: corroborate.infer(r, comunities=3), corroborate.SettingsError, "comunities"),
+        (lambda r: corroborate.infer(r, communities=0), ValueError, "communities is 0"),
+        (lambda r: corroborate.infer(r, rounds="many"), corroborate.SettingsError, "rounds"),
+        (lambda r: corroborate.infer(r, threads=0), corroborate.SettingsError, "threads"),
+        (lambda r: corroborate.infer(r, reading={"wide": True}), corroborate.SettingsError, "for files"),
+        (lambda r: corroborate.infer(r.assign(t=1), columns={"time": "t"}), corroborate.SettingsError, "no times"),
+        (lambda r: corroborate.infer(r, columns={"agent": "x"}), corroborate.InputError, "'x'"),
+        (lambda r: corroborate.infer(r.rename(columns={"agent": "x"})), corroborate.InputError, "columns="),
+        (lambda r: corroborate.infer(r.head(0)), corroborate.InputError, "no report"),
+        (lambda r: corroborate.infer(r.assign(agent=r.agent.mask(r.index == 4))), corroborate.InputError, "report 5"),
+        (lambda r: corroborate.infer(r.assign(label=[[1]] * len(r))), corroborate.InputError, "label"),
+        (lambda r: corroborate.infer(r.to_numpy()), TypeError, "ndarray"),
+        (lambda r: corroborate.infer("none.csv"), corroborate.InputError, "none.csv"),
+        (
+            lambda r: corroborate.infer(r, pd.DataFrame({"a": [1], "b": [2]})),
+            corroborate.InputError,
+            "no id in the graph",
+        ),
+        (lambda r: corroborate.infer(r, method="majority").save("m"), corroborate.SettingsError, "c-visit"),
+        (lambda r: corroborate.infer(r).explain("none"), corroborate.InputError, "no event"),
+        (lambda r: corroborate.load("."), corroborate.InputError, "no model"),
+    ],
+)
+def test_errors(reports, call, error, saying):
+    with pytest.raises(error, match=saying):
+        call(reports)
+
+
+def test_a_warning_points_at_the_caller(reports):
+    with pytest.warns(corroborate.CorroborateWarning, match="empty label, skipped: 1") as caught:
+        corroborate.infer(reports.assign(label=reports.label.mask(reports.index == 0)), method="majority")
+    assert [warning.filename for warning in caught] == [__file__]
