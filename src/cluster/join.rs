@@ -3,7 +3,6 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
-use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,77 +13,13 @@ use super::door::Door;
 use super::host::Host;
 use super::line::{self, Line, Stopwatch, TICK};
 use super::lobby::{self, Hello, Roster};
-use super::{Channel, Control, Monitor, Network, Token};
-use crate::error::{Error, Result, printable};
+use super::{Channel, Control, Membership, Monitor, Network};
+use crate::error::{Error, Result};
 
 /// A handshake that was changed on the way is refused too, so one refusal does not show that the tokens differ.
 const REFUSALS: u32 = 3;
 /// After this time, rank 0 may be on another host than it seemed.
 const LATE: Duration = Duration::from_secs(2);
-
-/// Where rank 0 listens. Without a port, the job derives a few from its key.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Coordinator {
-    pub host: String,
-    pub port: Option<u16>,
-}
-
-impl FromStr for Coordinator {
-    type Err = String;
-
-    fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let (host, port) = match text.rsplit_once(':') {
-            Some((host, port)) if text.parse::<IpAddr>().is_err() && !text.ends_with(']') => {
-                (host, Some(port.parse().ok().filter(|&port| port > 0).ok_or("the port must be from 1 to 65535")?))
-            }
-            _ => (text, None),
-        };
-        let host = host.trim_matches(['[', ']']);
-        if host.is_empty() { Err("write it as HOST:PORT".into()) } else { Ok(Self { host: host.into(), port }) }
-    }
-}
-
-impl std::fmt::Display for Coordinator {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}{}", printable(&self.host), self.port.map_or(String::new(), |port| format!(":{port}")))
-    }
-}
-
-impl Coordinator {
-    /// The address, if it is given outright. A name can mean different addresses on different hosts.
-    fn fixed(&self) -> Option<IpAddr> {
-        if self.host == "localhost" { Some(Ipv4Addr::LOCALHOST.into()) } else { self.host.parse().ok() }
-    }
-}
-
-/// This process's place in a job.
-pub struct Membership {
-    pub coordinator: Coordinator,
-    /// The job's other hosts. A scheduler does not always tell which has rank 0, so they are tried if it is late.
-    pub other_hosts: Vec<String>,
-    pub rank: usize,
-    pub size: usize,
-    pub token: Token,
-    /// The scheduler's id of the job, or nothing.
-    pub job_id: String,
-    /// Rank 0's port, if it is open already.
-    pub listener: Option<TcpListener>,
-    /// The user has set the number of threads.
-    pub has_own_threads: bool,
-    pub join_timeout: Duration,
-    pub peer_timeout: Duration,
-}
-
-impl Membership {
-    /// The time between heartbeats.
-    pub(super) fn beat(&self) -> Duration {
-        (self.peer_timeout / 10).min(Duration::from_secs(1))
-    }
-
-    fn ports(&self, key: &Key) -> Vec<u16> {
-        self.coordinator.port.map_or_else(|| key.ports(), |port| vec![port])
-    }
-}
 
 /// Listens on one address, or on all, at the first of the ports that is free.
 fn listen(address: Option<IpAddr>, ports: &[u16]) -> io::Result<TcpListener> {

@@ -8,6 +8,7 @@ pub mod host;
 mod join;
 mod line;
 mod lobby;
+mod member;
 mod monitor;
 pub mod scheduler;
 pub mod ssh;
@@ -18,7 +19,8 @@ use std::sync::Arc;
 pub use auth::Token;
 pub use channel::Channel;
 pub use control::{Control, stopped_by};
-pub use join::{Coordinator, Membership, join};
+pub use join::join;
+pub use member::{Coordinator, Membership};
 pub use monitor::Monitor;
 
 /// This process's connections to the others of its job, all encrypted.

@@ -21,7 +21,7 @@ def social():
     for flags in (["--groups", "8"], [], ["--groups", "1000"], ["--useless-graph"]):
         folders = [scenario("social", *flags, "--seed", str(seed)) for seed in range(3)]
         for method in ("majority", "s-visit", "c-visit"):
-            means = pd.DataFrame(score(folder, "--method", method) for folder in folders).mean()
+            means = pd.DataFrame(score(folder, "--method", method) for folder in folders).mean(numeric_only=True)
             print(*flags, f"{method}: {means.accuracy:.3f}, calibration error {means.calibration_error:.3f}")
 
 

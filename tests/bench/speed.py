@@ -31,6 +31,7 @@ def peer():
     walls = {}
     for name, words in (
         ("c-visit", inputs(large)),
+        ("c-visit --tolerance 0.01", [*inputs(large), "--tolerance", 0.01]),
         ("dawid-skene", [*inputs(large, False), "--method", "dawid-skene", "--rounds", 20, "--tolerance", 0]),
         ("s-visit", [*inputs(large), "--method", "s-visit"]),
     ):

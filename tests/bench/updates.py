@@ -20,7 +20,7 @@ def held_back():
 
     def make(out):
         for name in KINDS:
-            rows = pd.read_csv(scenario("large") / f"{name}.csv")
+            rows = pd.read_csv(scenario("large") / f"{name}.csv").sample(frac=1, random_state=0)
             rows[len(rows) // 100 :].to_csv(out / f"{name}.csv", index=False)
             rows[: len(rows) // 100].to_csv(out / f"new-{name}.csv", index=False)
 
@@ -101,6 +101,9 @@ def drift():
     social, final = scenario("social"), WORK / "drift"
     final.mkdir(exist_ok=True)
     data = {name: pd.read_csv(social / f"{name}.csv") for name in KINDS}
+    # Removing a row removes its repeats too, so there must be none.
+    data["edges"] = pd.DataFrame(np.sort(data["edges"]), columns=data["edges"].columns)
+    data = {name: rows.drop_duplicates().sample(frac=1, random_state=0) for name, rows in data.items()}
     step = {name: len(rows) // 600 for name, rows in data.items()}
     for name, rows in data.items():
         rows[: 500 * step[name]].to_csv(final / f"{name}.csv", index=False)

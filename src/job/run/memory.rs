@@ -50,9 +50,10 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
         + needs.report * reports
         + needs.fixed
         + needs.event * (events + event_copies);
-    // The allocator holds on to about a seventh more, and each worker has buffers for each other process.
-    let buffers = 6e6 * (spread.processes - 1) as f64;
-    (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * (names + loading.max(rounds)))) as u64
+    // The allocator holds on to a seventh more, and to some of what was freed in the last second. Each worker has
+    // buffers for each other process.
+    let (held, buffers) = (names + loading.max(rounds), 6e6 * (spread.processes - 1) as f64);
+    (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * held + (0.3 * held).min(45e6))) as u64
 }
 
 /// The most that this process has held, where the system tells.
