@@ -179,7 +179,8 @@ impl Loaded {
         Err(self.fault(
             kind,
             format!(
-                "none of its events has both a label there and a report; those with reports have ids such as {}",
+                "none of the events in the {} has both a label there and a report; those with reports have ids such as {}",
+                if kind == Kind::Gold { "gold" } else { "truth" },
                 listed(some, 3)
             ),
         ))

@@ -1,9 +1,13 @@
 """Each class beside crowd-kit's."""
 
+import copy
+import pickle
+
 import crowdkit.aggregation as theirs
 import numpy as np
 import pandas as pd
 import pytest
+from corroborate import Error
 from corroborate import aggregation as ours
 
 
@@ -99,3 +103,23 @@ def test_more_labels_than_a_matrix_takes():
 def test_what_cannot_be_honoured_is_an_error(data, call):
     with pytest.raises(ValueError, match="cannot honour"):
         call(data)
+
+
+@pytest.mark.parametrize("name", ours.__all__)
+def test_a_model_can_be_pickled_and_copied(data, name):
+    model = pickle.loads(pickle.dumps(getattr(ours, name)())).fit(data)
+    for twin in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        for result in ("labels_", "probas_", "skills_", "errors_", "priors_"):
+            assert hasattr(twin, result) == hasattr(model, result)
+            assert not hasattr(model, result) or getattr(twin, result).equals(getattr(model, result))
+        assert twin.fit_predict(data).equals(model.labels_)
+
+
+def test_a_copy_refuses_what_its_model_does():
+    rows = np.arange(3600)
+    model = ours.CVisit().fit(pd.DataFrame({"task": rows // 3, "worker": rows % 3, "label": rows // 3}))
+    twin = pickle.loads(pickle.dumps(model))
+    assert twin.probas_.equals(model.probas_)
+    for one in (model, twin):
+        with pytest.raises(Error, match="confusion"):
+            _ = one.errors_

@@ -1,6 +1,7 @@
 """`infer` and its fit give what the command does, from any kind of table."""
 
 import html
+import pickle
 from pathlib import Path
 
 import corroborate
@@ -135,6 +136,8 @@ def test_names_and_settings(reports):
         ),
         (lambda r: corroborate.infer(r, method="majority").save("m"), corroborate.SettingsError, "c-visit"),
         (lambda r: corroborate.infer(r).explain("none"), corroborate.InputError, "no event"),
+        (lambda r: corroborate.infer(r, gold={"none": r.label[0]}), corroborate.InputError, "events in the gold"),
+        (lambda r: pickle.dumps(corroborate.infer(r)), TypeError, "save"),
         (lambda r: corroborate.load("."), corroborate.InputError, "no model"),
     ],
 )

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import pyarrow as pa
 
@@ -159,6 +159,9 @@ class Fit:
         # In a frame, the page's styles and the notebook's leave each other alone.
         style = "width:100%;height:40em;border:0"
         return f'<iframe sandbox title="corroborate" style="{style}" srcdoc="{html.escape(self.to_html())}"></iframe>'
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError("a fit cannot be pickled; pickle its tables, or use its save() and corroborate.load()")
 
     def __repr__(self) -> str:
         counts = self.summary["counts"]

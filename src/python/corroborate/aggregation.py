@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from corroborate._errors import InputError, SettingsError
+from corroborate._errors import Error, InputError, SettingsError
 from corroborate._fit import Fit, infer
 
 __all__ = ["GLAD", "MACE", "CVisit", "DawidSkene", "MajorityVote", "OneCoinDawidSkene", "SVisit"]
@@ -60,7 +60,21 @@ class _Aggregator:
             raise AttributeError(f"{type(self).__name__} has no {name}_ before it is fitted")
         if name not in self._made:
             self._made[name] = empty if self._fit is None else getattr(self, f"_make_{name}")(self._fit)
-        return self._made[name]
+        if isinstance(made := self._made[name], Error):
+            raise made
+        return made
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle gets the results themselves, in place of the fit that they are made from."""
+        if getattr(self, "_fit", None) is None:
+            return vars(self)
+        made = {}
+        for name in ("probas", "skills", "errors"):
+            try:
+                made[name] = getattr(self, f"{name}_", None)
+            except Error as error:
+                made[name] = error
+        return vars(self) | {"_fit": None, "_data": None, "_codes": None, "_made": made}
 
     def _named(self, codes: Any, name: str | None) -> pd.Index:
         return self._labels.take(pd.Index(codes).to_numpy(int)).rename(name)
