@@ -217,6 +217,25 @@ fn ids_and_labels_can_be_made_of_several_things() {
 }
 
 #[test]
+fn the_id_of_a_record_with_a_list_of_reports_is_offered() {
+    let answers =
+        |a: usize| (0..EVENTS).filter_map(|e| Some(json!({ "item": e, "label": said(a, e)? }))).collect::<Vec<_>>();
+    let votes =
+        |e: usize| (0..AGENTS).filter_map(|a| Some(json!({ "user": a, "label": said(a, e)? }))).collect::<Vec<_>>();
+    let by_event: String = (0..EVENTS).map(|e| format!("{}\n", json!({ "key": e, "votes": votes(e) }))).collect();
+    let by_agent: String = (0..AGENTS).map(|a| format!("{}\n", json!({ "who": a, "said": answers(a) }))).collect();
+    for (file, named, role, id) in [
+        (by_event, "agent=votes[].user,label=votes[].label", "event", "key"),
+        (by_agent, "event=said[].item,label=said[].label", "agent", "who"),
+    ] {
+        let (twin, offer) = (Twin::plain(), format!("For the {role}: \"{id}\""));
+        twin.gives(&file, &format!("x --columns {named},{role}={id}"));
+        twin.0.run("infer x").exits(2, &[&offer]);
+        twin.0.run(&format!("infer x --columns {named}")).exits(2, &[&offer]);
+    }
+}
+
+#[test]
 fn grids_keep_their_numbers_and_their_own_columns() {
     let twin = Twin::plain();
     let with_extras = grid(&format!("item,text,{}\n", numbers(AGENTS)), |e| format!("{e},Caption {e},"), or_blank);

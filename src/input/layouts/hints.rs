@@ -26,10 +26,17 @@ pub fn fits(table: &Table<'_>, field: &Field, role: &str, settled: Settled<'_>) 
         let pairs = table.pairs(other, field);
         other.is_empty() || 5 * pairs.iter().collect::<HashSet<_>>().len() >= 4 * pairs.len()
     };
-    let repeats = !(profile.is_unique() && table.is_whole);
+    // A record that holds a list of reports has its own id only once.
+    let heads_a_list = |other: &[Field]| match other {
+        [] => field.path.iter().all(|step| matches!(step, Step::Key(_))) && table.has_lists(),
+        _ => table.pairs(other, field).len() > profile.rows,
+    };
+    let repeats = |other: &[Field]| !(profile.is_unique() && table.is_whole) || heads_a_list(other);
     let fits_role = || match role {
-        "agent" => is_full && !profile.has_times && !profile.has_prose && repeats && is_new_to(settled.event),
-        "event" => is_full && repeats && is_new_to(settled.agent),
+        "agent" => {
+            is_full && !profile.has_times && !profile.has_prose && repeats(settled.event) && is_new_to(settled.event)
+        }
+        "event" => is_full && repeats(settled.agent) && is_new_to(settled.agent),
         _ => {
             let is_fixed =
                 !settled.event.is_empty() && Agreement::of_pairs(&table.pairs(settled.event, field)).is_fixed();

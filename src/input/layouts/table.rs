@@ -178,6 +178,12 @@ impl<'a> Table<'a> {
         self.values(&[id, std::slice::from_ref(field)].concat()).into_iter().filter_map(pair).collect()
     }
 
+    /// Whether one of the first rows has a cell that is a list of several elements.
+    pub fn has_lists(&self) -> bool {
+        let is_list = |json: Cow<'_, str>| json::elements(&json).is_some_and(|list| list.len() > 1);
+        self.rows.iter().take(30).flatten().filter_map(|cell| json::nested(cell)).any(is_list)
+    }
+
     /// The fields inside one that holds JSON. An object of flags is one value.
     pub fn leaves(&self, field: &Field) -> Vec<Field> {
         fn walk(json: &str, path: String, found: &mut Vec<String>) {
