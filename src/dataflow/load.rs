@@ -14,6 +14,7 @@ use crate::shard::{Partition, Sizes};
 
 /// Labels on which fewer than one in so many pairs of reports agree are free text.
 const FREE_TEXT: u64 = 50;
+pub const NO_REPORTS: &str = "there is no report with a label; check the label column";
 
 /// One worker's rows, as they were read.
 #[derive(Clone)]
@@ -61,8 +62,7 @@ impl Unsorted {
         let [report_rows, link_rows] =
             mesh.count([reports.iter().flatten().count() as u64, links.iter().flatten().count() as u64])?;
         if report_rows == 0 {
-            let problem = "there is no report with a label; check the label column".into();
-            return Err(Error::Input { file: file_of(Kind::Reports), line: None, problem });
+            return Err(Error::Input { file: file_of(Kind::Reports), line: None, problem: NO_REPORTS.into() });
         }
 
         let (indices, agents) = intern::intern(mesh, agents)?;

@@ -76,7 +76,7 @@ impl Loaded {
             counts.agents_with_links += u64::from(links);
             counts.agents_with_both += u64::from(reports && links);
         }
-        let counts = bytemuck::cast(mesh.count::<{ size_of::<Counts>() / 8 }>(bytemuck::cast(counts))?);
+        let counts = mesh.total_counts(counts)?;
         let agent_routes = Routes::new(mesh, &shard.agents, &agents.partition)?;
         let event_routes = Routes::new(mesh, &shard.events, &events.partition)?;
         shard.event_reports = event_routes.total(mesh, std::mem::take(&mut shard.event_reports), &shard.events)?;

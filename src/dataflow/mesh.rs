@@ -22,6 +22,7 @@ use timely::worker::Worker;
 use super::wire::{Batch, Outbox, Parcel};
 use crate::cluster::Control;
 use crate::error::{Error, Result};
+use crate::input::Counts;
 use crate::math::fixed;
 
 pub(super) type Input = InputHandle<u64, CapacityContainerBuilder<Batch>>;
@@ -223,6 +224,11 @@ impl<'w> Mesh<'w> {
     pub fn count<const N: usize>(&mut self, counts: [u64; N]) -> Result<[u64; N]> {
         let all = self.all_to_all(|_| counts)?;
         Ok(std::array::from_fn(|i| all.iter().fold(0, |sum: u64, counts| sum.wrapping_add(counts[i]))))
+    }
+
+    /// The account of all workers' rows.
+    pub fn total_counts(&mut self, counts: Counts) -> Result<Counts> {
+        self.count::<{ size_of::<Counts>() / 8 }>(bytemuck::cast(counts)).map(bytemuck::cast)
     }
 }
 

@@ -26,7 +26,7 @@ pub use answers::Answers;
 pub use contest::Contest;
 pub use intern::Spread;
 pub use lexicon::{Lexicon, Vocabulary};
-pub use load::Unsorted;
+pub use load::{NO_REPORTS, Unsorted};
 pub use loaded::{Loaded, Parts};
 pub use mesh::Mesh;
 pub use outline::Outline;

@@ -44,7 +44,7 @@ impl Outline {
             agents_with_reports: all.reporters.count(),
             agents_with_links: all.linked.count(),
             agents_with_both: agents_with_both.min(all.reporters.count()).min(all.linked.count()),
-            ..bytemuck::cast(mesh.count::<{ size_of::<Counts>() / 8 }>(bytemuck::cast(tables.counts))?)
+            ..mesh.total_counts(tables.counts)?
         };
         warnings.extend(counts.warnings(&list.clone().unwrap_or_default()));
         let Sketches { events, labels, reports, links, .. } = all;

@@ -92,11 +92,9 @@ impl Engine {
         let least = model::least_for_start(settings, &data.shard);
         let heads = least.filter(|_| found.is_none()).map(|_| blocs::heads(mesh, &data, values.seed)).transpose()?;
         let mut engine = Self::new(mesh, data, settings)?;
-        engine
-            .model
-            .revisable()
-            .filter(|_| !voices.is_empty())
-            .map(|model| model.discount(&engine.data.shard, &voices));
+        if let Some(model) = engine.model.revisable().filter(|_| !voices.is_empty()) {
+            model.discount(&engine.data.shard, &voices);
+        }
         if let Some((least, heads)) = least.zip(heads.as_ref().or(found.as_ref().map(|found| &found.heads)))
             && let Some(start) =
                 blocs::start::find(mesh, &engine.data, &mut engine.board, heads, values.communities, least)?

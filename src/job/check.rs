@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::present::print;
 use super::run::memory::{self, Spread};
 use super::run::{CANDIDATES, Task};
-use crate::dataflow::{Mesh, Outline, Unsorted};
+use crate::dataflow::{Mesh, NO_REPORTS, Outline, Unsorted};
 use crate::error::{Error, Result, listed};
 use crate::model;
 use crate::settings::Form;
@@ -36,7 +36,7 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
         return Ok(());
     }
     if data.sizes.reports == 0 {
-        return Err(Error::data("there is no report with a label; check the label column"));
+        return Err(Error::data(NO_REPORTS));
     }
     let (sizes, counts, method) = (&data.sizes, &data.counts, task.settings.values().method);
     let mut lines: Vec<(String, String)> = Vec::new();

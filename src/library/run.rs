@@ -59,10 +59,11 @@ impl Run {
         work: impl Fn(&mut Mesh<'_>, Arc<Log>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Vec<T>> {
         let own = || self.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, usize::from);
-        let (control, watcher) = (Control::cancelled_by(Arc::clone(&self.canceller.0)), self.watcher.clone());
+        let control = Control::cancelled_by(Arc::clone(&self.canceller.0));
+        let log = Arc::new(Log::watched(self.watcher.clone()));
         control.check()?;
         dataflow::execute(Workers { control, ..Workers::local(threads.unwrap_or_else(own)) }, move |mesh| {
-            work(mesh, Arc::new(Log::watched(watcher.clone().filter(|_| mesh.index() == 0))))
+            work(mesh, log.of_worker(mesh.index()))
         })
     }
 }

@@ -47,6 +47,11 @@ impl Log {
         Self { watcher, ..Self::default() }
     }
 
+    /// Worker 0 speaks for the job, and the others get a silent log.
+    pub fn of_worker(self: &Arc<Self>, worker: usize) -> Arc<Self> {
+        if worker == 0 { Arc::clone(self) } else { Arc::default() }
+    }
+
     /// Writes a line, whatever the settings.
     pub fn line(&self, text: impl Display) {
         // A closed log must not end the job.

@@ -28,10 +28,7 @@ impl Batch {
     pub fn take(&mut self, mesh: &mut Mesh<'_>, mut source: Source, removed: bool) -> Result<()> {
         source.options.allow_empty = true;
         let tables = source.read(mesh, &mut self.warnings)?;
-        let counts = Counts {
-            link_rows: 0,
-            ..bytemuck::cast(mesh.count::<{ size_of::<Counts>() / 8 }>(bytemuck::cast(tables.counts))?)
-        };
+        let counts = Counts { link_rows: 0, ..mesh.total_counts(tables.counts)? };
         self.changes.take(&tables, removed);
         if counts.group_rows > 0 || source.paths.iter().any(|path| path.0 == Kind::Groups) {
             self.changes.groups = Some(tables.groups);

@@ -126,6 +126,20 @@ fn answer(mesh: &mut Mesh<'_>, name: &str, done: &Done) -> Result<usize> {
     print(&lines).map(|()| lines.lines().count())
 }
 
+/// Puts a batch that has been applied in the journal, or else saves the whole model.
+fn commit(mesh: &mut Mesh<'_>, live: &mut Live, place: &Place, claim: &str, batch: &Batch, done: &Done) -> Result<()> {
+    let is_large = mesh.count([(batch.changes.reports.len() + batch.changes.links.len()) as u64])?[0] > 10_000;
+    // The id of an agent that has gone must not stay in the journal or in the old snapshot.
+    if done.applied.agents_gone > 0
+        || done.applied.refitted
+        || is_large
+        || place.record(mesh, claim, &batch.changes)? >= MOST_ENTRIES
+    {
+        live.save(mesh, place)?;
+    }
+    Ok(())
+}
+
 pub struct Follow<'a> {
     pub model: &'a Path,
     pub save: Option<&'a Path>,
@@ -148,6 +162,24 @@ impl Follow<'_> {
         (!is_resumed).then(|| live.save(mesh, &place)).transpose()?;
         live.upkeep.calibration = Some(live.engine.calibration(mesh)?);
         Ok((live, place))
+    }
+
+    /// Logs what a batch came to.
+    fn tell(&self, name: &str, batch: &Batch, done: &Done, changed: usize, took: Duration) {
+        let log = self.log;
+        batch.warnings.iter().chain(&done.warnings).for_each(|warning| log.warn(format_args!("{name}: {warning}")));
+        if done.applied.reports_reweighed > 0 {
+            let count = done.applied.reports_reweighed;
+            log.warn(format_args!(
+                "{name}: {count} reports have come to count as made in concert by a bloc, or ceased to"
+            ));
+        }
+        let memory = memory::resident().map_or(String::new(), |bytes| format!(", holding {}", memory::shown(bytes)));
+        log.note(format_args!(
+            "applied {name}: {} rows and {changed} labels changed, answered in {} ms{memory}",
+            done.applied.rows(),
+            took.as_millis()
+        ));
     }
 
     /// Runs until a signal. Returns the model, saved, and the error that says so.
@@ -186,34 +218,8 @@ impl Follow<'_> {
                         let (changed, took) = (answer(mesh, &name, &done)?, started.elapsed());
                         mesh.lead(|| inbox.secure(&claim).map_err(|cause| inbox.failed(cause)))?;
                         live.upkeep.about.last_claim = Some(claim.clone());
-                        // The id of an agent that has gone must not stay in the journal or in the old snapshot.
-                        let is_large =
-                            mesh.count([(batch.changes.reports.len() + batch.changes.links.len()) as u64])?[0] > 10_000;
-                        if done.applied.agents_gone > 0
-                            || done.applied.refitted
-                            || is_large
-                            || place.record(mesh, &claim, &batch.changes)? >= MOST_ENTRIES
-                        {
-                            live.save(mesh, &place)?;
-                        }
-                        batch
-                            .warnings
-                            .iter()
-                            .chain(&done.warnings)
-                            .for_each(|warning| log.warn(format_args!("{name}: {warning}")));
-                        if done.applied.reports_reweighed > 0 {
-                            let count = done.applied.reports_reweighed;
-                            log.warn(format_args!(
-                                "{name}: {count} reports have come to count as made in concert by a bloc, or ceased to"
-                            ));
-                        }
-                        let memory = memory::resident()
-                            .map_or(String::new(), |bytes| format!(", holding {}", memory::shown(bytes)));
-                        log.note(format_args!(
-                            "applied {name}: {} rows and {changed} labels changed, answered in {} ms{memory}",
-                            done.applied.rows(),
-                            took.as_millis()
-                        ));
+                        commit(mesh, &mut live, &place, &claim, &batch, &done)?;
+                        self.tell(&name, &batch, &done, changed, took);
                     }
                 }
             }

@@ -30,8 +30,7 @@ pub struct Update {
 
 impl Update {
     pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
-        let (log, mut phases) =
-            (if mesh.index() == 0 { Arc::clone(&self.log) } else { Arc::default() }, Phases::start());
+        let (log, mut phases) = (self.log.of_worker(mesh.index()), Phases::start());
         let mut folder = self.destination.open(mesh)?;
         if let Some(inbox) = &self.follow {
             let follow = Follow { model: &self.model, save: self.save.as_deref(), options: &self.options, log: &log };

@@ -29,9 +29,8 @@ impl Task {
         Self { source, settings, memory_limit: None, log: Arc::default() }
     }
 
-    /// Worker 0 speaks for the job.
     pub fn log(&self, mesh: &Mesh<'_>) -> Arc<Log> {
-        if mesh.index() == 0 { Arc::clone(&self.log) } else { Arc::default() }
+        self.log.of_worker(mesh.index())
     }
 
     /// Loads the data, unless the method or the memory is sure to fall short.
