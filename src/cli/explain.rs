@@ -9,7 +9,7 @@ use super::Context;
 use super::placement::available_cores;
 use crate::dataflow::{self, Workers};
 use crate::error::Result;
-use crate::job::keep::{Live, Place};
+use crate::job::keep::{Live, ModelFolder};
 use crate::job::present::{Description, explain, print};
 
 #[derive(Args)]
@@ -32,8 +32,8 @@ impl Explain {
         let (threads, is_json) = (self.threads.map_or_else(available_cores, usize::from), self.json);
         let workers = Workers { control: context.control.clone(), ..Workers::local(threads) };
         let mut all = dataflow::execute(workers, move |mesh| {
-            let (mut fitted, _) = Live::open(mesh, &Place::new(&self.model), &Arc::default())?.finish(mesh)?;
-            let described = Description::of(mesh, &mut fitted.engine)?;
+            let (mut fitted, _) = Live::open(mesh, &ModelFolder::new(&self.model), &Arc::default())?.finish(mesh)?;
+            let described = Description::of(mesh, &mut fitted)?;
             explain(mesh, &mut fitted.engine, &described, &self.events)
         })?;
         let texts = all

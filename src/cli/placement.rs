@@ -14,7 +14,7 @@ use crate::cluster::{self, Coordinator, Membership, Token};
 use crate::dataflow::{self, Mesh, Workers};
 use crate::error::{Error, Result};
 use crate::input::{self, Kind};
-use crate::job::run::memory::Spread;
+use crate::job::run::memory::Topology;
 use crate::output::Folder;
 
 fn timeout(text: &str) -> std::result::Result<Duration, String> {
@@ -85,9 +85,9 @@ impl Place {
     }
 
     /// The workers that the flags ask for, without starting any.
-    pub fn planned(&self) -> Spread {
+    pub fn planned(&self) -> Topology {
         let local = self.processes.map_or(1, usize::from);
-        Spread {
+        Topology {
             processes: self.world_size.unwrap_or(local).max(1),
             threads: self.threads(local, true),
             memory: Host::find().memory_for_each(local),
@@ -169,7 +169,7 @@ impl Place {
         &self,
         context: &Context,
         shared: Shared,
-        work: impl Fn(&mut Mesh<'_>) -> Result<()> + Send + Sync + 'static,
+        work: impl Fn(&mut Mesh) -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
         let (control, mut siblings) = (&context.control, None);
         let (member, threads) = match (&context.tether, self.processes) {

@@ -9,7 +9,7 @@ use rustix::process::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
 
 /// An amount that all ranks with the same name for it draw on. One without a name is a process's own.
-type Pool = (Option<String>, u64);
+type Collectives = (Option<String>, u64);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Host {
@@ -18,8 +18,8 @@ pub struct Host {
     /// The processors that this process may run on.
     processors: Vec<u32>,
     /// Quotas of processor time, in cores; and limits of memory, in bytes.
-    quotas: Vec<Pool>,
-    memory: Vec<Pool>,
+    quotas: Vec<Collectives>,
+    memory: Vec<Collectives>,
 }
 
 /// What falls to one rank.
@@ -56,7 +56,7 @@ fn cgroups(controller: &str) -> Vec<PathBuf> {
 }
 
 /// The limit that `read` finds in each of them, given the numbers in any of its files.
-fn pools(controller: &str, read: impl Fn(&dyn Fn(&str) -> Vec<u64>) -> Option<u64>) -> Vec<Pool> {
+fn pools(controller: &str, read: impl Fn(&dyn Fn(&str) -> Vec<u64>) -> Option<u64>) -> Vec<Collectives> {
     let pool = |folder: PathBuf| {
         let numbers = |name: &str| {
             read_to_string(folder.join(name))
@@ -117,12 +117,12 @@ impl Host {
         for host in hosts {
             host.processors.iter().for_each(|&number| *on_processor.entry((&host.machine, number)).or_default() += 1.0);
         }
-        let least = |of: fn(&Self) -> &[Pool]| -> Vec<Option<u64>> {
+        let least = |of: fn(&Self) -> &[Collectives]| -> Vec<Option<u64>> {
             let mut users: HashMap<(&str, &Option<String>), u64> = HashMap::new();
             for host in hosts {
                 of(host).iter().for_each(|pool| *users.entry((&host.machine, &pool.0)).or_default() += 1);
             }
-            let part = |host: &Self, (name, amount): &Pool| {
+            let part = |host: &Self, (name, amount): &Collectives| {
                 amount / name.as_ref().map_or(1, |_| users[&(&*host.machine, name)])
             };
             hosts.iter().map(|host| of(host).iter().map(|pool| part(host, pool)).min()).collect()

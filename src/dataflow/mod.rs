@@ -1,36 +1,25 @@
-//! All that runs on timely dataflow: loading, the loop of rounds, and the batches that workers exchange.
+//! All that runs on timely dataflow. It moves data; the statistics are in `model`.
+//!
+//! The folders are the stages of a run, and each returns a whole value:
+//!
+//! | stage | from | to |
+//! | --- | --- | --- |
+//! | [`load`] | a [`Source`] of rows | each worker's [`WorkerData`], and an [`Account`] of what was read |
+//! | [`blocs`] | that data | the blocs, and the reports that they made in concert |
+//! | [`rounds`] | both | an [`Engine`] that has converged, and its [`Answers`] |
+//! | [`update`] | an engine and a batch of changes | the engine for the changed data |
+//!
+//! They pass data between workers only through [`exchange`].
 
-mod answers;
-mod assemble;
 pub mod blocs;
-mod candidates;
-mod contest;
-mod intern;
-mod keyed;
-mod lexicon;
-mod load;
-mod loaded;
-mod mesh;
-mod outline;
-mod place;
-mod pool;
-mod read;
+mod exchange;
+pub mod load;
+mod peers;
 mod rounds;
-mod routes;
 mod runtime;
 pub mod update;
-#[allow(unsafe_code)]
-mod wire;
 
-pub use answers::Answers;
-pub use contest::Contest;
-pub use intern::Spread;
-pub use lexicon::{Lexicon, Vocabulary};
-pub use load::{NO_REPORTS, Unsorted};
-pub use loaded::{Loaded, Parts};
-pub use mesh::Mesh;
-pub use outline::Outline;
-pub use place::key as label_key;
-pub use read::Source;
-pub use rounds::{Engine, Halt, Pace, Round};
+pub use exchange::{Json, Mesh};
+pub use load::{Account, Source, WorkerData};
+pub use rounds::{Answers, Engine, Halt, Pace, Round};
 pub use runtime::{Workers, execute};

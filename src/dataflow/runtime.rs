@@ -11,7 +11,7 @@ use timely::communication::allocator::zero_copy::initialize::initialize_networki
 use timely::communication::allocator::zero_copy::stream::Stream;
 use timely::communication::{AllocatorBuilder, Hooks};
 
-use super::Mesh;
+use super::exchange::{Mesh, Team};
 use crate::cluster::{Channel, Control, Monitor, Network};
 use crate::error::{Error, Result, panic_text};
 
@@ -35,16 +35,17 @@ impl Workers {
 /// After a fault it returns at once. Workers stop at their next exchange; one that waits for input may never.
 pub fn execute<T: Send + 'static>(
     workers: Workers,
-    work: impl Fn(&mut Mesh<'_>) -> Result<T> + Send + Sync + 'static,
+    work: impl Fn(&mut Mesh) -> Result<T> + Send + Sync + 'static,
 ) -> Result<Vec<T>> {
     let Workers { threads, network, control } = workers;
     let (builders, monitor) = connect(threads, network, &control)?;
     let (sender, results) = mpsc::channel();
     let shared = Arc::clone(&control);
+    let team = Team::new(threads, Arc::clone(&control));
     let guards =
         timely::execute::execute_from(builders, Box::new(()), timely::WorkerConfig::default(), move |worker| {
             let index = worker.index() % threads;
-            let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut Mesh::new(worker, Arc::clone(&shared), threads))));
+            let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut Mesh::new(worker, team.member(index)))));
             match outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))) {
                 Ok(result) => drop(sender.send((index, result))),
                 Err(error) => shared.fail(error),

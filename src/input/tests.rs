@@ -18,12 +18,12 @@ fn read(bytes: &[u8], kind: Kind, workers: usize, options: &ReadOptions) -> Resu
             .iter()
             .zip(starts(&pieces, &surveys))
             .try_for_each(|(piece, starts)| piece.read(starts, options, &mut tables))?;
-        let agent = |handle: u32| tables.agents.id(handle).to_string();
+        let agent = |handle: u32| tables.agents.text(handle);
         let reports = tables.reports.iter().flatten();
         let reports = reports.map(|row| {
             vec![
                 agent(row.agent),
-                tables.events.id(row.event).to_string(),
+                tables.events.text(row.event),
                 tables.labels.counted[row.label as usize].0.clone(),
             ]
         });

@@ -3,9 +3,10 @@
 use std::fmt::Write;
 
 use super::present::print;
-use super::run::memory::{self, Spread};
+use super::run::memory::{self, Topology};
 use super::run::{CANDIDATES, Task};
-use crate::dataflow::{Mesh, NO_REPORTS, Outline, Unsorted};
+use crate::dataflow::Mesh;
+use crate::dataflow::load::{NO_REPORTS, Outline, Ranked};
 use crate::error::{Error, Result, listed};
 use crate::model;
 use crate::settings::Form;
@@ -16,21 +17,21 @@ const FEWEST_ROWS: u64 = 100_000;
 const ESTIMATED: &str = "the data is too large to keep here, so agents, events, labels and overlap are estimates, \
     good to about 1%. Repeats are not merged, and the columns chosen are not tested against the data";
 
-fn outline(mesh: &mut Mesh<'_>, task: &Task) -> Result<Outline> {
+fn outline(mesh: &mut Mesh, task: &Task) -> Result<Outline> {
     let mut source = task.source.clone();
     let limit = task.memory_limit.into_iter().chain(memory::limit()).min();
     source.options.most_rows = limit.map(|bytes| (bytes / BYTES_FOR_A_ROW).max(FEWEST_ROWS) / mesh.workers() as u64);
-    let mut rows = Unsorted::read(mesh, &source)?;
+    let mut rows = source.read(mesh)?;
     match Outline::sketched(mesh, &mut rows)? {
         Some(outline) => Ok(outline),
-        None => rows
+        None => Ranked::new(mesh, rows)?
             .load(mesh, &|sizes| Ok(model::admit(&task.settings, sizes).unwrap_or(Form::Candidates)))
-            .map(Outline::of),
+            .map(|(data, account)| Outline::of(data, account)),
     }
 }
 
-/// `spread` is that of the run that is planned.
-pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
+/// `topology` is that of the run that is planned.
+pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     let data = outline(mesh, task)?;
     if mesh.index() > 0 {
         return Ok(());
@@ -91,18 +92,18 @@ pub fn check(mesh: &mut Mesh<'_>, task: &Task, spread: Spread) -> Result<()> {
     let (repeated, conflicting) = (counts.repeated_reports, counts.conflicting_reports);
     data.is_exact
         .then(|| add("merged", format!("{repeated} repeated reports; {conflicting} conflicting ones all count")));
-    for processes in [1, 4, 16].map(|factor| factor * spread.processes) {
-        let needed = memory::shown(memory::estimate(&task.settings, sizes, Spread { processes, ..spread }));
+    for processes in [1, 4, 16].map(|factor| factor * topology.processes) {
+        let needed = memory::shown(memory::estimate(&task.settings, sizes, Topology { processes, ..topology }));
         add(
             "memory",
             format!(
                 "about {needed} per process for {method} with --processes {processes} --threads {}",
-                spread.threads
+                topology.threads
             ),
         );
     }
     data.warnings.iter().for_each(|warning| add("warning", warning.clone()));
-    if let Err(error) = memory::admit(&task.settings, sizes, spread, task.memory_limit) {
+    if let Err(error) = memory::admit(&task.settings, sizes, topology, task.memory_limit) {
         add("warning", format!("on this machine: {error}"));
     }
     task.log.close();

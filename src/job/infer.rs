@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::keep::{About, Place};
+use super::keep::{About, ModelFolder};
 use super::present::Destination;
 use super::run::{Checkpoints, Phases, Task, fit, snapshot};
 use crate::dataflow::Mesh;
@@ -16,15 +16,15 @@ pub struct Infer {
 }
 
 impl Infer {
-    pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
+    pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let (log, mut phases) = (self.task.log(mesh), Phases::start());
         let mut folder = self.destination.open(mesh)?;
         self.checkpoints.iter().try_for_each(|checkpoints| snapshot::try_shelf(mesh, &checkpoints.shelf))?;
-        let place = self.save.as_deref().map(|folder| Place::claim(mesh, folder, &log)).transpose()?;
-        let data = self.task.load(mesh)?;
+        let place = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &log)).transpose()?;
+        let (data, account) = self.task.load(mesh)?;
         self.destination.admit(&data)?;
         phases.end("load");
-        let mut fitted = fit(mesh, data, &self.task.settings, self.checkpoints.as_ref(), &log, &mut phases)?;
+        let mut fitted = fit(mesh, data, account, &self.task.settings, self.checkpoints.as_ref(), &log, &mut phases)?;
         if let Some(place) = &place {
             let about = About::of_fit(mesh, &fitted)?;
             place.write(mesh, &mut fitted.engine, about)?;

@@ -11,7 +11,7 @@ use super::table::{Output, PLAIN, Table};
 use crate::dataflow::Mesh;
 use crate::dataflow::update::Changed;
 use crate::error::{Error, Result, quoted};
-use crate::job::keep::{About, Batch, Live, Place, Upkeep};
+use crate::job::keep::{About, Batch, Live, ModelFolder, Updater};
 use crate::job::present::{self, Description, Explanation, report, review, summary, tables};
 use crate::job::run::{self, Fitted, Phases, Task};
 use crate::output::Log;
@@ -59,8 +59,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Part {
-    fn new(mesh: &mut Mesh<'_>, mut fitted: Fitted, about: Option<About>, mut phases: Phases) -> Result<Self> {
-        let described = Description::of(mesh, &mut fitted.engine)?;
+    fn new(mesh: &mut Mesh, mut fitted: Fitted, about: Option<About>, mut phases: Phases) -> Result<Self> {
+        let described = Description::of(mesh, &mut fitted)?;
         phases.end("output");
         let summary = summary::of(mesh, &fitted, &described, &phases, &serde_json::Map::new())?;
         Ok(Self {
@@ -72,11 +72,11 @@ impl Part {
         })
     }
 
-    fn about(&self, mesh: &mut Mesh<'_>) -> Result<About> {
+    fn about(&self, mesh: &mut Mesh) -> Result<About> {
         self.about.clone().map_or_else(|| About::of_fit(mesh, &self.fitted), Ok)
     }
 
-    fn table(&self, mesh: &mut Mesh<'_>, output: Output) -> Result<Table> {
+    fn table(&self, mesh: &mut Mesh, output: Output) -> Result<Table> {
         let (engine, described) = (&self.fitted.engine, &self.described);
         match output {
             Output::Truths => Table::of(tables::truths(engine, described, !engine.data.labels.names.is_empty(), PLAIN)),
@@ -122,7 +122,7 @@ impl Model {
     fn ask<T: Send + 'static>(
         &self,
         run: &Run,
-        work: impl Fn(&mut Mesh<'_>, &mut Part, Arc<Log>) -> Result<T> + Send + Sync + 'static,
+        work: impl Fn(&mut Mesh, &mut Part, Arc<Log>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Vec<T>> {
         let (_turn, parts) = (lock(&self.turn), Arc::clone(&self.parts));
         run.execute(Some(parts.len()), move |mesh, log| work(mesh, &mut lock(&parts[mesh.index()]), log))
@@ -140,16 +140,16 @@ impl Model {
         let task = Task::new(data.source()?, settings.clone());
         Self::of(run.execute(None, move |mesh, log| {
             let (task, mut phases) = (Task { log, ..task.clone() }, Phases::start());
-            let data = task.load(mesh)?;
+            let (data, account) = task.load(mesh)?;
             phases.end("load");
-            let fitted = run::fit(mesh, data, &task.settings, None, &task.log, &mut phases)?;
+            let fitted = run::fit(mesh, data, account, &task.settings, None, &task.log, &mut phases)?;
             Part::new(mesh, fitted, None, phases)
         })?)
     }
 
     /// Opens a model that [`Self::save`] or the command has saved.
     pub fn open(folder: impl AsRef<Path>, run: &Run) -> Result<Self> {
-        let place = Place::new(folder.as_ref());
+        let place = ModelFolder::new(folder.as_ref());
         Self::of(run.execute(None, move |mesh, log| {
             let mut phases = Phases::start();
             let (fitted, about) = Live::open(mesh, &place, &log)?.finish(mesh)?;
@@ -165,7 +165,7 @@ impl Model {
         let (folder, note) = (folder.as_ref().to_owned(), Arc::clone(&self.note));
         let warnings = self.ask(run, move |mesh, part, log| {
             log.phase("saving the model");
-            let (place, mut about) = (Place::claim(mesh, &folder, &log)?, part.about(mesh)?);
+            let (place, mut about) = (ModelFolder::claim(mesh, &folder, &log)?, part.about(mesh)?);
             about.note = note.as_ref().into();
             place.write(mesh, &mut part.fitted.engine, about).map(|()| place.warning().map(String::from))
         })?;
@@ -191,12 +191,13 @@ impl Model {
                 .iter()
                 .zip([false, true])
                 .try_for_each(|(source, removed)| batch.take(mesh, source.clone(), removed))?;
-            let mut upkeep = Upkeep::new(mesh, &mut part.fitted.engine, about, &log)?;
-            let (engine, done) = upkeep.apply(mesh, &mut part.fitted.engine, &batch.changes, true)??;
-            let mut fitted = upkeep.fitted(engine.ok_or_else(|| Error::internal("the last batch has made no engine"))?);
+            let mut updater = Updater::new(mesh, &mut part.fitted.engine, Some(&part.described.answers), about, &log)?;
+            let (engine, done) = updater.apply(mesh, &mut part.fitted.engine, &batch.changes, true)??;
+            let mut fitted =
+                updater.fitted(engine.ok_or_else(|| Error::internal("the last batch has made no engine"))?);
             fitted.warnings = [batch.warnings, done.warnings].concat();
             phases.end("update");
-            Ok(Part { changed: done.changed, ..Part::new(mesh, fitted, Some(upkeep.about), phases)? })
+            Ok(Part { changed: done.changed, ..Part::new(mesh, fitted, Some(updater.about), phases)? })
         })?;
         Ok(Self::of(parts)?.with_note(&self.note))
     }

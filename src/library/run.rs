@@ -56,7 +56,7 @@ impl Run {
     pub(super) fn execute<T: Send + 'static>(
         &self,
         threads: Option<usize>,
-        work: impl Fn(&mut Mesh<'_>, Arc<Log>) -> Result<T> + Send + Sync + 'static,
+        work: impl Fn(&mut Mesh, Arc<Log>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Vec<T>> {
         let own = || self.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, usize::from);
         let control = Control::cancelled_by(Arc::clone(&self.canceller.0));

@@ -55,15 +55,15 @@ impl Totals<'_> {
 }
 
 /// Sets nu of own events by a rule, holding gold events at their label.
-pub fn settle(step: Step<'_>, rule: Rule<'_>, tally: Tally) -> Sums {
+pub fn settle(step: Step<'_>, evidence: &[i64], rule: Rule<'_>, tally: Tally) -> Sums {
     match (&step.shard.claims, rule) {
-        (None, _) => math::dispatch(math::NARROW, step.shard.sizes.labels, Settle { step, rule, tally }),
-        (Some(_), Rule::Shares) => settle_candidates(step, |evidence, row| {
+        (None, _) => math::dispatch(math::NARROW, step.shard.sizes.labels, Settle { step, evidence, rule, tally }),
+        (Some(_), Rule::Shares) => settle_candidates(step, evidence, |evidence, row| {
             row.iter_mut().zip(evidence).for_each(|(weight, &sum)| *weight = sum as f32);
             slices::normalise(row);
         }),
         (Some(_), Rule::Softmax { .. }) => {
-            settle_candidates(step, |evidence, row| softmax(evidence, f32::NEG_INFINITY, row))
+            settle_candidates(step, evidence, |evidence, row| softmax(evidence, f32::NEG_INFINITY, row))
         }
     }
 }
@@ -77,8 +77,12 @@ pub fn softmax(evidence: &[i64], unclaimed: f32, row: &mut [f32]) {
 }
 
 /// Sets nu of own events' candidates by a `rule` from their evidence, holding gold events at their label.
-pub fn settle_candidates(Step { shard, board, .. }: Step<'_>, rule: impl Fn(&[i64], &mut [f32])) -> Sums {
-    let (evidence, nu) = (&board.evidence[shard.own_cells()], &mut board.nu[shard.own_cells()]);
+pub fn settle_candidates(
+    Step { shard, tables, .. }: Step<'_>,
+    evidence: &[i64],
+    rule: impl Fn(&[i64], &mut [f32]),
+) -> Sums {
+    let nu = &mut tables.nu.own;
     let (mut moved, mut gold, mut new) = (0, shard.gold.iter().peekable(), Vec::new());
     for event in 0..shard.events.own.len() {
         new.clear();
@@ -105,6 +109,7 @@ pub fn settle_one(evidence: &[i64], log_prior: &[f32], nu: &mut [f32], scratch: 
 
 struct Settle<'a> {
     step: Step<'a>,
+    evidence: &'a [i64],
     rule: Rule<'a>,
     tally: Tally,
 }
@@ -116,13 +121,12 @@ impl Kernel for Settle<'_> {
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
         const BATCH: usize = 128;
-        let Step { shard, board, .. } = self.step;
+        let Step { shard, tables, .. } = self.step;
         let labels = math::labels::<R>(shard.sizes.labels);
-        let own = shard.events.own_rows(labels);
         let (mut moved, mut normalisers, mut mass) = (0, 0, vec![0; labels]);
         let mut gold = shard.gold.iter().peekable();
         let (mut weights, mut event) = (vec![0.0; BATCH * labels], 0);
-        let batches = board.evidence[own.clone()].chunks(BATCH * labels).zip(board.nu[own].chunks_mut(BATCH * labels));
+        let batches = self.evidence.chunks(BATCH * labels).zip(tables.nu.own.chunks_mut(BATCH * labels));
         for (evidence, nu) in batches {
             let weights = &mut weights[..evidence.len()];
             let mut step_size = 1.0;

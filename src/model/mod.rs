@@ -1,29 +1,32 @@
 //! The methods, as pure functions of a shard. Nothing here knows of workers, sockets or files.
 //!
 //! A round calls a [`Model`]'s four steps in order. Between steps, whoever drives it sums what the step returned
-//! over all shards and brings the copies on each [`Board`] up to date.
+//! over all shards and shares the own rows of its [`SharedTables`].
 
 mod baselines;
 pub mod blocs;
-mod board;
 mod c_visit;
+mod collectives;
 mod confusion;
 mod events;
 pub mod profile;
+pub mod selection;
+mod tables;
 pub mod variants;
 mod visit;
 mod xi;
 
-pub use board::Board;
-pub use c_visit::{Calibration, log_odds};
+pub use c_visit::{Calibrated, Calibration, log_odds};
+pub use collectives::{Collectives, KeyedCollectives, Portable};
 pub use confusion::Confusions;
 pub use events::settle_one;
 use serde::{Deserialize, Serialize};
+pub use tables::{Evidence, SharedTables, Widths, add_votes, count_votes};
 
 use crate::error::{Error, Result};
 use crate::math;
 use crate::settings::{Form, Method, Settings, Values};
-use crate::shard::{MAX_LABELS, Shard, Sizes};
+use crate::shard::{Accumulator, MAX_LABELS, Shard, Sizes};
 
 /// Fixed-point statistics, to be added up over all shards. Every shard returns as many.
 pub type Sums = Vec<i64>;
@@ -31,13 +34,17 @@ pub type Sums = Vec<i64>;
 /// What a step works on.
 pub struct Step<'a> {
     pub shard: &'a Shard,
-    pub board: &'a mut Board,
+    pub tables: &'a mut SharedTables,
     /// Rounds count from 1. Those up to 0 find the starting point.
     pub round: i32,
 }
 
 /// One method's local state and steps.
 pub trait Model: Send {
+    fn widths(&self) -> Widths {
+        Widths::default()
+    }
+
     /// The first of the rounds that find the starting point.
     fn first_round(&self) -> i32 {
         0
@@ -51,18 +58,18 @@ pub trait Model: Send {
         Sums::new()
     }
 
-    /// phi, psi, xi and gamma of own agents. Adds their reports' evidence to the board.
-    fn agents(&mut self, step: Step<'_>, swept: &[i64]) -> Sums;
+    /// phi, psi, xi and gamma of own agents. Adds their reports' evidence.
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, swept: &[i64]) -> Sums;
 
     /// nu of own events, from their total evidence.
-    fn events(&mut self, step: Step<'_>) -> Sums;
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums;
 
     /// lambda and mu, from the totals of the two steps before. Every shard reaches the same values.
     fn globals(&mut self, round: i32, agents: &[i64], events: &[i64]) -> Outcome;
 
-    /// After the last round: how to turn total evidence, which it leaves on the board, into the probabilities that
+    /// After the last round: how to turn total evidence into the probabilities that
     /// are reported. Without one they are nu itself.
-    fn calibrate(&mut self, _step: Step<'_>, _pool: &mut dyn Pool) -> Result<Option<Calibration>> {
+    fn calibrate(&mut self, _step: Step<'_>, _peers: &mut dyn Collectives) -> Result<Option<Calibrated>> {
         Ok(None)
     }
 
@@ -74,7 +81,7 @@ pub trait Model: Send {
     /// With nu, all that must be kept between two rounds.
     fn state(&mut self) -> Vec<Column<'_>>;
 
-    /// Rebuilds own agents' voices, once [`Self::state`] has been overwritten with that at the end of a round.
+    /// Shows own agents' beliefs again, once [`Self::state`] has been overwritten with that at the end of a round.
     fn restored(&mut self, _step: Step<'_>) {}
 
     /// The communities, if the method has any.
@@ -93,8 +100,8 @@ pub trait Model: Send {
     }
 
     /// About how many events would get another label if agents were placed by their reports alone, for a method
-    /// that can tell. It overwrites the evidence.
-    fn labels_owed_to_links(&mut self, _step: Step<'_>, _pool: &mut dyn Pool) -> Result<Option<u64>> {
+    /// that can tell.
+    fn labels_owed_to_links(&mut self, _step: Step<'_>, _peers: &mut dyn Collectives) -> Result<Option<u64>> {
         Ok(None)
     }
 
@@ -109,14 +116,19 @@ pub trait Local {
     fn log_prior(&self) -> &[f32];
 
     /// Works out some own agents, given in order, afresh under the same globals. It adds to the evidence what has
-    /// changed, and writes their voices.
-    fn revise(&mut self, step: Step<'_>, agents: &[u32]);
+    /// changed, and writes the beliefs that they show.
+    fn revise(&mut self, step: Step<'_>, evidence: &mut Accumulator, agents: &[u32]);
 }
 
 /// A model whose evidence is the sum of a message from each report, so that it can go on with other reports.
 pub trait Revisable {
     /// Adds every report's message to the evidence.
-    fn send(&mut self, step: Step<'_>);
+    fn send(&self, shard: &Shard, evidence: &mut Accumulator);
+
+    /// The totals of own cells, over the messages of all shards.
+    fn total_evidence(&self, shard: &Shard, peers: &mut dyn Collectives) -> Result<Sums> {
+        peers.sum_by_cell(&mut |evidence| self.send(shard, evidence))
+    }
 
     /// Without this, changed data takes whole rounds.
     fn local(&mut self) -> Option<&mut dyn Local> {
@@ -124,7 +136,7 @@ pub trait Revisable {
     }
 
     /// Works out the state that it has for each candidate, from that of the reports.
-    fn rebuild(&mut self, _step: Step<'_>, _pool: &mut dyn Pool) -> Result<()> {
+    fn rebuild(&mut self, _step: Step<'_>, _peers: &mut dyn Collectives) -> Result<()> {
         Ok(())
     }
 
@@ -137,24 +149,13 @@ pub trait Revisable {
 
     /// Makes some reports, given in order, count only as parts of their blocs' voices, and all others by
     /// themselves. Returns the reports whose messages it has changed.
-    fn discount(&mut self, shard: &Shard, voices: &[blocs::Voice]) -> Vec<u32>;
+    fn discount(&mut self, shard: &Shard, weights: &[blocs::ConcertWeight]) -> Vec<u32>;
 }
 
 /// The name of the column of [`Revisable::in_concert`].
 pub const IN_CONCERT: &str = "in_concert";
 /// That of the column that says whether C-VISIT has started from the blocs.
 pub const FROM_BLOCS: &str = "from_blocs";
-
-/// Sums over all shards, for work outside the rounds. All shards must make the same calls.
-pub trait Pool {
-    fn sum(&mut self, terms: &[i64]) -> Result<Sums>;
-
-    /// Adds the other shards' evidence to that of own events.
-    fn total_evidence(&mut self, board: &mut Board) -> Result<()>;
-
-    /// Brings the other shards' copies of own nu up to date, and this one's of theirs.
-    fn share_nu(&mut self, board: &mut Board) -> Result<()>;
-}
 
 /// What a round came to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -288,7 +289,7 @@ pub fn least_for_start(settings: &Settings, shard: &Shard) -> Option<f64> {
         Method::SVisit if values.s_visit.bloc_start => Some(1.0),
         _ => None,
     };
-    least.filter(|_| shard.sizes.links > 0 && shard.claims.is_none() && values.communities > 1)
+    least.filter(|_| shard.sizes.links > 0 && shard.form() == Form::Matrix && values.communities > 1)
 }
 
 /// For each own event, the global index and label of each of its reporters, in that order.
@@ -299,14 +300,13 @@ pub fn needs_event_reports(method: Method) -> bool {
     method == Method::Accusim
 }
 
-/// The model that the settings ask for, and a board for it.
-pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) -> (Box<dyn Model>, Board) {
+/// The model that the settings ask for.
+pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) -> Box<dyn Model> {
     let values = settings.values();
-    let mut board = Board::new(shard);
-    let model: Box<dyn Model> = match values.method {
-        Method::CVisit if shard.claims.is_some() => Box::new(c_visit::ClaimsVisit::new(values, shard, &mut board)),
-        Method::CVisit => Box::new(c_visit::CVisit::new(values, shard, &mut board)),
-        Method::Visit | Method::SVisit => Box::new(visit::Visit::new(values, shard, &mut board)),
+    match values.method {
+        Method::CVisit if shard.form() == Form::Candidates => Box::new(c_visit::ClaimsVisit::new(values, shard)),
+        Method::CVisit => Box::new(c_visit::CVisit::new(values, shard)),
+        Method::Visit | Method::SVisit => Box::new(visit::Visit::new(values, shard)),
         Method::Majority => Box::new(baselines::majority::Majority),
         Method::DawidSkene | Method::Bcc => {
             Box::new(baselines::confusion_em::ConfusionEm::new(values, shard.sizes.labels))
@@ -316,11 +316,10 @@ pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) ->
         Method::Accusim => Box::new(baselines::accusim::AccuSim::new(shard, event_reports)),
         Method::OneCoin => Box::new(baselines::one_coin::OneCoin::new(values, shard.sizes.labels)),
         Method::Mace => Box::new(baselines::mace::Mace::new(shard)),
-        Method::Glad => Box::new(baselines::glad::Glad::new(shard, &mut board)),
-        Method::Ebcc => Box::new(baselines::ebcc::Ebcc::new(values, shard, &mut board)),
+        Method::Glad => Box::new(baselines::glad::Glad::new(shard)),
+        Method::Ebcc => Box::new(baselines::ebcc::Ebcc::new(values, shard)),
         Method::Catd => Box::new(baselines::catd::Catd::default()),
-    };
-    (model, board)
+    }
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! What a finished fit says of each agent, by the same rules for every method.
 
 use super::c_visit::pooling::one_coin;
-use super::{Board, Confusions, Habits, Model};
+use super::{Confusions, Habits, Model, SharedTables};
 use crate::math::{fixed, slices};
 use crate::shard::Shard;
 
@@ -9,7 +9,7 @@ use crate::shard::Shard;
 pub struct Profiler<'a> {
     model: &'a dyn Model,
     shard: &'a Shard,
-    board: &'a Board,
+    tables: &'a SharedTables,
     /// For a method without communities, those of all agents together, with next to no weight.
     habits: &'a Habits,
     /// The total of each row of mu, by true label and community.
@@ -22,12 +22,12 @@ pub struct Profiler<'a> {
 }
 
 /// This shard's reports by reported and true label, in the layout of [`Confusions`] with one community.
-pub fn pooled_counts(shard: &Shard, board: &Board) -> Vec<i64> {
+pub fn pooled_counts(shard: &Shard, tables: &SharedTables) -> Vec<i64> {
     let labels = shard.sizes.labels;
     let (mut sums, mut nu) = (vec![0; labels * labels], Vec::new());
     for block in shard.blocks() {
         let reports = shard.reports.of_all(block);
-        board.gather_nu(shard, reports.clone(), labels, &mut nu);
+        tables.gather_nu(shard, reports.clone(), labels, &mut nu);
         for (&label, nu) in shard.reports.labels[reports].iter().zip(nu.chunks_exact(labels)) {
             sums[label as usize * labels..].iter_mut().zip(nu).for_each(|(sum, &p)| *sum += fixed::from_share(p));
         }
@@ -48,17 +48,23 @@ pub fn one_skill(accuracy: f64, labels: usize) -> impl Iterator<Item = impl Iter
 }
 
 /// The expected number of some own reports that are right.
-pub fn right(shard: &Shard, board: &Board, reports: std::ops::Range<usize>) -> f64 {
-    reports.map(|report| f64::from(board.nu[shard.cell(report)])).sum()
+pub fn right(shard: &Shard, tables: &SharedTables, reports: std::ops::Range<usize>) -> f64 {
+    reports.map(|report| f64::from(tables.nu[shard.cell(report)])).sum()
 }
 
 impl<'a> Profiler<'a> {
     /// `shares` is each label's share of the events.
-    pub fn new(model: &'a dyn Model, shard: &'a Shard, board: &'a Board, habits: &'a Habits, shares: &[f64]) -> Self {
+    pub fn new(
+        model: &'a dyn Model,
+        shard: &'a Shard,
+        tables: &'a SharedTables,
+        habits: &'a Habits,
+        shares: &[f64],
+    ) -> Self {
         let with = |totals, accuracy: Vec<_>| Self {
             model,
             shard,
-            board,
+            tables,
             habits,
             totals,
             weights: vec![0.0; accuracy.len()],
@@ -93,7 +99,7 @@ impl<'a> Profiler<'a> {
     pub fn reliability(&mut self, agent: usize) -> f32 {
         self.weigh(agent);
         let reports = self.shard.reports.of(agent);
-        let (right, count) = (right(self.shard, self.board, reports.clone()) as f32, reports.len() as f32);
+        let (right, count) = (right(self.shard, self.tables, reports.clone()) as f32, reports.len() as f32);
         let within = |(&weight, &(accuracy, worth)): (&f32, &(f32, f32))| {
             weight * (worth * accuracy + weight * right) / (worth + weight * count)
         };
@@ -108,7 +114,7 @@ impl<'a> Profiler<'a> {
             return *matrix = one_skill(accuracy, labels).flatten().map(|cell| cell as f32).collect();
         };
         self.weigh(agent);
-        self.board.gather_nu(self.shard, reports.clone(), labels, &mut self.nu);
+        self.tables.gather_nu(self.shard, reports.clone(), labels, &mut self.nu);
         matrix.clear();
         matrix.resize(labels * labels, 0.0);
         for (&label, nu) in self.shard.reports.labels[reports].iter().zip(self.nu.chunks_exact(labels)) {

@@ -6,12 +6,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::board::AHEAD;
 use super::events::{self, softmax};
-use super::{Board, Pool, Revisable, Step};
+use super::tables::AHEAD;
+use super::{Collectives, Revisable, SharedTables, Step, Sums};
 use crate::error::Result;
 use crate::math::{fixed, prefetch};
-use crate::shard::Shard;
+use crate::shard::{Accumulator, Shard};
 
 /// How many of an agent's own reports the mean skill is worth.
 const WORTH: f32 = 10.0;
@@ -45,7 +45,7 @@ pub fn pull(shard: &Shard, report: usize, towards: usize, against: Option<usize>
     f32::from(i8::from(own == towards) - i8::from(Some(own) == against))
 }
 
-/// Works out a variant's evidence on a board. It overwrites nu.
+/// Works out a variant's evidence.
 pub struct Reader<'a> {
     shard: &'a Shard,
     model: &'a dyn Revisable,
@@ -64,84 +64,104 @@ impl<'a> Reader<'a> {
         1.0 + self.choices * skill / (1.0 - skill)
     }
 
-    /// Adds a report to the evidence, and fetches the rows that a later one will need.
+    /// Adds a report to the evidence, and fetches the cell that a later one will need.
     #[inline(always)]
-    fn send(&self, board: &mut Board, report: usize, weight: f32, weights: &mut Option<&mut Vec<f32>>) {
+    fn send(&self, evidence: &mut Accumulator, report: usize, weight: f32, weights: &mut Option<&mut Vec<f32>>) {
         let (shard, own) = (self.shard, usize::from(self.shard.reports.labels[report]));
         if report + AHEAD < shard.reports.len() {
-            prefetch(&board.evidence, shard.cell(report + AHEAD));
-            prefetch(&board.nu, shard.cell(report + AHEAD));
+            evidence.prefetch(shard.cell(report + AHEAD));
         }
         let weight = if self.in_concert[report] == 0 { weight } else { self.model.pull(shard, report, own, None) };
-        board.evidence[shard.cell(report)] += fixed::from_evidence(weight);
+        evidence.add(shard.cell(report), fixed::from_evidence(weight));
         weights.iter_mut().for_each(|weights| weights.push(weight));
     }
 
-    /// Leaves the totals of reports that all have one skill, and in `weights` each own report's.
+    /// The totals of reports that all have one skill. `weights` gets each own report's.
     pub fn vote(
         &self,
-        board: &mut Board,
         skill: Option<f32>,
         mut weights: Option<&mut Vec<f32>>,
-        pool: &mut dyn Pool,
-    ) -> Result<()> {
+        peers: &mut dyn Collectives,
+    ) -> Result<Sums> {
         let weight = self.odds(skill.unwrap_or(FIRST_SKILL)).ln();
-        board.evidence.fill(0);
-        (0..self.shard.reports.len()).for_each(|report| self.send(board, report, weight, &mut weights));
-        pool.total_evidence(board)
+        peers.sum_by_cell(&mut |evidence| {
+            (0..self.shard.reports.len()).for_each(|report| self.send(evidence, report, weight, &mut weights));
+        })
     }
 
-    /// From the totals of [`Self::vote`] to those of a skill for each agent, in some passes. Returns the mean skill.
+    /// From the `totals` of [`Self::vote`] to those of a skill for each agent, in some passes. Returns the mean skill.
+    /// It overwrites nu.
     pub fn learn(
         &self,
-        board: &mut Board,
+        tables: &mut SharedTables,
+        totals: &mut Sums,
         passes: usize,
         mut weights: Option<&mut Vec<f32>>,
-        pool: &mut dyn Pool,
+        peers: &mut dyn Collectives,
     ) -> Result<f32> {
-        let (shard, in_concert) = (self.shard, self.in_concert);
-        let (mut skills, mut mean, mut knew) = (vec![FIRST_SKILL; shard.own_agents()], FIRST_SKILL, Vec::new());
+        let shard = self.shard;
+        let mut skills = Skills { of_agents: vec![FIRST_SKILL; shard.own_agents()], mean: FIRST_SKILL };
         for pass in 1..=passes {
-            events::settle_candidates(Step { shard, board, round: 0 }, |evidence, row| {
+            events::settle_candidates(Step { shard, tables, round: 0 }, &std::mem::take(totals), |evidence, row| {
                 softmax(evidence, f32::NEG_INFINITY, row)
             });
-            pool.share_nu(board)?;
-            board.evidence.fill(0);
+            peers.share_nu(tables)?;
+            let is_last = pass == passes;
+            // Only a gold event needs the weight that leaves it out.
+            let leaves_out = is_last && passes > QUICK;
             let mut sums = [0; 2];
-            for (agent, skill) in skills.iter_mut().enumerate() {
-                let (reports, odds) = (shard.reports.of(agent), self.odds(*skill));
-                // The chance that the agent knew each label, going by the rest of the event.
-                let of_report = |report: usize| {
-                    let nu = board.nu[shard.cell(report)];
-                    let right = *skill * nu / (nu + odds * (1.0 - nu));
-                    if in_concert[report] == 0 { right / (right + (1.0 - *skill) / self.choices) } else { 0.0 }
-                };
-                knew.clear();
-                knew.extend(reports.clone().map(of_report));
-                let (known, count) = (
-                    knew.iter().sum::<f32>(),
-                    in_concert[reports.clone()].iter().filter(|&&mark| mark == 0).count() as f32,
-                );
-                let from = |known: f32, count: f32| ((WORTH * mean + known) / (WORTH + count)).clamp(0.01, 0.99);
-                *skill = from(known, count);
-                let (shared, is_last) = (self.odds(*skill).ln(), pass == passes);
-                for (report, knew) in reports.zip(&knew) {
-                    // Only a gold event needs the weight that leaves it out.
-                    let weight = if is_last && passes > QUICK {
-                        self.odds(from(known - knew, count - 1.0)).ln()
-                    } else {
-                        shared
-                    };
-                    self.send(board, report, weight, &mut weights.as_deref_mut().filter(|_| is_last));
-                }
-                fixed::add(&mut sums, &[known, count].map(|sum| fixed::from_real(sum.into())));
-            }
-            let totals = pool.sum(&sums)?;
-            mean = (totals[0] as f64 / totals[1].max(1) as f64).clamp(0.01, 0.99) as f32;
-            pool.total_evidence(board)?;
+            *totals = peers.sum_by_cell(&mut |evidence| {
+                let weights = weights.as_deref_mut().filter(|_| is_last);
+                sums = self.relearn(&tables.nu, &mut skills, leaves_out, evidence, weights);
+            })?;
+            let sums = peers.sum(&sums)?;
+            skills.mean = (sums[0] as f64 / sums[1].max(1) as f64).clamp(0.01, 0.99) as f32;
         }
-        Ok(mean)
+        Ok(skills.mean)
     }
+
+    /// One pass over the own agents. Returns the reports whose labels they knew, and all that count.
+    fn relearn(
+        &self,
+        nu: &[f32],
+        skills: &mut Skills,
+        leaves_out: bool,
+        evidence: &mut Accumulator,
+        mut weights: Option<&mut Vec<f32>>,
+    ) -> [i64; 2] {
+        let (shard, in_concert, mean) = (self.shard, self.in_concert, skills.mean);
+        let (mut sums, mut knew) = ([0; 2], Vec::new());
+        for (agent, skill) in skills.of_agents.iter_mut().enumerate() {
+            let (reports, odds) = (shard.reports.of(agent), self.odds(*skill));
+            // The chance that the agent knew each label, going by the rest of the event.
+            let of_report = |report: usize| {
+                prefetch(nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
+                let nu = nu[shard.cell(report)];
+                let right = *skill * nu / (nu + odds * (1.0 - nu));
+                if in_concert[report] == 0 { right / (right + (1.0 - *skill) / self.choices) } else { 0.0 }
+            };
+            knew.clear();
+            knew.extend(reports.clone().map(of_report));
+            let known = knew.iter().sum::<f32>();
+            let count = in_concert[reports.clone()].iter().filter(|&&mark| mark == 0).count() as f32;
+            let from = |known: f32, count: f32| ((WORTH * mean + known) / (WORTH + count)).clamp(0.01, 0.99);
+            *skill = from(known, count);
+            let shared = self.odds(*skill).ln();
+            for (report, knew) in reports.zip(&knew) {
+                let weight = if leaves_out { self.odds(from(known - knew, count - 1.0)).ln() } else { shared };
+                self.send(evidence, report, weight, &mut weights);
+            }
+            fixed::add(&mut sums, &[known, count].map(|sum| fixed::from_real(sum.into())));
+        }
+        sums
+    }
+}
+
+/// The chance of knowing a label.
+struct Skills {
+    of_agents: Vec<f32>,
+    /// Over all shards.
+    mean: f32,
 }
 
 /// The passes that are enough to see where the variants disagree, and those of a variant that may be chosen.

@@ -25,6 +25,12 @@ pub struct Rows<T> {
     pub values: Vec<T>,
 }
 
+impl<T> Rows<T> {
+    pub fn row(&self, index: usize) -> &[T] {
+        &self.values[self.starts[index] as usize..self.starts[index + 1] as usize]
+    }
+}
+
 /// How many agents are sorted at a time. Their rows then fit in the cache.
 const GROUP: usize = 1 << 13;
 /// The values in a block.
@@ -47,7 +53,9 @@ impl<T: Copy + Ord + Default> Collector<T> {
         let offset = agent - self.agents.start;
         let blocks = &mut self.groups[offset as usize / GROUP];
         if blocks.last().is_none_or(|block| block.0.len() == BLOCK) {
-            blocks.push((Vec::with_capacity(BLOCK), Vec::with_capacity(BLOCK)));
+            // A first block grows with its values, so that a worker with few takes little room.
+            let room = if blocks.is_empty() { 0 } else { BLOCK };
+            blocks.push((Vec::with_capacity(room), Vec::with_capacity(room)));
         }
         if let Some((agents, values)) = blocks.last_mut() {
             agents.push((offset % GROUP as u32) as u16);
@@ -62,7 +70,7 @@ impl<T: Copy + Ord + Default> Collector<T> {
             return Err(Error::data("one worker would hold over 4 billion reports or link ends; use more workers"));
         }
         let mut rows = Rows { starts: Vec::with_capacity(self.agents.len() + 1), values: Vec::with_capacity(total) };
-        let (mut sorted, mut next) = (Vec::new(), vec![0; GROUP]);
+        let (mut sorted, mut next) = (Vec::new(), vec![0; GROUP.min(self.agents.len())]);
         for (index, group) in self.groups.into_iter().enumerate() {
             next.fill(0);
             group.iter().flat_map(|block| &block.0).for_each(|&agent| next[agent as usize] += 1);

@@ -70,7 +70,7 @@ impl fmt::Display for Id<'_> {
 }
 
 /// Ids in ascending order, stored flat.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Ids {
     numbers: Vec<u64>,
     /// Where each text ends in `bytes`.
@@ -106,6 +106,30 @@ impl Ids {
         }
     }
 
+    /// Appends ids that are not below the last.
+    pub fn append(&mut self, later: &Self) {
+        self.numbers.extend_from_slice(&later.numbers);
+        self.ends.extend(later.ends.iter().map(|end| end + self.bytes.len() as u64));
+        self.bytes.extend_from_slice(&later.bytes);
+    }
+
+    /// Lists that follow each other, as one that takes no more room than it needs.
+    pub fn concat(parts: Vec<Self>) -> Self {
+        let total = |length: fn(&Self) -> usize| parts.iter().map(length).sum();
+        let mut all = Self {
+            numbers: Vec::with_capacity(total(|part| part.numbers.len())),
+            ends: Vec::with_capacity(total(|part| part.ends.len())),
+            bytes: Vec::with_capacity(total(|part| part.bytes.len())),
+        };
+        parts.into_iter().for_each(|part| all.append(&part));
+        all
+    }
+
+    /// The bytes that they take.
+    pub fn size(&self) -> usize {
+        8 * self.len() + self.bytes.len()
+    }
+
     /// How many ids are below `id`.
     pub fn rank(&self, id: Id<'_>) -> usize {
         let (mut low, mut high) = (0, self.len());
@@ -120,29 +144,35 @@ impl Ids {
         Some(self.rank(id)).filter(|&index| index < self.len() && self.get(index) == id)
     }
 
-    /// Some of the ids as bytes: the counts of numbers and texts, the numbers, the texts' ends and the texts.
+    /// Some of the ids as bytes: the counts of numbers and texts, the numbers, the texts' ends and the texts. Numbers
+    /// and ends are given by their steps, which compress well.
     pub fn encode(&self, range: Range<usize>) -> Vec<u8> {
         let split = self.numbers.len();
         let numbers = &self.numbers[range.start.min(split)..range.end.min(split)];
         let texts = range.start.max(split) - split..range.end.max(split) - split;
         let start = texts.start.checked_sub(1).map_or(0, |before| self.ends[before]);
         let ends = &self.ends[texts];
-        let mut out: Vec<u8> = bytemuck::cast_slice(&[numbers.len() as u64, ends.len() as u64]).into();
-        out.extend_from_slice(bytemuck::cast_slice(numbers));
-        out.extend(ends.iter().flat_map(|end| (end - start).to_le_bytes()));
-        out.extend_from_slice(&self.bytes[start as usize..*ends.last().unwrap_or(&start) as usize]);
-        out
+        let mut words = vec![numbers.len() as u64, ends.len() as u64];
+        for (values, mut last) in [(numbers, 0), (ends, start)] {
+            words.extend(values.iter().map(|&value| value - std::mem::replace(&mut last, value)));
+        }
+        [bytemuck::cast_slice(&words), &self.bytes[start as usize..*ends.last().unwrap_or(&start) as usize]].concat()
     }
 
     /// The inverse of [`Self::encode`]; `None` for anything else.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (counts, rest) = bytes.split_at_checked(16)?;
-        let [numbers, texts]: [u64; 2] = bytemuck::pod_read_unaligned(counts);
-        let (numbers, rest) = rest.split_at_checked(usize::try_from(numbers).ok()?.checked_mul(8)?)?;
-        let (ends, rest) = rest.split_at_checked(usize::try_from(texts).ok()?.checked_mul(8)?)?;
-        let ends: Vec<u64> = bytemuck::pod_collect_to_vec(ends);
-        let whole = ends.is_sorted() && *ends.last().unwrap_or(&0) == rest.len() as u64;
-        whole.then(|| Self { numbers: bytemuck::pod_collect_to_vec(numbers), ends, bytes: rest.into() })
+        let (counts, mut rest) = bytes.split_at_checked(16)?;
+        let [numbers, ends] = bytemuck::pod_read_unaligned::<[u64; 2]>(counts).map(|count| {
+            let steps = rest.split_off(..usize::try_from(count).ok()?.checked_mul(8)?)?;
+            let (mut values, mut last): (Vec<u64>, u64) = (bytemuck::pod_collect_to_vec(steps), 0);
+            for value in &mut values {
+                last = last.checked_add(*value)?;
+                *value = last;
+            }
+            Some(values)
+        });
+        let (numbers, ends) = numbers.zip(ends)?;
+        (*ends.last().unwrap_or(&0) == rest.len() as u64).then(|| Self { numbers, ends, bytes: rest.into() })
     }
 }
 

@@ -1,24 +1,33 @@
 //! One worker's part of the data: its agents, with their links and reports, and its events.
 
+mod accumulator;
 pub mod build;
 mod claims;
 pub mod formula;
 mod ids;
+pub mod keyed;
 mod partition;
 mod rank_set;
+mod replicated;
+#[allow(unsafe_code)]
+mod shared;
 mod space;
 
 use std::ops::Range;
 
+pub use accumulator::{Accumulator, Stripes, Terms};
 pub use claims::{Claims, MAX_CANDIDATES};
 pub use ids::{Id, Ids};
-pub use partition::{Partition, block_size};
-pub use rank_set::{BitSet, RankSet};
+pub use partition::{Load, Partition, block_size};
+pub use rank_set::{BitSet, RankSet, set_shared_bit};
+pub use replicated::{Replicated, Word};
 use serde::{Deserialize, Serialize};
+pub use shared::SharedTable;
 pub use space::Space;
 use sprs::{CsMatI, IndPtr};
 
 use crate::error::{Error, Result};
+use crate::settings::Form;
 use build::Rows;
 
 /// The most labels that a confusion matrix can cover, and that every worker keeps a list of.
@@ -50,6 +59,12 @@ pub struct Reports {
 }
 
 impl Reports {
+    /// `events` has a row for each own agent, and `labels` a value for each of their entries.
+    pub fn new(events: Rows<u32>, labels: Vec<u16>) -> Result<Self> {
+        let starts = IndPtr::new_checked(events.starts).map_err(|(_, error)| Error::internal(error))?;
+        Ok(Self { starts, events: events.values, labels })
+    }
+
     /// The reports of a range of own agents.
     #[inline(always)]
     pub fn of_all(&self, agents: Range<usize>) -> Range<usize> {
@@ -87,7 +102,7 @@ pub struct Shard {
     /// Own agents by local agents.
     pub links: CsMatI<(), u32, u32>,
     pub reports: Reports,
-    /// The number of reports on each own event, from all shards. Until they are summed, this shard's on each local one.
+    /// The number of reports on each own event, from all shards.
     pub event_reports: Vec<u32>,
     /// See [`block_size`]. It is 1 where the shards are not cut between blocks.
     pub block_size: usize,
@@ -99,36 +114,16 @@ pub struct Shard {
     pub gold: Vec<(u32, u16)>,
 }
 
+/// The matrix of links, from the local indices of each own agent's neighbours.
+pub fn link_matrix(agents: &Space, neighbours: Rows<u32>) -> Result<CsMatI<(), u32, u32>> {
+    let entries = vec![(); neighbours.values.len()];
+    CsMatI::try_new((agents.own.len(), agents.len()), neighbours.starts, neighbours.values, entries)
+        .map_err(|(.., error)| Error::internal(error))
+}
+
 impl Shard {
-    /// Takes the rows of own agents, in global indices: their neighbours, and their reports' events and labels.
-    pub fn new(
-        sizes: Sizes,
-        [own_agents, own_events]: [Range<u32>; 2],
-        mut links: Rows<u32>,
-        mut events: Rows<u32>,
-        labels: Vec<u16>,
-    ) -> Result<Self> {
-        let agents = Space::covering(own_agents, &mut links.values);
-        let space = Space::covering(own_events, &mut events.values);
-        let entries = vec![(); links.values.len()];
-        let links = CsMatI::try_new((agents.own.len(), agents.len()), links.starts, links.values, entries)
-            .map_err(|(.., error)| Error::internal(error))?;
-        let starts = IndPtr::new_checked(events.starts).map_err(|(_, error)| Error::internal(error))?;
-        let mut event_reports = vec![0; space.len()];
-        events.values.iter().for_each(|&event| event_reports[event as usize] += 1);
-        let reports = Reports { starts, events: events.values, labels };
-        Ok(Self {
-            sizes,
-            agents,
-            events: space,
-            links,
-            reports,
-            event_reports,
-            block_size: block_size(sizes.agents) as usize,
-            label_values: Vec::new(),
-            claims: None,
-            gold: Vec::new(),
-        })
+    pub fn form(&self) -> Form {
+        if self.claims.is_some() { Form::Candidates } else { Form::Matrix }
     }
 
     pub fn own_agents(&self) -> usize {
@@ -140,8 +135,20 @@ impl Shard {
         self.claims.as_ref().map_or((&self.events, self.sizes.labels), |claims| (&claims.cells, 1))
     }
 
-    pub fn own_cells(&self) -> Range<usize> {
-        self.cells().0.own_rows(self.cells().1)
+    /// The number of own cells.
+    pub fn own_cells(&self) -> usize {
+        self.cells().0.own.len() * self.cells().1
+    }
+
+    /// The labels that an event's row is over, if all rows are over the same ones.
+    pub fn matrix_labels(&self) -> Option<usize> {
+        self.claims.is_none().then_some(self.sizes.labels)
+    }
+
+    /// The values of the labels in an own event's row, if all labels are numbers.
+    pub fn values_in(&self, event: usize) -> Option<&[f64]> {
+        let row = if self.claims.is_some() { self.row(event) } else { 0..self.sizes.labels };
+        self.label_values.get(row)
     }
 
     /// The cells of an own event, counted from the first own one.
@@ -160,6 +167,24 @@ impl Shard {
             Some(claims) => claims.of_report[report] as usize,
             None => self.reports.events[report] as usize * self.sizes.labels + usize::from(self.reports.labels[report]),
         }
+    }
+
+    /// The global index of an own report's event.
+    #[inline(always)]
+    pub fn event_of(&self, report: usize) -> u32 {
+        self.events.global[self.reports.events[report] as usize]
+    }
+
+    /// An own agent's reports on the event with some global index.
+    pub fn reports_on(&self, agent: usize, event: u32) -> impl Iterator<Item = usize> {
+        let reports = self.reports.of(agent);
+        let before = self.reports.events[reports.clone()].partition_point(|&e| self.events.global[e as usize] < event);
+        reports.skip(before).take_while(move |&report| self.event_of(report) == event)
+    }
+
+    /// Each own report, after its agent.
+    pub fn agents_and_reports(&self) -> impl Iterator<Item = (usize, usize)> {
+        (0..self.own_agents()).flat_map(|agent| self.reports.of(agent).map(move |report| (agent, report)))
     }
 
     /// The index of an own report's label among all labels.

@@ -1,12 +1,13 @@
 //! A set of small numbers that knows each member's rank.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 #[derive(Clone, Default)]
 pub struct BitSet(Vec<u64>);
 
 impl BitSet {
-    pub fn of(values: &[u32]) -> Self {
-        let mut words = vec![0u64; values.iter().copied().max().map_or(0, |most| most as usize / 64 + 1)];
-        values.iter().for_each(|&value| words[value as usize / 64] |= 1 << (value % 64));
+    /// Bit `i` of word `w` stands for `64 w + i`.
+    pub fn of_words(words: Vec<u64>) -> Self {
         Self(words)
     }
 
@@ -19,6 +20,7 @@ impl BitSet {
         self.0[word] |= 1 << (value % 64);
     }
 
+    #[inline]
     pub fn contains(&self, value: u32) -> bool {
         self.0.get(value as usize / 64).is_some_and(|word| word >> (value % 64) & 1 == 1)
     }
@@ -41,7 +43,32 @@ impl BitSet {
     }
 }
 
+/// The places of the flags that are set.
+impl FromIterator<bool> for BitSet {
+    fn from_iter<T: IntoIterator<Item = bool>>(flags: T) -> Self {
+        let (mut words, mut word) = (Vec::new(), 0);
+        for (place, flag) in flags.into_iter().enumerate() {
+            word |= u64::from(flag) << (place % 64);
+            if place % 64 == 63 {
+                words.push(std::mem::take(&mut word));
+            }
+        }
+        words.push(word);
+        Self(words)
+    }
+}
+
+/// Sets a bit of a word that several threads write. Most are set already, and then the word stays in every cache.
+#[inline(always)]
+pub fn set_shared_bit(word: &AtomicU64, value: u32) {
+    let bit = 1 << (value % 64);
+    if word.load(Ordering::Relaxed) & bit == 0 {
+        word.fetch_or(bit, Ordering::Relaxed);
+    }
+}
+
 /// Each word of a [`BitSet`], with the number of members before it.
+#[derive(Default)]
 pub struct RankSet(Vec<(u64, u32)>);
 
 impl RankSet {

@@ -1,17 +1,17 @@
 //! Local indices.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::rank_set::BitSet;
-
-/// The agents, events or candidates that a worker touches, its own and its copies of others', under local indices.
+/// The agents, events or candidates that a process touches, under local indices: those of its workers, and copies of
+/// those of other processes. All its threads use the same indices.
 ///
 /// Local order is global order. So the copies from one owner are contiguous, and a sum over a CSR row has the
 /// same order of terms under any partition.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Space {
     /// The global index of each.
-    pub global: Vec<u32>,
+    pub global: Arc<Vec<u32>>,
     /// The local indices of the worker's own.
     pub own: Range<usize>,
     /// The global index of the first of those.
@@ -19,17 +19,16 @@ pub struct Space {
 }
 
 impl Space {
-    /// The space of `own` and `indices`, which are rewritten from global to local.
-    pub fn covering(own: Range<u32>, indices: &mut [u32]) -> Self {
-        let mut set = BitSet::of(indices);
-        own.clone().for_each(|index| set.insert(index));
-        let global: Vec<u32> = set.iter().collect();
-        if global.last().is_some_and(|&last| last as usize >= global.len()) {
-            let ranks = set.ranked();
-            indices.iter_mut().for_each(|index| *index = ranks.rank(*index));
-        }
+    /// `global` is in order, and has all of the worker's `own`.
+    pub fn new(global: Arc<Vec<u32>>, own: Range<u32>) -> Self {
         let start = global.partition_point(|&index| index < own.start);
         Self { global, own: start..start + own.len(), first: own.start }
+    }
+
+    /// That of a job with one worker.
+    #[cfg(test)]
+    pub fn whole(count: usize) -> Self {
+        Self::new(Arc::new((0..count as u32).collect()), 0..count as u32)
     }
 
     pub fn len(&self) -> usize {

@@ -25,7 +25,7 @@ compile_error!("stored columns are little-endian, and are read without conversio
 const FORMAT: u32 = 2;
 const MANIFEST: &str = "manifest.json";
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest<T> {
     pub about: T,
     pub sections: Vec<Section>,

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, shown};
 
+/// The most bytes in a section. Whoever reads some of one checks all of it, so many workers can read what few wrote.
+const SECTION_BYTES: usize = 1 << 24;
+
 /// A stretch of a column. The column is its sections, in the order that the manifest lists them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Section {
@@ -33,7 +36,9 @@ pub fn write_part(draft: &Path, part: usize, columns: &[(&str, &[u8])]) -> Resul
     let path = draft.join(file_name(part));
     let write = || -> io::Result<Vec<Section>> {
         let (mut file, mut sections) = (File::create_new(&path)?, Vec::new());
-        for &(column, bytes) in columns.iter().filter(|(_, bytes)| !bytes.is_empty()) {
+        let stretches =
+            columns.iter().flat_map(|&(column, bytes)| bytes.chunks(SECTION_BYTES).map(move |part| (column, part)));
+        for (column, bytes) in stretches {
             let (offset, checksum) = (file.stream_position()?, blake3::hash(bytes).to_string());
             file.write_all(bytes)?;
             sections.push(Section { column: column.into(), part, offset, bytes: bytes.len() as u64, checksum });

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use clap::ValueEnum;
 
-use crate::dataflow::{Mesh, Unsorted};
+use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
 use crate::job::present::{Description, Destination, Score, print, report};
 use crate::job::run::{Phases, Task, fit, memory};
@@ -36,23 +36,22 @@ pub struct Compare {
 }
 
 impl Compare {
-    pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
+    pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let (log, mut folder) = (self.task.log(mesh), self.destination.open(mesh)?);
-        log.phase("reading");
         // The methods may take the data in two forms, and it can be read only once.
-        let (read, with) = (Unsorted::read(mesh, &self.task.source)?, |method| Task {
+        let (read, with) = (self.task.read(mesh)?, |method| Task {
             settings: self.task.settings.with_method(method),
             ..self.task.clone()
         });
         let [spellings] = mesh.count([read.spellings() as u64])?;
         let mut spare = (spellings > model::MATRIX_LABELS[0] as u64).then(|| read.clone());
         let (usual, mut matrix) = (with(Method::Majority).sort(mesh, read)?, None);
-        spare = spare.filter(|_| usual.candidates.is_some());
+        spare = spare.filter(|_| usual.0.candidates.is_some());
         let (mut rows, mut scores, mut first) = (Vec::new(), Vec::new(), None);
         for &method in if self.methods.is_empty() { Method::value_variants() } else { &self.methods } {
             let task = Task { log: Default::default(), ..with(method) };
-            let admitted = task.admit(&usual.shard.sizes, memory::Spread::of(mesh));
-            if let Err(refusal) = mesh.agree(admitted.clone().err().map(|error| (0, error))) {
+            let admitted = task.admit(&usual.0.shard.sizes, memory::Topology::of(mesh));
+            if let Err(refusal) = mesh.first_error(admitted.clone().err().map(|error| (0, error))) {
                 mesh.control.check()?;
                 log.warn(format_args!("{method} is left out: {refusal}"));
                 rows.push(
@@ -68,10 +67,10 @@ impl Compare {
             if let Some(read) = spare.take_if(|_| admitted == Ok(Form::Matrix)) {
                 matrix = Some(task.sort(mesh, read)?);
             }
-            let data = matrix.as_ref().filter(|_| admitted == Ok(Form::Matrix)).unwrap_or(&usual);
+            let (data, account) = matrix.as_ref().filter(|_| admitted == Ok(Form::Matrix)).unwrap_or(&usual);
             let mut phases = Phases::start();
-            let mut fitted = fit(mesh, Arc::clone(data), &task.settings, None, &log, &mut phases)?;
-            let described = Description::of(mesh, &mut fitted.engine)?;
+            let mut fitted = fit(mesh, Arc::clone(data), account.clone(), &task.settings, None, &log, &mut phases)?;
+            let described = Description::of(mesh, &mut fitted)?;
             phases.end("output");
             let Some(Score { events, accuracy, interval, macro_f1, log_loss, calibration_error }) = described.score
             else {

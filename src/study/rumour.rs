@@ -25,7 +25,7 @@ pub struct Rumours {
 impl Rumours {
     pub fn load(task: Task, workers: Workers) -> Result<Arc<Self>> {
         let loaded = dataflow::execute(Workers { threads: 1, ..workers }, move |mesh| {
-            let data = task.load(mesh)?;
+            let (data, account) = task.load(mesh)?;
             let shard = &data.shard;
             if shard.sizes.labels > 1 {
                 return Err(Error::data(format!(
@@ -46,10 +46,10 @@ impl Rumours {
                 shard.neighbours(a as usize).iter().filter(move |&b| *b < a && stays(b)).map(move |&b| (a, b))
             });
             // The reports' own label means true, and any other means false.
-            let events: Vec<_> = data
+            let events: Vec<_> = account
                 .truth
                 .iter()
-                .map(|&(event, label, _)| (label.is_some(), reporters[event as usize].clone()))
+                .map(|truth| (truth.place.is_some(), reporters[truth.event as usize].clone()))
                 .collect();
             if events.iter().all(|event| event.1.is_empty()) {
                 return Err(Error::data(

@@ -94,13 +94,14 @@ impl Trial {
         let workers = Workers { control: Arc::clone(control), ..Workers::local(1) };
         let measures = dataflow::execute(workers, move |mesh| {
             let task = Task::new(self.source.clone(), Settings::builder().form(Form::Matrix).build()?);
-            let data = task.load(mesh)?;
+            let (data, account) = task.load(mesh)?;
             let measure = |settings: &Settings| {
                 if crate::model::admit(settings, &data.shard.sizes).is_err() {
                     return Ok(None);
                 }
-                let mut fitted = fit(mesh, Arc::clone(&data), settings, None, &task.log, &mut Phases::start())?;
-                let described = Description::of(mesh, &mut fitted.engine)?;
+                let mut fitted =
+                    fit(mesh, Arc::clone(&data), account.clone(), settings, None, &task.log, &mut Phases::start())?;
+                let described = Description::of(mesh, &mut fitted)?;
                 Ok(described.score.as_ref().map(|score| Measure {
                     accuracy: score.accuracy,
                     error: self.squared_error(&fitted.engine, &described),

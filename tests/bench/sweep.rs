@@ -7,7 +7,9 @@ use super::*;
 use crate::dataflow::{self, Source, Workers};
 use crate::input::Kind;
 use crate::math::{Kernel, Lanes, prefetch};
+use crate::model::SharedTables;
 use crate::shard::build::Rows;
+use crate::shard::{Replicated, Reports, SharedTable};
 
 /// Gathers and adds every neighbour's voice, and does nothing else.
 struct Bare<'a>(&'a [u32], &'a [u8]);
@@ -36,24 +38,33 @@ fn sweep() {
     );
     dataflow::execute(Workers::local(1), move |mesh| {
         // The product's own step, on the graph without the reports: hear, update the belief, and write the voice.
-        let full = dataflow::Unsorted::read(mesh, &source)?.load(mesh, &|_| Ok(crate::Form::Matrix))?.shard;
-        let links = Rows { starts: full.links.proper_indptr().into(), values: full.links.indices().into() };
-        let none = Rows { starts: vec![0; full.own_agents() + 1], values: Vec::new() };
-        let shard = &Shard::new(full.sizes, [0..full.own_agents() as u32, 0..0], links, none, Vec::new())?;
-        let board = &mut Board::new(shard);
-        let mut model = CVisit::new(&Values::default(), shard, board);
-        model.restored(Step { shard, board, round: 0 });
+        let rows = source.read(mesh)?;
+        let (data, _) = dataflow::load::Ranked::new(mesh, rows)?.load(mesh, &|_| Ok(crate::Form::Matrix))?;
+        let none = Rows { starts: vec![0; data.shard.own_agents() + 1], values: Vec::new() };
+        let shard = &Shard { reports: Reports::new(none, Vec::new())?, ..data.shard };
+        let mut model = CVisit::new(&Values::default(), shard);
+        let table =
+            |width: usize| Replicated::new(SharedTable::zeros(shard.agents.len() * width).into(), &shard.agents, width);
+        let (shown_beliefs, nu, traits) = (table(model.widths().belief), table(0), table(0));
+        let tables = &mut SharedTables { shown_beliefs, has_new_beliefs: false, nu, traits };
+        let show = |model: &mut CVisit, tables: &mut SharedTables, round: i32| {
+            model.restored(Step { shard, tables, round });
+            tables.shown_beliefs.close();
+            tables.shown_beliefs.commit();
+            tables.shown_beliefs.open();
+        };
+        show(&mut model, tables, 0);
         let mut times = [Vec::new(), Vec::new()];
         for round in 1..10 {
             let started = Instant::now();
             std::hint::black_box(math::dispatch(
                 16,
                 0,
-                Bare(shard.links.indices(), bytemuck::cast_slice(&board.voices)),
+                Bare(shard.links.indices(), bytemuck::cast_slice(&tables.shown_beliefs)),
             ));
             let between = Instant::now();
-            model.pass(Step { shard, board, round }, Purpose::Learn, &all(shard));
-            model.restored(Step { shard, board, round });
+            model.pass(Step { shard, tables, round }, &mut Accumulator::alone(0), Purpose::Learn, &all(shard));
+            show(&mut model, tables, round);
             times[0].push(between - started);
             times[1].push(between.elapsed());
         }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::math::fixed;
-use crate::model::blocs::concert::Hearing;
+use crate::model::blocs::concert::ConcertTest;
 use crate::model::blocs::{Crowd, NO_BLOC, Turnouts, Vote};
 
 /// The probability of some labels from an urn that starts with `weights`.
@@ -20,11 +20,11 @@ fn the_evidence_for_concert_is_as_the_docs_state_it() {
     let bloc = |agent: usize| if agent < 54 { (agent % 3) as u32 } else { NO_BLOC };
     data.reports
         .iter()
-        .for_each(|&(agent, event, label)| votes.push(event as u32, Vote { bloc: bloc(agent), label: label as u32 }));
+        .for_each(|&(agent, event, label)| votes.push(event as u32, Vote { source: bloc(agent), label: label as u32 }));
     let (shard, turnouts) =
         (data.shard(), Turnouts(votes.finish(|sorted, kept| kept.extend_from_slice(sorted)).unwrap()));
     let crowd = Crowd::new(&Crowd::tally(&shard, &turnouts));
-    let found = Hearing::new(&shard, &turnouts, &crowd).evidence(&Default::default(), &Default::default());
+    let found = ConcertTest::new(&shard, &turnouts, &crowd).evidence(&Default::default(), &Default::default());
 
     let (a, g) = (crowd.skill, each(3, |label| crowd.share(label as u32)));
     let honest = |said: &[usize], r: usize| urn(each(3, |y| 6.0 * ((1.0 - a) * g[y] + a * f64::from(y == r))), said);

@@ -1,7 +1,7 @@
 //! A round of C-VISIT over candidates.
 
 use super::*;
-use crate::shard::{Claims, Space};
+use crate::shard::Claims;
 
 #[test]
 fn a_round_over_candidates() {
@@ -10,9 +10,9 @@ fn a_round_over_candidates() {
     cells.sort_unstable();
     cells.dedup();
     let cell = |i: usize| cells.binary_search(&(data.reports[i].1, data.reports[i].2)).unwrap();
-    let mut of_report: Vec<u32> = each(data.reports.len(), |i| cell(i) as u32);
+    let of_report: Vec<u32> = each(data.reports.len(), |i| cell(i) as u32);
     let claims = Claims {
-        cells: Space::covering(0..cells.len() as u32, &mut of_report),
+        cells: Space::whole(cells.len()),
         of_report,
         report_labels: Vec::new(),
         starts: each(data.events + 1, |event| cells.partition_point(|cell| cell.0 < event) as u32),
@@ -21,7 +21,7 @@ fn a_round_over_candidates() {
     let mut solo = Solo::on(Shard { claims: Some(claims), ..data.shard() }, &data, "communities = 3", 2);
     let mut flat = |name: &str| solo.column::<f32>(name, 1, 1).concat();
     let [weights, skill, sizes, g] = ["weight", "skill", "log_size", "coincidence"].map(&mut flat);
-    let (g, nu): (f64, Vec<f64>) = (g[0], solo.board.nu.iter().copied().map(f64::from).collect());
+    let (g, nu): (f64, Vec<f64>) = (g[0], solo.tables.nu.iter().copied().map(f64::from).collect());
 
     let cavity = |i: usize| 1.0 / (1.0 + weights[i].exp() * (1.0 - nu[cell(i)]) / nu[cell(i)]);
     let fit = |i: usize, s: f64| s * cavity(i) + (1.0 - s) * g;
@@ -45,5 +45,5 @@ fn a_round_over_candidates() {
 
     solo.step();
     assert_close("weights", &vec![solo.column::<f32>("weight", 1, 1).concat()], &vec![renewed], 5e-4);
-    assert_close("nu", &vec![solo.board.nu.iter().copied().map(f64::from).collect()], &vec![plain], 5e-4);
+    assert_close("nu", &vec![solo.tables.nu.iter().copied().map(f64::from).collect()], &vec![plain], 5e-4);
 }

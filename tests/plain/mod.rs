@@ -8,11 +8,13 @@ mod claims;
 mod rivals;
 mod visit;
 
+use std::sync::Arc;
+
 use crate::math::random::Random;
-use crate::model::{self, Board, Model, Outcome, Step};
+use crate::model::{self, Evidence, Model, Outcome, SharedTables, Step};
 use crate::settings::{Settings, SettingsBuilder};
 use crate::shard::build::Collector;
-use crate::shard::{Shard, Sizes};
+use crate::shard::{Accumulator, Replicated, Reports, Shard, SharedTable, Sizes, Space, link_matrix};
 
 type Matrix = Vec<Vec<f64>>;
 
@@ -83,7 +85,20 @@ impl Data {
             links: links.values.len() as u64 / 2,
         };
         let labels = self.reports.iter().map(|report| report.2 as u16).collect();
-        Shard::new(sizes, [0..self.agents as u32, 0..self.events as u32], links, events, labels).unwrap()
+        Shard {
+            sizes,
+            agents: Space::whole(self.agents),
+            events: Space::whole(self.events),
+            links: link_matrix(&Space::whole(self.agents), links).unwrap(),
+            event_reports: each(self.events, |event| {
+                self.reports.iter().filter(|report| report.1 == event).count() as u32
+            }),
+            reports: Reports::new(events, labels).unwrap(),
+            block_size: 1,
+            label_values: Vec::new(),
+            claims: None,
+            gold: Vec::new(),
+        }
     }
 }
 
@@ -92,7 +107,7 @@ struct Solo {
     settings: Settings,
     shard: Shard,
     model: Box<dyn Model>,
-    board: Board,
+    tables: SharedTables,
     round: i32,
 }
 
@@ -112,8 +127,17 @@ impl Solo {
                 .collect()
         };
         shard.label_values = data.values.clone();
-        let (model, board) = model::build(&settings, &shard, each(data.events, of_event));
-        let mut solo = Self { round: model.first_round() - 1, settings, shard, model, board };
+        let model = model::build(&settings, &shard, each(data.events, of_event));
+        let table = |(space, width): (&Space, usize)| {
+            Replicated::new(Arc::new(SharedTable::zeros(space.len() * width)), space, width)
+        };
+        let tables = SharedTables {
+            shown_beliefs: table((&shard.agents, model.widths().belief)),
+            has_new_beliefs: false,
+            nu: table(shard.cells()),
+            traits: table((&shard.events, model.widths().traits)),
+        };
+        let mut solo = Self { round: model.first_round() - 1, settings, shard, model, tables };
         while solo.round < rounds {
             solo.step();
         }
@@ -122,12 +146,16 @@ impl Solo {
 
     fn step(&mut self) -> Outcome {
         self.round += 1;
-        let Self { shard, model, board, round, .. } = self;
-        let swept = model.sweep(Step { shard, board, round: *round });
-        board.evidence.fill(0);
-        board.tallies.fill(0);
-        let agents = model.agents(Step { shard, board, round: *round }, &swept);
-        let events = model.events(Step { shard, board, round: *round });
+        let Self { shard, model, tables, round, .. } = self;
+        let swept = model.sweep(Step { shard, tables, round: *round });
+        commit(tables);
+        let [cells, tallies] = [shard.own_cells(), shard.events.len() * model.widths().tallies];
+        let mut evidence = Evidence { cells: Accumulator::alone(cells), tallies: Accumulator::alone(tallies) };
+        let agents = model.agents(Step { shard, tables, round: *round }, &mut evidence, &swept);
+        commit(tables);
+        let totals = Evidence { cells: evidence.cells.take(0..cells), tallies: evidence.tallies.take(0..tallies) };
+        let events = model.events(Step { shard, tables, round: *round }, &totals);
+        commit(tables);
         model.globals(*round, &agents, &events)
     }
 
@@ -139,7 +167,7 @@ impl Solo {
     }
 
     fn nu(&self) -> Matrix {
-        self.board.nu.chunks(self.shard.sizes.labels).map(|row| row.iter().map(|&p| p.into()).collect()).collect()
+        self.tables.nu.chunks(self.shard.sizes.labels).map(|row| row.iter().map(|&p| p.into()).collect()).collect()
     }
 
     /// By community, true label and reported label.
@@ -148,6 +176,16 @@ impl Solo {
             panic!("it has no matrix")
         };
         (0..mu.communities).map(|k| (0..mu.labels).map(|truth| mu.row(k, truth).collect()).collect()).collect()
+    }
+}
+
+/// Lets the next step read what the last has written.
+fn commit(tables: &mut SharedTables) {
+    let beliefs = std::mem::take(&mut tables.has_new_beliefs).then_some(&mut tables.shown_beliefs);
+    for table in [&mut tables.nu, &mut tables.traits].into_iter().chain(beliefs) {
+        table.close();
+        table.commit();
+        table.open();
     }
 }
 

@@ -1,40 +1,47 @@
-//! Joins the groups that the user knows of, where they overlap.
+//! Joins groups where they overlap: those that the user knows of, and the pairs of agents who copy each other.
 
-use crate::dataflow::{Loaded, Mesh};
+use super::merge::merge;
+use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
-use crate::model::blocs::Keyed;
+use crate::model::blocs::Offers;
+use crate::shard::keyed::Keyed;
 
-/// The own agents that are in a group, each with the last agent that it is joined to. Groups that share an agent
-/// are one.
-pub fn components(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<Vec<(u32, u32)>> {
-    // Groups have the upper half of the keys, and agents the lowest.
-    let key =
-        |name: &str| bytemuck::pod_read_unaligned::<u64>(&blake3::hash(name.as_bytes()).as_bytes()[..8]) | 1 << 63;
-    let members: Vec<(u32, Vec<u64>)> = (data.groups.chunk_by(|a, b| a.0 == b.0))
-        .map(|rows| (rows[0].0, rows.iter().map(|row| key(&row.1)).collect()))
-        .collect();
-    join(mesh, data, &members)
+/// An own agent, with a key for each of its groups.
+pub struct Member {
+    pub agent: u32,
+    pub groups: Vec<u64>,
 }
 
-/// The same for own agents, each with the keys of its groups, which have the highest bit set.
-pub fn join(mesh: &mut Mesh<'_>, data: &Loaded, members: &[(u32, Vec<u64>)]) -> Result<Vec<(u32, u32)>> {
-    let mut last: Vec<u64> = members.iter().map(|member| data.shard.agent_index(member.0 as usize)).collect();
+/// The own agents that are in a known group, each with the last agent that it is joined to.
+pub fn components(mesh: &mut Mesh, data: &WorkerData) -> Result<Vec<(u32, u32)>> {
+    if !data.groups.are_known {
+        return Ok(Vec::new());
+    }
+    let key = |name: &str| bytemuck::pod_read_unaligned::<u64>(&blake3::hash(name.as_bytes()).as_bytes()[..8]);
+    let member =
+        |rows: &[(u32, String)]| Member { agent: rows[0].0, groups: rows.iter().map(|row| key(&row.1)).collect() };
+    join(mesh, data, &data.groups.own.chunk_by(|a, b| a.0 == b.0).map(member).collect::<Vec<_>>())
+}
+
+/// The same for any groups. Each agent starts as a bloc of its own. In each turn, the blocs of a group merge into its
+/// last one, until no group has two.
+pub fn join(mesh: &mut Mesh, data: &WorkerData, members: &[Member]) -> Result<Vec<(u32, u32)>> {
+    let mut blocs: Vec<u32> = members.iter().map(|member| data.shard.agents.first + member.agent).collect();
     loop {
-        // Asking for the last agent's own last one halves a chain in each turn.
-        let (mut table, mut moved) = (Keyed::default(), 0);
-        for ((agent, groups), &last) in members.iter().zip(&last) {
-            for &key in groups.iter().chain(&[data.shard.agent_index(*agent as usize), last]) {
-                let [most] = table.entry(key).or_insert([0]);
-                *most = (last as i64).max(*most);
-            }
+        let memberships = || {
+            members.iter().zip(&blocs).flat_map(|(member, &bloc)| member.groups.iter().map(move |&group| (group, bloc)))
+        };
+        let keep_last = |last: &mut u32, bloc: &u32| *last = (*bloc).max(*last);
+        let mut last = Keyed::default();
+        memberships().for_each(|(group, bloc)| keep_last(last.entry(group).or_default(), &bloc));
+        let last = mesh.reduce_by_key(last, keep_last)?;
+        let last = mesh.look_up(last, || memberships().map(|(group, _)| group))?;
+        let mut offers = Offers::default();
+        for (group, bloc) in memberships().filter(|&(group, bloc)| last[group] > bloc) {
+            offers.offer(bloc, last[group], 1.0);
         }
-        mesh.max_by_key(&mut table)?;
-        for ((_, groups), last) in members.iter().zip(&mut last) {
-            let most = groups.iter().chain([&*last]).map(|key| table[key][0] as u64).max().unwrap_or(*last);
-            moved += u64::from(std::mem::replace(last, most) != most);
-        }
-        if mesh.count([moved])? == [0] {
-            return Ok(members.iter().zip(last).map(|(member, last)| (member.0, last as u32)).collect());
+        if !merge(mesh, offers, &mut blocs)? {
+            return Ok(members.iter().map(|member| member.agent).zip(blocs).collect());
         }
     }
 }

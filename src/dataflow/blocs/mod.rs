@@ -1,18 +1,24 @@
 //! Finds the blocs, and which reports they made in concert. It follows from the data alone, before the first round.
+//!
+//! Links and known groups suggest blocs ([`find`], [`groups`]). Their votes go to the owners of the events ([`votes`]),
+//! where they are tested for concert ([`screen`]). With candidates, agents who share their mistakes make blocs too
+//! ([`copiers`]). Large blocs can give the communities their [`start`]. The tests themselves are in `model::blocs`.
 
 mod copiers;
 mod find;
 mod groups;
+mod merge;
 mod screen;
 pub mod start;
+mod votes;
 
-use super::{Loaded, Mesh};
+use super::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::random::Random;
 use crate::model::blocs::concert::Concerted;
-use crate::model::blocs::{NO_BLOC, Voice};
+use crate::model::blocs::{ConcertWeight, NO_BLOC};
 
-/// One worker's part of what was found.
+/// One worker's part of the blocs.
 pub struct Blocs {
     /// For each own agent, the global index of its bloc's head, which is the first member that is in a known group,
     /// or else the first. An agent may be in none.
@@ -21,23 +27,31 @@ pub struct Blocs {
     pub concerted: Vec<Concerted>,
 }
 
-/// The bloc of each own agent, by the links and the known groups alone.
-pub fn heads(mesh: &mut Mesh<'_>, data: &Loaded, seed: u64) -> Result<Vec<u32>> {
-    find::find(mesh, data, Random::new(seed, "blocs")).map(|[heads, _]| heads)
+#[derive(Default)]
+pub struct Screened {
+    /// There are none without links, groups or candidates to go by.
+    pub blocs: Option<Blocs>,
+    /// The own reports that were made in concert, in order.
+    pub weights: Vec<ConcertWeight>,
 }
 
-/// The blocs, if there are links, groups or candidates to go by, and the own reports that were made in concert, in order.
-pub fn screen(mesh: &mut Mesh<'_>, data: &Loaded, seed: u64) -> Result<(Option<Blocs>, Vec<Voice>)> {
-    let (has_ties, random) =
-        (data.shard.sizes.links > 0 || mesh.count([data.groups.len() as u64])? != [0], Random::new(seed, "blocs"));
-    let (mut heads, mut concerted, mut voices) = (vec![NO_BLOC; data.shard.own_agents()], Vec::new(), Vec::new());
-    if has_ties {
-        let cores;
-        [heads, cores] = find::find(mesh, data, random)?;
-        (concerted, voices) = screen::screen(mesh, data, &mut heads, cores, random)?;
-    }
+/// The bloc of each own agent, by the links and the known groups alone.
+pub fn heads(mesh: &mut Mesh, data: &WorkerData, seed: u64) -> Result<Vec<u32>> {
+    Ok(find::find(mesh, data, Random::new(seed, "blocs"))?.heads)
+}
+
+pub fn screen(mesh: &mut Mesh, data: &WorkerData, seed: u64) -> Result<Screened> {
+    let random = Random::new(seed, "blocs");
+    let (mut blocs, mut weights) = if data.shard.sizes.links > 0 || data.groups.are_known {
+        let suggested = find::find(mesh, data, random)?;
+        screen::screen(mesh, data, suggested, random)?
+    } else if data.candidates.is_some() {
+        (Blocs { heads: vec![NO_BLOC; data.shard.own_agents()], concerted: Vec::new() }, Vec::new())
+    } else {
+        return Ok(Screened::default());
+    };
     if data.candidates.is_some() {
-        copiers::add_copiers(mesh, data, &mut heads, &mut concerted, &mut voices, random)?;
+        (blocs, weights) = copiers::with_copiers(mesh, data, blocs, weights, random)?;
     }
-    Ok(((has_ties || data.candidates.is_some()).then_some(Blocs { heads, concerted }), voices))
+    Ok(Screened { blocs: Some(blocs), weights })
 }

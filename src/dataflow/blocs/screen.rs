@@ -1,194 +1,133 @@
-//! From blocs to the reports that were made in concert. Turnouts are judged by the owners of their events.
+//! From suggested blocs to the reports that were made in concert.
+//!
+//! Blocs that keep company are merged, and their turnouts are judged by the owners of the events. The reports then
+//! decide who belongs to a bloc in concert, and the turnouts are judged again.
 
-use super::find;
-use crate::dataflow::{Loaded, Mesh, assemble};
+use bytemuck::{Pod, Zeroable};
+
+use super::Blocs;
+use super::find::Suggested;
+use super::merge::{Mark, find_heads, flagged_among, merge};
+use super::votes::Votes;
+use crate::dataflow::peers::Peers;
+use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
-use crate::math::fixed;
 use crate::math::random::Random;
-use crate::model::blocs::concert::{Concerted, Hearing, Suspicion};
-use crate::model::blocs::{Crowd, Finding, Keyed, NO_BLOC, Turnouts, Voice, Vote, add, company, membership, pair};
-use crate::shard::build::Collector;
+use crate::model::blocs::concert::Concerted;
+use crate::model::blocs::membership::{self, Line};
+use crate::model::blocs::{ConcertWeight, Judged, Turnouts, company, judge};
+use crate::shard::keyed::{Lookup, pair, unpair};
 
 /// The most times that blocs are merged for the company that they keep, and that their members are revised.
 const MERGES: u64 = 4;
 const REVISIONS: usize = 3;
-/// The passes in which blocs' suspicion settles.
-const PASSES: usize = 5;
-/// How many blocs in concert are expected before any is seen, and the chance above which one is flagged.
-const EXPECTED: f64 = 0.02;
-const SURE: f64 = 0.8;
-/// The reports that a worker sends at a time.
-const CHUNK: usize = 1 << 18;
 
-/// Takes each report, with its agent's bloc, to the owner of its event.
-pub fn gather(mesh: &mut Mesh<'_>, data: &Loaded, blocs: &[u32]) -> Result<Turnouts> {
-    let (shard, mut agent) = (&data.shard, 0);
-    let chunks = (0..shard.reports.len()).step_by(CHUNK).map(|start| {
-        let row = |report: usize| {
-            while shard.reports.of(agent).end <= report {
-                agent += 1;
-            }
-            [
-                shard.events.global[shard.reports.events[report] as usize],
-                blocs[agent],
-                shard.reports.labels[report].into(),
-            ]
-        };
-        (start..shard.reports.len().min(start + CHUNK)).map(row).collect()
-    });
-    let mut votes = Collector::new(data.events.partition.range(mesh.index()));
-    let accept = |&[event, bloc, label]: &[u32; 3]| votes.push(event, Vote { bloc, label });
-    assemble::shuffle(mesh, &data.events.partition, chunks, |row| row[0], accept)?;
-    votes.finish(|sorted, kept| kept.extend_from_slice(sorted)).map(Turnouts)
-}
-
-/// Merges the blocs that keep company, and returns the turnouts of the merged ones.
-fn merge_companions(mesh: &mut Mesh<'_>, data: &Loaded, blocs: &mut [u32], random: Random) -> Result<Turnouts> {
-    for level in 0..MERGES {
-        let turnouts = gather(mesh, data, blocs)?;
-        let mut activity = company::activity(&turnouts);
-        mesh.sum_by_key(&mut activity)?;
-        let mut met = company::meetings(&turnouts, data.shard.events.first, &activity, random.keyed(u64::MAX - level));
-        mesh.sum_by_key(&mut met.blocs)?;
-        mesh.sum_by_key(&mut met.pairs)?;
-        if !find::merge(mesh, company::mergers(&met, data.shard.sizes.reports), blocs)? {
-            return Ok(turnouts);
-        }
-    }
-    gather(mesh, data, blocs)
-}
-
-/// The turnouts in concert on own events, each with the log odds of its one voice.
-fn judge(mesh: &mut Mesh<'_>, data: &Loaded, turnouts: &Turnouts) -> Result<Vec<(Concerted, f32)>> {
-    let crowd = Crowd::new(&mesh.sum(&Crowd::tally(&data.shard, turnouts))?);
-    let hearing = Hearing::new(&data.shard, turnouts, &crowd);
-    let (mut suspicion, mut habits) = (Suspicion::default(), Keyed::default());
-    let mut flagged = foldhash::HashSet::default();
-    for pass in 0..=PASSES {
-        let mut evidence = hearing.evidence(&suspicion, &habits);
-        let own: Vec<f64> = mesh.sum_by_key(&mut evidence)?.values().map(|sums| Finding::of(sums).log_factor).collect();
-        let findings = evidence.iter().map(|(&bloc, sums)| (bloc as u32, Finding::of(sums)));
-        let findings: Vec<(u32, Finding)> = findings.collect();
-
-        // A bloc must stand out among all that were tested, but less so where others plainly do.
-        let [tested] = mesh.count([own.len() as u64])?;
-        let chance = |log_factor: f64, expected: f64| 1.0 / (1.0 + tested as f64 / expected * (-log_factor).exp());
-        let plain = own.iter().map(|&log_factor| fixed::from_real(chance(log_factor, EXPECTED))).sum();
-        let plain = fixed::to_real(mesh.sum(&[plain])?[0]);
-        let is_sure =
-            |log_factor: f64| chance(log_factor, EXPECTED + (plain - chance(log_factor, EXPECTED)).max(0.0)) > SURE;
-        flagged = findings.iter().filter(|row| is_sure(row.1.log_factor)).map(|row| row.0).collect();
-        if pass < PASSES {
-            suspicion = findings.into_iter().map(|(bloc, finding)| (bloc, finding.rates)).collect();
-        }
-        if pass + 1 == PASSES {
-            // A bloc that is flagged for its turnouts on another worker's events may have lone reports here.
-            let mut suspects: Keyed<2> = flagged.iter().map(|&bloc| (bloc.into(), [1, 0])).collect();
-            if mesh.count([suspects.len() as u64])? == [0] {
-                return Ok(Vec::new());
-            }
-            turnouts.0.values.iter().for_each(|vote| add(&mut suspects, vote.bloc, [0, 1]));
-            mesh.sum_by_key(&mut suspects)?;
-            suspects.retain(|_, [flags, _]| *flags > 0);
-            let share = |bloc: u32| Some(suspects.get(&bloc.into())?[1] as f64 / data.shard.sizes.reports as f64);
-            habits = hearing.habits(&suspicion, share);
-            mesh.sum_by_key(&mut habits)?;
-        }
-    }
-    let (found, mut records) = hearing.records(&suspicion, |bloc| flagged.contains(&bloc));
-    mesh.sum_by_key(&mut records)?;
-    Ok(found.into_iter().map(|found| (found, crowd.voice(records[&found.bloc.into()], found.line))).collect())
+/// Merges the blocs that keep company. Returns whether any have.
+fn merge_companions(
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    turnouts: &Turnouts,
+    blocs: &mut [u32],
+    random: Random,
+) -> Result<bool> {
+    let activity = mesh.totals_by_key(company::activity(turnouts))?;
+    let met = company::co_occurrences(turnouts, data.shard.events.first, &activity, random);
+    drop(activity);
+    let mut pairs = mesh.sum_by_key(met.pairs)?;
+    pairs.retain(|_, met| *met >= company::LEAST_MET);
+    let presence = mesh.sum_by_key(met.blocs)?;
+    let presence = mesh.look_up(presence, || pairs.keys().flat_map(|&key| <[u32; 2]>::from(unpair(key))))?;
+    merge(mesh, company::mergers(&pairs, &presence, data.shard.sizes.reports), blocs)
 }
 
 /// Lets the reports decide who belongs to the blocs in concert. Returns whether anyone has moved.
-fn revise_members(mesh: &mut Mesh<'_>, data: &Loaded, blocs: &mut [u32], found: &[(Concerted, f32)]) -> Result<bool> {
+fn revise_members(mesh: &mut Mesh, data: &WorkerData, blocs: &mut [u32], found: &[Judged]) -> Result<bool> {
     let shard = &data.shard;
-    let mut lines = vec![[NO_BLOC, 0]; shard.events.len()];
-    for on_event in found.chunk_by(|a, b| a.0.event == b.0.event) {
-        let contrary = on_event.iter().map(|row| row.0).filter(|turnout| turnout.is_contrary);
-        if let Some(turnout) = contrary.max_by_key(|turnout| (turnout.size, turnout.bloc)) {
-            lines[shard.events.own.start + turnout.event as usize] = [turnout.bloc, turnout.line];
-        }
-    }
-    data.event_routes.update(mesh, lines.as_flattened_mut(), 2)?;
-    let mut totals = membership::tally(shard, blocs, &lines);
-    mesh.sum_by_key(&mut totals)?;
-    let moved = membership::revise(shard, blocs, &lines, &totals, |agent| data.group_of(agent).is_some());
-    Ok(mesh.count([moved])? != [0])
+    let own = bytemuck::pod_collect_to_vec::<Line, u32>(&membership::lines(shard, found));
+    let lines = data.event_routes.replicate(mesh, own, size_of::<Line>() / size_of::<u32>())?;
+    let lines: &[Line] = bytemuck::cast_slice(&lines);
+    let totals = mesh.totals_by_key(membership::tally(shard, blocs, lines))?;
+    let moved = membership::revise(shard, blocs, lines, &totals, |agent| data.group_of(agent).is_some());
+    mesh.any(moved > 0)
 }
 
-/// The own reports that are part of a turnout in concert, and the blocs of own agents that have any.
-fn voices(
-    mesh: &mut Mesh<'_>,
-    data: &Loaded,
+/// What each report that gives the line of a turnout in concert counts for.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Share {
+    line: u32,
+    part: f32,
+    weight: f32,
+}
+
+/// The own reports that are part of a turnout in concert.
+fn weights(
+    mesh: &mut Mesh,
+    data: &WorkerData,
     blocs: &[u32],
-    found: &[(Concerted, f32)],
-) -> Result<(Vec<Voice>, Keyed<1>)> {
-    let (shard, mut flagged, mut turnouts) = (&data.shard, Keyed::default(), Keyed::default());
-    for (turnout, weight) in found {
-        add(&mut flagged, turnout.bloc, [1]);
-        let parts =
-            [weight / turnout.following as f32, 1.0 / turnout.following as f32].map(|part| part.to_bits().into());
-        turnouts.insert(
-            pair(shard.events.first + turnout.event, turnout.bloc),
-            [1, turnout.line.into(), parts[0], parts[1]],
-        );
-    }
-    blocs.iter().for_each(|&bloc| add(&mut flagged, bloc, [0]));
-    mesh.sum_by_key(&mut flagged)?;
-    flagged.retain(|_, count| count[0] > 0);
-    let members = || blocs.iter().enumerate().filter(|row| flagged.contains_key(&(*row.1).into()));
-    let key =
-        |report: usize, bloc: u32| (report, pair(shard.events.global[shard.reports.events[report] as usize], bloc));
-    let reports = || members().flat_map(|(agent, &bloc)| shard.reports.of(agent).map(move |report| key(report, bloc)));
-    reports().for_each(|(_, key)| add(&mut turnouts, key, [0; 4]));
-    mesh.sum_by_key(&mut turnouts)?;
-    let voice = |(report, key): (usize, u64)| {
-        let [is_found, line, weight, part] = turnouts[&key];
-        let follows = line == i64::from(shard.reports.labels[report]);
-        let [weight, part] = [weight, part].map(|bits| if follows { f32::from_bits(bits as u32) } else { 0.0 });
-        (is_found > 0).then_some(Voice { report: report as u32, part, weight })
+    flagged: &Lookup<u32>,
+    found: &[Judged],
+) -> Result<Vec<ConcertWeight>> {
+    let shard = &data.shard;
+    let share = |&Judged { turnout, weight }: &Judged| {
+        let following = turnout.following as f32;
+        let share = Share { line: turnout.line, part: 1.0 / following, weight: weight / following };
+        (pair(shard.events.first + turnout.event, turnout.bloc), share)
     };
-    let voices = reports().filter_map(voice).collect();
-    Ok((voices, flagged))
+    let shares = mesh.reduce_by_key(found.iter().map(share).collect(), |_, _| {})?;
+    let members = (0..blocs.len()).filter(|&agent| flagged.get(blocs[agent]).is_some());
+    let reports = members.flat_map(|agent| shard.reports.of(agent).map(move |report| (report, blocs[agent])));
+    let reports = reports.map(|(report, bloc)| (report, pair(shard.event_of(report), bloc)));
+    let shares = mesh.look_up(shares, || reports.clone().map(|(_, key)| key))?;
+    let weigh = |(report, key): (usize, u64)| {
+        let &Share { line, part, weight } = shares.get(key)?;
+        let (part, weight) = if line == u32::from(shard.reports.labels[report]) { (part, weight) } else { (0.0, 0.0) };
+        Some(ConcertWeight { report: report as u32, part, weight })
+    };
+    Ok(reports.filter_map(weigh).collect())
 }
 
-/// `heads` has the blocs of own agents, as the links and the known groups make them, and is left with the final ones.
-/// `blocs` has their cores, which are tested.
+/// The cores of the suggested blocs are tested.
 pub fn screen(
-    mesh: &mut Mesh<'_>,
-    data: &Loaded,
-    heads: &mut Vec<u32>,
-    mut blocs: Vec<u32>,
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    suggested: Suggested,
     random: Random,
-) -> Result<(Vec<Concerted>, Vec<Voice>)> {
-    if data.shard.sizes.labels == 1 {
-        return Ok(Default::default());
+) -> Result<(Blocs, Vec<ConcertWeight>)> {
+    let (shard, Suggested { heads, cores: mut blocs }) = (&data.shard, suggested);
+    if shard.sizes.labels == 1 {
+        return Ok((Blocs { heads, concerted: Vec::new() }, Vec::new()));
     }
-    let turnouts = merge_companions(mesh, data, &mut blocs, random)?;
-    let mut found = judge(mesh, data, &{ turnouts })?;
-    if mesh.count([found.len() as u64])? == [0] {
-        return Ok(Default::default());
+    let mut votes = Votes::gather(mesh, data, &blocs)?;
+    for level in 0..MERGES {
+        if !merge_companions(mesh, data, &votes.turnouts, &mut blocs, random.keyed(u64::MAX - level))? {
+            break;
+        }
+        votes.follow(mesh, data, &blocs)?;
+    }
+    let mut found = judge(shard, &votes.turnouts, &mut Peers { mesh, data })?;
+    if !mesh.any(!found.is_empty())? {
+        return Ok((Blocs { heads, concerted: Vec::new() }, Vec::new()));
     }
     for _ in 0..REVISIONS {
         if !revise_members(mesh, data, &mut blocs, &found)? {
             break;
         }
-        let turnouts = gather(mesh, data, &blocs)?;
-        found = judge(mesh, data, &turnouts)?;
+        votes.follow(mesh, data, &blocs)?;
+        found = judge(shard, &votes.turnouts, &mut Peers { mesh, data })?;
     }
-    let (voices, flagged) = voices(mesh, data, &blocs, &found)?;
+    drop(votes);
+    let in_concert = found.iter().map(|judged| judged.turnout.bloc);
+    let flagged = flagged_among(mesh, in_concert.clone(), blocs.iter().copied())?;
+    let weights = weights(mesh, data, &blocs, &flagged, &found)?;
 
     // Merged and revised blocs stay only where they have proved to act in concert.
-    let key = |(&bloc, &head): (&u32, &u32)| match flagged.contains_key(&bloc.into()) {
-        true => Some(pair(1, bloc)),
-        false => (head != NO_BLOC).then_some(head.into()),
+    let mark = |(&bloc, head): (&u32, u32)| flagged.get(bloc).map_or(Mark::Earlier(head), |_| Mark::Later(bloc));
+    let marks: Vec<Mark> = blocs.iter().zip(heads).map(mark).collect();
+    let (heads, head_of) = find_heads(mesh, data, &marks, in_concert.map(Mark::Later))?;
+    // An agent that gives an event two labels may be all that is left of a bloc, which then has no head.
+    let with_head = |&Judged { turnout, .. }: &Judged| {
+        Some(Concerted { bloc: *head_of.get(Mark::Later(turnout.bloc))?, ..turnout })
     };
-    let keys: Vec<Option<u64>> = blocs.iter().zip(&*heads).map(key).collect();
-    let head_of = find::heads(mesh, data, &keys, found.iter().map(|row| pair(1, row.0.bloc)))?;
-    *heads = keys.into_iter().map(|key| key.map_or(NO_BLOC, |key| head_of[&key])).collect();
-    let concerted = found.iter().map(|row| Concerted { bloc: head_of[&pair(1, row.0.bloc)], ..row.0 });
-    // An agent that gives an event two labels may be all that is left of a bloc.
-    let concerted = concerted.filter(|turnout| turnout.bloc != NO_BLOC).collect();
-    Ok((concerted, voices))
+    Ok((Blocs { heads, concerted: found.iter().filter_map(with_head).collect() }, weights))
 }

@@ -6,12 +6,14 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use bytemuck::{Pod, Zeroable};
 use differential_dataflow::VecCollection;
 use differential_dataflow::input::Input;
 use timely::dataflow::ProbeHandle;
 use timely::dataflow::operators::vec::Map;
 use timely::dataflow::operators::{Exchange, Inspect, Probe};
 
+use super::names::Placed;
 use crate::dataflow::Mesh;
 use crate::error::Result;
 use crate::shard::Partition;
@@ -77,18 +79,32 @@ fn disturbed(verdicts: Rows<'_>) -> Rows<'_> {
     summarise(changes, |changes| Some(changes.iter().map(|(change, count)| **change * *count as i64).sum()))
 }
 
-/// `asked` has each row with whether it is to be removed. `is_held` is asked only about rows of own agents.
+/// A row of the batch: a report, or one end of a link.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Asked {
+    pub agent: Placed,
+    /// The event, or the neighbour.
+    pub other: Placed,
+    /// Its place is [`LINK`] for a link.
+    pub label: Placed,
+    pub is_removed: u32,
+}
+
+impl Asked {
+    fn key(&self) -> Key {
+        (self.agent.place, self.other.place, self.label.place)
+    }
+}
+
+/// `is_held` is asked only about rows of own agents.
 pub fn consolidate(
-    mesh: &mut Mesh<'_>,
-    asked: Vec<(Key, bool)>,
+    mesh: &mut Mesh,
+    asked: impl Iterator<Item = Asked>,
     [agents, events]: [&Partition; 2],
-    is_held: impl Fn(Key) -> bool,
+    is_held: impl Fn(&Asked) -> bool,
 ) -> Result<Found> {
-    let mut parts = vec![Vec::new(); mesh.workers()];
-    asked.into_iter().for_each(|((agent, other, label), removed)| {
-        parts[agents.owner(agent)].push([agent, other, label, removed.into()])
-    });
-    let asked = mesh.all_to_all(|to| &parts[to])?.concat();
+    let asked = mesh.shuffled(asked.map(|row| (agents.owner(row.agent.place), row)))?;
 
     let (found, probe) = ([(); 2].map(|()| Rc::new(RefCell::new(Vec::new()))), ProbeHandle::new());
     let mut input = mesh.worker.dataflow(|scope| {
@@ -111,12 +127,9 @@ pub fn consolidate(
         input
     });
     // What is held stands at time 0, where it gives no output, and the batch is time 1.
-    let rows = asked
-        .iter()
-        .map(|&[agent, other, label, removed]| ((agent, other, label), if removed == 1 { REMOVE } else { ADD }));
-    rows.clone().filter(|row| is_held(row.0)).for_each(|row| input.insert((row.0, HELD)));
+    asked.iter().filter(|row| is_held(row)).for_each(|row| input.insert((row.key(), HELD)));
     input.advance_to(1);
-    rows.for_each(|row| input.insert(row));
+    asked.into_iter().for_each(|row| input.insert((row.key(), if row.is_removed != 0 { REMOVE } else { ADD })));
     drop(input);
     mesh.run_until(|| probe.done())?;
 

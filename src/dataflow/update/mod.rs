@@ -2,26 +2,29 @@
 //!
 //! The ids of a batch of changes are placed among the model's ([`names`]). A differential dataflow consolidates the
 //! changes and derives what they disturb ([`ledger`]). The shard and the state are spliced ([`splice`]), and the
-//! blocs are looked for again where the batch calls for it ([`rescreen`]). Then the disturbance spreads for as long as beliefs move ([`spread`]).
+//! blocs are looked for again where the batch calls for it ([`rescreen`]). Then the disturbance spreads for as long as
+//! beliefs move ([`propagate`]).
 
 mod ledger;
 mod names;
+mod propagate;
 mod relabel;
 mod rescreen;
 mod splice;
-mod spread;
 mod verdicts;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Engine, Mesh};
+use super::{Engine, Mesh, WorkerData};
 use crate::error::{Error, Result, quoted};
 use crate::input::Tables;
+use crate::model::Sums;
 use crate::settings::Settings;
-use ledger::{Key, Verdict};
-use names::Names;
+use crate::shard::Shard;
+use ledger::{Asked, Found, LINK, Verdict};
+use names::{NONE, Names, Placed};
 use relabel::Relabelling;
-use splice::Known;
+use splice::{Gold, Plan};
 pub use verdicts::{Changed, Verdicts};
 
 /// One worker's part of a batch. Any worker can have any row.
@@ -40,20 +43,20 @@ pub struct Changes {
 
 impl Changes {
     pub fn take(&mut self, tables: &Tables, removed: bool) {
-        let agent = |handle: u32| tables.agents.id(handle).to_string();
+        let agent = |handle: u32| tables.agents.text(handle);
         let label = |handle: u32| tables.labels.counted[handle as usize].0.clone();
         self.reports.extend(
             tables
                 .reports
                 .iter()
                 .flatten()
-                .map(|row| ([agent(row.agent), tables.events.id(row.event).to_string(), label(row.label)], removed)),
+                .map(|row| ([agent(row.agent), tables.events.text(row.event), label(row.label)], removed)),
         );
         let gold = &tables.gold;
         self.gold.extend(
-            gold.rows.iter().map(|&[event, label]| {
-                [gold.events.id(event).to_string(), gold.labels.counted[label as usize].0.clone()]
-            }),
+            gold.rows
+                .iter()
+                .map(|&[event, label]| [gold.events.text(event), gold.labels.counted[label as usize].0.clone()]),
         );
         self.links.extend(tables.links.iter().flatten().map(|link| (link.map(agent), removed)));
     }
@@ -92,6 +95,70 @@ impl Applied {
     pub fn rows(&self) -> u64 {
         self.reports_added + self.reports_removed + self.links_added + self.links_removed
     }
+
+    fn of(mesh: &mut Mesh, found: &Found) -> Result<Self> {
+        let count = |verdict: Verdict, is_link: bool| {
+            let rows = found.rows.iter().filter(|(_, found)| *found == verdict).map(|(key, _)| key);
+            rows.filter(|(agent, other, label)| if is_link { *label == LINK && agent < other } else { *label != LINK })
+                .count() as u64
+        };
+        let verdicts = [Verdict::Added, Verdict::Removed, Verdict::AlreadyThere, Verdict::NotFound];
+        let [reports_added, reports_removed, reports_already_there, reports_not_found] =
+            mesh.count(verdicts.map(|verdict| count(verdict, false)))?;
+        let [links_added, links_removed, links_already_there, links_not_found] =
+            mesh.count(verdicts.map(|verdict| count(verdict, true)))?;
+        let [agents_disturbed, events_disturbed] =
+            mesh.count([found.agents.len() as u64, found.events.len() as u64])?;
+        Ok(Self {
+            reports_added,
+            reports_removed,
+            links_added,
+            links_removed,
+            reports_already_there,
+            links_already_there,
+            reports_not_found,
+            links_not_found,
+            agents_disturbed,
+            events_disturbed,
+            ..Self::default()
+        })
+    }
+}
+
+/// Whether the model has a row of an own agent.
+fn is_held(shard: &Shard, Asked { agent, other, label, .. }: &Asked) -> bool {
+    if agent.old == NONE {
+        return false;
+    }
+    let agent = (agent.old - shard.agents.first) as usize;
+    match label.place {
+        LINK => shard.neighbours(agent).binary_search_by_key(&other.old, |&m| shard.agents.global[m as usize]).is_ok(),
+        _ => shard.reports_on(agent, other.old).any(|report| shard.label_of(report) == label.old),
+    }
+}
+
+/// Takes the batch's gold to the owners of its events. The inner error is a fault of the changes.
+fn place_gold(
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    events: &Names,
+    rows: impl Iterator<Item = Gold>,
+) -> Result<Result<Vec<Gold>>> {
+    let mut gold = mesh.shuffled(rows.map(|row| (events.partition.owner(row.event), row)))?;
+    gold.sort_unstable();
+    gold.dedup();
+    let twice = gold.windows(2).find(|pair| pair[0].event == pair[1].event).map(|pair| {
+        let event = events.id(&data.events, mesh.index(), pair[0].event).as_text(|id| quoted(id));
+        Error::data(format!("the event {event} has two different gold labels; keep one"))
+    });
+    Ok(mesh.all_reduce(twice, Option::or)?.map_or(Ok(gold), Err))
+}
+
+/// An engine for changed data.
+pub struct Updated {
+    pub engine: Engine,
+    /// The totals of its own cells; empty if it has to start again.
+    pub evidence: Sums,
 }
 
 /// The engine for the changed data, or `None` if nothing changes. The old one is left as it was.
@@ -99,123 +166,90 @@ impl Applied {
 /// Blocs are looked for again if at least `screen_at` rows change, or if the changes look like a bloc's.
 /// The inner error is a fault of the changes, which all workers have.
 pub fn apply(
-    mesh: &mut Mesh<'_>,
+    mesh: &mut Mesh,
     old: &mut Engine,
     settings: &Settings,
     changes: &Changes,
     screen_at: u64,
-) -> Result<Result<(Option<Engine>, Applied)>> {
+) -> Result<Result<(Option<Updated>, Applied)>> {
     let data = std::sync::Arc::clone(&old.data);
-    let (labels, label_places) = match Relabelling::new(mesh, &data, changes)? {
+    let (labels, placed_labels) = match Relabelling::new(mesh, &data, changes)? {
         Ok(placed) => placed,
         Err(error) => return Ok(Err(error)),
     };
-    let agent_ids = changes.reports.iter().map(|row| &row.0[0]).chain(changes.links.iter().flat_map(|row| &row.0));
-    let (agents, agent_places) = Names::place(mesh, &data.agents, agent_ids)?;
-    let (events, event_places) = Names::place(
-        mesh,
-        &data.events,
-        changes.reports.iter().map(|row| &row.0[1]).chain(changes.gold.iter().map(|row| &row[0])),
-    )?;
-    let gold = event_places.iter().zip(&label_places).zip(0usize..).skip(changes.reports.len());
-    let gold = gold.map(|((&event, &label), row)| (event, label, changes.gold[row - changes.reports.len()][0].clone()));
-    let mut gold = mesh.all_gather(&gold.collect::<Vec<_>>())?.concat();
-    gold.sort_unstable();
-    gold.dedup();
-    if let Some(twice) = gold.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-        return Ok(Err(Error::data(format!(
-            "the event {} has two different gold labels; keep one",
-            quoted(&twice[0].2)
-        ))));
-    }
-    let gold: Vec<[u32; 2]> = gold.into_iter().map(|row| [row.0, row.1]).collect();
+    let reported = changes.reports.iter().map(|(row, _)| row);
+    let agent_ids = reported.clone().map(|[agent, ..]| agent).chain(changes.links.iter().flat_map(|(ends, _)| ends));
+    let (agents, placed_agents) = Names::place(mesh, &data.agents, agent_ids)?;
+    let event_ids = reported.map(|[_, event, _]| event).chain(changes.gold.iter().map(|[event, _]| event));
+    let (events, placed_events) = Names::place(mesh, &data.events, event_ids)?;
+    let gold = placed_events.iter().zip(&placed_labels).skip(changes.reports.len());
+    let gold = gold.map(|(event, label)| Gold { event: event.place, label: label.place });
+    let gold = match place_gold(mesh, &data, &events, gold)? {
+        Ok(gold) => gold,
+        Err(error) => return Ok(Err(error)),
+    };
 
-    let (reporters, link_ends) = agent_places.split_at(changes.reports.len());
-    let mut asked: Vec<(Key, bool)> = Vec::new();
-    for ((((_, removed), &agent), &event), label) in
-        changes.reports.iter().zip(reporters).zip(&event_places).zip(label_places)
-    {
-        asked.push(((agent, event, label), *removed));
-    }
-    for ((_, removed), &[a, b]) in changes.links.iter().zip(link_ends.as_chunks().0) {
-        asked.extend([((a, b, ledger::LINK), *removed), ((b, a, ledger::LINK), *removed)]);
-    }
-    let is_held = |(agent, other, label): Key| {
-        let (shard, agent) = (&data.shard, agents.old_index(agent)? - data.shard.agents.first);
-        if label == ledger::LINK {
-            return shard
-                .neighbours(agent as usize)
-                .binary_search_by_key(&agents.old_index(other)?, |&m| shard.agents.global[m as usize])
-                .ok();
-        }
-        let (reports, wanted) =
-            (shard.reports.of(agent as usize), (events.old_index(other)?, labels.old_index(label)?));
-        let start = reports.start
-            + shard.reports.events[reports.clone()]
-                .partition_point(|&event| shard.events.global[event as usize] < wanted.0);
-        let on_event =
-            (start..reports.end).take_while(|&i| shard.events.global[shard.reports.events[i] as usize] == wanted.0);
-        on_event.into_iter().find(|&i| shard.label_of(i) == wanted.1)
-    };
-    let found = ledger::consolidate(mesh, asked, [&agents.partition, &events.partition], |key| is_held(key).is_some())?;
-
-    let count = |verdict: Verdict, is_link: bool| {
-        found
-            .rows
-            .iter()
-            .filter(|(key, v)| *v == verdict && (key.2 == ledger::LINK) == is_link && (!is_link || key.0 < key.1))
-            .count() as u64
-    };
-    let verdicts = [Verdict::Added, Verdict::Removed, Verdict::AlreadyThere, Verdict::NotFound];
-    let [reports_added, reports_removed, reports_already_there, reports_not_found] =
-        mesh.count(verdicts.map(|verdict| count(verdict, false)))?;
-    let [links_added, links_removed, links_already_there, links_not_found] =
-        mesh.count(verdicts.map(|verdict| count(verdict, true)))?;
-    let [agents_disturbed, events_disturbed] = mesh.count([found.agents.len() as u64, found.events.len() as u64])?;
-    let mut applied = Applied {
-        reports_added,
-        reports_removed,
-        links_added,
-        links_removed,
-        reports_already_there,
-        links_already_there,
-        reports_not_found,
-        links_not_found,
-        agents_disturbed,
-        events_disturbed,
-        ..Applied::default()
-    };
+    let reports = changes.reports.iter().enumerate().map(|(row, &(_, is_removed))| Asked {
+        agent: placed_agents[row],
+        other: placed_events[row],
+        label: placed_labels[row],
+        is_removed: is_removed.into(),
+    });
+    let links = changes.links.iter().zip(placed_agents[changes.reports.len()..].as_chunks().0);
+    let link_ends = links.flat_map(|(&(_, is_removed), &[a, b])| {
+        let label = Placed { place: LINK, old: NONE };
+        [(a, b), (b, a)].map(|(agent, other)| Asked { agent, other, label, is_removed: is_removed.into() })
+    });
+    let partitions = [&agents.partition, &events.partition];
+    let found = ledger::consolidate(mesh, reports.chain(link_ends), partitions, |row| is_held(&data.shard, row))?;
+    let applied = Applied::of(mesh, &found)?;
     if applied.rows() == 0 && screen_at > 0 {
         return Ok(Ok((None, applied)));
     }
-    if data.shard.sizes.reports + reports_added == reports_removed {
+    if data.shard.sizes.reports + applied.reports_added == applied.reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
-    let labels = labels.settle(mesh, &data, applied.rows() > 0 || !gold.is_empty())?;
-    let mut spliced = splice::splice(
-        mesh,
-        old,
-        settings,
-        labels,
-        [agents, events],
-        &found,
-        Known { groups: changes.groups.as_deref(), gold: &gold },
-    )?;
-    [applied.gold_added, applied.gold_not_found] = spliced.gold;
+    let keeps_new_labels = applied.rows() > 0 || mesh.any(!gold.is_empty())?;
+    let (vocabulary, labels) = labels.settle(mesh, &data, keeps_new_labels)?;
+    let plan = Plan { agents, events, vocabulary, labels, found, gold, groups: changes.groups.as_deref() };
+    let spliced = splice::splice(mesh, old, settings, plan)?;
+    let (updated, applied) = settle(mesh, spliced, settings, applied, screen_at)?;
+    Ok(Ok((Some(updated), applied)))
+}
+
+/// Lets a spliced engine take in what has changed.
+fn settle(
+    mesh: &mut Mesh,
+    mut spliced: splice::Spliced,
+    settings: &Settings,
+    mut applied: Applied,
+    screen_at: u64,
+) -> Result<(Updated, Applied)> {
+    let has_candidates = spliced.engine.data.candidates.is_some();
+    applied.gold_added = spliced.gold_added;
+    applied.gold_not_found = spliced.gold_not_found;
+    applied.agents_gone = spliced.agents_gone;
     applied.screened = spliced.refitted
-        || data.candidates.is_some()
+        || has_candidates
         || applied.rows() >= screen_at
         || rescreen::is_called_for(mesh, &mut spliced)?;
     if applied.screened && !spliced.refitted {
         applied.reports_reweighed = rescreen::rescreen(mesh, &mut spliced, settings)?;
     }
+    applied.refitted = spliced.refitted;
     let mut engine = spliced.engine;
-    (applied.agents_gone, applied.refitted) = (spliced.agents_gone, spliced.refitted);
-    if !applied.refitted && data.candidates.is_some() {
-        (applied.rows() + applied.reports_reweighed > 0).then(|| engine.rebuild(mesh)).transpose()?;
-        engine.total_evidence(mesh)?;
-    } else if !applied.refitted {
-        [applied.agents_revised, applied.waves] = spread::spread(mesh, &mut engine, spliced.agents, spliced.events)?;
-    }
-    Ok(Ok((Some(engine), applied)))
+    let evidence = if applied.refitted {
+        Sums::new()
+    } else if has_candidates {
+        if applied.rows() + applied.reports_reweighed > 0 {
+            engine.rebuild(mesh)?;
+        }
+        engine.total_evidence(mesh)?
+    } else {
+        let done = propagate::propagate(mesh, &mut engine, spliced.agents, spliced.events)?;
+        applied.agents_revised = done.revised;
+        applied.waves = done.waves;
+        done.evidence
+    };
+    Ok((Updated { engine, evidence }, applied))
 }

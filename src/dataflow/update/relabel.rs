@@ -4,117 +4,108 @@ use std::collections::BTreeMap;
 
 use super::Changes;
 use super::ledger::UNKNOWN;
-use super::names::Names;
-use crate::dataflow::lexicon::{Lexicon, Vocabulary};
-use crate::dataflow::{Loaded, Mesh};
+use super::names::{NONE, Names, Placed, Renumbering};
+use crate::dataflow::load::{Lexicon, Vocabulary, add_counts, name_labels};
+use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::input::{self, Labels};
 use crate::shard::MAX_LABELS;
 
 /// A label's *place* is its index among the model's labels and the batch's together.
-pub enum Relabelling {
-    /// With the old index of each.
-    Listed(Labels, Vec<Option<u16>>),
-    /// With the name of each new label that a row adds, by its place.
-    Spread(Names, BTreeMap<u32, String>),
+pub enum Relabelling<'a> {
+    Listed(Labels),
+    Partitioned {
+        old: &'a Lexicon,
+        names: Names,
+        /// The own places of the new labels that a row adds, in order, with their names.
+        added: Vec<(u32, String)>,
+    },
 }
 
 /// From places and old indices to the new indices.
-pub struct Relabelled {
-    pub vocabulary: Vocabulary,
-    /// The places of the new labels that are kept, and of those that are not.
-    new: Vec<u32>,
-    gone: Vec<u32>,
+pub enum Relabelled {
+    /// With the new index of each old label. A place is an index already.
+    Listed(Vec<u32>),
+    /// With that of each old label that an own report or own gold has.
+    Partitioned(foldhash::HashMap<u32, u32>, Renumbering),
 }
 
-impl Relabelling {
-    /// Also returns the place of the label of each changed report, and then of each row of gold. The inner error is a fault of the changes.
-    pub fn new(mesh: &mut Mesh<'_>, data: &Loaded, changes: &Changes) -> Result<Result<(Self, Vec<u32>)>> {
-        let rows =
-            changes.reports.iter().map(|row| (&row.0[2], row.1)).chain(changes.gold.iter().map(|row| (&row[1], false)));
+impl<'a> Relabelling<'a> {
+    /// Also returns where the label of each changed report is, and then that of each row of gold. The inner error is a
+    /// fault of the changes.
+    pub fn new(mesh: &mut Mesh, data: &'a WorkerData, changes: &Changes) -> Result<Result<(Self, Vec<Placed>)>> {
+        let of_reports = changes.reports.iter().map(|([_, _, label], is_removed)| (label, *is_removed));
+        let rows = of_reports.chain(changes.gold.iter().map(|[_, label]| (label, false)));
         let Some(candidates) = &data.candidates else {
-            let mut spellings = BTreeMap::new();
-            rows.clone().filter(|row| !row.1).for_each(|(label, _)| *spellings.entry(label.clone()).or_insert(0) += 1);
-            let Some(labels) = data.labels.with(mesh.all_gather(&spellings)?.into_iter().flatten()) else {
+            let spellings = rows.clone().filter(|(_, is_removed)| !is_removed).map(|(label, _)| (label.clone(), 1));
+            let fitting = |counts: BTreeMap<String, u64>| data.labels.with(counts.clone()).map(|_| counts);
+            let all = mesh.all_reduce(fitting(add_counts(BTreeMap::new(), spellings)), |all, more| {
+                Some(add_counts(all?, more?))
+            })?;
+            let Some(labels) = all.and_then(|all| data.labels.with(all)) else {
                 return Ok(Err(Error::data(format!(
                     "the model would have over {MAX_LABELS} labels, which its matrix cannot take; fit it again with --form candidates"
                 ))));
             };
-            let places = rows.map(|row| labels.find(row.0).map_or(UNKNOWN, u32::from)).collect();
-            let old = labels.names.iter().map(|name| data.labels.find(name)).collect();
-            return Ok(Ok((Self::Listed(labels, old), places)));
+            let locate = |(label, _): (&String, bool)| Placed {
+                place: labels.find(label).map_or(UNKNOWN, u32::from),
+                old: data.labels.find(label).map_or(NONE, u32::from),
+            };
+            let placed = rows.map(locate).collect();
+            return Ok(Ok((Self::Listed(labels), placed)));
         };
-        let folded: Vec<String> = rows.clone().map(|row| input::fold(row.0)).collect();
-        let (names, places) = Names::place(mesh, &candidates.lexicon.spread, folded.iter())?;
-        let added = rows.zip(&places).filter(|(row, place)| !row.1 && names.old_index(**place).is_none());
-        let mut spellings: BTreeMap<u32, BTreeMap<String, u64>> = BTreeMap::new();
-        for (place, text) in
-            mesh.all_gather(&added.map(|(row, &place)| (place, row.0.clone())).collect::<Vec<_>>())?.concat()
-        {
-            *spellings.entry(place).or_default().entry(text).or_default() += 1;
-        }
-        let best = |counts: &BTreeMap<String, u64>| {
-            Some(input::best_spelling(counts.iter().map(|(text, &count)| (&**text, count)))?.to_owned())
-        };
-        let added = spellings.iter().filter_map(|(&place, counts)| Some((place, best(counts)?))).collect();
-        Ok(Ok((Self::Spread(names, added), places)))
-    }
-
-    pub fn old_index(&self, place: u32) -> Option<u32> {
-        match self {
-            Self::Listed(_, old) => old.get(place as usize).copied().flatten().map(u32::from),
-            Self::Spread(names, _) => names.old_index(place),
-        }
+        let folded: Vec<String> = rows.clone().map(|(label, _)| input::fold(label)).collect();
+        let (names, placed) = Names::place(mesh, &candidates.lexicon.folded, folded.iter())?;
+        let new = rows.zip(&placed).filter(|((_, is_removed), placed)| !is_removed && placed.old == NONE);
+        let added = name_labels(mesh, &names.partition, new.map(|((label, _), placed)| (placed.place, &**label, 1)))?;
+        Ok(Ok((Self::Partitioned { old: &candidates.lexicon, names, added }, placed)))
     }
 
     /// Without `keeps_new`, the labels stay as they were.
-    pub fn settle(self, mesh: &mut Mesh<'_>, data: &Loaded, keeps_new: bool) -> Result<Relabelled> {
-        let (names, mut added, old) = match (self, &data.candidates) {
-            (Self::Spread(names, added), Some(candidates)) => (names, added, &candidates.lexicon),
-            (Self::Listed(labels, old), _) if keeps_new => {
-                let new = (0..).zip(old).filter(|row| row.1.is_none()).map(|row| row.0).collect();
-                return Ok(Relabelled { vocabulary: Vocabulary::Listed(labels), new, gone: Vec::new() });
-            }
-            _ => {
-                return Ok(Relabelled {
-                    vocabulary: Vocabulary::Listed(data.labels.clone()),
-                    new: Vec::new(),
-                    gone: Vec::new(),
-                });
+    pub fn settle(self, mesh: &mut Mesh, data: &WorkerData, keeps_new: bool) -> Result<(Vocabulary, Relabelled)> {
+        let (old, names, mut added) = match self {
+            Self::Partitioned { old, names, added } => (old, names, added),
+            Self::Listed(labels) => {
+                let labels = if keeps_new { labels } else { data.labels.clone() };
+                let of_old = data.labels.names.iter().map(|name| labels.find(name).map_or(NONE, u32::from)).collect();
+                return Ok((Vocabulary::Listed(labels), Relabelled::Listed(of_old)));
             }
         };
-        let own = names.partition.range(mesh.index());
-        added.retain(|place, _| keeps_new && own.contains(place));
-        let used: Vec<(u32, i64)> = added.keys().map(|&place| (place, 1)).collect();
-        let (settled, mut added) = (names.settle(mesh, &old.spread, &used, |_| 1)?, added.into_values());
+        added.retain(|_| keeps_new);
+        let used: Vec<(u32, i64)> = added.iter().map(|&(place, _)| (place, 1)).collect();
+        let (folded, renumbering) = names.settle(mesh, &old.folded, &used, |_| 1)?;
+        let mut added = added.into_iter().map(|(_, name)| name);
         let name = |source: &Option<u32>| {
             source.map_or_else(|| added.next().unwrap_or_default(), |source| old.names[source as usize].clone())
         };
-        let lexicon = Lexicon { names: settled.sources.iter().map(name).collect(), spread: settled.spread };
-        Ok(Relabelled { vocabulary: Vocabulary::Spread(lexicon), new: settled.new, gone: settled.gone })
+        let lexicon = Lexicon { names: renumbering.sources.iter().map(name).collect(), folded };
+
+        let shard = &data.shard;
+        let of_gold = shard.gold.iter().map(|&(event, place)| shard.label_at(event as usize, place.into()));
+        let held: foldhash::HashSet<u32> =
+            (0..shard.reports.len()).map(|report| shard.label_of(report)).chain(of_gold).collect();
+        let partition = &old.folded.partition;
+        let first = partition.range(mesh.index()).start;
+        let inquiry = mesh.ask(held.iter().map(|&label| (partition.owner(label), label)))?;
+        let indices = inquiry.answer(mesh, |label| renumbering.of_old[(label - first) as usize])?;
+        let of_old = held.iter().copied().zip(indices).collect();
+        Ok((Vocabulary::Partitioned(lexicon), Relabelled::Partitioned(of_old, renumbering)))
     }
 }
 
 impl Relabelled {
-    pub fn of_place(&self, place: u32) -> u32 {
-        place - self.gone.partition_point(|&gone| gone < place) as u32
+    pub fn of_places(&self, mesh: &mut Mesh, places: impl Iterator<Item = u32>) -> Result<Vec<u32>> {
+        match self {
+            Self::Listed(_) => Ok(places.collect()),
+            Self::Partitioned(_, renumbering) => renumbering.of_places(mesh, places),
+        }
     }
 
     #[inline]
     pub fn of_old(&self, index: u32) -> u32 {
-        // The new label with `before` others before it follows `place - before` old ones.
-        let (mut before, mut high) = (0, self.new.len());
-        while before < high {
-            let middle = (before + high) / 2;
-            if self.new[middle] - middle as u32 <= index { before = middle + 1 } else { high = middle }
-        }
-        self.of_place(index + before as u32)
-    }
-
-    pub fn len(&self) -> usize {
-        match &self.vocabulary {
-            Vocabulary::Listed(labels) => labels.names.len(),
-            Vocabulary::Spread(lexicon) => lexicon.spread.partition.total() as usize,
+        match self {
+            Self::Listed(of_old) => of_old[index as usize],
+            Self::Partitioned(of_old, _) => of_old[&index],
         }
     }
 }

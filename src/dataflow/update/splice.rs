@@ -3,16 +3,39 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use bytemuck::{Pod, Zeroable};
+
 use super::ledger::{Found, LINK, Verdict};
-use super::names::{Names, Renumbering};
+use super::names::{NONE, Names, Renumbering};
 use super::relabel::Relabelled;
-use crate::dataflow::{Engine, Loaded, Mesh, Parts};
+use crate::dataflow::load::{Groups, Parts, Vocabulary, place_groups};
+use crate::dataflow::{Engine, Mesh, WorkerData};
 use crate::error::Result;
-use crate::input::Counts;
 use crate::model::Per;
 use crate::settings::Settings;
 use crate::shard::build::Rows;
-use crate::shard::{BitSet, Shard, Sizes};
+use crate::shard::{BitSet, Shard};
+
+/// A known label, by its place and that of its event.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C)]
+pub struct Gold {
+    pub event: u32,
+    pub label: u32,
+}
+
+/// All that is to change.
+pub struct Plan<'a> {
+    pub agents: Names,
+    pub events: Names,
+    pub vocabulary: Vocabulary,
+    pub labels: Relabelled,
+    pub found: Found,
+    /// For own events.
+    pub gold: Vec<Gold>,
+    /// Rows of agent and group, in place of the model's.
+    pub groups: Option<&'a [[String; 2]]>,
+}
 
 pub struct Spliced {
     pub engine: Engine,
@@ -24,15 +47,8 @@ pub struct Spliced {
     pub agents_gone: u64,
     pub refitted: bool,
     /// The rows of gold that are new, and those for no event of the data.
-    pub gold: [u64; 2],
-}
-
-/// What the user knows.
-pub struct Known<'a> {
-    /// Rows of agent and group, in place of the model's.
-    pub groups: Option<&'a [[String; 2]]>,
-    /// The places of events and of their labels, on every worker.
-    pub gold: &'a [[u32; 2]],
+    pub gold_added: u64,
+    pub gold_not_found: u64,
 }
 
 /// Stretches of rows that are copied from the old state to the new: where from, where to, and how many.
@@ -74,8 +90,46 @@ struct Merged {
     reports: Copies,
 }
 
-fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, labels: &Relabelled, found: &Found) -> Merged {
-    let (agent_of, event_of) = (agents.of_old(&old.agents.global), events.of_old(&old.events.global));
+/// A row that an own agent has, gains or loses, in new indices. They sort as the agent's reports and then its links do.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Entry {
+    is_link: bool,
+    other: u32,
+    label: u32,
+}
+
+/// The edits of each own agent, in the order of the agents.
+fn edits(
+    mesh: &mut Mesh,
+    [agents, events]: [&Renumbering; 2],
+    labels: &Relabelled,
+    found: &Found,
+) -> Result<Vec<(u32, Entry)>> {
+    let changed = found.rows.iter().filter(|(_, verdict)| matches!(verdict, Verdict::Added | Verdict::Removed));
+    let (links, reports): (Vec<_>, Vec<_>) = changed.map(|(key, _)| *key).partition(|&(_, _, label)| label == LINK);
+    let neighbours = agents.of_places(mesh, links.iter().map(|&(_, other, _)| other))?;
+    let reported = events.of_places(mesh, reports.iter().map(|&(_, event, _)| event))?;
+    let labels = labels.of_places(mesh, reports.iter().map(|&(_, _, label)| label))?;
+    let entries = (neighbours.into_iter().map(|other| Entry { is_link: true, other, label: LINK }))
+        .chain(reported.into_iter().zip(labels).map(|(other, label)| Entry { is_link: false, other, label }));
+    // A row that leads to an agent or event that has gone is known by that, and needs no edit.
+    let edits = links.iter().chain(&reports).zip(entries).filter(|(_, entry)| entry.other != NONE);
+    let mut edits: Vec<_> = edits.filter_map(|(&(agent, ..), entry)| Some((agents.own(agent)?, entry))).collect();
+    edits.sort_unstable();
+    Ok(edits)
+}
+
+fn merge(
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    [agents, events]: [&Renumbering; 2],
+    labels: &Relabelled,
+    found: &Found,
+) -> Result<Merged> {
+    let old: &Shard = &data.shard;
+    let agent_of = data.agent_routes.replicate(mesh, agents.of_old.clone(), 1)?;
+    let event_of = data.event_routes.replicate(mesh, events.of_old.clone(), 1)?;
+    let (agent_of, event_of) = (&agent_of[..], &event_of[..]);
     let rows = |entries: usize| Rows {
         starts: Vec::with_capacity(agents.sources.len() + 1),
         values: Vec::with_capacity(entries + found.rows.len()),
@@ -86,18 +140,9 @@ fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, labels: &
         labels: Vec::with_capacity(old.reports.len() + found.rows.len()),
         reports: Copies::default(),
     };
-    // A row that leads to an agent or event that has gone is known by that, and needs no edit.
-    let edit = |&((agent, other, label), verdict): &(_, Verdict)| {
-        let other = if label == LINK { agents } else { events }.of_place(other)?;
-        matches!(verdict, Verdict::Added | Verdict::Removed).then_some((
-            agents.of_place(agent)? - first,
-            (label == LINK, other, if label == LINK { LINK } else { labels.of_place(label) }),
-            verdict,
-        ))
-    };
-    let edits: Vec<_> = found.rows.iter().filter_map(edit).collect();
-    let (mut edits, mut disturbed) =
-        (&edits[..], found.agents.iter().filter_map(|row| Some(agents.of_place(row.0)? - first)).peekable());
+    let edits = edits(mesh, [agents, events], labels, found)?;
+    let mut edits = &edits[..];
+    let mut disturbed = found.agents.iter().filter_map(|&(place, _)| agents.own(place)).peekable();
     let mut entries = Vec::new();
 
     let mut agent = 0;
@@ -135,21 +180,21 @@ fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, labels: &
         let own = edits.split_off(..edits.iter().take_while(|edit| edit.0 == agent).count()).unwrap_or_default();
         agent += 1;
         entries.clear();
-        entries.extend(neighbours.map(|other| ((true, other, LINK), None)));
+        entries.extend(neighbours.map(|other| (Entry { is_link: true, other, label: LINK }, None)));
         entries.extend(
             old_events
                 .zip(old_labels)
                 .zip(reports)
-                .map(|((event, label), report)| ((false, event, label), Some(report))),
+                .map(|((event, label), report)| (Entry { is_link: false, other: event, label }, Some(report))),
         );
         entries.extend(own.iter().map(|edit| (edit.1, None)));
         entries.sort_unstable();
         // A row that is removed now stands twice.
         for same in entries.chunk_by(|a, b| a.0 == b.0) {
             match *same {
-                [((_, u32::MAX, _), _)] | [] | [_, _, ..] => {}
-                [((true, other, _), _)] => merged.links.values.push(other),
-                [((false, event, label), report)] => {
+                [(Entry { other: NONE, .. }, _)] | [] | [_, _, ..] => {}
+                [(Entry { is_link: true, other, .. }, _)] => merged.links.values.push(other),
+                [(Entry { is_link: false, other: event, label }, report)] => {
                     report.into_iter().for_each(|report| merged.reports.add(report, merged.labels.len(), 1));
                     merged.events.values.push(event);
                     merged.labels.push(label);
@@ -159,72 +204,68 @@ fn merge(old: &Shard, [agents, events]: [&Renumbering; 2], first: u32, labels: &
     }
     merged.links.starts.push(merged.links.values.len() as u32);
     merged.events.starts.push(merged.events.values.len() as u32);
-    merged
+    Ok(merged)
 }
 
-pub fn splice(
-    mesh: &mut Mesh<'_>,
-    old: &mut Engine,
-    settings: &Settings,
-    labels: Relabelled,
-    [agents, events]: [Names; 2],
-    found: &Found,
-    known: Known<'_>,
-) -> Result<Spliced> {
-    let data = Arc::clone(&old.data);
-    let was = &data.shard;
-    let agents = agents
-        .settle(mesh, &data.agents, &found.agents, |agent| was.reports.of(agent).len() + was.link_ends(agent).len())?;
-    let events = events.settle(mesh, &data.events, &found.events, |event| was.event_reports[event] as usize)?;
-    let own = [&agents, &events].map(|ids| ids.spread.partition.range(mesh.index()));
-    let merged = merge(was, [&agents, &events], own[0].start, &labels, found);
-
-    let [reports, link_ends] = mesh.count([merged.labels.len() as u64, merged.links.values.len() as u64])?;
-    let sizes = Sizes {
-        agents: agents.spread.partition.total(),
-        events: events.spread.partition.total(),
-        labels: labels.len(),
-        reports,
-        links: link_ends / 2,
-    };
-    let still_there = |ids: &Renumbering, places: &[(u32, i64)], first: u32| {
-        places.iter().filter_map(|row| Some(ids.of_place(row.0)? - first)).collect()
-    };
-    let (disturbed_agents, disturbed_events) =
-        (still_there(&agents, &found.agents, own[0].start), still_there(&events, &found.events, own[1].start));
-    let gold = events.of_old(&was.gold.iter().map(|gold| gold.0 + was.events.first).collect::<Vec<_>>());
-    let gold = gold
-        .into_iter()
-        .zip(&was.gold)
-        .filter(|gold| gold.0 != u32::MAX)
-        .map(|(event, old)| (event - own[1].start, labels.of_old(was.label_at(old.0 as usize, old.1.into()))));
-    let (mut gold, mut added): (BTreeMap<u32, u32>, _) = (gold.collect(), 0);
-    let found_events =
-        known.gold.iter().filter_map(|&[event, label]| Some((events.of_place(event)?, labels.of_place(label))));
-    for (event, label) in found_events.clone().filter(|row| own[1].contains(&row.0)) {
-        added += u64::from(gold.insert(event - own[1].start, label) != Some(label));
+/// The gold of the own events, and how many of the batch's rows are new and how many are for no event.
+fn merge_gold(
+    mesh: &mut Mesh,
+    old: &Shard,
+    events: &Renumbering,
+    labels: &Relabelled,
+    added: &[Gold],
+) -> Result<(Vec<(u32, u32)>, [u64; 2])> {
+    let kept = old.gold.iter().filter(|&&(event, _)| events.of_old[event as usize] != NONE).map(|&(event, place)| {
+        (events.of_old[event as usize] - events.first, labels.of_old(old.label_at(event as usize, place.into())))
+    });
+    let mut gold: BTreeMap<u32, u32> = kept.collect();
+    let (mut new, mut not_found) = (0, 0);
+    for (row, label) in added.iter().zip(labels.of_places(mesh, added.iter().map(|row| row.label))?) {
+        match events.own(row.event) {
+            Some(event) => new += u64::from(gold.insert(event, label) != Some(label)),
+            None => not_found += 1,
+        }
     }
-    let new_gold = [mesh.count([added])?[0], (known.gold.len() - found_events.count()) as u64];
-    let parts = Parts {
-        sizes,
-        neighbours: merged.links,
-        events: merged.events,
-        labels: merged.labels,
-        gold: gold.into_iter().collect(),
-    };
+    Ok((gold.into_iter().collect(), mesh.count([new, not_found])?))
+}
 
-    let (of_agents, of_events, agents_gone) = (Copies::of(&agents.sources), Copies::of(&events.sources), agents.lost());
-    let members = agents.of_old(&data.groups.iter().map(|row| row.0 + was.agents.first).collect::<Vec<_>>());
-    let mut loaded = Loaded::new(mesh, parts, [agents.spread, events.spread], labels.vocabulary, Counts::default())?;
-    loaded.shard.block_size = 1;
-    let members = members.into_iter().zip(&data.groups).filter(|row| row.0 != u32::MAX);
-    loaded.groups = members.map(|(agent, row)| (agent - own[0].start, row.1.clone())).collect();
-    known.groups.map(|rows| loaded.take_groups(mesh, rows.into(), None)).transpose()?;
-    let mut engine = Engine::new(mesh, Arc::new(loaded), settings)?;
-    let refitted = new_gold[0] > 0
-        || was.claims.is_none() && sizes.labels != was.sizes.labels
+pub fn splice(mesh: &mut Mesh, old: &mut Engine, settings: &Settings, plan: Plan<'_>) -> Result<Spliced> {
+    let data = Arc::clone(&old.data);
+    let (was, found) = (&data.shard, &plan.found);
+    let rows_of_agent = |agent: usize| was.reports.of(agent).len() + was.link_ends(agent).len();
+    let (agent_ids, agents) = plan.agents.settle(mesh, &data.agents, &found.agents, rows_of_agent)?;
+    let (event_ids, events) =
+        plan.events.settle(mesh, &data.events, &found.events, |event| was.event_reports[event] as usize)?;
+    let merged = merge(mesh, &data, [&agents, &events], &plan.labels, found)?;
+    let (gold, [gold_added, gold_not_found]) = merge_gold(mesh, was, &events, &plan.labels, &plan.gold)?;
+    let groups = match plan.groups {
+        Some(rows) => place_groups(mesh, rows.into(), &agent_ids)?,
+        None => {
+            let members = data.groups.own.iter().map(|(agent, group)| (agents.of_old[*agent as usize], group));
+            let members = members.filter(|(agent, _)| *agent != NONE);
+            Groups::new(mesh, members.map(|(agent, group)| (agent - agents.first, group.clone())).collect())?
+        }
+    };
+    groups.check(mesh, &agent_ids, None)?;
+    let parts = Parts {
+        agents: agent_ids,
+        events: event_ids,
+        vocabulary: plan.vocabulary,
+        block_size: 1,
+        neighbours: merged.links,
+        reported: merged.events,
+        labels: merged.labels,
+        gold,
+        groups,
+    };
+    let data = Arc::new(WorkerData::new(mesh, parts)?);
+    let sizes = data.shard.sizes;
+    let mut engine = Engine::new(mesh, data, settings)?;
+    let refitted = gold_added > 0
+        || was.matrix_labels().is_some_and(|labels| labels != sizes.labels)
         || (sizes.links == 0) != (was.sizes.links == 0);
     if !refitted {
+        let (of_agents, of_events) = (Copies::of(&agents.sources), Copies::of(&events.sources));
         for (from, to) in old.columns().into_iter().zip(engine.columns()) {
             match from.per {
                 Per::Agent => of_agents.apply(from.bytes, was.own_agents(), to.bytes),
@@ -246,11 +287,12 @@ pub fn splice(
         .for_each(|report| old_reports.insert(report as u32));
     Ok(Spliced {
         engine,
-        agents: disturbed_agents,
-        events: disturbed_events,
+        agents: found.agents.iter().filter_map(|&(place, _)| agents.own(place)).collect(),
+        events: found.events.iter().filter_map(|&(place, _)| events.own(place)).collect(),
         old_reports,
-        agents_gone,
+        agents_gone: agents.lost,
         refitted,
-        gold: new_gold,
+        gold_added,
+        gold_not_found,
     })
 }

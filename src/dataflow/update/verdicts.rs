@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::pool::Workers;
-use crate::dataflow::{Engine, Loaded, Mesh};
+use crate::dataflow::peers::Peers;
+use crate::dataflow::{Answers, Engine, Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::math::argmax;
-use crate::model::{Calibration, Pool, Step, log_odds};
+use crate::model::{Calibrated, Calibration, Collectives, Step, Sums, log_odds};
 
 pub(super) fn not_revisable() -> Error {
     Error::internal("this method cannot be updated")
@@ -27,52 +27,53 @@ pub struct Verdicts {
     confidences: Vec<f32>,
 }
 
+impl Verdicts {
+    fn of_answers(data: &WorkerData, answers: &Answers) -> Self {
+        let events = 0..data.shard.events.own.len();
+        let (places, confidences) =
+            events.map(|event| (argmax(answers.of(event)) as u16, answers.verdict(event).1)).unzip();
+        Self { places, confidences }
+    }
+}
+
 impl Engine {
-    /// Sums the messages afresh: own events get their totals, and copies are left at 0.
-    pub fn total_evidence(&mut self, mesh: &mut Mesh<'_>) -> Result<()> {
-        let (data, board) = (&*self.data, &mut self.board);
-        board.evidence.fill(0);
-        self.model.revisable().ok_or_else(not_revisable)?.send(Step {
-            shard: &data.shard,
-            board,
-            round: self.round + 1,
-        });
-        Workers { mesh, data }.total_evidence(board)?;
-        let own = data.shard.own_cells();
-        board.evidence[..own.start].fill(0);
-        board.evidence[own.end..].fill(0);
-        Ok(())
+    /// The totals of the own cells, over the messages of all reports.
+    pub fn total_evidence(&mut self, mesh: &mut Mesh) -> Result<Sums> {
+        let model = self.model.revisable().ok_or_else(not_revisable)?;
+        model.total_evidence(&self.data.shard, &mut Peers { mesh, data: &self.data })
     }
 
     /// Works out the candidates' state from the reports', everywhere.
-    pub fn rebuild(&mut self, mesh: &mut Mesh<'_>) -> Result<()> {
-        let (step, mut pool) = (
-            Step { shard: &self.data.shard, board: &mut self.board, round: self.round + 1 },
-            Workers { mesh, data: &self.data },
-        );
-        self.model.revisable().ok_or_else(not_revisable)?.rebuild(step, &mut pool)?;
-        pool.share_nu(&mut self.board)
+    pub fn rebuild(&mut self, mesh: &mut Mesh) -> Result<()> {
+        let step = Step { shard: &self.data.shard, tables: &mut self.tables, round: self.round + 1 };
+        let mut peers = Peers { mesh, data: &self.data };
+        self.model.revisable().ok_or_else(not_revisable)?.rebuild(step, &mut peers)?;
+        peers.share_nu(&mut self.tables)
     }
 
-    /// Measures how far evidence is to be discounted. It leaves own events' totals on the board.
-    pub fn calibration(&mut self, mesh: &mut Mesh<'_>) -> Result<Calibration> {
-        let step = Step { shard: &self.data.shard, board: &mut self.board, round: self.round + 1 };
-        self.model.calibrate(step, &mut Workers { mesh, data: &self.data })?.ok_or_else(not_revisable)
+    /// Measures how far evidence is to be discounted.
+    pub fn calibrate(&mut self, mesh: &mut Mesh) -> Result<Calibrated> {
+        let step = Step { shard: &self.data.shard, tables: &mut self.tables, round: self.round + 1 };
+        self.model.calibrate(step, &mut Peers { mesh, data: &self.data })?.ok_or_else(not_revisable)
     }
 
-    /// The label of each own event: from the totals on the board, or with gold by the variant that it chooses.
-    pub fn verdicts(&mut self, mesh: &mut Mesh<'_>) -> Result<Verdicts> {
-        if mesh.count([self.data.shard.gold.len() as u64])? != [0] {
-            let (answers, events) = (self.conclude(mesh)?, 0..self.data.shard.events.own.len());
-            let (places, confidences) =
-                events.map(|event| (argmax(answers.of(event)) as u16, answers.verdict(event).1)).unzip();
-            return Ok(Verdicts { places, confidences });
+    /// The label of each own event: from its total `evidence`, or with gold by the variant that it chooses. Given the
+    /// `answers` that this engine has concluded with, it is left as it is.
+    pub fn verdicts(&mut self, mesh: &mut Mesh, evidence: &[i64], answers: Option<&Answers>) -> Result<Verdicts> {
+        if mesh.any(!self.data.shard.gold.is_empty())? {
+            return Ok(match answers {
+                Some(answers) => Verdicts::of_answers(&self.data, answers),
+                None => {
+                    let answers = self.conclude(mesh)?;
+                    Verdicts::of_answers(&self.data, &answers)
+                }
+            });
         }
         let (shard, local) = (&self.data.shard, self.model.revisable().ok_or_else(not_revisable)?.local());
         let (log_prior, mut logs) = (local.map_or(&[][..], |model| model.log_prior()), Vec::new());
         let best = |event: usize| {
             logs.resize(shard.row(event).len(), 0.0);
-            log_odds(&self.board.evidence[shard.own_cells()][shard.row(event)], log_prior, &mut logs);
+            log_odds(&evidence[shard.row(event)], log_prior, &mut logs);
             argmax(&logs) as u16
         };
         Ok(Verdicts { places: (0..shard.events.own.len()).map(best).collect(), confidences: Vec::new() })
@@ -82,13 +83,14 @@ impl Engine {
     pub fn changed(
         &self,
         verdicts: &Verdicts,
-        old: &Loaded,
+        evidence: &[i64],
+        old: &WorkerData,
         old_verdicts: &Verdicts,
         calibration: Option<&Calibration>,
     ) -> Vec<Changed> {
         let (data, mut changed) = (&*self.data, Vec::new());
         let confidence = |event: usize| {
-            let evidence = &self.board.evidence[data.shard.own_cells()][data.shard.row(event)];
+            let evidence = &evidence[data.shard.row(event)];
             let mut p = vec![0.0; evidence.len()];
             calibration?.apply(evidence, data.shard.event_reports[event], &mut p);
             Some(p[usize::from(verdicts.places[event])])

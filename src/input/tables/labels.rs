@@ -103,6 +103,11 @@ impl Labels {
         Self::merge(self.names.iter().map(|name| (name.clone(), 1)).chain(new))
     }
 
+    /// The spellings that were taken as another of the same label.
+    pub fn merged_spellings(&self) -> usize {
+        self.merged.iter().map(|spellings| spellings.len() - 1).sum()
+    }
+
     pub fn find(&self, spelling: &str) -> Option<u16> {
         self.index.get(&fold(spelling)).copied()
     }

@@ -26,14 +26,14 @@ const CHUNK: usize = 1 << 17;
 const MOST_SPELLINGS: usize = 1 << 15;
 
 /// The rows of truth or gold files. Their ids and labels stay apart from those of the reports.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Known {
     pub events: Dictionary,
     pub labels: Spellings,
     pub rows: Vec<[u32; 2]>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Tables {
     pub agents: Dictionary,
     pub events: Dictionary,
@@ -80,9 +80,9 @@ fn check(id: &[u8], role: &str) -> Result<(), String> {
 }
 
 #[inline(always)]
-fn handle(dictionary: &mut Dictionary, id: &[u8], role: &str) -> Result<u32, String> {
+fn handle(dictionary: &Dictionary, id: &[u8], role: &str) -> Result<u32, String> {
     check(id, role)?;
-    dictionary.handle(id).ok_or_else(|| "one worker has met 4 billion ids; use more workers".into())
+    dictionary.handle(id).ok_or_else(|| "one process has met 4 billion ids; use more processes".into())
 }
 
 impl Tables {
@@ -100,12 +100,12 @@ impl Tables {
     pub fn let_go(&mut self) {
         let sketches = self.sketches.get_or_insert_default();
         for report in std::mem::take(&mut self.reports).into_iter().flatten() {
-            sketches.reporters.add(self.agents.id(report.agent));
-            sketches.events.add(self.events.id(report.event));
+            self.agents.with_id(report.agent, |id| sketches.reporters.add(id));
+            self.events.with_id(report.event, |id| sketches.events.add(id));
             sketches.reports += 1;
         }
         for link in std::mem::take(&mut self.links).into_iter().flatten() {
-            link.into_iter().for_each(|agent| sketches.linked.add(self.agents.id(agent)));
+            link.into_iter().for_each(|agent| self.agents.with_id(agent, |id| sketches.linked.add(id)));
             sketches.links += 1;
         }
         self.labels.counted.iter().for_each(|(spelling, _)| sketches.labels.add(fold(spelling)));
@@ -127,7 +127,7 @@ impl Tables {
             self.counts.empty_labels += 1;
             return Ok(());
         }
-        let (agent, event) = (handle(&mut self.agents, agent, "agent")?, handle(&mut self.events, event, "event")?);
+        let (agent, event) = (handle(&self.agents, agent, "agent")?, handle(&self.events, event, "event")?);
         push(&mut self.reports, Report { agent, event, label: self.labels.handle(label)? });
         if let Some(time) = time {
             push(&mut self.times, time);
@@ -143,7 +143,7 @@ impl Tables {
             self.counts.self_links += 1;
             return Ok(());
         }
-        push(&mut self.links, [handle(&mut self.agents, a, "agent")?, handle(&mut self.agents, b, "agent")?]);
+        push(&mut self.links, [handle(&self.agents, a, "agent")?, handle(&self.agents, b, "agent")?]);
         Ok(())
     }
 
@@ -206,7 +206,7 @@ impl Tables {
             self.counts.empty_gold_rows += u64::from(kind == Kind::Gold);
             return Ok(());
         }
-        known.rows.push([handle(&mut known.events, event, "event")?, known.labels.handle(label)?]);
+        known.rows.push([handle(&known.events, event, "event")?, known.labels.handle(label)?]);
         Ok(())
     }
 }

@@ -13,9 +13,10 @@ use serde_json::json;
 
 use super::batch::Batch;
 use super::live::{Done, Live};
-use super::saved::Place;
+use super::saved::ModelFolder;
 use crate::cluster::stopped_by;
 use crate::dataflow::Mesh;
+use crate::dataflow::update::Changed;
 use crate::error::{Error, Result, shown};
 use crate::input::{self, Kind, ReadOptions};
 use crate::job::present::print;
@@ -28,6 +29,9 @@ const APPLIED: &str = "_applied";
 const REJECTED: &str = "_rejected";
 /// The journal is folded into a snapshot at this length, so that a restart has little to go through.
 const MOST_ENTRIES: usize = 50;
+/// A batch with more rows goes into a snapshot at once, since one worker writes and reads the journal.
+const MOST_JOURNAL_ROWS: u64 = 10_000;
+const LINES_IN_CHUNK: usize = 1 << 10;
 
 /// The followed folder. Only worker 0 touches it.
 struct Inbox<'a>(&'a Path);
@@ -90,9 +94,10 @@ impl Inbox<'_> {
 }
 
 /// Reads a claimed file or folder, and applies it. The inner error is the file's fault.
-fn take(mesh: &mut Mesh<'_>, live: &mut Live, claimed: &Path, options: &ReadOptions) -> Result<Result<(Batch, Done)>> {
+fn take(mesh: &mut Mesh, live: &mut Live, claimed: &Path, options: &ReadOptions) -> Result<Result<(Batch, Done)>> {
     let mut read = || -> Result<Batch> {
-        let (files, mut batch) = (mesh.lead(|| input::list(&[(Kind::Reports, claimed.into())]))?, Batch::default());
+        let (files, mut batch) =
+            (mesh.broadcast(|| input::list(&[(Kind::Reports, claimed.into())]))?, Batch::default());
         if let Some(file) = files.iter().find(|file| file.size.is_none()) {
             return Err(Error::file(&file.path, "this is no plain file; move in a file or a folder of files"));
         }
@@ -115,20 +120,28 @@ fn take(mesh: &mut Mesh<'_>, live: &mut Live, claimed: &Path, options: &ReadOpti
 }
 
 /// Prints a line for each changed event, in order of id.
-fn answer(mesh: &mut Mesh<'_>, name: &str, done: &Done) -> Result<usize> {
-    let changed: Vec<_> = mesh.gather(&serde_json::to_value(&done.changed).map_err(Error::internal)?)?;
-    let mut lines = String::new();
-    for event in changed.iter().filter_map(|part| part.as_array()).flatten() {
-        let confidence = event["confidence"].as_f64().map(|p| (p * 1e6).round() / 1e6);
-        let line = json!({ "file": name, "event": event["event"], "before": event["before"], "after": event["after"], "confidence": confidence });
-        lines += &format!("{line}\n");
-    }
-    print(&lines).map(|()| lines.lines().count())
+fn answer(mesh: &mut Mesh, name: &str, done: &Done) -> Result<usize> {
+    let line = |changed: &Changed| {
+        let confidence = changed.confidence.map(|p| (f64::from(p) * 1e6).round() / 1e6);
+        let line = json!({ "file": name, "event": changed.event, "before": changed.before, "after": changed.after, "confidence": confidence });
+        format!("{line}\n").into_bytes()
+    };
+    let chunks = done.changed.chunks(LINES_IN_CHUNK).map(|events| events.iter().flat_map(line).collect());
+    mesh.in_order(chunks, |lines| print(lines))?;
+    Ok(mesh.total(done.changed.len() as u64)? as usize)
 }
 
 /// Puts a batch that has been applied in the journal, or else saves the whole model.
-fn commit(mesh: &mut Mesh<'_>, live: &mut Live, place: &Place, claim: &str, batch: &Batch, done: &Done) -> Result<()> {
-    let is_large = mesh.count([(batch.changes.reports.len() + batch.changes.links.len()) as u64])?[0] > 10_000;
+fn commit(
+    mesh: &mut Mesh,
+    live: &mut Live,
+    place: &ModelFolder,
+    claim: &str,
+    batch: &Batch,
+    done: &Done,
+) -> Result<()> {
+    let is_large =
+        mesh.count([(batch.changes.reports.len() + batch.changes.links.len()) as u64])?[0] > MOST_JOURNAL_ROWS;
     // The id of an agent that has gone must not stay in the journal or in the old snapshot.
     if done.applied.agents_gone > 0
         || done.applied.refitted
@@ -149,18 +162,18 @@ pub struct Follow<'a> {
 
 impl Follow<'_> {
     /// The model to go on from, in the folder that it is kept in.
-    fn open(&self, mesh: &mut Mesh<'_>) -> Result<(Live, Place)> {
-        let (source, log) = (Place::new(self.model), self.log);
+    fn open(&self, mesh: &mut Mesh) -> Result<(Live, ModelFolder)> {
+        let (source, log) = (ModelFolder::new(self.model), self.log);
         let origin = source.newest(mesh)?.map(|(_, manifest)| manifest.about.origin);
         let place = match origin {
             None => return Live::open(mesh, &source, log).map(|live| (live, source)),
-            Some(_) => Place::claim(mesh, self.save.unwrap_or(self.model), log)?,
+            Some(_) => ModelFolder::claim(mesh, self.save.unwrap_or(self.model), log)?,
         };
         // An earlier run of this command has left its work there.
         let is_resumed = place.newest(mesh)?.map(|(_, manifest)| manifest.about.origin) == origin;
         let mut live = Live::open(mesh, if is_resumed { &place } else { &source }, log)?;
         (!is_resumed).then(|| live.save(mesh, &place)).transpose()?;
-        live.upkeep.calibration = Some(live.engine.calibration(mesh)?);
+        live.updater.calibration = Some(live.engine.calibrate(mesh)?.calibration);
         Ok((live, place))
     }
 
@@ -183,9 +196,9 @@ impl Follow<'_> {
     }
 
     /// Runs until a signal. Returns the model, saved, and the error that says so.
-    pub fn run(&self, mesh: &mut Mesh<'_>, folder: &Path) -> Result<(Live, Error)> {
+    pub fn run(&self, mesh: &mut Mesh, folder: &Path) -> Result<(Live, Error)> {
         let (inbox, log) = (Inbox(folder), self.log);
-        mesh.lead(|| {
+        mesh.broadcast(|| {
             fs::create_dir_all(folder.join(CLAIMED))
                 .map_err(|cause| Error::file(folder, format!("cannot be followed: {cause}")))
         })?;
@@ -194,19 +207,19 @@ impl Follow<'_> {
         log.close();
         log.note(format_args!("following {}", shown(folder)));
         loop {
-            if let Some(signal) = mesh.all_gather(&mesh.control.signal())?.into_iter().flatten().next() {
+            if let Some(signal) = mesh.all_reduce(mesh.control.signal(), Option::or)? {
                 live.save(mesh, &place)?;
                 return Ok((live, Error::interrupted(format!("{}, and saved the model", stopped_by(signal)))));
             }
-            let Some(claim) = mesh.lead(|| inbox.next().map_err(|cause| inbox.failed(cause)))? else { continue };
+            let Some(claim) = mesh.broadcast(|| inbox.next().map_err(|cause| inbox.failed(cause)))? else { continue };
             let (started, claimed, mut fault) = (Instant::now(), inbox.claim_folder(&claim), None);
-            let name = mesh.lead(|| {
+            let name = mesh.broadcast(|| {
                 Ok(entries(&claimed)
                     .map_err(|cause| inbox.failed(cause))?
                     .first()
                     .and_then(|path| Some(shown(path.file_name()?.as_ref()))))
             })?;
-            if let Some(name) = name.filter(|_| live.upkeep.about.last_claim.as_ref() != Some(&claim)) {
+            if let Some(name) = name.filter(|_| live.updater.about.last_claim.as_ref() != Some(&claim)) {
                 match take(mesh, &mut live, &claimed, self.options)? {
                     Err(error) => {
                         let error = Error::data(error.to_string().replace(&format!("{}/", shown(&claimed)), ""));
@@ -216,14 +229,14 @@ impl Follow<'_> {
                     Ok((batch, done)) => {
                         // The answer goes out before the commit. After a kill between them it is printed again, not lost.
                         let (changed, took) = (answer(mesh, &name, &done)?, started.elapsed());
-                        mesh.lead(|| inbox.secure(&claim).map_err(|cause| inbox.failed(cause)))?;
-                        live.upkeep.about.last_claim = Some(claim.clone());
+                        mesh.broadcast(|| inbox.secure(&claim).map_err(|cause| inbox.failed(cause)))?;
+                        live.updater.about.last_claim = Some(claim.clone());
                         commit(mesh, &mut live, &place, &claim, &batch, &done)?;
                         self.tell(&name, &batch, &done, changed, took);
                     }
                 }
             }
-            mesh.lead(|| inbox.release(&claim, fault.as_ref()).map_err(|cause| inbox.failed(cause)))?;
+            mesh.broadcast(|| inbox.release(&claim, fault.as_ref()).map_err(|cause| inbox.failed(cause)))?;
         }
     }
 }

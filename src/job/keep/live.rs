@@ -3,9 +3,9 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::saved::{About, Place};
-use crate::dataflow::update::{self, Applied, Changed, Changes, Verdicts};
-use crate::dataflow::{Engine, Mesh, Pace};
+use super::saved::{About, ModelFolder};
+use crate::dataflow::update::{self, Applied, Changed, Changes, Updated, Verdicts};
+use crate::dataflow::{Account, Answers, Engine, Mesh, Pace};
 use crate::error::Result;
 use crate::job::run::{Fitted, Phases, fit};
 use crate::model::Calibration;
@@ -32,7 +32,7 @@ pub struct Done {
 }
 
 /// All that it takes to update an engine.
-pub struct Upkeep {
+pub struct Updater {
     pub about: About,
     settings: Settings,
     verdicts: Verdicts,
@@ -41,11 +41,18 @@ pub struct Upkeep {
     log: Arc<Log>,
 }
 
-impl Upkeep {
-    pub fn new(mesh: &mut Mesh<'_>, engine: &mut Engine, about: About, log: &Arc<Log>) -> Result<Self> {
-        engine.total_evidence(mesh)?;
+impl Updater {
+    /// `answers` are those that the engine has concluded with, if it has.
+    pub fn new(
+        mesh: &mut Mesh,
+        engine: &mut Engine,
+        answers: Option<&Answers>,
+        about: About,
+        log: &Arc<Log>,
+    ) -> Result<Self> {
+        let evidence = engine.total_evidence(mesh)?;
         Ok(Self {
-            verdicts: engine.verdicts(mesh)?,
+            verdicts: engine.verdicts(mesh, &evidence, answers)?,
             settings: about.settings()?,
             about,
             calibration: None,
@@ -57,7 +64,7 @@ impl Upkeep {
     /// inner error. Results can be written only after a batch that `is_last`.
     pub fn apply(
         &mut self,
-        mesh: &mut Mesh<'_>,
+        mesh: &mut Mesh,
         old: &mut Engine,
         changes: &Changes,
         is_last: bool,
@@ -65,7 +72,7 @@ impl Upkeep {
         let sizes = old.data.shard.sizes;
         let until_stale = ((STALE * (sizes.reports + sizes.links) as f64) as u64).saturating_sub(self.about.stale_rows);
         let screen_at = if is_last || !self.about.is_screened { 0 } else { until_stale + 1 };
-        let (engine, applied) = match update::apply(mesh, old, &self.settings, changes, screen_at)? {
+        let (updated, applied) = match update::apply(mesh, old, &self.settings, changes, screen_at)? {
             Ok(outcome) => outcome,
             Err(error) => return Ok(Err(error)),
         };
@@ -76,14 +83,14 @@ impl Upkeep {
             (applied.gold_not_found, "gold rows for events that are not in the model, not used"),
             (applied.links_already_there, "links to add that the model has already"),
             (
-                engine.as_ref().map_or(0, |engine| engine.data.counts.unused_group_rows),
+                updated.as_ref().map_or(0, |updated| updated.engine.data.groups.unused),
                 "rows of groups for agents that are not in the model, not used",
             ),
         ];
         let warnings =
             counted.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")).collect();
         let mut done = Done { applied, warnings, ..Done::default() };
-        let Some(mut engine) = engine else { return Ok(Ok((None, done))) };
+        let Some(Updated { mut engine, mut evidence }) = updated else { return Ok(Ok((None, done))) };
 
         let (about, rows) = (&mut self.about, (engine.data.shard.sizes.reports + engine.data.shard.sizes.links) as f64);
         about.is_screened |= done.applied.screened;
@@ -96,7 +103,8 @@ impl Upkeep {
             || about.stale_rows as f64 > STALE * rows;
         if done.applied.refitted {
             let data = Arc::clone(&{ engine }.data);
-            let fitted = fit(mesh, data, &self.settings, None, &self.log, &mut Phases::start())?;
+            let account = Account::of(&data);
+            let fitted = fit(mesh, data, account, &self.settings, None, &self.log, &mut Phases::start())?;
             (engine, about.converged, about.changed_rows) = (fitted.engine, fitted.converged, 0);
         } else if done.refreshed {
             engine.allow_rounds(if has_candidates { CANDIDATE_ROUNDS } else { 1 });
@@ -104,10 +112,17 @@ impl Upkeep {
         }
         if done.refreshed {
             about.stale_rows = 0;
-            self.calibration = self.calibration.take().map(|_| engine.calibration(mesh)).transpose()?;
+            evidence = match &mut self.calibration {
+                Some(calibration) => {
+                    let calibrated = engine.calibrate(mesh)?;
+                    *calibration = calibrated.calibration;
+                    calibrated.evidence
+                }
+                None => engine.total_evidence(mesh)?,
+            };
         }
-        let verdicts = engine.verdicts(mesh)?;
-        done.changed = engine.changed(&verdicts, &old.data, &self.verdicts, self.calibration.as_ref());
+        let verdicts = engine.verdicts(mesh, &evidence, None)?;
+        done.changed = engine.changed(&verdicts, &evidence, &old.data, &self.verdicts, self.calibration.as_ref());
         self.verdicts = verdicts;
         Ok(Ok((Some(engine), done)))
     }
@@ -115,6 +130,7 @@ impl Upkeep {
     /// The latest engine as a fit.
     pub fn fitted(&self, engine: Engine) -> Fitted {
         Fitted {
+            account: Account::of(&engine.data),
             engine,
             settings: self.settings.clone(),
             converged: self.about.converged,
@@ -126,42 +142,37 @@ impl Upkeep {
 
 pub struct Live {
     pub engine: Engine,
-    pub upkeep: Upkeep,
+    pub updater: Updater,
 }
 
 impl Live {
-    pub fn open(mesh: &mut Mesh<'_>, place: &Place, log: &Arc<Log>) -> Result<Self> {
+    pub fn open(mesh: &mut Mesh, place: &ModelFolder, log: &Arc<Log>) -> Result<Self> {
         log.phase("reading the model");
         let (mut engine, about, entries) = place.read(mesh)?;
-        let mut live = Self { upkeep: Upkeep::new(mesh, &mut engine, about, log)?, engine };
-        for entry in entries {
-            let (reports, links): (Vec<_>, Vec<_>) =
-                entry.changes.into_iter().map(|part| (part.reports, part.links)).unzip();
-            live.apply(
-                mesh,
-                &Changes { reports: reports.concat(), links: links.concat(), ..Changes::default() },
-                false,
-            )??;
-            live.upkeep.about.last_claim = Some(entry.claim);
+        let mut live = Self { updater: Updater::new(mesh, &mut engine, None, about, log)?, engine };
+        for number in entries {
+            let (claim, changes) = place.entry(mesh, number)?;
+            live.apply(mesh, &changes, false)??;
+            live.updater.about.last_claim = Some(claim);
         }
         Ok(live)
     }
 
-    /// After the inner error the model is as it was; see [`Upkeep::apply`].
-    pub fn apply(&mut self, mesh: &mut Mesh<'_>, changes: &Changes, is_last: bool) -> Result<Result<Done>> {
-        Ok(self.upkeep.apply(mesh, &mut self.engine, changes, is_last)?.map(|(engine, done)| {
+    /// After the inner error the model is as it was; see [`Updater::apply`].
+    pub fn apply(&mut self, mesh: &mut Mesh, changes: &Changes, is_last: bool) -> Result<Result<Done>> {
+        Ok(self.updater.apply(mesh, &mut self.engine, changes, is_last)?.map(|(engine, done)| {
             engine.into_iter().for_each(|engine| self.engine = engine);
             done
         }))
     }
 
     /// The model as it stands, as a fit.
-    pub fn finish(mut self, mesh: &mut Mesh<'_>) -> Result<(Fitted, About)> {
+    pub fn finish(mut self, mesh: &mut Mesh) -> Result<(Fitted, About)> {
         self.apply(mesh, &Changes::default(), true)??;
-        Ok((self.upkeep.fitted(self.engine), self.upkeep.about))
+        Ok((self.updater.fitted(self.engine), self.updater.about))
     }
 
-    pub fn save(&mut self, mesh: &mut Mesh<'_>, place: &Place) -> Result<()> {
-        place.write(mesh, &mut self.engine, self.upkeep.about.clone())
+    pub fn save(&mut self, mesh: &mut Mesh, place: &ModelFolder) -> Result<()> {
+        place.write(mesh, &mut self.engine, self.updater.about.clone())
     }
 }

@@ -43,7 +43,7 @@ pub struct About {
 }
 
 impl About {
-    pub fn of_fit(mesh: &mut Mesh<'_>, fitted: &Fitted) -> Result<Self> {
+    pub fn of_fit(mesh: &mut Mesh, fitted: &Fitted) -> Result<Self> {
         Ok(Self {
             settings: fitted.settings.values().clone(),
             sizes: Sizes::default(),
@@ -67,13 +67,13 @@ impl About {
 
 /// A batch from a followed folder, as it was read.
 #[derive(Serialize, Deserialize)]
-pub struct Entry {
-    pub claim: String,
-    pub changes: Vec<Changes>,
+struct Entry {
+    claim: String,
+    changes: Vec<Changes>,
 }
 
 /// A model's folder.
-pub struct Place {
+pub struct ModelFolder {
     folder: PathBuf,
     models: Shelf,
     journal: Shelf,
@@ -81,7 +81,7 @@ pub struct Place {
     lock: Option<Lock>,
 }
 
-impl Place {
+impl ModelFolder {
     pub fn new(folder: &Path) -> Self {
         Self {
             folder: folder.into(),
@@ -92,9 +92,9 @@ impl Place {
     }
 
     /// Takes the folder for writing. Two writers would each lose the other's changes.
-    pub fn claim(mesh: &mut Mesh<'_>, folder: &Path, log: &Log) -> Result<Self> {
+    pub fn claim(mesh: &mut Mesh, folder: &Path, log: &Log) -> Result<Self> {
         let mut place = Self::new(folder);
-        mesh.lead(|| {
+        mesh.broadcast(|| {
             Lock::take(folder).map(|lock| place.lock.insert(lock).warning.iter().for_each(|warning| log.warn(warning)))
         })?;
         snapshot::try_shelf(mesh, &place.models).map(|()| place)
@@ -122,17 +122,17 @@ impl Place {
     }
 
     /// Commits a snapshot. The one before and its journal go only then.
-    pub fn write(&self, mesh: &mut Mesh<'_>, engine: &mut Engine, about: About) -> Result<()> {
+    pub fn write(&self, mesh: &mut Mesh, engine: &mut Engine, about: About) -> Result<()> {
         let about = About {
             sizes: engine.data.shard.sizes,
             labels: engine.data.labels.names.clone(),
             round: engine.round,
             ..about
         };
-        let (number, mut data) = (mesh.lead(|| Ok(self.next_number()))?, Data::of(&engine.data));
-        let columns: Vec<Column<'_>> = data.columns().into_iter().flatten().chain(engine.columns()).collect();
+        let (number, mut data) = (mesh.broadcast(|| Ok(self.next_number()))?, Data::of(&engine.data));
+        let columns: Vec<Column<'_>> = data.columns().chain(engine.columns()).collect();
         snapshot::write(mesh, &self.models, number, &about, &snapshot::to_write(mesh, &columns), &|_| false)??;
-        mesh.lead(|| {
+        mesh.broadcast(|| {
             self.journal.clear();
             self.journal.discard_drafts();
             Ok(())
@@ -140,9 +140,9 @@ impl Place {
     }
 
     /// Commits a batch to the journal, and returns how many it has.
-    pub fn record(&self, mesh: &mut Mesh<'_>, claim: &str, changes: &Changes) -> Result<usize> {
-        let about = Entry { claim: claim.into(), changes: mesh.gather(changes)? };
-        mesh.lead(|| {
+    pub fn record(&self, mesh: &mut Mesh, claim: &str, changes: &Changes) -> Result<usize> {
+        let about = Entry { claim: claim.into(), changes: mesh.gather(changes.clone())? };
+        mesh.broadcast(|| {
             self.journal.commit(
                 self.journal.begin()?,
                 self.next_number(),
@@ -154,8 +154,8 @@ impl Place {
     }
 
     /// The newest snapshot's number and manifest, if there is one.
-    pub fn newest(&self, mesh: &mut Mesh<'_>) -> Result<Option<(u64, Manifest<About>)>> {
-        mesh.lead(|| {
+    pub fn newest(&self, mesh: &mut Mesh) -> Result<Option<(u64, Manifest<About>)>> {
+        mesh.broadcast(|| {
             self.models
                 .numbers()
                 .first()
@@ -164,11 +164,11 @@ impl Place {
         })
     }
 
-    /// The snapshot, and the batches that follow it; worker 0 has all their rows.
-    pub fn read(&self, mesh: &mut Mesh<'_>) -> Result<(Engine, About, Vec<Entry>)> {
+    /// The snapshot, and the numbers of the journal's entries that follow it.
+    pub fn read(&self, mesh: &mut Mesh) -> Result<(Engine, About, Vec<u64>)> {
         let missing = || Error::file(&self.folder, "there is no model here; make one with `infer --save`");
         let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
-        let read = |mesh: &mut Mesh<'_>, columns: Vec<Column<'_>>| {
+        let read = |mesh: &mut Mesh, columns: Vec<Column<'_>>| {
             snapshot::read(mesh, &self.models, number, &sections, columns)?
                 .map_or(Ok(()), |damage| Err(self.fault(Fault::Damaged(damage))))
         };
@@ -176,15 +176,29 @@ impl Place {
         let mut engine = Engine::new(mesh, loaded, &about.settings()?)?;
         read(mesh, engine.columns())?;
         engine.resume(mesh, about.round)?;
-        let mut entries: Vec<Entry> = mesh.lead(|| {
-            let later = self.journal.numbers().into_iter().rev().filter(|&entry| entry > number);
-            let gap = |entry: u64| Fault::Damaged(format!("{} is missing", shown(&self.journal.path(entry))));
-            let entry = |(found, due): (u64, u64)| {
-                if found == due { self.journal.manifest(due).map(|manifest| manifest.about) } else { Err(gap(due)) }
-            };
-            later.zip(number + 1..).map(entry).collect::<std::result::Result<_, _>>().map_err(|fault| self.fault(fault))
+        let entries = mesh.broadcast(|| {
+            let later: Vec<u64> = self.journal.numbers().into_iter().rev().filter(|&entry| entry > number).collect();
+            match later.iter().zip(number + 1..).find(|(found, due)| *found != due) {
+                Some((_, due)) => {
+                    Err(self.fault(Fault::Damaged(format!("{} is missing", shown(&self.journal.path(due))))))
+                }
+                None => Ok(later),
+            }
         })?;
-        entries.iter_mut().filter(|_| mesh.index() > 0).for_each(|entry| entry.changes.clear());
         Ok((engine, about, entries))
+    }
+
+    /// The claim of one of those entries, and on worker 0 its rows.
+    pub fn entry(&self, mesh: &mut Mesh, number: u64) -> Result<(String, Changes)> {
+        let mut all = Changes::default();
+        let claim = mesh.broadcast(|| {
+            let Entry { claim, changes } = self.journal.manifest(number).map_err(|fault| self.fault(fault))?.about;
+            for part in changes {
+                all.reports.extend(part.reports);
+                all.links.extend(part.links);
+            }
+            Ok(claim)
+        })?;
+        Ok((claim, all))
     }
 }

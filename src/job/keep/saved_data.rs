@@ -1,20 +1,57 @@
 //! The columns in which a saved model keeps its data.
 
-use crate::dataflow::{Lexicon, Loaded, Mesh, Parts, Spread, Vocabulary};
+use crate::dataflow::load::{Groups, Lexicon, PartitionedIds, Parts, Vocabulary, balance_agents, balance_events};
+use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
-use crate::input::{Counts, Labels};
+use crate::input::Labels;
 use crate::model::{Column, Per};
 use crate::shard::build::Rows;
 use crate::shard::{Id, Ids, Partition, Sizes};
 
+/// Fills some columns from a snapshot. Each worker gets the stretch that follows that of the worker before it.
+type Read<'r> = dyn Fn(&mut Mesh, Vec<Column<'_>>) -> Result<()> + 'r;
+
+/// The names of the two columns of some texts, and of a column of labels for a matrix and for candidates.
+type Names = [&'static str; 2];
+const AGENT_IDS: Names = ["agent_id_length", "agent_id"];
+const EVENT_IDS: Names = ["event_id_length", "event_id"];
+const GROUPS: Names = ["group_length", "group"];
+const LABEL_IDS: Names = ["label_id_length", "label_id"];
+const LABEL_NAMES: Names = ["label_name_length", "label_name"];
+const GOLD: Names = ["gold", "gold_value"];
+const REPORT_LABELS: Names = ["report_label", "report_value"];
+const DEGREE: &str = "degree";
+const REPORT_COUNT: &str = "report_count";
+const NEIGHBOUR: &str = "neighbour";
+const REPORT_EVENT: &str = "report_event";
+
+fn read_numbers(mesh: &mut Mesh, read: &Read<'_>, name: &'static str, count: usize) -> Result<Vec<u32>> {
+    let mut values = vec![0; count];
+    read(mesh, vec![Column::new(name, Per::Agent, &mut values)])?;
+    Ok(values)
+}
+
+/// Rows whose lengths are in one column, and whose values in another.
+fn read_rows(mesh: &mut Mesh, read: &Read<'_>, [lengths, values]: Names, count: usize) -> Result<Rows<u32>> {
+    let mut starts = vec![0u32];
+    for length in read_numbers(mesh, read, lengths, count)? {
+        let too_many = || Error::data("one worker would hold over 4 billion reports or link ends; use more workers");
+        starts.push(starts[starts.len() - 1].checked_add(length).ok_or_else(too_many)?);
+    }
+    Ok(Rows { values: read_numbers(mesh, read, values, starts[count] as usize)?, starts })
+}
+
 /// Texts, as their lengths and their bytes.
 #[derive(Default)]
-struct Texts(Vec<u32>, Vec<u8>);
+struct Texts {
+    lengths: Vec<u32>,
+    bytes: Vec<u8>,
+}
 
 impl Texts {
     fn push(&mut self, text: &[u8]) {
-        self.0.push(text.len() as u32);
-        self.1.extend_from_slice(text);
+        self.lengths.push(text.len() as u32);
+        self.bytes.extend_from_slice(text);
     }
 
     fn of(ids: &Ids) -> Self {
@@ -24,9 +61,21 @@ impl Texts {
     }
 
     fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        let mut rest = &self.1[..];
-        self.0.iter().map(move |&length| rest.split_off(..length as usize).unwrap_or_default())
+        let mut rest = &self.bytes[..];
+        self.lengths.iter().map(move |&length| rest.split_off(..length as usize).unwrap_or_default())
     }
+
+    fn read(mesh: &mut Mesh, read: &Read<'_>, [lengths, name]: Names, count: usize) -> Result<Self> {
+        let lengths = read_numbers(mesh, read, lengths, count)?;
+        let mut bytes = vec![0u8; lengths.iter().map(|&length| length as usize).sum()];
+        read(mesh, vec![Column::new(name, Per::Agent, &mut bytes)])?;
+        Ok(Self { lengths, bytes })
+    }
+}
+
+fn read_ids(mesh: &mut Mesh, read: &Read<'_>, names: Names, partition: Partition) -> Result<PartitionedIds> {
+    let texts = Texts::read(mesh, read, names, partition.range(mesh.index()).len())?;
+    Ok(PartitionedIds { ids: texts.iter().map(Id::parse).collect(), partition })
 }
 
 /// Labels' indices: in 16 bits for a matrix, and in 32 for candidates. The largest number stands for none.
@@ -40,35 +89,28 @@ impl Indices {
         if is_wide { Self::Wide(values.collect()) } else { Self::Narrow(values.map(|value| value as u16).collect()) }
     }
 
-    fn column(&mut self, [narrow, wide]: [&'static str; 2], per: Per) -> Column<'_> {
+    fn column(&mut self, [narrow, wide]: Names, per: Per) -> Column<'_> {
         match self {
             Self::Narrow(values) => Column::new(narrow, per, values),
             Self::Wide(values) => Column::new(wide, per, values),
         }
     }
 
-    fn widened(self) -> Vec<u32> {
-        match self {
-            Self::Narrow(values) => {
-                values.into_iter().map(|value| if value == u16::MAX { u32::MAX } else { value.into() }).collect()
-            }
+    fn read(mesh: &mut Mesh, read: &Read<'_>, names: Names, is_wide: bool, count: usize) -> Result<Vec<u32>> {
+        let mut indices = Self::new(is_wide, std::iter::repeat_n(0, count));
+        read(mesh, vec![indices.column(names, Per::Report)])?;
+        let widened = |value: u16| if value == u16::MAX { u32::MAX } else { value.into() };
+        Ok(match indices {
+            Self::Narrow(values) => values.into_iter().map(widened).collect(),
             Self::Wide(values) => values,
-        }
+        })
     }
 }
 
-const TEXTS: [[&str; 2]; 5] = [
-    ["agent_id_length", "agent_id"],
-    ["event_id_length", "event_id"],
-    ["group_length", "group"],
-    ["label_id_length", "label_id"],
-    ["label_name_length", "label_name"],
-];
-
 /// For own agents, events and labels, in global indices.
 pub struct Data {
-    /// As in [`TEXTS`]. An agent's groups are a JSON array, or nothing. Only candidates have the last two.
-    texts: Vec<Texts>,
+    /// An agent's groups are a JSON array, or nothing. Only candidates have texts for their labels.
+    texts: Vec<(Names, Texts)>,
     degrees: Vec<u32>,
     report_counts: Vec<u32>,
     gold: Indices,
@@ -77,21 +119,20 @@ pub struct Data {
     labels: Indices,
 }
 
-/// Fills some columns from a snapshot.
-type Read<'r> = dyn Fn(&mut Mesh<'_>, Vec<Column<'_>>) -> Result<()> + 'r;
-
 impl Data {
-    pub fn of(data: &Loaded) -> Self {
+    pub fn of(data: &WorkerData) -> Self {
         let (shard, is_wide, mut groups) = (&data.shard, data.candidates.is_some(), Texts::default());
-        for rows in data.groups.chunk_by(|a, b| a.0 == b.0) {
-            groups.0.resize(rows[0].0 as usize, 0);
+        for rows in data.groups.own.chunk_by(|a, b| a.0 == b.0) {
+            groups.lengths.resize(rows[0].0 as usize, 0);
             groups.push(serde_json::Value::from_iter(rows.iter().map(|row| row.1.as_str())).to_string().as_bytes());
         }
-        groups.0.resize(shard.own_agents(), 0);
-        let mut texts = vec![Texts::of(&data.agents.ids), Texts::of(&data.events.ids), groups];
-        if let Some(Lexicon { spread, names }) = data.candidates.as_ref().map(|candidates| &candidates.lexicon) {
-            texts.extend([Texts::of(&spread.ids), Texts::default()]);
-            names.iter().for_each(|name| texts[4].push(name.as_bytes()));
+        groups.lengths.resize(shard.own_agents(), 0);
+        let mut texts =
+            vec![(AGENT_IDS, Texts::of(&data.agents.ids)), (EVENT_IDS, Texts::of(&data.events.ids)), (GROUPS, groups)];
+        if let Some(Lexicon { folded, names }) = data.candidates.as_ref().map(|candidates| &candidates.lexicon) {
+            let mut spellings = Texts::default();
+            names.iter().for_each(|name| spellings.push(name.as_bytes()));
+            texts.extend([(LABEL_IDS, Texts::of(&folded.ids)), (LABEL_NAMES, spellings)]);
         }
         let gold = |event: usize| shard.gold_of(event).map_or(u32::MAX, |place| shard.label_at(event, place.into()));
         Self {
@@ -100,86 +141,60 @@ impl Data {
             report_counts: (0..shard.own_agents()).map(|agent| shard.reports.of(agent).len() as u32).collect(),
             gold: Indices::new(is_wide, (0..shard.events.own.len()).map(gold)),
             neighbours: shard.links.indices().iter().map(|&other| shard.agents.global[other as usize]).collect(),
-            events: shard.reports.events.iter().map(|&event| shard.events.global[event as usize]).collect(),
+            events: (0..shard.reports.len()).map(|report| shard.event_of(report)).collect(),
             labels: Indices::new(is_wide, (0..shard.reports.len()).map(|report| shard.label_of(report))),
         }
     }
 
-    /// Those with one value for each agent, event or label, and those whose lengths follow from them.
-    pub fn columns(&mut self) -> [Vec<Column<'_>>; 2] {
-        let mut fixed = vec![
-            Column::new("degree", Per::Agent, &mut self.degrees),
-            Column::new("report_count", Per::Agent, &mut self.report_counts),
-            self.gold.column(["gold", "gold_value"], Per::Event),
+    pub fn columns(&mut self) -> impl Iterator<Item = Column<'_>> {
+        let numbers = [
+            Column::new(DEGREE, Per::Agent, &mut self.degrees),
+            Column::new(REPORT_COUNT, Per::Agent, &mut self.report_counts),
+            self.gold.column(GOLD, Per::Event),
+            Column::new(NEIGHBOUR, Per::Agent, &mut self.neighbours),
+            Column::new(REPORT_EVENT, Per::Report, &mut self.events),
+            self.labels.column(REPORT_LABELS, Per::Report),
         ];
-        let mut following = vec![
-            Column::new("neighbour", Per::Agent, &mut self.neighbours),
-            Column::new("report_event", Per::Report, &mut self.events),
-            self.labels.column(["report_label", "report_value"], Per::Report),
-        ];
-        for (Texts(lengths, bytes), names) in self.texts.iter_mut().zip(TEXTS) {
-            fixed.push(Column::new(names[0], Per::Agent, lengths));
-            following.push(Column::new(names[1], Per::Agent, bytes));
-        }
-        [fixed, following]
+        numbers.into_iter().chain(self.texts.iter_mut().flat_map(|(names, Texts { lengths, bytes })| {
+            [Column::new(names[0], Per::Agent, lengths), Column::new(names[1], Per::Agent, bytes)]
+        }))
     }
 
-    /// `listed` has the labels of a matrix.
-    pub fn read(mesh: &mut Mesh<'_>, sizes: Sizes, listed: Option<&Vec<String>>, read: &Read<'_>) -> Result<Loaded> {
-        let partitions =
-            [sizes.agents, sizes.events, sizes.labels as u64].map(|count| Partition::even(count, mesh.workers()));
-        let [agents, events, labels] = partitions.each_ref().map(|partition| partition.range(mesh.index()).len());
-        let (is_wide, zeros) = (listed.is_none(), |count: usize| vec![0; count]);
-        let counts = [agents, events, agents, labels, labels].into_iter().take(if is_wide { 5 } else { 3 });
-        let mut data = Self {
-            texts: counts.map(|count| Texts(zeros(count), Vec::new())).collect(),
-            degrees: zeros(agents),
-            report_counts: zeros(agents),
-            gold: Indices::new(is_wide, zeros(events).into_iter()),
-            neighbours: Vec::new(),
-            events: Vec::new(),
-            labels: Indices::Wide(Vec::new()),
-        };
-        let [fixed, _] = data.columns();
-        read(mesh, fixed)?;
-        let total = |counts: &[u32]| counts.iter().map(|&count| count as usize).sum();
-        data.texts.iter_mut().for_each(|texts| texts.1 = vec![0; total(&texts.0)]);
-        (data.neighbours, data.events) = (zeros(total(&data.degrees)), zeros(total(&data.report_counts)));
-        data.labels = Indices::new(is_wide, data.events.iter().copied());
-        let [_, following] = data.columns();
-        read(mesh, following)?;
+    /// Reads the data, cut so that all workers have about the same to do. `listed` has the labels of a matrix.
+    pub fn read(mesh: &mut Mesh, sizes: Sizes, listed: Option<&Vec<String>>, read: &Read<'_>) -> Result<WorkerData> {
+        let (worker, is_wide) = (mesh.index(), listed.is_none());
+        let even = Partition::even(sizes.agents, mesh.workers()).range(worker);
+        let reports = read_numbers(mesh, read, REPORT_COUNT, even.len())?;
+        let link_ends = read_numbers(mesh, read, DEGREE, even.len())?;
+        let partition = balance_agents(mesh, sizes.agents, 1, even.clone().zip(reports), even.zip(link_ends))?;
+        let agents = read_ids(mesh, read, AGENT_IDS, partition)?;
+        let neighbours = read_rows(mesh, read, [DEGREE, NEIGHBOUR], agents.ids.len())?;
+        let reported = read_rows(mesh, read, [REPORT_COUNT, REPORT_EVENT], agents.ids.len())?;
+        let labels = Indices::read(mesh, read, REPORT_LABELS, is_wide, reported.values.len())?;
+        let mut groups = Vec::new();
+        for (text, agent) in Texts::read(mesh, read, GROUPS, agents.ids.len())?.iter().zip(0..) {
+            let names: Vec<String> =
+                if text.is_empty() { Vec::new() } else { serde_json::from_slice(text).map_err(Error::internal)? };
+            groups.extend(names.into_iter().map(|name| (agent, name)));
+        }
 
-        let rows = |counts: &[u32], values: Vec<u32>| {
-            let ends = counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count) + count));
-            Rows { starts: [0].into_iter().chain(ends).collect(), values }
-        };
-        let spread = |texts: &Texts, side: usize| Spread {
-            ids: texts.iter().map(Id::parse).collect(),
-            partition: partitions[side].clone(),
-        };
+        let partition = balance_events(mesh, sizes.events, reported.values.iter().copied())?;
+        let events = read_ids(mesh, read, EVENT_IDS, partition)?;
+        let gold = Indices::read(mesh, read, GOLD, is_wide, events.ids.len())?;
+        let gold = (0..).zip(gold).filter(|&(_, label)| label != u32::MAX).collect();
         let vocabulary = match listed {
             Some(names) => {
                 Vocabulary::Listed(Labels::merge(names.iter().map(|name| (name.clone(), 1))).unwrap_or_default())
             }
             None => {
-                let names = data.texts[4].iter().map(|name| String::from_utf8_lossy(name).into()).collect();
-                Vocabulary::Spread(Lexicon { spread: spread(&data.texts[3], 2), names })
+                let folded = read_ids(mesh, read, LABEL_IDS, Partition::even(sizes.labels as u64, mesh.workers()))?;
+                let names = Texts::read(mesh, read, LABEL_NAMES, folded.ids.len())?;
+                let names = names.iter().map(|name| String::from_utf8_lossy(name).into()).collect();
+                Vocabulary::Partitioned(Lexicon { folded, names })
             }
         };
-        let parts = Parts {
-            sizes,
-            neighbours: rows(&data.degrees, data.neighbours),
-            events: rows(&data.report_counts, data.events),
-            labels: data.labels.widened(),
-            gold: (0..).zip(data.gold.widened()).filter(|gold| gold.1 != u32::MAX).collect(),
-        };
-        let spreads = [0, 1].map(|side| spread(&data.texts[side], side));
-        let mut loaded = Loaded::new(mesh, parts, spreads, vocabulary, Counts::default())?;
-        loaded.shard.block_size = 1;
-        for (agent, text) in (0..).zip(data.texts[2].iter()).filter(|row| !row.1.is_empty()) {
-            let names: Vec<String> = serde_json::from_slice(text).map_err(Error::internal)?;
-            loaded.groups.extend(names.into_iter().map(|name| (agent, name)));
-        }
-        Ok(loaded)
+        let groups = Groups::new(mesh, groups)?;
+        let parts = Parts { agents, events, vocabulary, block_size: 1, neighbours, reported, labels, gold, groups };
+        WorkerData::new(mesh, parts)
     }
 }

@@ -8,9 +8,9 @@ use serde_json::json;
 use super::batch::Batch;
 use super::follow::Follow;
 use super::live::{Done, Live};
-use super::saved::Place;
-use crate::dataflow::Mesh;
-use crate::error::{Error, Result};
+use super::saved::ModelFolder;
+use crate::dataflow::{Account, Mesh};
+use crate::error::Result;
 use crate::input::{Kind, ReadOptions};
 use crate::job::present::{Destination, tables, write_table};
 use crate::job::run::{Fitted, Phases};
@@ -29,7 +29,7 @@ pub struct Update {
 }
 
 impl Update {
-    pub fn run(&self, mesh: &mut Mesh<'_>) -> Result<()> {
+    pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let (log, mut phases) = (self.log.of_worker(mesh.index()), Phases::start());
         let mut folder = self.destination.open(mesh)?;
         if let Some(inbox) = &self.follow {
@@ -43,11 +43,11 @@ impl Update {
             }
             return self.destination.commit(mesh, folder).and(Err(stop));
         }
-        let target = self.save.as_deref().map(|folder| Place::claim(mesh, folder, &self.log)).transpose()?;
+        let target = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &self.log)).transpose()?;
         let mut batch = Batch::default();
         batch.read(mesh, &self.added, &self.options, false)?;
         batch.read(mesh, &self.removed, &self.options, true)?;
-        let mut live = Live::open(mesh, &Place::new(&self.model), &log)?;
+        let mut live = Live::open(mesh, &ModelFolder::new(&self.model), &log)?;
         phases.end("load");
         log.phase("applying the changes");
         let done = live.apply(mesh, &batch.changes, true)??;
@@ -55,24 +55,25 @@ impl Update {
         batch.warnings.extend(done.warnings.iter().cloned());
         batch.warnings.iter().for_each(|warning| log.warn(warning));
 
-        let mut fitted = self.with_truth(mesh, live.upkeep.fitted(live.engine), batch)?;
+        let mut fitted = self.with_truth(mesh, live.updater.fitted(live.engine), batch)?;
         self.publish(mesh, &mut folder, &mut fitted, &done, &log, phases)?;
         // The model comes last. If the job dies before, the same command gives the same results again.
         self.destination.commit(mesh, folder)?;
-        target.map_or(Ok(()), |target| target.write(mesh, &mut fitted.engine, live.upkeep.about))
+        target.map_or(Ok(()), |target| target.write(mesh, &mut fitted.engine, live.updater.about))
     }
 
     /// Adds the notes on the batch's files, and the truth if there is one.
-    fn with_truth(&self, mesh: &mut Mesh<'_>, mut fitted: Fitted, batch: Batch) -> Result<Fitted> {
-        let data = Arc::get_mut(&mut fitted.engine.data).ok_or_else(|| Error::internal("the data is still in use"))?;
-        (data.notes, data.warnings) = (batch.notes, batch.warnings);
-        self.truth.iter().try_for_each(|path| data.read_truth(mesh, path, &self.options))?;
+    fn with_truth(&self, mesh: &mut Mesh, mut fitted: Fitted, batch: Batch) -> Result<Fitted> {
+        fitted.account = Account { notes: Arc::new(batch.notes), warnings: batch.warnings, ..fitted.account };
+        if let Some(path) = &self.truth {
+            fitted.account = fitted.account.with_truth(mesh, &fitted.engine.data, path, &self.options)?;
+        }
         Ok(fitted)
     }
 
     fn publish(
         &self,
-        mesh: &mut Mesh<'_>,
+        mesh: &mut Mesh,
         folder: &mut Option<Folder>,
         fitted: &mut Fitted,
         done: &Done,

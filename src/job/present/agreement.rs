@@ -2,10 +2,10 @@
 
 use serde::Serialize;
 
-use crate::dataflow::{Answers, Loaded, Mesh};
+use crate::dataflow::{Answers, Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::fixed;
-use crate::model::blocs::{Keyed, add};
+use crate::shard::keyed::{Keyed, add};
 
 /// The sums are in units this much finer than other statistics.
 const FINE: f64 = 256.0;
@@ -20,11 +20,10 @@ pub struct Agreement {
 }
 
 impl Agreement {
-    pub(super) fn of(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers) -> Result<Self> {
+    pub(super) fn of(mesh: &mut Mesh, data: &WorkerData, answers: &Answers) -> Result<Self> {
         // The events, their reports, the share of their pairs that differ, and that times the reports.
         let (shard, mut sums) = (&data.shard, [0; 4]);
-        let (mut listed, mut by_label) =
-            (vec![0; if data.candidates.is_some() { 0 } else { shard.sizes.labels }], Keyed::default());
+        let (mut listed, mut by_label) = (vec![0; shard.matrix_labels().unwrap_or(0)], Keyed::default());
         for event in (0..shard.events.own.len()).filter(|&event| shard.event_reports[event] > 1) {
             let (votes, reports) = (answers.votes(event), f64::from(shard.event_reports[event]));
             let differ = (reports * reports - votes.iter().map(|&count| f64::from(count).powi(2)).sum::<f64>())
@@ -36,13 +35,17 @@ impl Agreement {
             for (place, &count) in votes.iter().enumerate() {
                 match listed.get_mut(place) {
                     Some(total) => *total += i64::from(count),
-                    None => add(&mut by_label, shard.label_at(event, place), [count.into()]),
+                    None => add(&mut by_label, shard.label_at(event, place), i64::from(count)),
                 }
             }
         }
-        listed.into_iter().zip(0u32..).for_each(|(total, label)| add(&mut by_label, label, [total]));
-        let squares: u128 = mesh.sum_by_key(&mut by_label)?.values().map(|total| (total[0] as u128).pow(2)).sum();
-        let (squares, sums) = (mesh.all_gather(&squares)?.into_iter().sum::<u128>() as f64, mesh.sum(&sums)?);
+        listed
+            .into_iter()
+            .zip(0u32..)
+            .filter(|(total, _)| *total > 0)
+            .for_each(|(total, label)| add(&mut by_label, label, total));
+        let squares: u128 = mesh.sum_by_key(by_label)?.values().map(|&total| (total as u128).pow(2)).sum();
+        let (squares, sums) = (mesh.all_reduce(squares, |sum, term| sum + term)? as f64, mesh.sum(&sums)?);
         let (events, reports) = (sums[0] as f64, sums[1] as f64);
         let (unlike, rounded) = (reports * reports - squares, |value: f64| (value * 1e6).round() / 1e6);
         Ok(Self {

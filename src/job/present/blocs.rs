@@ -1,14 +1,16 @@
 //! What a fit says of blocs: their names and sizes, and the events that their concert would have turned.
 
+use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::dataflow::blocs::Blocs;
-use crate::dataflow::{Answers, Engine, Loaded, Mesh};
+use crate::dataflow::{Answers, Engine, Json, Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
-use crate::model::blocs::{Keyed, NO_BLOC, add};
+use crate::model::blocs::NO_BLOC;
 use crate::model::profile::right;
+use crate::shard::keyed::{Keyed, Lookup, add};
 
 /// The most blocs in concert, and events of each, that the summary and the page name.
 const NAMED: usize = 20;
@@ -69,8 +71,19 @@ pub struct Roster {
     pub overview: Overview,
     /// By head, for the blocs of own agents and of `swayed`.
     names: HashMap<u32, String>,
-    /// By head: agents, reports, reports in concert, events swayed, and the expected right reports in fixed point.
-    totals: Keyed<5>,
+    /// By head, for the same blocs.
+    totals: Lookup<Totals>,
+}
+
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+struct Totals {
+    agents: i64,
+    reports: i64,
+    in_concert: i64,
+    events_swayed: i64,
+    /// The reports that are expected to be right, in fixed point.
+    right: i64,
 }
 
 fn swayed(blocs: &Blocs, answers: &Answers) -> Vec<Swayed> {
@@ -92,13 +105,13 @@ fn swayed(blocs: &Blocs, answers: &Answers) -> Vec<Swayed> {
 }
 
 /// The names of the blocs with these own heads. Those that were found are numbered from 1 in order.
-fn christen(mesh: &mut Mesh<'_>, data: &Loaded, heads: &[usize]) -> Result<Vec<String>> {
+fn name_blocs(mesh: &mut Mesh, data: &WorkerData, heads: &[usize]) -> Result<Vec<String>> {
     let mut stem = String::from("bloc-");
-    while mesh.count([data.groups.iter().any(|row| row.1.starts_with(&stem)).into()])? != [0] {
+    while mesh.any(data.groups.own.iter().any(|(_, name)| name.starts_with(&stem)))? {
         stem.insert_str(0, "found-");
     }
-    let found = mesh.all_gather(&heads.iter().filter(|&&head| data.group_of(head).is_none()).count())?;
-    let mut number: usize = found[..mesh.index()].iter().sum();
+    let found = heads.iter().filter(|&&head| data.group_of(head).is_none()).count();
+    let mut number = mesh.before(vec![found as u64])?[0];
     let mut next = || {
         number += 1;
         format!("{stem}{number}")
@@ -107,49 +120,53 @@ fn christen(mesh: &mut Mesh<'_>, data: &Loaded, heads: &[usize]) -> Result<Vec<S
 }
 
 impl Roster {
-    pub fn of(mesh: &mut Mesh<'_>, engine: &mut Engine, answers: &Answers) -> Result<Self> {
+    pub fn of(mesh: &mut Mesh, engine: &mut Engine, answers: &Answers) -> Result<Self> {
         let marks = engine.model.revisable().map(|model| model.in_concert().to_vec()).unwrap_or_default();
         let (Some(blocs), data) = (&engine.blocs, &*engine.data) else { return Ok(Self::default()) };
         let (shard, swayed, mut totals) = (&data.shard, swayed(blocs, answers), Keyed::default());
-        let has_concert = mesh.count([blocs.concerted.len() as u64])? != [0];
+        let has_concert = mesh.any(!blocs.concerted.is_empty())?;
         for (agent, &head) in blocs.heads.iter().enumerate().filter(|row| *row.1 != NO_BLOC) {
             let reports = shard.reports.of(agent);
             let in_concert = marks[reports.clone()].iter().map(|&mark| i64::from(mark)).sum();
-            let right = if has_concert { fixed::from_real(right(shard, &engine.board, reports.clone())) } else { 0 };
-            add(&mut totals, head, [1, reports.len() as i64, in_concert, 0, right]);
+            let right = if has_concert { fixed::from_real(right(shard, &engine.tables, reports.clone())) } else { 0 };
+            add(
+                &mut totals,
+                head,
+                Totals { agents: 1, reports: reports.len() as i64, in_concert, events_swayed: 0, right },
+            );
         }
-        swayed.iter().for_each(|swayed| add(&mut totals, swayed.head, [0, 0, 0, 1, 0]));
-        mesh.sum_by_key(&mut totals)?;
+        swayed
+            .iter()
+            .for_each(|swayed| add(&mut totals, swayed.head, Totals { events_swayed: 1, ..Totals::default() }));
+        let wanted: Vec<u32> = totals.keys().map(|&head| head as u32).collect();
+        let totals = mesh.totals_by_key(totals)?;
 
         let heads: Vec<usize> = (0..shard.own_agents())
             .filter(|&agent| shard.agent_index(agent) == u64::from(blocs.heads[agent]))
             .collect();
         let describe = |(&head, bloc): (&usize, String)| {
-            let [agents, reports, in_concert, events_swayed, _] =
-                totals[&shard.agent_index(head)].map(|sum| sum as u64);
+            let totals = totals[shard.agent_index(head)];
             Bloc {
                 bloc,
-                agents,
-                reports,
-                concert: (1e6 * in_concert as f64 / reports.max(1) as f64).ceil() / 1e6,
-                events_swayed,
+                agents: totals.agents as u64,
+                reports: totals.reports as u64,
+                concert: (1e6 * totals.in_concert as f64 / totals.reports.max(1) as f64).ceil() / 1e6,
+                events_swayed: totals.events_swayed as u64,
             }
         };
-        let own: Vec<Bloc> = heads.iter().zip(christen(mesh, data, &heads)?).map(describe).collect();
-        let mut wanted = vec![Vec::new(); mesh.workers()];
-        totals.keys().for_each(|&head| wanted[data.agents.partition.owner(head as u32)].push(head as u32));
-        let asked = mesh.all_to_all(|to| &wanted[to])?;
-        let name = |head: &u32| &own[heads.partition_point(|&own| own < (head - shard.agents.first) as usize)].bloc;
-        let names: Vec<Vec<String>> = mesh.scatter(|to| asked[to].iter().map(name).collect::<Vec<_>>())?;
-        let names = wanted.into_iter().flatten().zip(names.into_iter().flatten()).collect();
+        let own: Vec<Bloc> = heads.iter().zip(name_blocs(mesh, data, &heads)?).map(describe).collect();
+        let inquiry = mesh.ask(wanted.iter().map(|&head| (data.agents.partition.owner(head), head)))?;
+        let place = |head: u32| heads.partition_point(|&own| own < (head - shard.agents.first) as usize);
+        let names = inquiry.answer(mesh, |head| Json(own[place(head)].bloc.clone()))?;
+        let names = wanted.into_iter().zip(names.into_iter().map(|Json(name)| name)).collect();
 
         let mut roster = Self { own, swayed, overview: Overview::default(), names, totals };
         roster.overview = roster.survey(mesh, data, marks.iter().filter(|&&mark| mark != 0).count() as u64)?;
         Ok(roster)
     }
 
-    fn survey(&self, mesh: &mut Mesh<'_>, data: &Loaded, reports: u64) -> Result<Overview> {
-        let mut flagged: Vec<Bloc> = self.own.iter().filter(|bloc| bloc.concert > 0.0).cloned().collect();
+    fn survey(&self, mesh: &mut Mesh, data: &WorkerData, reports: u64) -> Result<Overview> {
+        let flagged: Vec<Bloc> = self.own.iter().filter(|bloc| bloc.concert > 0.0).cloned().collect();
         let [found, in_concert, agents_in_concert, reports_in_concert, events_swayed] = mesh.count([
             self.own.len() as u64,
             flagged.len() as u64,
@@ -157,23 +174,24 @@ impl Roster {
             reports,
             self.swayed.chunk_by(|a, b| a.event == b.event).count() as u64,
         ])?;
-        let foremost = |blocs: &mut Vec<Bloc>| {
+        let foremost = |mut blocs: Vec<Bloc>| {
             blocs.sort_by_key(|bloc| std::cmp::Reverse((bloc.events_swayed, bloc.reports)));
             blocs.truncate(NAMED);
+            blocs
         };
-        foremost(&mut flagged);
-        flagged = mesh.all_gather(&flagged)?.concat();
-        foremost(&mut flagged);
+        let flagged = mesh.all_reduce(foremost(flagged), |first, more| foremost([first, more].concat()))?;
         let events_of = |bloc: &Bloc| {
             let swayed = self.swayed.iter().filter(|swayed| self.name(swayed.head) == bloc.bloc).take(NAMED);
             swayed.map(|swayed| data.events.ids.get(swayed.event).to_string()).collect::<Vec<_>>()
         };
-        let events = mesh.all_gather(&flagged.iter().map(events_of).collect::<Vec<_>>())?;
-        let with_events = |(place, bloc): (usize, Bloc)| Flagged {
-            bloc,
-            events: events.iter().flat_map(|events| &events[place]).take(NAMED).cloned().collect(),
-        };
-        let flagged = flagged.into_iter().enumerate().map(with_events).collect();
+        let events = mesh.all_reduce(flagged.iter().map(events_of).collect(), |first: Vec<Vec<String>>, more| {
+            first
+                .into_iter()
+                .zip(more)
+                .map(|(first, more)| first.into_iter().chain(more).take(NAMED).collect())
+                .collect()
+        })?;
+        let flagged = flagged.into_iter().zip(events).map(|(bloc, events)| Flagged { bloc, events }).collect();
         Ok(Overview { found, in_concert, agents_in_concert, reports_in_concert, events_swayed, flagged })
     }
 
@@ -191,10 +209,10 @@ impl Roster {
     /// Its community says nothing of it, since reports in concert do not place it.
     pub fn reliability(&self, engine: &Engine, agent: usize) -> Option<f32> {
         let head = engine.blocs.as_ref().filter(|_| self.overview.in_concert > 0)?.heads[agent];
-        let &[_, reports, _, _, of_bloc] = self.totals.get(&head.into()).filter(|totals| totals[2] > 0)?;
+        let &Totals { reports, right: of_bloc, .. } = self.totals.get(head).filter(|totals| totals.in_concert > 0)?;
         let (of_bloc, own) = (fixed::to_real(of_bloc) / reports as f64, engine.data.shard.reports.of(agent));
         Some(
-            ((RECORD_WEIGHT * of_bloc + right(&engine.data.shard, &engine.board, own.clone()))
+            ((RECORD_WEIGHT * of_bloc + right(&engine.data.shard, &engine.tables, own.clone()))
                 / (RECORD_WEIGHT + own.len() as f64)) as f32,
         )
     }

@@ -70,11 +70,10 @@ pub struct Description {
 }
 
 impl Description {
-    pub fn of(mesh: &mut Mesh<'_>, engine: &mut Engine) -> Result<Self> {
+    pub fn of(mesh: &mut Mesh, Fitted { engine, account, .. }: &mut Fitted) -> Result<Self> {
         let answers = engine.conclude(mesh)?;
         let roster = Roster::of(mesh, engine, &answers)?;
-        let (shard, labels) =
-            (&engine.data.shard, if engine.data.candidates.is_some() { 0 } else { engine.data.shard.sizes.labels });
+        let (shard, labels) = (&engine.data.shard, engine.data.shard.matrix_labels().unwrap_or(0));
         let (mut mass, mut ties, mut overruled) = (vec![0; labels], 0, 0);
         for event in 0..shard.events.own.len() {
             let (nu, votes) = (answers.of(event), answers.votes(event));
@@ -90,17 +89,17 @@ impl Description {
             Some(communities) => (communities.habits, communities.density),
             None if labels == 0 || engine.model.has_one_skill() => {
                 let right = (0..shard.own_agents())
-                    .map(|agent| fixed::from_real(profile::right(shard, &engine.board, shard.reports.of(agent))));
+                    .map(|agent| fixed::from_real(profile::right(shard, &engine.tables, shard.reports.of(agent))));
                 let accuracy = fixed::to_real(mesh.sum(&[right.sum()])?[0]) / shard.sizes.reports as f64;
                 (Habits::Accuracies(vec![(accuracy as f32, 1e-4)]), Vec::new())
             }
             None => (
-                Habits::Confusions(profile::pooled(&mesh.sum(&profile::pooled_counts(shard, &engine.board))?, labels)),
+                Habits::Confusions(profile::pooled(&mesh.sum(&profile::pooled_counts(shard, &engine.tables))?, labels)),
                 Vec::new(),
             ),
         };
 
-        let mut profiler = Profiler::new(&*engine.model, shard, &engine.board, &habits, &shares);
+        let mut profiler = Profiler::new(&*engine.model, shard, &engine.tables, &habits, &shares);
         let mut counts = vec![0; BINS + profiler.weights.len()];
         let of_agent = |agent: usize| {
             let (reliability, community) = (profiler.reliability(agent), argmax(&profiler.weights));
@@ -127,15 +126,15 @@ impl Description {
             Community { index, size, link_density, confusion, accuracy }
         };
         let communities = histogram.drain(BINS..).enumerate().filter(|&(_, size)| size > 0).map(describe).collect();
-        let score = Score::of(mesh, &engine.data, &answers)?;
-        let (overview, [grouped]) =
-            (engine.blocs.as_ref().map(|_| &roster.overview), mesh.count([engine.data.groups.len() as u64])?);
-        let graph_effect =
-            answers.owed_to_links.map(|owed| findings::graph(owed, shard.sizes.events, overview, grouped > 0));
-        let dispute = answers.contest.as_ref().and_then(|contest| findings::dispute(contest, shard.sizes.events));
+        let score = Score::of(mesh, &engine.data, &account.truth, &answers)?;
+        let overview = engine.blocs.as_ref().map(|_| &roster.overview);
+        let graph_effect = answers
+            .owed_to_links
+            .map(|owed| findings::graph(owed, shard.sizes.events, overview, engine.data.groups.are_known));
+        let dispute = answers.selection.as_ref().and_then(|selection| findings::dispute(selection, shard.sizes.events));
         let warnings = findings::concert(&roster.overview).into_iter().chain(dispute).collect();
         let (agreement, choice) =
-            (Agreement::of(mesh, &engine.data, &answers)?, answers.contest.as_ref().and_then(findings::choice));
+            (Agreement::of(mesh, &engine.data, &answers)?, answers.selection.as_ref().and_then(findings::choice));
         Ok(Self {
             answers,
             reliability,
@@ -157,10 +156,10 @@ impl Description {
 
     /// With those of reading and of the rounds.
     pub fn all_warnings(&self, fitted: &Fitted) -> Vec<String> {
-        fitted.engine.data.warnings.iter().chain(&fitted.warnings).chain(&self.warnings).cloned().collect()
+        fitted.account.warnings.iter().chain(&fitted.warnings).chain(&self.warnings).cloned().collect()
     }
 
     pub fn profiler<'a>(&'a self, engine: &'a Engine) -> Profiler<'a> {
-        Profiler::new(&*engine.model, &engine.data.shard, &engine.board, &self.habits, &self.shares)
+        Profiler::new(&*engine.model, &engine.data.shard, &engine.tables, &self.habits, &self.shares)
     }
 }

@@ -50,7 +50,7 @@ pub struct Witness {
 }
 
 /// An event that is asked about, as its owner knows it.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct Case {
     index: u32,
     places: (usize, Option<usize>),
@@ -62,15 +62,16 @@ fn rounded(value: f32) -> f64 {
     (f64::from(value) * 1e6).round() / 1e6
 }
 
-/// The same on every worker, in the order of `events`.
+/// In the order of `events`. Only worker 0 has their reports.
 pub fn explain(
-    mesh: &mut Mesh<'_>,
+    mesh: &mut Mesh,
     engine: &mut Engine,
     described: &Description,
     events: &[String],
 ) -> Result<Vec<Explanation>> {
     let (data, answers) = (std::sync::Arc::clone(&engine.data), &described.answers);
-    let contest = answers.contest.as_ref().ok_or_else(|| Error::settings("only a fit of c-visit can be explained"))?;
+    let selection =
+        answers.selection.as_ref().ok_or_else(|| Error::settings("only a fit of c-visit can be explained"))?;
     let case = |id: &String| {
         let event = data.events.ids.find(Id::parse(id.as_bytes()))?;
         let (places, name) = ((argmax(answers.of(event)), answers.rival(event)), |place: usize| {
@@ -81,7 +82,7 @@ pub fn explain(
             label: name(places.0),
             confidence: rounded(answers.verdict(event).1),
             rival: places.1.map(name),
-            decided_by: data.shard.gold_of(event).map_or(contest.chosen.name(), |_| "gold").into(),
+            decided_by: data.shard.gold_of(event).map_or(selection.chosen.name(), |_| "gold").into(),
             reports: Vec::new(),
         };
         Some(Case {
@@ -91,8 +92,7 @@ pub fn explain(
             explanation,
         })
     };
-    let mut cases: Vec<Case> =
-        mesh.all_gather(&events.iter().filter_map(case).collect::<Vec<_>>())?.into_iter().flatten().collect();
+    let mut cases: Vec<Case> = mesh.all_gather(events.iter().filter_map(case))?;
     cases.sort_by_key(|case| case.index);
     cases.dedup_by_key(|case| case.index);
 
@@ -104,9 +104,9 @@ pub fn explain(
         agent = shard.reports.agent_of(report, agent);
         let bloc = Some(described.roster.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from);
         let (Some(model), (towards, against)) = (engine.model.revisable(), cases[place].places) else { continue };
-        let weight = match contest.chosen {
+        let weight = match selection.chosen {
             Variant::CVisit => model.pull(shard, report, towards, against),
-            _ => variants::pull(shard, report, towards, against) * contest.weights[report],
+            _ => variants::pull(shard, report, towards, against) * selection.weights[report],
         };
         let witness = Witness {
             agent: data.agents.ids.get(agent).to_string(),
@@ -119,7 +119,7 @@ pub fn explain(
         };
         witnesses.push((place, witness));
     }
-    mesh.all_gather(&witnesses)?
+    mesh.gather(witnesses)?
         .into_iter()
         .flatten()
         .for_each(|(place, witness)| cases[place].explanation.reports.push(witness));

@@ -1,8 +1,8 @@
 //! What a user must hear of a fit, in plain words: for the log, the summary and the page alike.
 
 use super::blocs::Overview;
-use crate::dataflow::Contest;
 use crate::error::listed;
+use crate::model::selection::Selection;
 use crate::model::variants::Variant;
 
 /// A change to fewer than this share of the labels is called little.
@@ -62,24 +62,24 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
 }
 
 /// The warning that, without gold, it cannot be told which variant to believe.
-pub fn dispute(contest: &Contest, events: u64) -> Option<String> {
-    (contest.gold_events == 0 && contest.disputed >= MANY.1 && contest.disputed as f64 >= MANY.0 * events as f64).then(|| {
+pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
+    (selection.gold_events == 0 && selection.disputed >= MANY.1 && selection.disputed as f64 >= MANY.0 * events as f64).then(|| {
         format!(
             "voting, or one skill for each agent, would give {} of the {events} events another label, and the reports alone \
              cannot tell which is right. Answer the first 30 rows of review.csv, which --out writes, and pass it to --gold",
-            contest.disputed
+            selection.disputed
         )
     })
 }
 
 /// Which variant the gold has chosen.
-pub fn choice(contest: &Contest) -> Option<String> {
-    let scores = Variant::ALL.map(|variant| format!("{} gets {}", variant.name(), contest.right[variant as usize]));
-    let events = counted(contest.gold_events, "gold event");
-    (contest.gold_events > 0).then(|| {
+pub fn choice(selection: &Selection) -> Option<String> {
+    let scores = Variant::ALL.map(|variant| format!("{} gets {}", variant.name(), selection.right[variant as usize]));
+    let events = counted(selection.gold_events, "gold event");
+    (selection.gold_events > 0).then(|| {
         format!(
             "the labels are those of {}: of {events}, each left out in turn, {} right",
-            contest.chosen.name(),
+            selection.chosen.name(),
             scores.join(", ")
         )
     })

@@ -1,6 +1,5 @@
 //! Delivers results. All workers encode their rows, and worker 0 writes them a chunk at a time, in order.
 
-use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -8,14 +7,12 @@ use serde_json::json;
 
 use super::tables::{self, Rows};
 use super::{Description, report, review, summary};
-use crate::dataflow::{Loaded, Mesh};
+use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::job::run::{Fitted, Phases};
 use crate::output::{Encoder, Folder, Log, Style, TableWriter};
 
-const CHUNK_BYTES: usize = 1 << 20;
-/// Scales how many chunks a worker encodes before its turn has come: fewer as each worker's share of memory shrinks.
-const CHUNKS_AHEAD: usize = 64;
+const CHUNK_BYTES: usize = 1 << 17;
 
 #[derive(Clone, Default)]
 pub struct Destination {
@@ -55,7 +52,7 @@ pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
 }
 
 /// Worker 0 has the folder, or writes to standard output.
-pub fn write_table(mesh: &mut Mesh<'_>, folder: &mut Option<Folder>, mut rows: Rows<'_>) -> Result<()> {
+pub fn write_table(mesh: &mut Mesh, folder: &mut Option<Folder>, mut rows: Rows<'_>) -> Result<()> {
     let name = rows.table.file_name();
     let sink: Option<Box<dyn Write + Send>> = match folder {
         Some(folder) => Some(Box::new(folder.create(&name)?)),
@@ -67,45 +64,27 @@ pub fn write_table(mesh: &mut Mesh<'_>, folder: &mut Option<Folder>, mut rows: R
     };
     let mut writer = sink.map(|sink| TableWriter::new(&rows.table, sink)).transpose().map_err(failed)?;
     let (mut encoder, mut items) = (Encoder::new(&rows.table), 0..rows.items);
-    let mut chunks = std::iter::from_fn(|| {
+    let chunks = std::iter::from_fn(|| {
         while let Some(item) = (encoder.chunk.len() < CHUNK_BYTES).then(|| items.next()).flatten() {
             (rows.encode)(item, &mut encoder);
         }
         let room = if items.is_empty() { 0 } else { CHUNK_BYTES + CHUNK_BYTES / 16 };
         Some(std::mem::replace(&mut encoder.chunk, Vec::with_capacity(room))).filter(|chunk| !chunk.is_empty())
     });
-    let mut ahead = VecDeque::new();
-    match &mut writer {
-        Some(writer) => chunks.try_for_each(|chunk| writer.write(&chunk)).map_err(failed)?,
-        None => ahead.extend(chunks.by_ref().take((2 * CHUNKS_AHEAD / mesh.workers().pow(2)).max(2))),
-    }
-    for turn in 1..mesh.workers() {
-        loop {
-            // The others hear only whether the turn goes on.
-            let chunk = (mesh.index() == turn)
-                .then(|| ahead.pop_front().or_else(|| chunks.next()))
-                .flatten()
-                .unwrap_or_default();
-            let received = mesh.all_to_all(|to| &chunk[..if to == 0 { chunk.len() } else { chunk.len().min(1) }])?;
-            if received[turn].is_empty() {
-                break;
-            }
-            writer.iter_mut().try_for_each(|writer| writer.write(&received[turn])).map_err(failed)?;
-        }
-    }
+    mesh.in_order(chunks, |chunk| writer.iter_mut().try_for_each(|writer| writer.write(chunk)).map_err(failed))?;
     writer.map_or(Ok(()), TableWriter::finish).map_err(failed)
 }
 
 impl Destination {
     /// Only worker 0 gets the folder.
-    pub fn open(&self, mesh: &mut Mesh<'_>) -> Result<Option<Folder>> {
+    pub fn open(&self, mesh: &mut Mesh) -> Result<Option<Folder>> {
         let mut folder = None;
-        mesh.lead(|| self.folder.as_deref().map(Folder::open).transpose().map(|opened| folder = opened))?;
+        mesh.broadcast(|| self.folder.as_deref().map(Folder::open).transpose().map(|opened| folder = opened))?;
         Ok(folder)
     }
 
     /// Refuses, before any work is done, results that the data cannot give.
-    pub fn admit(&self, data: &Loaded) -> Result<()> {
+    pub fn admit(&self, data: &WorkerData) -> Result<()> {
         match self.with_confusion && data.labels.names.is_empty() {
             true => Err(Error::settings(format!(
                 "{} labels are too many for confusion matrices; leave out --confusion",
@@ -118,7 +97,7 @@ impl Destination {
     /// Writes the results as drafts. `more` goes into the summary.
     pub fn publish(
         &self,
-        mesh: &mut Mesh<'_>,
+        mesh: &mut Mesh,
         folder: &mut Option<Folder>,
         fitted: &mut Fitted,
         log: &Log,
@@ -127,7 +106,7 @@ impl Destination {
     ) -> Result<()> {
         self.admit(&fitted.engine.data)?;
         log.phase("writing");
-        let described = Description::of(mesh, &mut fitted.engine)?;
+        let described = Description::of(mesh, fitted)?;
         let (engine, method) = (&fitted.engine, fitted.settings.values().method);
         if fitted.converged && engine.trace.len() > 1 {
             log.note(format_args!("{method} converged in {} rounds", engine.trace.len()));
@@ -178,7 +157,7 @@ impl Destination {
     /// the same file serves again.
     fn write_review(
         &self,
-        mesh: &mut Mesh<'_>,
+        mesh: &mut Mesh,
         folder: &mut Option<Folder>,
         fitted: &Fitted,
         described: &Description,
@@ -186,18 +165,18 @@ impl Destination {
     ) -> Result<()> {
         let (data, path) = (&*fitted.engine.data, self.folder.clone().unwrap_or_default());
         let mut rows = review::choose(mesh, data, &described.answers, self.review, fitted.settings.values().seed)?;
-        let is_gold = mesh.lead(|| Ok(review::is_gold(&path, &self.gold)))?;
+        let is_gold = mesh.broadcast(|| Ok(review::is_gold(&path, &self.gold)))?;
         if is_gold {
-            rows.extend(review::answered(mesh, data, &described.answers)?);
+            rows.extend(review::answered(data, &described.answers));
         }
-        mesh.lead(|| review::keep_answers(&path))?
+        mesh.broadcast(|| review::keep_answers(&path))?
             .into_iter()
             .for_each(|kept| if is_gold { log.note(kept) } else { log.warn(kept) });
         write_table(mesh, folder, tables::review(&rows, self.style))
     }
 
     /// No worker returns before the results stand.
-    pub fn commit(&self, mesh: &mut Mesh<'_>, folder: Option<Folder>) -> Result<()> {
-        mesh.lead(|| folder.map_or(Ok(()), Folder::commit))
+    pub fn commit(&self, mesh: &mut Mesh, folder: Option<Folder>) -> Result<()> {
+        mesh.broadcast(|| folder.map_or(Ok(()), Folder::commit))
     }
 }

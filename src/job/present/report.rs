@@ -6,7 +6,7 @@ use super::Description;
 use super::agreement::Agreement;
 use super::blocs::{Flagged, Overview};
 use super::describe::Community;
-use crate::dataflow::{Loaded, Mesh};
+use crate::dataflow::{Account, Mesh, WorkerData};
 use crate::error::Result;
 use crate::job::run::{CANDIDATES, Fitted};
 use crate::math::argmax;
@@ -28,8 +28,8 @@ struct Listed {
 
 /// The events with the lowest keys, on worker 0.
 fn list(
-    mesh: &mut Mesh<'_>,
-    data: &Loaded,
+    mesh: &mut Mesh,
+    data: &WorkerData,
     described: &Description,
     key: impl Fn(f32, bool) -> Option<f32>,
 ) -> Result<Vec<Vec<String>>> {
@@ -62,27 +62,28 @@ fn list(
     first_of_all(mesh, lowest.iter().map(row).collect())
 }
 
-fn first_of_all(mesh: &mut Mesh<'_>, own: Vec<Listed>) -> Result<Vec<Vec<String>>> {
-    let mut all: Vec<Listed> = mesh.gather(&own)?.into_iter().flatten().collect();
+fn first_of_all(mesh: &mut Mesh, own: Vec<Listed>) -> Result<Vec<Vec<String>>> {
+    let mut all: Vec<Listed> = mesh.gather(own)?.into_iter().flatten().collect();
     all.sort_by(|a, b| a.key.total_cmp(&b.key));
     Ok(all.into_iter().take(EVENTS).map(|listed| listed.cells).collect())
 }
 
-fn what_was_read(page: &mut Page, data: &Loaded, warnings: &[String]) {
+fn what_was_read(page: &mut Page, data: &WorkerData, account: &Account, warnings: &[String]) {
     let sizes = &data.shard.sizes;
     let counts =
-        [sizes.reports, sizes.agents, sizes.events, sizes.labels as u64, sizes.links, data.counts.agents_with_both];
+        [sizes.reports, sizes.agents, sizes.events, sizes.labels as u64, sizes.links, account.counts.agents_with_both];
     page.heading("What was read");
     page.table(
         &["reports", "agents", "events", "labels", "links", "agents with reports and links"],
         [counts.map(|count| count.to_string()).into()],
     );
     let files =
-        data.notes.iter().take(20).map(|note| vec![note.path.clone(), note.format.clone(), note.columns.clone()]);
+        account.notes.iter().take(20).map(|note| vec![note.path.clone(), note.format.clone(), note.columns.clone()]);
     page.markup("<br>").table(&["file", "format", "columns"], files);
-    (data.notes.len() > 20)
-        .then(|| page.paragraph(&format!("{} more files are listed in the summary.", data.notes.len() - 20)));
-    data.warnings
+    (account.notes.len() > 20)
+        .then(|| page.paragraph(&format!("{} more files are listed in the summary.", account.notes.len() - 20)));
+    account
+        .warnings
         .iter()
         .chain(warnings)
         .take(30)
@@ -97,7 +98,7 @@ fn agreement(page: &mut Page, agreement: &Agreement) {
 }
 
 /// On worker 0.
-fn least_reliable(mesh: &mut Mesh<'_>, fitted: &Fitted, described: &Description) -> Result<Vec<Vec<String>>> {
+fn least_reliable(mesh: &mut Mesh, fitted: &Fitted, described: &Description) -> Result<Vec<Vec<String>>> {
     let (data, reliability) = (&*fitted.engine.data, &described.reliability);
     let mut agents: Vec<usize> =
         (0..reliability.len()).filter(|&agent| data.shard.reports.of(agent).len() >= ENOUGH).collect();
@@ -140,7 +141,7 @@ fn convergence(page: &mut Page, fitted: &Fitted) {
     });
 }
 
-fn communities(page: &mut Page, data: &Loaded, described: &Description) {
+fn communities(page: &mut Page, data: &WorkerData, described: &Description) {
     let (names, mut communities) = (&data.labels.names, described.communities.iter().collect::<Vec<_>>());
     communities.sort_by_key(|community| u64::MAX - community.size);
     if communities.iter().any(|community| community.confusion.is_empty()) {
@@ -197,7 +198,7 @@ fn blocs(page: &mut Page, blocs: &Overview) {
 }
 
 /// Adds all that there is to say of a fit. Only worker 0's page is complete.
-pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described: &Description) -> Result<()> {
+pub fn describe(mesh: &mut Mesh, page: &mut Page, fitted: &Fitted, described: &Description) -> Result<()> {
     let data = &*fitted.engine.data;
     let doubtful = list(mesh, data, described, |confidence, _| Some(confidence))?;
     let overruled = list(mesh, data, described, |confidence, is_overruled| is_overruled.then_some(-confidence))?;
@@ -215,7 +216,7 @@ pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described
         .chain(&described.choice)
         .chain(&described.warnings)
         .for_each(|text| _ = page.paragraph(&sentence(text)));
-    what_was_read(page, data, &fitted.warnings);
+    what_was_read(page, data, &fitted.account, &fitted.warnings);
     fitted.engine.blocs.is_some().then(|| blocs(page, &described.roster.overview));
     agreement(page, &described.agreement);
     convergence(page, fitted);
@@ -245,7 +246,7 @@ pub fn describe(mesh: &mut Mesh<'_>, page: &mut Page, fitted: &Fitted, described
 }
 
 /// The whole page of one fit, on worker 0.
-pub fn page(mesh: &mut Mesh<'_>, fitted: &Fitted, described: &Description) -> Result<String> {
+pub fn page(mesh: &mut Mesh, fitted: &Fitted, described: &Description) -> Result<String> {
     let mut page = Page::new(&format!("corroborate: {}", fitted.settings.values().method));
     describe(mesh, &mut page, fitted, described).map(|()| page.finish())
 }

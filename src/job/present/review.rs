@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::{Answers, Loaded, Mesh};
+use crate::dataflow::{Answers, Mesh, WorkerData};
 use crate::error::{Error, Result, shown};
 use crate::math::random::Random;
 
@@ -26,10 +26,23 @@ pub struct Review {
     pub reason: String,
 }
 
-/// The events with the lowest keys, in order, on worker 0.
+impl Review {
+    fn of(data: &WorkerData, answers: &Answers, event: usize, reason: &str) -> Self {
+        let (label, confidence) = answers.verdict(event);
+        Self {
+            event: data.events.ids.get(event).to_string(),
+            label: label.into(),
+            confidence: confidence.into(),
+            rival: answers.rival(event).map(|place| data.label_name(event, place).into()),
+            reason: reason.into(),
+        }
+    }
+}
+
+/// The events without gold that have the lowest keys, in order, on worker 0.
 fn lowest(
-    mesh: &mut Mesh<'_>,
-    data: &Loaded,
+    mesh: &mut Mesh,
+    data: &WorkerData,
     answers: &Answers,
     count: usize,
     reason: &str,
@@ -37,42 +50,35 @@ fn lowest(
 ) -> Result<Vec<Review>> {
     let (mut own, mut bar) = (Vec::new(), u64::MAX);
     for event in 0..data.events.ids.len() {
-        own.extend(
-            key(event)
-                .filter(|&key| key <= bar && data.shard.gold_of(event).is_some() == (reason == ANSWERED))
-                .map(|key| (key, event)),
-        );
+        own.extend(key(event).filter(|&key| key <= bar && data.shard.gold_of(event).is_none()).map(|key| (key, event)));
         if own.len() / 2 > count {
             bar = own.select_nth_unstable(count).1.0;
             own.truncate(count);
         }
     }
     own.sort_unstable();
-    let row = |&(key, event): &(u64, usize)| {
-        let (label, confidence) = answers.verdict(event);
-        let rival = answers.rival(event).map(|place| data.label_name(event, place).into());
-        (
-            key,
-            Review {
-                event: data.events.ids.get(event).to_string(),
-                label: label.into(),
-                confidence: confidence.into(),
-                rival,
-                reason: reason.into(),
-            },
-        )
-    };
-    let mut all = mesh.gather(&own.iter().take(count).map(row).collect::<Vec<_>>())?.concat();
+    own.truncate(count);
+    // Only the keys travel at first, so that few events need be described.
+    let keys = mesh.all_reduce(own.iter().map(|&(key, _)| key).collect(), |all: Vec<u64>, more| {
+        let mut keys = [all, more].concat();
+        keys.sort();
+        keys.truncate(count);
+        keys
+    })?;
+    own.retain(|(key, _)| keys.last().is_some_and(|last| key <= last));
+    let row = |&(key, event): &(u64, usize)| (key, Review::of(data, answers, event, reason));
+    let mut all = mesh.gather(own.iter().map(row).collect::<Vec<_>>())?.concat();
     all.sort_by_key(|row| row.0);
     Ok(all.into_iter().take(count).map(|row| row.1).collect())
 }
 
 /// On worker 0. Two of every three are drawn from the disputed events, which tell the variants apart, and the
 /// third from all events, which keeps the confidences honest. The least sure follow when the disputed run out.
-pub fn choose(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers, count: usize, seed: u64) -> Result<Vec<Review>> {
+pub fn choose(mesh: &mut Mesh, data: &WorkerData, answers: &Answers, count: usize, seed: u64) -> Result<Vec<Review>> {
     let [first, second] = ["disputed", "random"].map(|purpose| Random::new(seed, purpose));
     let draw = |random: Random, event: usize| random.keyed(u64::from(data.shard.events.first) + event as u64).bits();
-    let is_disputed = |event: usize| answers.contest.as_ref().is_some_and(|contest| contest.rival(event).is_some());
+    let is_disputed =
+        |event: usize| answers.selection.as_ref().is_some_and(|selection| selection.rival(event).is_some());
     let disputed =
         lowest(mesh, data, answers, count, "disputed", |event| is_disputed(event).then(|| draw(first, event)))?;
     let doubtful =
@@ -91,9 +97,9 @@ pub fn choose(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers, count: usiz
 
 pub const ANSWERED: &str = "answered";
 
-/// The gold events, on worker 0.
-pub fn answered(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers) -> Result<Vec<Review>> {
-    lowest(mesh, data, answers, usize::MAX, ANSWERED, |_| Some(0))
+/// The own gold events.
+pub fn answered(data: &WorkerData, answers: &Answers) -> impl Iterator<Item = Review> {
+    data.shard.gold.iter().map(|&(event, _)| Review::of(data, answers, event as usize, ANSWERED))
 }
 
 /// Whether the review that a run is about to replace is one of its gold files.

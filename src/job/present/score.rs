@@ -1,11 +1,13 @@
 //! How a fit compares with the truth. Gold events are left out, since the method was told their labels.
 
+use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::{Answers, Loaded, Mesh, label_key};
+use crate::dataflow::load::{Truth, label_key};
+use crate::dataflow::{Answers, Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
-use crate::model::blocs::{Keyed, add};
+use crate::shard::keyed::{Keyed, add};
 
 const BINS: usize = 10;
 /// A probability counts as at least this in the log loss, which is the precision of the outputs.
@@ -32,22 +34,37 @@ pub fn wilson(share: f64, count: f64) -> [f64; 2] {
     [-spread, spread].map(|side| ((share + z2 / (2.0 * count) + side) / (1.0 + z2 / count)).clamp(0.0, 1.0))
 }
 
+/// The events that have a label as their truth, as their verdict, and as both.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Tally {
+    truths: i64,
+    choices: i64,
+    hits: i64,
+}
+
 impl Score {
     /// `None` if no event has a truth to score.
-    pub fn of(mesh: &mut Mesh<'_>, data: &Loaded, answers: &Answers) -> Result<Option<Self>> {
-        // The loss and the gap in each bin; and for each label its hits, truths and choices.
+    pub fn of(mesh: &mut Mesh, data: &WorkerData, truths: &[Truth], answers: &Answers) -> Result<Option<Self>> {
+        // The loss and the gap in each bin.
         let (mut sums, mut by_label, mut keys) = ([0; 1 + BINS], Keyed::default(), foldhash::HashMap::default());
-        for &(event, truth, key) in data.truth.iter().filter(|row| data.shard.gold_of(row.0 as usize).is_none()) {
+        for &Truth { event, place: truth, key } in
+            truths.iter().filter(|truth| data.shard.gold_of(truth.event as usize).is_none())
+        {
             let (nu, (label, confidence)) = (answers.of(event as usize), answers.verdict(event as usize));
             let is_right = truth.map(usize::from) == Some(argmax(nu));
             sums[0] -= fixed::from_real(f64::from(truth.map_or(LEAST, |truth| nu[usize::from(truth)].max(LEAST))).ln());
             sums[1 + ((confidence * BINS as f32) as usize).min(BINS - 1)] +=
                 fixed::from_share(confidence - f32::from(u8::from(is_right)));
-            add(&mut by_label, key, [is_right.into(), 1, 0]);
-            add(&mut by_label, *keys.entry(label).or_insert_with(|| label_key(label)), [0, 0, 1]);
+            add(&mut by_label, key, Tally { hits: is_right.into(), truths: 1, choices: 0 });
+            add(
+                &mut by_label,
+                *keys.entry(label).or_insert_with(|| label_key(label)),
+                Tally { hits: 0, truths: 0, choices: 1 },
+            );
         }
         let mut totals = [0; 4];
-        for [hits, truths, choices] in mesh.sum_by_key(&mut by_label)?.into_values() {
+        for Tally { hits, truths, choices } in mesh.sum_by_key(by_label)?.into_values() {
             fixed::add(
                 &mut totals,
                 &[hits, truths, fixed::from_real(FINE * 2.0 * hits as f64 / (truths + choices) as f64), 1],

@@ -3,35 +3,33 @@
 use serde_json::{Map, Value, json};
 
 use super::Description;
-use crate::dataflow::{Loaded, Mesh};
+use crate::dataflow::Mesh;
 use crate::error::Result;
 use crate::job::run::{Fitted, Phases, memory};
-use crate::settings::Form;
 
 fn object(value: Value) -> Map<String, Value> {
     if let Value::Object(map) = value { map } else { Map::new() }
 }
 
 /// What was read, merged and skipped.
-pub fn counts(data: &Loaded) -> Value {
-    let mut counts = object(json!(data.shard.sizes));
-    counts.extend(object(json!(data.counts)));
-    counts.insert(
-        "merged_label_spellings".into(),
-        data.labels.merged.iter().map(|spellings| spellings.len() - 1).sum::<usize>().into(),
-    );
+fn counts(Fitted { engine, account, .. }: &Fitted) -> Value {
+    let mut counts = object(json!(engine.data.shard.sizes));
+    counts.extend(object(json!(account.counts)));
+    counts.insert("merged_label_spellings".into(), account.merged_spellings.into());
     counts.into()
 }
 
-pub fn files(data: &Loaded) -> Value {
-    data.notes
+fn files(fitted: &Fitted) -> Value {
+    fitted
+        .account
+        .notes
         .iter()
         .map(|note| json!({ "path": note.path, "kind": note.kind, "format": note.format, "columns": note.columns }))
         .collect()
 }
 
 pub fn of(
-    mesh: &mut Mesh<'_>,
+    mesh: &mut Mesh,
     fitted: &Fitted,
     described: &Description,
     phases: &Phases,
@@ -39,14 +37,14 @@ pub fn of(
 ) -> Result<Map<String, Value>> {
     let (data, mut settings) = (&*fitted.engine.data, object(fitted.settings.to_json()));
     settings.extend(flags.clone());
-    settings.extend(object(json!({ "threads": mesh.threads, "processes": mesh.workers() / mesh.threads })));
+    settings.extend(object(json!({ "threads": mesh.threads, "processes": mesh.processes() })));
     let [bytes] = mesh.count([mesh.bytes_sent()])?;
-    let peaks: Vec<Option<u64>> = mesh.all_gather(&memory::peak())?.into_iter().step_by(mesh.threads).collect();
+    let peaks: Vec<Option<u64>> = mesh.all_gather((mesh.index() % mesh.threads == 0).then(memory::peak))?;
     let seconds = phases.seconds.iter().copied().chain([("total", phases.total())]);
     Ok(object(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "method": fitted.settings.values().method,
-        "form": if data.candidates.is_some() { Form::Candidates } else { Form::Matrix },
+        "form": data.shard.form(),
         "rounds": fitted.engine.trace.len(),
         "converged": fitted.converged,
         "resumed_from_round": fitted.resumed_from,
@@ -56,13 +54,13 @@ pub fn of(
         "graph_trust": fitted.engine.model.graph_trust(),
         "graph_effect": described.graph_effect.as_ref().map(|text| json!({ "text": text, "labels_changed": described.answers.owed_to_links })),
         "blocs": fitted.engine.blocs.as_ref().map(|_| &described.roster.overview),
-        "variants": described.answers.contest,
+        "variants": described.answers.selection,
         "agreement": described.agreement,
         "ties": described.ties,
         "overruled": described.overruled,
         "labels": data.labels.names,
-        "counts": counts(data),
-        "files": files(data),
+        "counts": counts(fitted),
+        "files": files(fitted),
         "warnings": described.all_warnings(fitted),
         "settings": settings,
         "seconds": seconds.map(|(phase, seconds)| (phase.to_owned(), seconds.into())).collect::<Map<_, _>>(),

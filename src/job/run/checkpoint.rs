@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::snapshot;
-use crate::dataflow::{Engine, Halt, Loaded, Mesh, Round};
+use crate::dataflow::{Engine, Halt, Mesh, Round, WorkerData};
 use crate::error::{Error, Result};
 use crate::math::random::{Random, mix};
 use crate::output::Log;
@@ -26,7 +26,7 @@ impl Checkpoints {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct About {
     /// The settings and a fingerprint of the data: all that a result depends on.
     job: serde_json::Value,
@@ -36,7 +36,7 @@ struct About {
 }
 
 /// Identifies the data as it was understood, whatever the files' order, form or number. Truth has no part in it.
-pub fn fingerprint(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<serde_json::Value> {
+pub fn fingerprint(mesh: &mut Mesh, data: &WorkerData) -> Result<serde_json::Value> {
     let shard = &data.shard;
     let of_text = |index: u64, text: &[u8]| {
         text.iter().fold(Random::new(index, ""), |hash, &byte| hash.keyed(byte.into())).bits()
@@ -58,22 +58,24 @@ pub fn fingerprint(mesh: &mut Mesh<'_>, data: &Loaded) -> Result<serde_json::Val
     data.events.ids.iter().zip(first..).for_each(|(id, index)| add(0, id.as_text(|id| of_text(index, id))));
     if let Some(candidates) = &data.candidates {
         let first = u64::from(shard.cells().0.first);
-        (0..shard.own_cells().len())
-            .for_each(|cell| add(0, of_text(first + cell as u64, candidates.name(cell).as_bytes())));
+        (0..shard.own_cells()).for_each(|cell| add(0, of_text(first + cell as u64, candidates.name(cell).as_bytes())));
     }
     shard.gold.iter().for_each(|&(event, label)| add(2, mix((first + u64::from(event) + 1) << 16 | u64::from(label))));
-    data.groups.iter().for_each(|(agent, name)| add(3, of_text(shard.agent_index(*agent as usize), name.as_bytes())));
+    data.groups
+        .own
+        .iter()
+        .for_each(|(agent, name)| add(3, of_text(shard.agent_index(*agent as usize), name.as_bytes())));
     let [reports, links, gold, groups] = mesh.count(sums)?.map(|sum| format!("{sum:016x}"));
     let labels = &blake3::hash(data.labels.names.join("\0").as_bytes()).to_hex()[..16];
     let mut checksums = json!({ "reports": reports, "links": links, "gold": gold, "labels": labels });
-    if mesh.count([data.groups.len() as u64])? != [0] {
+    if data.groups.are_known {
         checksums["groups"] = groups.into();
     }
     Ok(json!({ "sizes": shard.sizes, "checksums": checksums }))
 }
 
 /// Looks after one run's checkpoints.
-pub struct Keeper<'a> {
+pub struct Checkpointer<'a> {
     checkpoints: &'a Checkpoints,
     settings: &'a Settings,
     log: &'a Log,
@@ -83,11 +85,11 @@ pub struct Keeper<'a> {
     pub warnings: Vec<String>,
 }
 
-impl<'a> Keeper<'a> {
+impl<'a> Checkpointer<'a> {
     pub fn new(
-        mesh: &mut Mesh<'_>,
+        mesh: &mut Mesh,
         checkpoints: &'a Checkpoints,
-        data: &Loaded,
+        data: &WorkerData,
         settings: &'a Settings,
         log: &'a Log,
     ) -> Result<Self> {
@@ -101,9 +103,9 @@ impl<'a> Keeper<'a> {
     }
 
     /// The state of the newest checkpoint that is whole, and whether the run had ended there.
-    pub fn resume(&mut self, mesh: &mut Mesh<'_>, data: &Arc<Loaded>) -> Result<Option<(Engine, Halt)>> {
+    pub fn resume(&mut self, mesh: &mut Mesh, data: &Arc<WorkerData>) -> Result<Option<(Engine, Halt)>> {
         let shelf = &self.checkpoints.shelf;
-        let numbers = mesh.lead(|| Ok(shelf.numbers()))?;
+        let numbers = mesh.broadcast(|| Ok(shelf.numbers()))?;
         for &round in &numbers {
             let refused = |why: String| {
                 Error::file(
@@ -111,7 +113,7 @@ impl<'a> Keeper<'a> {
                     format!("{why}. Give --checkpoint another folder, or empty this one to start again"),
                 )
             };
-            let damage = match mesh.lead(|| Ok(shelf.manifest::<About>(round)))? {
+            let damage = match mesh.broadcast(|| Ok(shelf.manifest::<About>(round)))? {
                 Err(Fault::Newer(format)) => {
                     return Err(refused(format!("this checkpoint has format {format}, which needs a later release")));
                 }
@@ -141,7 +143,7 @@ impl<'a> Keeper<'a> {
                         Some(damage) => damage,
                         None => {
                             let discounted = engine.screen(mesh, self.settings)?;
-                            if mesh.count([discounted.len() as u64])? != [0] {
+                            if mesh.any(!discounted.is_empty())? {
                                 self.warn(format!(
                                     "the checkpoint of round {round} counts the reports of blocs in concert otherwise \
                                      than this run; starting from the beginning"
@@ -173,7 +175,7 @@ impl<'a> Keeper<'a> {
     }
 
     /// Returns whether it has saved. If it has not, the run goes on: it may well reach its end.
-    pub fn save(&mut self, mesh: &mut Mesh<'_>, engine: &mut Engine, halt: Halt) -> Result<bool> {
+    pub fn save(&mut self, mesh: &mut Mesh, engine: &mut Engine, halt: Halt) -> Result<bool> {
         let converged = matches!(halt, Halt::Converged | Halt::OutOfRounds).then_some(halt == Halt::Converged);
         let (round, about) =
             (engine.round as u64, About { job: self.job.clone(), converged, trace: engine.trace.clone() });

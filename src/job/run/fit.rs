@@ -4,15 +4,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Phases;
-use super::checkpoint::{Checkpoints, Keeper};
+use super::checkpoint::{Checkpointer, Checkpoints};
 use crate::cluster::stopped_by;
-use crate::dataflow::{Engine, Halt, Loaded, Mesh, Pace, Round};
+use crate::dataflow::{Account, Engine, Halt, Mesh, Pace, Round, WorkerData};
 use crate::error::{Error, Result};
 use crate::output::Log;
 use crate::settings::{Method, Settings};
 
 pub struct Fitted {
     pub engine: Engine,
+    pub account: Account,
     pub settings: Settings,
     pub converged: bool,
     pub resumed_from: Option<u32>,
@@ -21,16 +22,18 @@ pub struct Fitted {
 }
 
 pub fn fit(
-    mesh: &mut Mesh<'_>,
-    data: Arc<Loaded>,
+    mesh: &mut Mesh,
+    data: Arc<WorkerData>,
+    account: Account,
     settings: &Settings,
     checkpoints: Option<&Checkpoints>,
     log: &Arc<Log>,
     phases: &mut Phases,
 ) -> Result<Fitted> {
-    let mut keeper = checkpoints.map(|checkpoints| Keeper::new(mesh, checkpoints, &data, settings, log)).transpose()?;
-    let resumed = keeper.as_mut().map(|keeper| keeper.resume(mesh, &data)).transpose()?.flatten();
-    keeper.is_some().then(|| phases.end("checkpoints"));
+    let mut checkpointer =
+        checkpoints.map(|checkpoints| Checkpointer::new(mesh, checkpoints, &data, settings, log)).transpose()?;
+    let resumed = checkpointer.as_mut().map(|checkpointer| checkpointer.resume(mesh, &data)).transpose()?.flatten();
+    checkpointer.is_some().then(|| phases.end("checkpoints"));
     let resumed_from = resumed.as_ref().map(|(engine, _)| engine.round as u32);
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
@@ -43,7 +46,7 @@ pub fn fit(
             (engine, Halt::Pause)
         }
     };
-    if keeper.is_some() {
+    if checkpointer.is_some() {
         // From here on a signal waits for the end of the round; after the last, for the results.
         mesh.control.defer_signals(true);
     }
@@ -59,8 +62,10 @@ pub fn fit(
         (engine, halt) = engine.run(mesh, pace.clone())?;
         phases.end("rounds");
         let mut saved = None;
-        if let Some(keeper) = keeper.as_mut().filter(|keeper| engine.round > 0 && keeper.wants(halt)) {
-            saved = keeper.save(mesh, &mut engine, halt)?.then_some(engine.round);
+        if let Some(checkpointer) =
+            checkpointer.as_mut().filter(|checkpointer| engine.round > 0 && checkpointer.wants(halt))
+        {
+            saved = checkpointer.save(mesh, &mut engine, halt)?.then_some(engine.round);
             phases.end("checkpoints");
         }
         if let Halt::Signal { rank, number } = halt {
@@ -70,7 +75,8 @@ pub fn fit(
         }
     }
 
-    let (converged, mut warnings) = (halt == Halt::Converged, keeper.map(|keeper| keeper.warnings).unwrap_or_default());
+    let (converged, mut warnings) =
+        (halt == Halt::Converged, checkpointer.map(|checkpointer| checkpointer.warnings).unwrap_or_default());
     if !converged && settings.values().tolerance > 0.0 {
         let warning = format!(
             "{method} has not converged after {most} rounds; the result is that of the last. Allow more with --rounds"
@@ -78,10 +84,10 @@ pub fn fit(
         log.warn(&warning);
         warnings.push(warning);
     }
-    if engine.blocs.is_none() && mesh.count([engine.data.groups.len() as u64])? != [0] {
+    if engine.blocs.is_none() && engine.data.groups.are_known {
         let warning = "the groups are not used: only c-visit heeds them, and not with --independent".to_owned();
         log.warn(&warning);
         warnings.push(warning);
     }
-    Ok(Fitted { engine, settings: settings.clone(), converged, resumed_from, warnings })
+    Ok(Fitted { engine, account, settings: settings.clone(), converged, resumed_from, warnings })
 }

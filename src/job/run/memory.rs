@@ -9,15 +9,15 @@ use crate::shard::Sizes;
 
 /// How a job is spread.
 #[derive(Clone, Copy)]
-pub struct Spread {
+pub struct Topology {
     pub processes: usize,
     pub threads: usize,
     /// The bytes for each process, where several draw on the same memory.
     pub memory: Option<u64>,
 }
 
-impl Spread {
-    pub fn of(mesh: &Mesh<'_>) -> Self {
+impl Topology {
+    pub fn of(mesh: &Mesh) -> Self {
         Self {
             processes: mesh.workers() / mesh.threads,
             threads: mesh.threads,
@@ -27,8 +27,8 @@ impl Spread {
 }
 
 /// The peak bytes of a process, if links and reports pay no heed to the order of ids, which is the worst case.
-pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
-    let workers = (spread.processes * spread.threads) as f64;
+pub fn estimate(settings: &Settings, sizes: &Sizes, topology: Topology) -> u64 {
+    let workers = (topology.processes * topology.threads) as f64;
     let [agents, events, reports, link_ends] =
         [sizes.agents, sizes.events, sizes.reports, 2 * sizes.links].map(|count| count as f64 / workers);
     // A worker has copies of those of the others' rows that its own links or reports happen to touch.
@@ -43,17 +43,17 @@ pub fn estimate(settings: &Settings, sizes: &Sizes, spread: Spread) -> u64 {
 
     let loading = 16.0 * reports + 8.0 * link_ends + 24.0 * (agents + events + agent_copies + event_copies);
     let shard = 6.0 * reports + 4.0 * link_ends + 20.0 * agents + 12.0 * events + 8.0 * (agent_copies + event_copies);
-    let board = needs.voice * (agents + 2.0 * agent_copies) + labels * (16.0 * events + 20.0 * event_copies);
+    let tables = needs.voice * (agents + 2.0 * agent_copies) + labels * (16.0 * events + 20.0 * event_copies);
     let rounds = shard
-        + board
+        + tables
         + needs.agent * agents
         + needs.report * reports
         + needs.fixed
         + needs.event * (events + event_copies);
     // The allocator holds on to a seventh more, and to some of what was freed in the last second. Each worker has
     // buffers for each other process.
-    let (held, buffers) = (names + loading.max(rounds), 6e6 * (spread.processes - 1) as f64);
-    (16e6 + spread.threads as f64 * (16e6 + buffers + 1.15 * held + (0.3 * held).min(45e6))) as u64
+    let (held, buffers) = (names + loading.max(rounds), 6e6 * (topology.processes - 1) as f64);
+    (16e6 + topology.threads as f64 * (16e6 + buffers + 1.15 * held + (0.3 * held).min(45e6))) as u64
 }
 
 /// The most that this process has held, where the system tells.
@@ -80,9 +80,9 @@ pub fn shown(bytes: u64) -> String {
 }
 
 /// Refuses a run that would be killed for its memory, perhaps hours from now.
-pub fn admit(settings: &Settings, sizes: &Sizes, spread: Spread, given: Option<u64>) -> Result<()> {
-    let needed = estimate(settings, sizes, spread);
-    match given.or(spread.memory).or_else(limit) {
+pub fn admit(settings: &Settings, sizes: &Sizes, topology: Topology, given: Option<u64>) -> Result<()> {
+    let needed = estimate(settings, sizes, topology);
+    match given.or(topology.memory).or_else(limit) {
         Some(limit) if needed > limit => Err(Error::data(format!(
             "{} reports with {} labels and {} links need about {} of memory in each process, and {} are allowed. Check \
              that the label column is the right one; or use more machines, or raise the limit (--memory-limit overrides this check)",

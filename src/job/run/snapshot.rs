@@ -11,11 +11,11 @@ use crate::store::{self, Manifest, Section, Shelf};
 const OPTIONAL: [&str; 3] = [IN_CONCERT, FROM_BLOCS, "group_length"];
 
 /// Fails now if some worker could not write to the shelf later.
-pub fn try_shelf(mesh: &mut Mesh<'_>, shelf: &Shelf) -> Result<()> {
+pub fn try_shelf(mesh: &mut Mesh, shelf: &Shelf) -> Result<()> {
     let refused = |cause: &dyn std::fmt::Display| {
         Error::settings(format!("{cause}; name a folder that every host can write to, by the same path"))
     };
-    let attempt = mesh.lead(|| shelf.begin().map_err(|error| refused(&error)))?;
+    let attempt = mesh.broadcast(|| shelf.begin().map_err(|error| refused(&error)))?;
     let missing = !shelf.draft(attempt).is_dir();
     let unseen = missing.then(|| {
         (
@@ -27,13 +27,13 @@ pub fn try_shelf(mesh: &mut Mesh<'_>, shelf: &Shelf) -> Result<()> {
             )),
         )
     });
-    let agreed = mesh.agree(unseen);
+    let agreed = mesh.first_error(unseen);
     (mesh.index() == 0).then(|| shelf.discard_drafts());
     agreed
 }
 
 /// What this worker is to write of some columns.
-pub fn to_write<'a>(mesh: &Mesh<'_>, columns: &'a [Column<'_>]) -> Vec<(&'a str, &'a [u8])> {
+pub fn to_write<'a>(mesh: &Mesh, columns: &'a [Column<'_>]) -> Vec<(&'a str, &'a [u8])> {
     columns
         .iter()
         .filter(|column| column.per != Per::Job || mesh.index() == 0)
@@ -43,20 +43,20 @@ pub fn to_write<'a>(mesh: &Mesh<'_>, columns: &'a [Column<'_>]) -> Vec<(&'a str,
 
 /// Writes a snapshot, and removes the others that are not to be kept. The inner error is one of writing, and all workers have it.
 pub fn write(
-    mesh: &mut Mesh<'_>,
+    mesh: &mut Mesh,
     shelf: &Shelf,
     number: u64,
     about: &impl Serialize,
     columns: &[(&str, &[u8])],
     keep: &dyn Fn(u64) -> bool,
 ) -> Result<Result<()>> {
-    let attempt = match mesh.lead(|| Ok(shelf.begin()))? {
+    let attempt = match mesh.broadcast(|| Ok(shelf.begin()))? {
         Ok(attempt) => attempt,
         Err(error) => return Ok(Err(error)),
     };
     let written = store::write_part(&shelf.draft(attempt), mesh.index(), columns);
-    let parts: Result<Vec<Vec<Section>>> = mesh.gather(&written)?.into_iter().collect();
-    mesh.lead(|| {
+    let parts: Result<Vec<Vec<Section>>> = mesh.gather(written)?.into_iter().collect();
+    mesh.broadcast(|| {
         let committed =
             parts.and_then(|parts| shelf.commit(attempt, number, &Manifest { about, sections: parts.concat() }, keep));
         shelf.discard_drafts();
@@ -66,7 +66,7 @@ pub fn write(
 
 /// Fills columns from a snapshot. Returns the first damage that any worker has found.
 pub fn read(
-    mesh: &mut Mesh<'_>,
+    mesh: &mut Mesh,
     shelf: &Shelf,
     number: u64,
     sections: &[Section],
@@ -77,10 +77,9 @@ pub fn read(
     });
     let own: Vec<u64> =
         columns.iter().map(|column| if column.per == Per::Job { 0 } else { column.bytes.len() as u64 }).collect();
-    let (lengths, worker) = (mesh.all_to_all(|_| &own)?, mesh.index());
-    let damage = columns.iter_mut().enumerate().find_map(|(index, column)| {
-        let start = lengths[..worker].iter().map(|lengths| lengths[index]).sum();
+    let starts = mesh.before(own)?;
+    let damage = columns.iter_mut().zip(starts).find_map(|(column, start)| {
         store::read_column(&shelf.path(number), sections, column.name, start, column.bytes).err()
     });
-    Ok(mesh.all_gather(&damage)?.into_iter().flatten().next())
+    mesh.all_reduce(damage, Option::or)
 }

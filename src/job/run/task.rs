@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::memory;
-use crate::dataflow::{Loaded, Mesh, Source, Unsorted};
+use crate::dataflow::load::Ranked;
+use crate::dataflow::{Account, Mesh, Source, WorkerData};
 use crate::error::Result;
 use crate::model;
 use crate::output::Log;
@@ -29,37 +30,42 @@ impl Task {
         Self { source, settings, memory_limit: None, log: Arc::default() }
     }
 
-    pub fn log(&self, mesh: &Mesh<'_>) -> Arc<Log> {
+    pub fn log(&self, mesh: &Mesh) -> Arc<Log> {
         self.log.of_worker(mesh.index())
     }
 
     /// Loads the data, unless the method or the memory is sure to fall short.
-    pub fn load(&self, mesh: &mut Mesh<'_>) -> Result<Arc<Loaded>> {
-        self.log(mesh).phase("reading");
-        let rows = Unsorted::read(mesh, &self.source)?;
+    pub fn load(&self, mesh: &mut Mesh) -> Result<(Arc<WorkerData>, Account)> {
+        let rows = self.read(mesh)?;
         self.sort(mesh, rows)
     }
 
-    pub fn admit(&self, sizes: &Sizes, spread: memory::Spread) -> Result<Form> {
+    pub fn read(&self, mesh: &mut Mesh) -> Result<Ranked> {
+        self.log(mesh).phase("reading");
+        let rows = self.source.read(mesh)?;
+        Ranked::new(mesh, rows)
+    }
+
+    pub fn admit(&self, sizes: &Sizes, topology: memory::Topology) -> Result<Form> {
         let form = model::admit(&self.settings, sizes)?;
-        memory::admit(&self.settings, sizes, spread, self.memory_limit).map(|()| form)
+        memory::admit(&self.settings, sizes, topology, self.memory_limit).map(|()| form)
     }
 
     /// The same for rows that have been read.
-    pub fn sort(&self, mesh: &mut Mesh<'_>, rows: Unsorted) -> Result<Arc<Loaded>> {
-        let (log, spread) = (self.log(mesh), memory::Spread::of(mesh));
-        let data = rows.load(mesh, &|sizes| self.admit(sizes, spread))?;
+    pub fn sort(&self, mesh: &mut Mesh, rows: Ranked) -> Result<(Arc<WorkerData>, Account)> {
+        let (log, topology) = (self.log(mesh), memory::Topology::of(mesh));
+        let (data, account) = rows.load(mesh, &|sizes| self.admit(sizes, topology))?;
         let sizes = &data.shard.sizes;
-        for alike in data.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
+        for alike in account.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
             let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };
             log.note(format_args!("{}{more} ({}): {}", alike[0].path, alike[0].format, alike[0].columns));
         }
         log.note(format_args!(
             "read {} reports by {} agents on {} events with {} labels, and {} links",
-            sizes.reports, data.counts.agents_with_reports, sizes.events, sizes.labels, sizes.links
+            sizes.reports, account.counts.agents_with_reports, sizes.events, sizes.labels, sizes.links
         ));
         data.candidates.is_some().then(|| log.note(CANDIDATES));
-        data.warnings.iter().for_each(|warning| log.warn(warning));
-        Ok(Arc::new(data))
+        account.warnings.iter().for_each(|warning| log.warn(warning));
+        Ok((Arc::new(data), account))
     }
 }

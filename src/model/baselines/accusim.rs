@@ -8,8 +8,8 @@ use super::likeness;
 use crate::error::{Error, Result};
 use crate::math::fixed;
 use crate::model::events::{self, Rule, Tally, Totals};
-use crate::model::{Column, EventReports, Model, Outcome, Per, Step, Sums};
-use crate::shard::{Shard, Sizes};
+use crate::model::{Column, EventReports, Evidence, Model, Outcome, Per, Step, Sums};
+use crate::shard::{Accumulator, Shard, Sizes};
 
 const MAX_AGENTS: u64 = 2500;
 /// The prior chance that two agents depend on each other (alpha), and that a copier copies a report (c).
@@ -55,9 +55,7 @@ impl AccuSim {
         let agents = shard.sizes.agents as usize;
         Self {
             reports,
-            wrong_labels: (shard.sizes.labels - 1)
-                .clamp(1, if shard.claims.is_some() { MOST_WRONG } else { usize::MAX })
-                as f64,
+            wrong_labels: (shard.sizes.labels - 1).clamp(1, shard.matrix_labels().unwrap_or(MOST_WRONG)) as f64,
             accuracy: vec![0.0; agents],
             dependence: vec![0.0; agents * (agents - 1) / 2],
             settled: Sums::new(),
@@ -103,9 +101,10 @@ impl AccuSim {
 
 impl Model for AccuSim {
     /// nu is set here, since the counts that lead to the next round's accuracies are of the new one.
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(&mut self, Step { shard, tables, round }: Step<'_>, _: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
+        let mut totals = vec![0; shard.own_cells()];
         for (event, reports) in self.reports.iter().enumerate() {
-            let evidence = &mut board.evidence[shard.own_cells()][shard.row(event)];
+            let evidence = &mut totals[shard.row(event)];
             let mut votes = vec![0.0; evidence.len()];
             match round {
                 0 => reports.iter().for_each(|report| votes[usize::from(report.1)] += 1.0),
@@ -121,13 +120,13 @@ impl Model for AccuSim {
         } else {
             Rule::Softmax { log_prior: &vec![0.0; shard.cells().1], scale: 1.0, step: 1.0 }
         };
-        self.settled = events::settle(Step { shard, board, round }, rule, Tally::Plain);
+        self.settled = events::settle(Step { shard, tables, round }, &totals, rule, Tally::Plain);
 
         // For each agent its right reports and all of them; for each pair, the three counts of `dependence_of`.
         let (mut sums, one) = (vec![0; 2 * self.accuracy.len() + 3 * self.dependence.len()], fixed::from_real(1.0));
         let (of_agents, of_pairs) = sums.split_at_mut(2 * self.accuracy.len());
         for (event, reports) in self.reports.iter().enumerate() {
-            let nu = &board.nu[shard.own_cells()][shard.row(event)];
+            let nu = &tables.nu.own[shard.row(event)];
             for (place, &(agent, label)) in reports.iter().enumerate() {
                 let right = fixed::from_share(nu[usize::from(label)]);
                 fixed::add(&mut of_agents[2 * agent as usize..], &[right, one]);
@@ -140,7 +139,7 @@ impl Model for AccuSim {
         sums
     }
 
-    fn events(&mut self, _: Step<'_>) -> Sums {
+    fn events(&mut self, _: Step<'_>, _: &Evidence<Sums>) -> Sums {
         std::mem::take(&mut self.settled)
     }
 

@@ -7,7 +7,8 @@ use statrs::distribution::{ChiSquared, ContinuousCDF};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
 use crate::model::events::{self, Rule, Tally, Totals};
-use crate::model::{Calibration, Column, Model, Outcome, Pool, Step, Sums};
+use crate::model::{Calibrated, Collectives, Column, Evidence, Model, Outcome, Step, Sums, add_votes};
+use crate::shard::Accumulator;
 
 /// alpha.
 const SIGNIFICANCE: f64 = 0.05;
@@ -30,44 +31,48 @@ fn quantile(reports: usize) -> f64 {
 }
 
 impl Model for Catd {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         if round == 0 {
-            board.add_votes(shard);
+            add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
-        let chosen: Vec<u16> = match shard.claims {
-            Some(_) => Vec::new(),
-            None => board.nu.chunks_exact(shard.sizes.labels).map(|nu| argmax(nu) as u16).collect(),
-        };
-        let is_error = |report: usize| match chosen.get(shard.reports.events[report] as usize) {
-            Some(&label) => label != shard.reports.labels[report],
-            None => board.nu[shard.cell(report)].is_sign_negative(),
+        let is_error = |report: usize| match shard.matrix_labels() {
+            Some(labels) => {
+                let nu = &tables.nu[shard.reports.events[report] as usize * labels..][..labels];
+                argmax(nu) != usize::from(shard.reports.labels[report])
+            }
+            None => tables.nu[shard.cell(report)].is_sign_negative(),
         };
         for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
             let errors = reports.clone().filter(|&report| is_error(report)).count();
             let quantile = *self.quantiles.entry(reports.len()).or_insert_with(|| quantile(reports.len()));
             // Only the weights' ratios matter, and the factor keeps the least of them well above the unit.
             let weight = fixed::from_real(256.0 * quantile / (errors as f64).max(LEAST_ERRORS));
-            reports.for_each(|report| board.evidence[shard.cell(report)] += weight);
+            reports.for_each(|report| evidence.cells.add(shard.cell(report), weight));
         }
         Sums::new()
     }
 
     /// A copy of one candidate does not show whether it leads, so during the rounds the others' shares are negated.
-    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
-        board.nu.iter_mut().for_each(|share| *share = share.abs());
-        let sums = events::settle(Step { shard, board, round }, Rule::Shares, Tally::Plain);
-        for event in (0..shard.events.own.len()).filter(|_| shard.claims.is_some()) {
-            let row = &mut board.nu[shard.own_cells()][shard.row(event)];
+    fn events(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        tables.nu.own.iter_mut().for_each(|share| *share = share.abs());
+        let sums = events::settle(Step { shard, tables, round }, &evidence.cells, Rule::Shares, Tally::Plain);
+        for event in (0..shard.events.own.len()).filter(|_| shard.matrix_labels().is_none()) {
+            let row = &mut tables.nu.own[shard.row(event)];
             let best = argmax(row);
             row.iter_mut().enumerate().filter(|cell| cell.0 != best).for_each(|(_, share)| *share = -*share);
         }
         sums
     }
 
-    fn calibrate(&mut self, step: Step<'_>, _: &mut dyn Pool) -> Result<Option<Calibration>> {
-        step.board.nu.iter_mut().for_each(|share| *share = share.abs());
-        Ok(None)
+    fn calibrate(&mut self, step: Step<'_>, peers: &mut dyn Collectives) -> Result<Option<Calibrated>> {
+        step.tables.nu.own.iter_mut().for_each(|share| *share = share.abs());
+        peers.share_nu(step.tables).map(|()| None)
     }
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {

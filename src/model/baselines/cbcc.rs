@@ -6,10 +6,11 @@ use crate::math::random::Random;
 use crate::math::{self, Kernel, Lanes, fixed, slices};
 use crate::model::confusion::Table;
 use crate::model::events::{LabelPrior, Tally, Totals};
+use crate::model::tables::add_evidence;
 use crate::model::xi::Xi;
-use crate::model::{Column, Communities, Confusions, Habits, Model, Outcome, Per, Step, Sums};
+use crate::model::{Column, Communities, Confusions, Evidence, Habits, Model, Outcome, Per, Step, Sums, add_votes};
 use crate::settings::{StatePrior, Values};
-use crate::shard::Shard;
+use crate::shard::{Accumulator, Shard};
 
 /// How many of an agent's reports each row of its community's matrix is worth.
 pub const CONCENTRATION: f64 = 30.0;
@@ -44,16 +45,16 @@ impl Cbcc {
 }
 
 impl Model for Cbcc {
-    fn agents(&mut self, step: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
         if step.round == 0 {
-            step.board.add_votes(step.shard);
+            add_votes(&mut evidence.cells, step.shard);
             return Sums::new();
         }
-        math::dispatch(self.width, 0, Pass { model: self, step })
+        math::dispatch(self.width, 0, Pass { model: self, step, evidence: &mut evidence.cells })
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        confusion_em::settle(step, &self.label_prior, Tally::Plain)
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        confusion_em::settle(step, &evidence.cells, &self.label_prior, Tally::Plain)
     }
 
     fn globals(&mut self, round: i32, agents: &[i64], events: &[i64]) -> Outcome {
@@ -94,6 +95,7 @@ impl Model for Cbcc {
 struct Pass<'a> {
     model: &'a mut Cbcc,
     step: Step<'a>,
+    evidence: &'a mut Accumulator,
 }
 
 impl Kernel for Pass<'_> {
@@ -102,7 +104,7 @@ impl Kernel for Pass<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, step: Step { shard, board, .. } } = self;
+        let Self { model, step: Step { shard, tables, .. }, evidence } = self;
         let (labels, communities) = (shard.sizes.labels, model.mu.communities);
         let (used, log_size) = (L::first(communities), L::padded(&model.log_size, 0.0));
         let (mut xi, mut tally) = (Xi::<L>::new(model.mu.table(), labels), Table::<L>::new(labels));
@@ -113,7 +115,7 @@ impl Kernel for Pass<'_> {
             for agent in block {
                 let reports = shard.reports.of(agent);
                 let reported = &shard.reports.labels[reports.clone()];
-                board.gather_nu(shard, reports.clone(), labels, &mut nu);
+                tables.gather_nu(shard, reports.clone(), labels, &mut nu);
                 whole.resize(reported.len(), used);
                 xi.count(reported, &whole, &nu);
                 let membership = (log_size + xi.log_marginal()).softmax(used);
@@ -127,7 +129,7 @@ impl Kernel for Pass<'_> {
                     }
                     slices::sum_rows(&rows, row);
                 }
-                board.add_evidence(shard, reports, labels, &nu);
+                add_evidence(evidence, shard, reports, labels, &nu);
             }
             tally.flush::<0>(labels, communities, &mut sums);
             fixed::add_lanes(sizes, &mut sums[model.mu.sums()..]);

@@ -3,11 +3,12 @@
 
 use crate::math::special::digamma;
 use crate::math::{self, Kernel, Lanes, slices};
-use crate::model::board::Lookahead;
 use crate::model::confusion::Table;
 use crate::model::events::{self, LabelPrior, Rule, Tally, Totals};
-use crate::model::{Column, Model, Outcome, Step, Sums};
+use crate::model::tables::{Lookahead, add_evidence};
+use crate::model::{Column, Evidence, Model, Outcome, Step, Sums, add_votes};
 use crate::settings::{Method, StatePrior, Values};
+use crate::shard::Accumulator;
 
 /// The least count and the least prior probability, as in crowd-kit.
 const LEAST: f32 = 1e-10;
@@ -26,9 +27,9 @@ pub fn learn_expected_logs(prior: &mut LabelPrior, kind: StatePrior, totals: &To
 }
 
 /// nu from the votes in round 0, and from the evidence later.
-pub fn settle(step: Step<'_>, prior: &LabelPrior, tally: Tally) -> Sums {
+pub fn settle(step: Step<'_>, evidence: &[i64], prior: &LabelPrior, tally: Tally) -> Sums {
     let rule = if step.round == 0 { Rule::Shares } else { prior.rule() };
-    events::settle(step, rule, tally)
+    events::settle(step, evidence, rule, tally)
 }
 
 pub struct ConfusionEm {
@@ -48,16 +49,20 @@ impl ConfusionEm {
 }
 
 impl Model for ConfusionEm {
-    fn agents(&mut self, step: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
         match step.round {
-            0 => step.board.add_votes(step.shard),
-            _ => math::dispatch(math::NARROW, step.shard.sizes.labels, Pass { step, is_bayesian: self.is_bayesian }),
+            0 => add_votes(&mut evidence.cells, step.shard),
+            _ => math::dispatch(
+                math::NARROW,
+                step.shard.sizes.labels,
+                Pass { step, evidence: &mut evidence.cells, is_bayesian: self.is_bayesian },
+            ),
         }
         Sums::new()
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        settle(step, &self.label_prior, if self.is_bayesian { Tally::Plain } else { Tally::AllEvents })
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        settle(step, &evidence.cells, &self.label_prior, if self.is_bayesian { Tally::Plain } else { Tally::AllEvents })
     }
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {
@@ -75,6 +80,7 @@ impl Model for ConfusionEm {
 
 struct Pass<'a> {
     step: Step<'a>,
+    evidence: &'a mut Accumulator,
     is_bayesian: bool,
 }
 
@@ -84,15 +90,16 @@ impl Kernel for Pass<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) {
-        let Step { shard, board, .. } = self.step;
+        let Step { shard, tables, .. } = self.step;
+        let evidence = self.evidence;
         let labels = math::labels::<R>(shard.sizes.labels);
         // Each report's row of nu gives way to the counts of its label; `totals` gets those of all labels.
         let (mut counts, mut rows, mut totals) = (Table::<f32>::new(labels), Vec::new(), Vec::new());
         let mut blocks = shard.batches().peekable();
         while let Some(block) = blocks.next() {
-            let mut ahead = Lookahead::new(shard, board, &block, blocks.peek());
+            let mut ahead = Lookahead::new(shard, tables, evidence, &block, blocks.peek());
             let span = shard.reports.of_all(block.clone());
-            board.gather_nu(shard, span.clone(), labels, &mut rows);
+            tables.gather_nu(shard, span.clone(), labels, &mut rows);
             totals.resize(rows.len(), 0.0);
             for agent in block {
                 let reports = shard.reports.of(agent);
@@ -129,7 +136,7 @@ impl Kernel for Pass<'_> {
                 rows.iter_mut().zip(&totals).for_each(|(cell, total)| *cell = Lanes::max(*cell, LEAST) / total);
                 slices::ln::<L>(&mut rows);
             }
-            board.add_evidence(shard, span, labels, &rows);
+            add_evidence(evidence, shard, span, labels, &rows);
         }
     }
 }

@@ -7,9 +7,9 @@ use crate::math::random::Random;
 use crate::math::special::digamma;
 use crate::math::{fixed, slices};
 use crate::model::events::Totals;
-use crate::model::{Board, Column, Model, Outcome, Per, Step, Sums};
+use crate::model::{Column, Evidence, Model, Outcome, Per, Step, Sums, Widths, add_votes};
 use crate::settings::Values;
-use crate::shard::Shard;
+use crate::shard::{Accumulator, Shard};
 
 /// The pseudo-counts of all subtypes of a label together, of an agent's right label, and of each wrong one.
 const SUBTYPE_PRIOR: f64 = 0.1;
@@ -26,17 +26,25 @@ pub struct Ebcc {
 }
 
 impl Ebcc {
-    pub fn new(values: &Values, shard: &Shard, board: &mut Board) -> Self {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
         let (labels, subtypes) = (shard.sizes.labels, values.communities);
-        board.give_traits(shard, labels * subtypes, labels * subtypes);
         Self { subtypes, seed: values.seed, label_prior: vec![0.0; labels], log_shares: vec![0.0; labels * subtypes] }
     }
 }
 
 impl Model for Ebcc {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn widths(&self) -> Widths {
+        Widths { traits: self.log_shares.len(), tallies: self.log_shares.len(), ..Widths::default() }
+    }
+
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         if round == 0 {
-            board.add_votes(shard);
+            add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
         let (width, labels) = (self.log_shares.len(), shard.sizes.labels);
@@ -54,12 +62,12 @@ impl Model for Ebcc {
             reports.clear();
             reports.extend(shard.reports.of(agent));
             reports.sort_by_key(|&report| shard.reports.labels[report]);
-            count(&mut totals, &reports, &board.traits);
+            count(&mut totals, &reports, &tables.traits);
             totals
                 .iter_mut()
                 .for_each(|total| *total = digamma(*total + RIGHT_PRIOR + WRONG_PRIOR * (labels - 1) as f64));
             for alike in reports.chunk_by(|&a, &b| shard.reports.labels[a] == shard.reports.labels[b]) {
-                count(&mut logs, alike, &board.traits);
+                count(&mut logs, alike, &tables.traits);
                 let prior = |state: usize| {
                     if state / self.subtypes == usize::from(shard.reports.labels[alike[0]]) {
                         RIGHT_PRIOR
@@ -67,22 +75,21 @@ impl Model for Ebcc {
                         WRONG_PRIOR
                     }
                 };
-                let evidence: Vec<f32> =
+                let message: Vec<f32> =
                     (0..width).map(|state| (digamma(logs[state] + prior(state)) - totals[state]) as f32).collect();
-                alike.iter().for_each(|&report| fixed::add_evidence(&mut board.tallies[row(report)], &evidence));
+                alike.iter().for_each(|&report| evidence.tallies.add_evidence(row(report).start, &message));
             }
         }
         Sums::new()
     }
 
-    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
+    fn events(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
         let (width, subtypes) = (self.log_shares.len(), self.subtypes);
         let (mut moved, mut masses) = (0, vec![0; width]);
         for (event, local) in shard.events.own.clone().enumerate() {
             let (rho, tallies) =
-                (&mut board.traits[local * width..][..width], &board.tallies[local * width..][..width]);
-            let (votes, gold) =
-                (&board.evidence[shard.own_cells()][shard.row(event)], shard.gold_of(event).map(usize::from));
+                (&mut tables.traits.own[event * width..][..width], &evidence.tallies[event * width..][..width]);
+            let (votes, gold) = (&evidence.cells[shard.row(event)], shard.gold_of(event).map(usize::from));
             let (base, mut random) = (
                 tallies.iter().copied().max().unwrap_or(0),
                 Random::new(self.seed, "subtypes").keyed(shard.events.global[local].into()),
@@ -104,7 +111,7 @@ impl Model for Ebcc {
             }
             slices::softmax(rho);
             masses.iter_mut().zip(&*rho).for_each(|(mass, &p)| *mass += fixed::from_share(p));
-            let nu = board.nu[shard.own_cells()][shard.row(event)]
+            let nu = tables.nu.own[shard.row(event)]
                 .iter_mut()
                 .zip(rho.chunks_exact(subtypes).map(|states| states.iter().sum::<f32>().min(1.0)));
             moved +=

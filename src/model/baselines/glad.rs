@@ -6,9 +6,9 @@
 use super::confusion_em::settle;
 use crate::math::fixed;
 use crate::model::events::{LabelPrior, Tally, Totals};
-use crate::model::{Board, Column, Model, Outcome, Per, Step, Sums};
+use crate::model::{Column, Evidence, Model, Outcome, Per, SharedTables, Step, Sums, Widths, add_votes};
 use crate::settings::StatePrior;
-use crate::shard::Shard;
+use crate::shard::{Accumulator, Shard};
 
 /// The mean of alpha and of log beta. Their variance is 1.
 const MEAN: f32 = 1.0;
@@ -22,9 +22,7 @@ pub struct Glad {
 }
 
 impl Glad {
-    /// An event's trait is log beta less its mean, and its tallies are the slope and the information in that.
-    pub fn new(shard: &Shard, board: &mut Board) -> Self {
-        board.give_traits(shard, 1, 2);
+    pub fn new(shard: &Shard) -> Self {
         Self {
             ability: vec![MEAN; shard.own_agents()],
             uniform: LabelPrior::new(StatePrior::Uniform, shard.sizes.labels),
@@ -37,45 +35,52 @@ fn step(from_mean: f32, slope: f32, information: f32) -> f32 {
 }
 
 impl Model for Glad {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    /// An event's trait is log beta less its mean, and its tallies are the slope and the information in that.
+    fn widths(&self) -> Widths {
+        Widths { traits: 1, tallies: 2, ..Widths::default() }
+    }
+
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         if round == 0 {
-            board.add_votes(shard);
+            add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
         let wrong_labels = ((shard.sizes.labels - 1).max(1) as f32).ln();
         for (agent, ability) in self.ability.iter_mut().enumerate() {
             // A report's beta, how much likelier it is right than the model expects, and the variance of that.
-            let terms = |board: &Board, report: usize, ability: f32| {
-                let ease = (MEAN + board.traits[shard.reports.events[report] as usize]).exp();
+            let terms = |tables: &SharedTables, report: usize, ability: f32| {
+                let ease = (MEAN + tables.traits[shard.reports.events[report] as usize]).exp();
                 let chance = 1.0 / (1.0 + (-ability * ease).exp());
-                [ease, board.nu[shard.cell(report)] - chance, chance * (1.0 - chance)]
+                [ease, tables.nu[shard.cell(report)] - chance, chance * (1.0 - chance)]
             };
             let add = |sums: [f32; 2], [ease, surprise, variance]: [f32; 3]| {
                 [sums[0] + ease * surprise, sums[1] + ease * ease * variance]
             };
             let [slope, information] =
-                shard.reports.of(agent).map(|report| terms(board, report, *ability)).fold([0.0; 2], add);
+                shard.reports.of(agent).map(|report| terms(tables, report, *ability)).fold([0.0; 2], add);
             *ability += step(*ability - MEAN, slope, information);
             for report in shard.reports.of(agent) {
                 let ([ease, surprise, variance], event) =
-                    (terms(board, report, *ability), shard.reports.events[report] as usize);
+                    (terms(tables, report, *ability), shard.reports.events[report] as usize);
                 let log_odds = *ability * ease;
-                fixed::add_evidence(
-                    &mut board.tallies[2 * event..][..2],
-                    &[log_odds * surprise, log_odds * log_odds * variance],
-                );
-                board.evidence[shard.cell(report)] += fixed::from_evidence(log_odds + wrong_labels);
+                evidence.tallies.add_evidence(2 * event, &[log_odds * surprise, log_odds * log_odds * variance]);
+                evidence.cells.add(shard.cell(report), fixed::from_evidence(log_odds + wrong_labels));
             }
         }
         Sums::new()
     }
 
-    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
-        for event in shard.events.own.clone() {
-            let [slope, information] = [0, 1].map(|part| fixed::to_evidence(board.tallies[2 * event + part]));
-            board.traits[event] += step(board.traits[event], slope, information);
+    fn events(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        for (event, ease) in tables.traits.own.iter_mut().enumerate() {
+            let [slope, information] = [0, 1].map(|part| fixed::to_evidence(evidence.tallies[2 * event + part]));
+            *ease += step(*ease, slope, information);
         }
-        settle(Step { shard, board, round }, &self.uniform, Tally::Plain)
+        settle(Step { shard, tables, round }, &evidence.cells, &self.uniform, Tally::Plain)
     }
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {

@@ -5,9 +5,9 @@ use super::confusion_em::settle;
 use crate::math::fixed;
 use crate::math::special::digamma;
 use crate::model::events::{LabelPrior, Tally, Totals};
-use crate::model::{Column, Model, Outcome, Per, Step, Sums};
+use crate::model::{Column, Evidence, Model, Outcome, Per, Step, Sums, add_votes};
 use crate::settings::StatePrior;
-use crate::shard::Shard;
+use crate::shard::{Accumulator, Shard};
 
 /// The pseudo-counts of knowing and of spamming, and of each label in spam.
 const COMPETENCE_PRIOR: f64 = 0.5;
@@ -29,9 +29,14 @@ impl Mace {
 }
 
 impl Model for Mace {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         if round == 0 {
-            board.add_votes(shard);
+            add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
         let (labels, label) = (shard.sizes.labels, |report: usize| usize::from(shard.reports.labels[report]));
@@ -41,7 +46,7 @@ impl Model for Mace {
         {
             let mut known = 0.0;
             for report in reports.clone() {
-                let knew = f64::from(board.nu[shard.cell(report)] * self.odds[report] / (1.0 + self.odds[report]));
+                let knew = f64::from(tables.nu[shard.cell(report)] * self.odds[report] / (1.0 + self.odds[report]));
                 (known, spam[label(report)]) = (known + knew, spam[label(report)] + 1.0 - knew);
             }
             let spammed = reports.len() as f64 - known;
@@ -49,15 +54,15 @@ impl Model for Mace {
                 + digamma(spammed + SPAM_PRIOR * labels as f64);
             for report in reports.clone() {
                 self.odds[report] = (log_odds - digamma(spam[label(report)] + SPAM_PRIOR)).exp() as f32;
-                board.evidence[shard.cell(report)] += fixed::from_evidence(self.odds[report].ln_1p());
+                evidence.cells.add(shard.cell(report), fixed::from_evidence(self.odds[report].ln_1p()));
             }
             reports.for_each(|report| spam[label(report)] = 0.0);
         }
         Sums::new()
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        settle(step, &self.uniform, Tally::Plain)
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        settle(step, &evidence.cells, &self.uniform, Tally::Plain)
     }
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {

@@ -1,18 +1,19 @@
 //! Majority voting: nu is each label's share of the event's reports.
 
 use crate::model::events::{self, Rule, Tally};
-use crate::model::{Column, Model, Outcome, Phase, Step, Sums};
+use crate::model::{Column, Evidence, Model, Outcome, Phase, Step, Sums, add_votes};
+use crate::shard::Accumulator;
 
 pub struct Majority;
 
 impl Model for Majority {
-    fn agents(&mut self, step: Step<'_>, _: &[i64]) -> Sums {
-        step.board.add_votes(step.shard);
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
+        add_votes(&mut evidence.cells, step.shard);
         Sums::new()
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        events::settle(step, Rule::Shares, Tally::Plain)
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        events::settle(step, &evidence.cells, Rule::Shares, Tally::Plain)
     }
 
     fn globals(&mut self, _: i32, _: &[i64], _: &[i64]) -> Outcome {

@@ -16,7 +16,6 @@ use crate::shard::Shard;
 /// How alike the labels at two different places in an own event's row are: for numbers, e^-d, where d is their
 /// distance in units of the smallest one. Other labels are not alike at all.
 fn likeness(shard: &Shard, event: usize) -> Option<impl Fn(usize, usize) -> f64> {
-    let values = if shard.claims.is_some() { shard.label_values.get(shard.row(event))? } else { &shard.label_values };
-    (!values.is_empty())
-        .then_some(|a: usize, b: usize| if a == b { 0.0 } else { (-(values[a] - values[b]).abs()).exp() })
+    let values = shard.values_in(event)?;
+    Some(|a: usize, b: usize| if a == b { 0.0 } else { (-(values[a] - values[b]).abs()).exp() })
 }

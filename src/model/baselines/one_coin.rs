@@ -4,8 +4,9 @@
 use super::confusion_em::settle;
 use crate::math::fixed;
 use crate::model::events::{LabelPrior, Tally, Totals};
-use crate::model::{Column, Model, Outcome, Step, Sums, profile};
+use crate::model::{Column, Evidence, Model, Outcome, Step, Sums, add_votes, profile};
 use crate::settings::Values;
+use crate::shard::Accumulator;
 
 /// A skill stays this far from 0 and 1, where a report would be certain.
 const MARGIN: f64 = 1e-10;
@@ -19,22 +20,27 @@ impl OneCoin {
 }
 
 impl Model for OneCoin {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         if round == 0 {
-            board.add_votes(shard);
+            add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
         for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
             let skill =
-                (profile::right(shard, board, reports.clone()) / reports.len() as f64).clamp(MARGIN, 1.0 - MARGIN);
+                (profile::right(shard, tables, reports.clone()) / reports.len() as f64).clamp(MARGIN, 1.0 - MARGIN);
             let weight = (skill * (shard.sizes.labels - 1).max(1) as f64 / (1.0 - skill)).ln();
-            reports.for_each(|report| board.evidence[shard.cell(report)] += fixed::from_evidence(weight as f32));
+            reports.for_each(|report| evidence.cells.add(shard.cell(report), fixed::from_evidence(weight as f32)));
         }
         Sums::new()
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        settle(step, &self.0, Tally::AllEvents)
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        settle(step, &evidence.cells, &self.0, Tally::AllEvents)
     }
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {

@@ -1,13 +1,14 @@
 //! TruthFinder (Yin, Han and Yu, 2008). An agent's trust is the mean confidence of what it claims, and a claim's
 //! confidence follows from the trust of those who make it and of those who make its rivals.
 //!
-//! Confidences do not sum to 1, so during the rounds the board holds their log-odds in place of nu.
+//! Confidences do not sum to 1, so during the rounds the table holds their log-odds in place of nu.
 
 use super::likeness;
 use crate::error::Result;
 use crate::math::{fixed, slices};
 use crate::model::events::Totals;
-use crate::model::{Calibration, Column, Model, Outcome, Pool, Step, Sums};
+use crate::model::{Calibrated, Collectives, Column, Evidence, Model, Outcome, Step, Sums};
+use crate::shard::Accumulator;
 
 const FIRST_TRUST: f64 = 0.9;
 /// gamma.
@@ -25,22 +26,27 @@ fn confidence(log_odds: f32) -> f64 {
 }
 
 impl Model for TruthFinder {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
             let mean = || {
-                reports.clone().map(|report| confidence(board.nu[shard.cell(report)])).sum::<f64>()
+                reports.clone().map(|report| confidence(tables.nu[shard.cell(report)])).sum::<f64>()
                     / reports.len() as f64
             };
             let trust = if round == 0 { FIRST_TRUST } else { mean().min(1.0 - 1e-9) };
             // At least one unit, so that a claim with no trust behind it is still a claim.
             let score = fixed::from_real(-(-trust).ln_1p()).max(1);
-            reports.for_each(|report| board.evidence[shard.cell(report)] += score);
+            reports.for_each(|report| evidence.cells.add(shard.cell(report), score));
         }
         Sums::new()
     }
 
-    fn events(&mut self, Step { shard, board, .. }: Step<'_>) -> Sums {
-        let (evidence, nu) = (&board.evidence[shard.own_cells()], &mut board.nu[shard.own_cells()]);
+    fn events(&mut self, Step { shard, tables, .. }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        let (evidence, nu) = (&evidence.cells, &mut tables.nu.own);
         let (mut moved, mut gold, mut claims) = (0, shard.gold.iter().peekable(), Vec::new());
         for event in 0..shard.events.own.len() {
             let (scores, row, likeness) =
@@ -78,10 +84,13 @@ impl Model for TruthFinder {
     }
 
     /// Probabilities in proportion to the odds, which keep apart claims whose confidences both round to 1.
-    fn calibrate(&mut self, Step { shard, board, .. }: Step<'_>, pool: &mut dyn Pool) -> Result<Option<Calibration>> {
-        (0..shard.events.own.len())
-            .for_each(|event| slices::softmax(&mut board.nu[shard.own_cells()][shard.row(event)]));
-        pool.share_nu(board).map(|()| None)
+    fn calibrate(
+        &mut self,
+        Step { shard, tables, .. }: Step<'_>,
+        peers: &mut dyn Collectives,
+    ) -> Result<Option<Calibrated>> {
+        (0..shard.events.own.len()).for_each(|event| slices::softmax(&mut tables.nu.own[shard.row(event)]));
+        peers.share_nu(tables).map(|()| None)
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

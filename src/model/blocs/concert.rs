@@ -4,13 +4,16 @@
 //! Honest members are unanimous too, but then so are the others. So each turnout is judged against the verdict of
 //! the rest of its event, in which every other turnout counts only as far as its own bloc is in the clear.
 
-use super::crowd::{Crowd, voices};
+use bytemuck::{Pod, Zeroable};
+
+use super::Turnouts;
+use super::crowd::{Crowd, Record, votes};
 use super::finding::{CLASSES, RATES};
 use super::turnouts::Turnout;
-use super::{Keyed, Turnouts, add};
 use crate::math::fixed;
 use crate::math::special::ln_rising;
 use crate::shard::Shard;
+use crate::shard::keyed::{Keyed, Lookup, add, pair};
 
 /// The weight, in reports, of the crowd's confusion matrix in an honest turnout. It is low, since members share an
 /// event's difficulty.
@@ -32,10 +35,18 @@ const HABIT_DOUBT: f64 = 0.05;
 const STRONGEST_HABIT: f64 = 0.75;
 const HABIT_WEIGHT: f64 = 12.0;
 
-/// For each bloc, the log-likelihood of each class of its turnouts under each rate.
-pub type Evidence = Keyed<{ CLASSES * RATES.len() }>;
-/// For each bloc, the chance that a turnout of each class is in concert.
-pub type Suspicion = foldhash::HashMap<u32, [f32; CLASSES]>;
+/// The log-likelihood of each class of a bloc's turnouts under each rate.
+pub type Evidence = [i64; CLASSES * RATES.len()];
+
+/// What is thought of a bloc.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Suspicion {
+    /// The chance that a turnout of each class is in concert.
+    pub rates: [f32; CLASSES],
+    /// 1 if it is sure enough to act in concert.
+    pub is_flagged: u32,
+}
 
 /// The log probability of a turnout whose labels are drawn from one distribution, itself drawn around `mean`.
 fn ln_drawn(turnout: Turnout<'_>, weight: f64, mean: impl Fn(u32) -> f64) -> f64 {
@@ -48,7 +59,7 @@ fn class(turnout: Turnout<'_>) -> usize {
 }
 
 /// A turnout of two or more, with its likelihoods up to a common factor.
-struct Case<'a> {
+struct TurnoutLikelihood<'a> {
     turnout: Turnout<'a>,
     line: u32,
     /// The logarithm of that factor.
@@ -59,9 +70,9 @@ struct Case<'a> {
     together: f32,
 }
 
-impl Case<'_> {
-    fn rate(&self, suspicion: &Suspicion) -> f32 {
-        suspicion.get(&self.turnout.bloc()).map_or(FIRST_RATE, |rates| rates[class(self.turnout)])
+impl TurnoutLikelihood<'_> {
+    fn rate(&self, suspicion: &Lookup<Suspicion>) -> f32 {
+        suspicion.get(self.turnout.bloc()).map_or(FIRST_RATE, |bloc| bloc.rates[class(self.turnout)])
     }
 
     /// Given the rest of the event: if the members repeat a line that is not the truth, and if they are honest.
@@ -73,20 +84,20 @@ impl Case<'_> {
         [f64::from(self.together) * picked, verdict.mean(|state, _| self.honest[state].into())]
     }
 
-    fn message(&self, suspicion: &Suspicion) -> [f64; STATES] {
+    fn message(&self, suspicion: &Lookup<Suspicion>) -> [f64; STATES] {
         let rate = self.rate(suspicion);
         self.honest.map(|honest| f64::from((1.0 - rate) * honest + rate * self.together).ln())
     }
 }
 
 /// One event, with the turnouts that are to be judged.
-struct Scene<'a> {
+struct EventEvidence<'a> {
     event: usize,
     /// The label of each state; none for the rest, and for states that are not used.
     labels: [Option<u32>; STATES],
     /// The log odds of each state, from the labels' shares, the gold and the lone reports.
     base: [f64; STATES],
-    cases: Vec<Case<'a>>,
+    cases: Vec<TurnoutLikelihood<'a>>,
 }
 
 /// The probability of each state.
@@ -95,10 +106,10 @@ struct Verdict<'s> {
     states: [f64; STATES],
 }
 
-impl<'a> Scene<'a> {
+impl<'a> EventEvidence<'a> {
     fn new(shard: &Shard, turnouts: &'a Turnouts, crowd: &Crowd, event: usize) -> Self {
         let (mut by_label, gold) = (Vec::new(), shard.gold_of(event).map(u32::from));
-        voices(turnouts, event, &mut by_label);
+        votes(turnouts, event, &mut by_label);
         by_label.sort_by(|a, b| b.1.total_cmp(&a.1));
         let mut named = gold.into_iter().chain(by_label.iter().map(|row| row.0).filter(|&label| Some(label) != gold));
         let labels: [Option<u32>; STATES] = std::array::from_fn(|state| named.next().filter(|_| state < STATES - 1));
@@ -124,13 +135,19 @@ impl<'a> Scene<'a> {
                 + ln_drawn(turnout, SLIP_WEIGHT, |label| if label == line { 1.0 - SLIP } else { slipped(label) });
             let scale = honest.into_iter().fold(together, f64::max);
             let scaled = |log: f64| ((log - scale).exp() as f32).max(1e-30);
-            cases.push(Case { turnout, line, scale, honest: honest.map(scaled), together: scaled(together) });
+            cases.push(TurnoutLikelihood {
+                turnout,
+                line,
+                scale,
+                honest: honest.map(scaled),
+                together: scaled(together),
+            });
         }
         Self { event, labels, base, cases }
     }
 
     /// The log odds of each state, from all reports.
-    fn log_odds(&self, suspicion: &Suspicion) -> [f64; STATES] {
+    fn log_odds(&self, suspicion: &Lookup<Suspicion>) -> [f64; STATES] {
         let add = |sums: [f64; STATES], terms: [f64; STATES]| std::array::from_fn(|state| sums[state] + terms[state]);
         self.cases.iter().map(|case| case.message(suspicion)).fold(self.base, add)
     }
@@ -142,7 +159,10 @@ impl<'a> Scene<'a> {
     }
 
     /// Each case, with the verdict of the rest of the event.
-    fn judged<'s>(&'s self, suspicion: &'s Suspicion) -> impl Iterator<Item = (&'s Case<'a>, Verdict<'s>)> {
+    fn judged<'s>(
+        &'s self,
+        suspicion: &'s Lookup<Suspicion>,
+    ) -> impl Iterator<Item = (&'s TurnoutLikelihood<'a>, Verdict<'s>)> {
         let all = self.log_odds(suspicion);
         self.cases.iter().map(move |case| {
             let own = case.message(suspicion);
@@ -175,7 +195,7 @@ const MASSED: u32 = 0xfffe;
 
 /// The key of a bloc's reports of a label, which is below [`MASSED`], in ordinary turnouts where the verdict is `truth`.
 fn habit(bloc: u32, truth: Option<u32>, label: u32) -> u64 {
-    super::pair(bloc, truth.map_or(ORDINARY, |truth| truth % MASSED) << 16 | label)
+    pair(bloc, truth.map_or(ORDINARY, |truth| truth % MASSED) << 16 | label)
 }
 
 /// A turnout that is found to be in concert.
@@ -193,26 +213,36 @@ pub struct Concerted {
 }
 
 /// The own events on which some bloc has two reports or more.
-pub struct Hearing<'a> {
+pub struct ConcertTest<'a> {
     shard: &'a Shard,
     turnouts: &'a Turnouts,
     crowd: &'a Crowd,
-    scenes: Vec<Scene<'a>>,
+    events: Vec<EventEvidence<'a>>,
 }
 
-impl<'a> Hearing<'a> {
+impl<'a> ConcertTest<'a> {
     pub fn new(shard: &'a Shard, turnouts: &'a Turnouts, crowd: &'a Crowd) -> Self {
         let events = (0..turnouts.events()).filter(|&event| turnouts.on(event).any(|turnout| turnout.size() > 1));
-        Self { shard, turnouts, crowd, scenes: events.map(|event| Scene::new(shard, turnouts, crowd, event)).collect() }
+        Self {
+            shard,
+            turnouts,
+            crowd,
+            events: events.map(|event| EventEvidence::new(shard, turnouts, crowd, event)).collect(),
+        }
+    }
+
+    /// The bloc of each turnout that is judged.
+    pub fn blocs(&self) -> impl Iterator<Item = u32> {
+        self.events.iter().flat_map(|event| &event.cases).map(|case| case.turnout.bloc())
     }
 
     /// `habits` has the totals of [`Self::habits`], or is empty. What they explain is no evidence.
-    pub fn evidence(&self, suspicion: &Suspicion, habits: &Keyed<1>) -> Evidence {
-        let mut sums = Evidence::default();
-        for (case, verdict) in self.scenes.iter().flat_map(|scene| scene.judged(suspicion)) {
+    pub fn evidence(&self, suspicion: &Lookup<Suspicion>, habits: &Lookup<i64>) -> Keyed<Evidence> {
+        let mut sums = Keyed::default();
+        for (case, verdict) in self.events.iter().flat_map(|reports| reports.judged(suspicion)) {
             let (bloc, truth) = (case.turnout.bloc(), verdict.best());
             let [contrary, mut honest] = case.likelihoods(&verdict, self.crowd);
-            let count = |label: u32| habits.get(&habit(bloc, truth, label)).map_or(0.0, |count| count[0] as f64);
+            let count = |label: u32| habits.get(habit(bloc, truth, label)).map_or(0.0, |&count| count as f64);
             if count(ORDINARY) > 0.0 {
                 let weight = HABIT_PRIOR + HABIT_DOUBT * count(MASSED);
                 let usual = |label: u32| {
@@ -222,7 +252,7 @@ impl<'a> Hearing<'a> {
                 };
                 honest = honest.max((ln_drawn(case.turnout, HABIT_WEIGHT, usual) - case.scale).min(60.0).exp());
             }
-            let row = sums.entry(bloc.into()).or_insert([0; _]);
+            let row = sums.entry(bloc.into()).or_insert([0i64; _]);
             let logs = RATES.map(|rate| fixed::from_real((rate * (contrary / honest - 1.0)).ln_1p()));
             fixed::add(&mut row[class(case.turnout) * RATES.len()..], &logs);
         }
@@ -232,30 +262,32 @@ impl<'a> Hearing<'a> {
     /// How the members of some blocs report, by the others' verdict, in ordinary turnouts: those no larger than the
     /// bloc's share of all reports would make them. A bias that shows there too is a habit of the community, which
     /// the method learns, and no concert. `share` has that share for the blocs to look at.
-    pub fn habits(&self, suspicion: &Suspicion, share: impl Fn(u32) -> Option<f64>) -> Keyed<1> {
+    pub fn habits(&self, suspicion: &Lookup<Suspicion>, share: impl Fn(u32) -> Option<f64>) -> Keyed<i64> {
         let mut counts = Keyed::default();
         for event in 0..self.turnouts.events() {
             let suspects = self.turnouts.on(event).filter_map(|turnout| Some((turnout, share(turnout.bloc())?)));
-            if suspects.clone().next().is_none() || self.turnouts.on(event).nth(1).is_none() {
+            if suspects.clone().next().is_none() {
                 continue;
             }
-            let scene = Scene::new(self.shard, self.turnouts, self.crowd, event);
-            let (all, others) = (scene.log_odds(suspicion), self.turnouts.votes(event).len() - 1);
+            // A turnout with no other beside it shows no habit. Its keys are still wanted, since it is judged by them.
+            let counts_as = i64::from(self.turnouts.on(event).nth(1).is_some());
+            let reports = EventEvidence::new(self.shard, self.turnouts, self.crowd, event);
+            let (all, others) = (reports.log_odds(suspicion), self.turnouts.votes(event).len() - 1);
             for (turnout, share) in suspects {
                 let (bloc, line) = (turnout.bloc(), turnout.line().0);
-                let own = match scene.cases.binary_search_by_key(&bloc, |case| case.turnout.bloc()) {
-                    Ok(case) => scene.cases[case].message(suspicion),
-                    Err(_) => scene
+                let own = match reports.cases.binary_search_by_key(&bloc, |case| case.turnout.bloc()) {
+                    Ok(case) => reports.cases[case].message(suspicion),
+                    Err(_) => reports
                         .labels
                         .map(|truth| f64::from(truth == Some(line)) * self.crowd.weight(self.crowd.skill, line)),
                 };
-                let truth = scene.verdict(std::array::from_fn(|state| all[state] - own[state])).best();
+                let truth = reports.verdict(std::array::from_fn(|state| all[state] - own[state])).best();
                 let is_ordinary = i64::from(turnout.size() as f64 <= 1.0 + share * others as f64);
                 let size = turnout.size() as i64;
                 let labels = turnout.counts().map(|(label, count)| (label % MASSED, is_ordinary * count as i64));
                 for (label, count) in labels.chain([(ORDINARY, is_ordinary * size), (MASSED, (1 - is_ordinary) * size)])
                 {
-                    add(&mut counts, habit(bloc, truth, label), [count]);
+                    add(&mut counts, habit(bloc, truth, label), counts_as * count);
                 }
             }
         }
@@ -263,11 +295,17 @@ impl<'a> Hearing<'a> {
     }
 
     /// The turnouts of some blocs that are likelier to repeat a line than to be independent reports, in order. Also
-    /// each bloc's record on them: its reports that the rest of the event bears out, those that chance would, and all.
-    pub fn records(&self, suspicion: &Suspicion, is_flagged: impl Fn(u32) -> bool) -> (Vec<Concerted>, Keyed<3>) {
+    /// each bloc's record on them.
+    pub fn records(
+        &self,
+        suspicion: &Lookup<Suspicion>,
+        is_flagged: impl Fn(u32) -> bool,
+    ) -> (Vec<Concerted>, Keyed<Record>) {
         let (mut found, mut records) = (Vec::new(), Keyed::default());
-        for scene in self.scenes.iter().filter(|scene| scene.cases.iter().any(|case| is_flagged(case.turnout.bloc()))) {
-            for (case, verdict) in scene.judged(suspicion).filter(|(case, _)| is_flagged(case.turnout.bloc())) {
+        for reports in
+            self.events.iter().filter(|reports| reports.cases.iter().any(|case| is_flagged(case.turnout.bloc())))
+        {
+            for (case, verdict) in reports.judged(suspicion).filter(|(case, _)| is_flagged(case.turnout.bloc())) {
                 let (turnout, line) = (case.turnout, case.line);
                 let apart = verdict.mean(|_, truth| {
                     let logs =
@@ -279,10 +317,11 @@ impl<'a> Hearing<'a> {
                     let ([contrary, honest], rate) =
                         (case.likelihoods(&verdict, self.crowd), f64::from(case.rate(suspicion)));
                     let is_contrary = rate * contrary > (1.0 - rate) * honest;
-                    let (event, bloc) = (scene.event as u32, turnout.bloc());
+                    let (event, bloc) = (reports.event as u32, turnout.bloc());
                     found.push(Concerted { event, bloc, line, size, following, is_contrary });
                     let terms = [verdict.of(line), self.crowd.share(line), 1.0];
-                    add(&mut records, bloc, terms.map(|term| fixed::from_real(term * f64::from(size))));
+                    let [right, by_chance, reports] = terms.map(|term| fixed::from_real(term * f64::from(size)));
+                    add(&mut records, bloc, Record { right, by_chance, reports });
                 }
             }
         }

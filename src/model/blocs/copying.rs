@@ -2,11 +2,14 @@
 //! independent agents seldom give the same wrong one.
 //!
 //! A report is *odd* if its label does not lead its event. Each is compared with a bounded number of others, so the
-//! work is linear in the reports. `reports` has a vote for each report, whose `bloc` is its agent.
+//! work is linear in the reports. `reports` has a vote for each report, whose `source` is its agent.
 
-use super::{Keyed, Turnouts, Vote, add, pair, unpair};
+use bytemuck::{Pod, Zeroable};
+
+use super::{Turnouts, Vote};
 use crate::math::fixed;
 use crate::math::random::Random;
+use crate::shard::keyed::{Keyed, Lookup, add, pair, unpair};
 
 /// The other reports with its label that an odd one is compared with, and then the other reports on its event.
 const MATES: usize = 4;
@@ -27,20 +30,22 @@ const LEAST_EVIDENCE: f64 = 10.0;
 pub struct Sorting<'a> {
     /// Agents are in one random order, so that pairs meet again.
     pub order: Random,
-    /// For the agents who plainly copy, a number above 0 that those of one bloc share.
-    pub blocs: &'a Keyed<1>,
+    /// For the agents who plainly copy, a number that those of one bloc share.
+    pub blocs: &'a Lookup<u32>,
 }
 
 impl Sorting<'_> {
     /// The agents by label, the leading one first.
     fn camps(self, votes: &[Vote]) -> Vec<Vec<u32>> {
         let mut votes = votes.to_vec();
-        votes.sort_unstable_by_key(|vote| (vote.label, self.order.keyed(vote.bloc.into()).bits()));
-        let mut camps: Vec<Vec<u32>> =
-            votes.chunk_by(|a, b| a.label == b.label).map(|same| same.iter().map(|vote| vote.bloc).collect()).collect();
-        let voice = |&agent: &u32| self.blocs.get(&agent.into()).map_or(-i64::from(agent), |bloc| bloc[0]);
+        votes.sort_unstable_by_key(|vote| (vote.label, self.order.keyed(vote.source.into()).bits()));
+        let mut camps: Vec<Vec<u32>> = votes
+            .chunk_by(|a, b| a.label == b.label)
+            .map(|same| same.iter().map(|vote| vote.source).collect())
+            .collect();
+        let witness = |&agent: &u32| self.blocs.get(agent).map_or((false, agent), |&bloc| (true, bloc));
         camps.sort_by_cached_key(|camp| {
-            std::cmp::Reverse((camp.iter().map(voice).collect::<foldhash::HashSet<_>>().len(), camp.len()))
+            std::cmp::Reverse((camp.iter().map(witness).collect::<foldhash::HashSet<_>>().len(), camp.len()))
         });
         camps
     }
@@ -51,14 +56,14 @@ fn key(a: u32, b: u32) -> u64 {
 }
 
 /// For some pairs of agents, some of the odd labels that they share.
-pub fn shared(reports: &Turnouts, sorting: Sorting<'_>) -> Keyed<1> {
+pub fn shared(reports: &Turnouts, sorting: Sorting<'_>) -> Keyed<i64> {
     let mut counts = Keyed::default();
     let can_share =
         |votes: &&[Vote]| votes.len() > 3 && votes.iter().filter(|vote| vote.label != votes[0].label).nth(1).is_some();
     for votes in (0..reports.events()).map(|event| reports.votes(event)).filter(can_share) {
         for camp in sorting.camps(votes).iter().skip(1) {
             for (place, &agent) in camp.iter().enumerate() {
-                camp[place + 1..].iter().take(MATES).for_each(|&other| add(&mut counts, key(agent, other), [1]));
+                camp[place + 1..].iter().take(MATES).for_each(|&other| add(&mut counts, key(agent, other), 1));
             }
         }
     }
@@ -66,15 +71,24 @@ pub fn shared(reports: &Turnouts, sorting: Sorting<'_>) -> Keyed<1> {
 }
 
 /// The agents who are worth a closer look, given the totals of [`shared`].
-pub fn suspects(shared: &Keyed<1>) -> impl Iterator<Item = u32> {
-    shared.iter().filter(|(_, count)| count[0] >= SHARED).flat_map(|(&key, _)| <[u32; 2]>::from(unpair(key)))
+pub fn suspects(shared: &Keyed<i64>) -> impl Iterator<Item = u32> {
+    shared.iter().filter(|(_, count)| **count >= SHARED).flat_map(|(&key, _)| <[u32; 2]>::from(unpair(key)))
 }
 
-/// For pairs of suspects, over the odd reports of one on events that the other has reported on too: their number,
-/// those where the other gives the same label, and in fixed point how many would by chance.
-pub fn meetings(reports: &Turnouts, is_suspect: impl Fn(u32) -> bool, sorting: Sorting<'_>) -> Keyed<3> {
+/// The odd reports of one agent on events that another has reported on too.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Meetings {
+    met: i64,
+    /// Those where the other gives the same label, and in fixed point how many would by chance.
+    same: i64,
+    by_chance: i64,
+}
+
+/// For pairs of suspects.
+pub fn meetings(reports: &Turnouts, is_suspect: impl Fn(u32) -> bool, sorting: Sorting<'_>) -> Keyed<Meetings> {
     let mut sums = Keyed::default();
-    let has_two = |votes: &&[Vote]| votes.iter().filter(|vote| is_suspect(vote.bloc)).nth(1).is_some();
+    let has_two = |votes: &&[Vote]| votes.iter().filter(|vote| is_suspect(vote.source)).nth(1).is_some();
     for votes in (0..reports.events()).map(|event| reports.votes(event)).filter(has_two) {
         let camps = sorting.camps(votes);
         let members =
@@ -85,14 +99,16 @@ pub fn meetings(reports: &Turnouts, is_suspect: impl Fn(u32) -> bool, sorting: S
             let chance = fixed::from_real((camps[camp].len() - 1) as f64 / (votes.len() - 1) as f64);
             let near =
                 present[place.saturating_sub(OTHERS / 2)..].iter().take(OTHERS + 1).filter(|other| other.0 != agent);
-            near.for_each(|&(other, theirs)| add(&mut sums, key(agent, other), [1, (theirs == camp).into(), chance]));
+            near.for_each(|&(other, theirs)| {
+                add(&mut sums, key(agent, other), Meetings { met: 1, same: (theirs == camp).into(), by_chance: chance })
+            });
         }
     }
     sums
 }
 
 /// Whether the totals of [`meetings`] show that one copies the other, or both a third.
-pub fn is_copying([met, same, by_chance]: [i64; 3], excess: f64) -> bool {
+pub fn is_copying(Meetings { met, same, by_chance }: Meetings, excess: f64) -> bool {
     let (share, chance) =
         ((same as f64 / met as f64).min(1.0 - 1e-6), (fixed::to_real(by_chance) / met as f64).clamp(1e-3, 0.99));
     let evidence = met as f64 * (share * (share / chance).ln() + (1.0 - share) * ((1.0 - share) / (1.0 - chance)).ln());

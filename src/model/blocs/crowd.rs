@@ -1,5 +1,7 @@
 //! The typical agent, against whom blocs are measured.
 
+use bytemuck::{Pod, Zeroable};
+
 use super::Turnouts;
 use super::turnouts::Turnout;
 use crate::math::fixed;
@@ -18,33 +20,43 @@ pub struct Crowd {
     shares: Vec<f64>,
 }
 
-/// Each label's voices on an event, where a turnout is one voice, in order of label.
-pub fn voices(turnouts: &Turnouts, event: usize, voices: &mut Vec<(u32, f64)>) {
-    voices.clear();
+/// A bloc's reports in concert, in fixed point.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Record {
+    /// Those that the rest of their event bears out, and those that it would by chance.
+    pub right: i64,
+    pub by_chance: i64,
+    pub reports: i64,
+}
+
+/// Each label's votes on an event, where a turnout has one vote, in order of label.
+pub fn votes(turnouts: &Turnouts, event: usize, votes: &mut Vec<(u32, f64)>) {
+    votes.clear();
     for turnout in turnouts.on(event) {
-        voices.extend(turnout.counts().map(|(label, count)| (label, count as f64 / turnout.size() as f64)));
+        votes.extend(turnout.counts().map(|(label, count)| (label, count as f64 / turnout.size() as f64)));
     }
-    voices.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
-    voices.dedup_by(|next, kept| {
+    votes.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    votes.dedup_by(|next, kept| {
         kept.1 += if next.0 == kept.0 { next.1 } else { 0.0 };
         next.0 == kept.0
     });
 }
 
 impl Crowd {
-    /// The turnouts that have another beside them, their agreement with those, and each label's voices. Of many
+    /// The turnouts that have another beside them, their agreement with those, and each label's votes. Of many
     /// events, a sample stands for all.
     pub fn tally(shard: &Shard, turnouts: &Turnouts) -> Vec<i64> {
-        let labels = if shard.claims.is_some() { 0 } else { shard.sizes.labels };
+        let labels = shard.matrix_labels().unwrap_or(0);
         let (mut sums, mut by_label) = (vec![0; 2 + labels], Vec::new());
         let stride = (shard.sizes.events / (1 << 15).max(8 * labels as u64)).max(1);
         let is_drawn = |event: &usize| mix(u64::from(shard.events.first) + *event as u64).is_multiple_of(stride);
         for event in (0..turnouts.events()).filter(is_drawn) {
-            voices(turnouts, event, &mut by_label);
+            votes(turnouts, event, &mut by_label);
             by_label
                 .iter()
                 .filter(|_| labels > 0)
-                .for_each(|&(label, voices)| sums[2 + label as usize] += fixed::from_real(voices));
+                .for_each(|&(label, votes)| sums[2 + label as usize] += fixed::from_real(votes));
             let count = turnouts.on(event).count() as f64;
             if count > 1.0 {
                 let squares =
@@ -59,9 +71,9 @@ impl Crowd {
 
     /// From the totals of [`Self::tally`]. The skill is the root of Fleiss' kappa between turnouts.
     pub fn new(totals: &[i64]) -> Self {
-        let voices = || totals[2..].iter().map(|&sum| fixed::to_real(sum) + 0.5);
-        let all: f64 = voices().sum();
-        let shares: Vec<f64> = voices().map(|voices| voices / all).collect();
+        let votes = || totals[2..].iter().map(|&sum| fixed::to_real(sum) + 0.5);
+        let all: f64 = votes().sum();
+        let shares: Vec<f64> = votes().map(|votes| votes / all).collect();
         let (agreement, chance) = (
             totals[1] as f64 / totals[0].max(1) as f64,
             if shares.is_empty() { CANDIDATE_SHARE } else { shares.iter().map(|p| p * p).sum() },
@@ -83,7 +95,7 @@ impl Crowd {
     }
 
     /// The log odds that a bloc's one voice gives its line, from the totals of its record.
-    pub fn voice(&self, [right, by_chance, reports]: [i64; 3], line: u32) -> f32 {
+    pub fn weight_of_bloc(&self, Record { right, by_chance, reports }: Record, line: u32) -> f32 {
         let skill = (right - by_chance) as f64 / (reports - by_chance).max(1) as f64;
         self.weight(skill.clamp(LEAST_SKILL * self.skill, self.skill), line) as f32
     }

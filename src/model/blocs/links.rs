@@ -2,13 +2,15 @@
 //!
 //! `blocs` has an entry for each local agent. A bloc's *volume* is the number of its members' link ends.
 
+use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 
-use super::{Keyed, Offers, add, pair, unpair};
+use super::Offers;
 use crate::math::random::Random;
 use crate::math::{fixed, prefetch};
-use crate::model::board::AHEAD;
+use crate::model::tables::AHEAD;
 use crate::shard::Shard;
+use crate::shard::keyed::{Keyed, Lookup, add, pair, unpair};
 
 /// The link ends that stand for all, where the volumes of large blocs are estimated.
 const SAMPLE: u64 = 1 << 14;
@@ -21,28 +23,28 @@ const LEAKY: f64 = 0.3;
 
 /// More links than this tie an agent no tighter.
 const MOST_TIES: usize = 8;
-/// How many times weaker than the mean each of an agent's [`ties`] may be.
+/// How many times weaker than the mean each of an agent's [`Ties`] may be.
 const SLACK: [i64; 2] = [5, 8];
 /// Two blocs merge only if they have this many times the links between them that chance would give.
 const LEAST_LIFT: f64 = 2.0;
 
-/// The blocs of a sample of own agents, with the volume that each agent stands for.
-pub fn sample(shard: &Shard, blocs: &[u32], random: Random) -> Vec<[u32; 2]> {
-    let unit = (2 * shard.sizes.links).div_ceil(SAMPLE);
-    let drawn = |agent: usize| {
+/// The volume of the blocs of a sample of own agents, each of whom stands for some more.
+pub fn sample(shard: &Shard, blocs: &[u32], random: Random) -> Keyed<i64> {
+    let (unit, mut volumes) = ((2 * shard.sizes.links).div_ceil(SAMPLE), Keyed::default());
+    for agent in 0..shard.own_agents() {
         let degree = shard.link_ends(agent).len() as u64;
-        (random.keyed(shard.agent_index(agent)).below(unit) < degree)
-            .then(|| [blocs[shard.agents.own.start + agent], degree.max(unit) as u32])
-    };
-    (0..shard.own_agents()).filter_map(drawn).collect()
+        if random.keyed(shard.agent_index(agent)).below(unit) < degree {
+            add(&mut volumes, blocs[shard.agents.own.start + agent], degree.max(unit) as i64);
+        }
+    }
+    volumes
 }
 
-/// The share of all volume that each large bloc has, from every shard's [`sample`].
-pub fn heavy(shard: &Shard, sample: &[[u32; 2]]) -> HashMap<u32, f32> {
-    let (mut volumes, all) = (Keyed::default(), 2 * shard.sizes.links);
-    sample.iter().for_each(|&[bloc, volume]| add(&mut volumes, bloc, [volume.into()]));
-    let large = volumes.into_iter().filter(|(_, [volume])| *volume as u64 * HEAVY >= all);
-    large.map(|(bloc, [volume])| (bloc as u32, volume as f32 / all as f32)).collect()
+/// The large blocs among some totals of [`sample`], each with its share of all volume.
+pub fn heavy(shard: &Shard, sample: Keyed<i64>) -> impl Iterator<Item = (u32, f32)> {
+    let all = 2 * shard.sizes.links;
+    let large = sample.into_iter().filter(move |&(_, volume)| volume as u64 * HEAVY >= all);
+    large.map(move |(bloc, volume)| (bloc as u32, volume as f32 / all as f32))
 }
 
 /// Counts one agent's neighbours by bloc.
@@ -117,30 +119,39 @@ pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Ra
     (0..shard.own_agents()).map(choose).collect()
 }
 
-/// For each bloc: its volume, and how much of that leads out.
-pub fn volumes(shard: &Shard, blocs: &[u32]) -> Keyed<2> {
+/// A bloc's link ends, and how many of them lead out.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Volume {
+    all: i64,
+    outward: i64,
+}
+
+impl Volume {
+    /// The link ends that lead out of a bloc that is a piece of something larger. Another has none.
+    pub fn leak(&self) -> u64 {
+        if self.outward as f64 >= LEAKY * self.all as f64 { self.outward as u64 } else { 0 }
+    }
+}
+
+pub fn volumes(shard: &Shard, blocs: &[u32]) -> Keyed<Volume> {
     let mut sums = Keyed::default();
     for agent in (0..shard.own_agents()).filter(|&agent| !shard.link_ends(agent).is_empty()) {
         let own = blocs[shard.agents.own.start + agent];
         let outward = around(shard, blocs, agent).filter(|&other| other != own).count();
-        add(&mut sums, own, [shard.link_ends(agent).len() as i64, outward as i64]);
+        add(&mut sums, own, Volume { all: shard.link_ends(agent).len() as i64, outward: outward as i64 });
     }
     sums
 }
 
-/// Whether a bloc with these totals of [`volumes`] is a piece of something larger.
-pub fn is_leaky(&[all, outward]: &[i64; 2]) -> bool {
-    outward as f64 >= LEAKY * all as f64
-}
-
 /// The links from each leaky bloc that is `due` to each other bloc, given the totals of [`volumes`].
-pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Keyed<2>, due: impl Fn(u32) -> bool) -> Keyed<1> {
+pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Lookup<Volume>, due: impl Fn(u32) -> bool) -> Keyed<i64> {
     let mut sums = Keyed::default();
     for agent in 0..shard.own_agents() {
         let own = blocs[shard.agents.own.start + agent];
-        if due(own) && volumes.get(&own.into()).is_some_and(is_leaky) {
+        if due(own) && !shard.link_ends(agent).is_empty() && volumes[own].leak() > 0 {
             let others = around(shard, blocs, agent).filter(|&other| other != own);
-            others.for_each(|other| add(&mut sums, pair(own, other), [1]));
+            others.for_each(|other| add(&mut sums, pair(own, other), 1));
         }
     }
     sums
@@ -148,11 +159,11 @@ pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Keyed<2>, due: impl Fn(u32)
 
 /// A leaky bloc joins the larger one whose links with it are hardest to put down to chance, given the totals of both
 /// tables. By modularity alone, the largest blocs would swallow the pieces of a ring.
-pub fn mergers(shard: &Shard, leaks: &Keyed<1>, volumes: &Keyed<2>) -> Offers {
+pub fn mergers(shard: &Shard, leaks: &Keyed<i64>, volumes: &Lookup<Volume>) -> Offers {
     let mut offers = Offers::default();
-    for (&key, &[links]) in leaks {
+    for (&key, &links) in leaks {
         let (bloc, other) = unpair(key);
-        let [ours, theirs] = [bloc, other].map(|bloc| volumes[&bloc.into()][0]);
+        let [ours, theirs] = [bloc, other].map(|bloc| volumes[bloc].all);
         let excess = links as f64 - LEAST_LIFT * ours as f64 * theirs as f64 / (2 * shard.sizes.links) as f64;
         if excess > 0.0 && (theirs, other) > (ours, bloc) {
             offers.offer(bloc, other, (excess / (theirs as f64).sqrt()) as f32);
@@ -161,18 +172,37 @@ pub fn mergers(shard: &Shard, leaks: &Keyed<1>, volumes: &Keyed<2>) -> Offers {
     offers
 }
 
-/// How tightly each own agent is tied to its bloc, in fixed point: its links inside, and those for each report.
-pub fn ties(shard: &Shard, blocs: &[u32]) -> Vec<[i32; 2]> {
-    let tie = |agent: usize| {
-        let own = blocs[shard.agents.own.start + agent];
-        let inside = around(shard, blocs, agent).filter(|&other| other == own).count().min(MOST_TIES);
-        [1, shard.reports.of(agent).len().max(1)].map(|count| fixed::from_real(inside as f64 / count as f64) as i32)
-    };
-    (0..shard.own_agents()).map(tie).collect()
+/// How tightly some agents are tied to their bloc.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Ties {
+    /// In fixed point: their links inside, and those for each report.
+    links: i64,
+    links_per_report: i64,
+    members: i64,
 }
 
-/// Whether an agent is tied to its bloc at least nearly as tightly as the others, given the totals of their [`ties`]
-/// and their number. A few busy agents with a link or two into a ring would drown its reports in theirs.
-pub fn is_core(tie: [i32; 2], [links, for_each_report, members]: [i64; 3]) -> bool {
-    SLACK[0] * i64::from(tie[0]) >= links / members && SLACK[1] * i64::from(tie[1]) >= for_each_report / members
+impl Ties {
+    /// Those of one own agent, who has so many links inside its bloc.
+    pub fn of(shard: &Shard, agent: usize, inside: u8) -> Self {
+        let [links, links_per_report] =
+            [1, shard.reports.of(agent).len().max(1)].map(|count| fixed::from_real(f64::from(inside) / count as f64));
+        Self { links, links_per_report, members: 1 }
+    }
+
+    /// Whether an agent is tied at least nearly as tightly as the others of its bloc. A few busy agents with a link or
+    /// two into a ring would drown its reports in theirs.
+    pub fn is_core_of(&self, bloc: &Self) -> bool {
+        SLACK[0] * self.links >= bloc.links / bloc.members
+            && SLACK[1] * self.links_per_report >= bloc.links_per_report / bloc.members
+    }
+}
+
+/// Each own agent's links inside its bloc, as far as they count for its [`Ties`].
+pub fn links_inside(shard: &Shard, blocs: &[u32]) -> Vec<u8> {
+    let inside = |agent: usize| {
+        let own = blocs[shard.agents.own.start + agent];
+        around(shard, blocs, agent).filter(|&other| other == own).count().min(MOST_TIES) as u8
+    };
+    (0..shard.own_agents()).map(inside).collect()
 }

@@ -7,54 +7,46 @@ pub mod concert;
 pub mod copying;
 mod crowd;
 mod finding;
+mod judgement;
 pub mod links;
 pub mod membership;
 pub mod start;
 mod turnouts;
 
+use bytemuck::{Pod, Zeroable};
+#[cfg(test)]
 pub use crowd::Crowd;
-pub use finding::Finding;
-pub use turnouts::{Turnouts, Vote};
+pub use judgement::{Judged, judge};
+pub use turnouts::{Move, Turnouts, Vote};
+
+use crate::shard::keyed::Keyed;
 
 /// The bloc of an agent that is in none. Otherwise a bloc goes by the global index of some agent.
 pub const NO_BLOC: u32 = u32::MAX;
 
-/// Whole numbers by a key, such as a bloc or a [`pair`].
-pub type Keyed<const N: usize> = foldhash::HashMap<u64, [i64; N]>;
-
-pub fn pair(first: u32, second: u32) -> u64 {
-    u64::from(first) << 32 | u64::from(second)
+/// A bloc that another could join. Of two offers, the greater is the better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C)]
+pub struct Offer {
+    /// The bits of a number above 0, which sort as it does.
+    merit: u32,
+    pub target: u32,
 }
 
-pub fn unpair(key: u64) -> (u32, u32) {
-    ((key >> 32) as u32, key as u32)
-}
-
-/// Adds to the numbers of a key.
-#[inline]
-pub fn add<const N: usize>(sums: &mut Keyed<N>, key: impl Into<u64>, terms: [i64; N]) {
-    crate::math::fixed::add(sums.entry(key.into()).or_insert([0; N]), &terms);
-}
-
-/// For some blocs, the bloc that each would best join. Of two offers, the larger number is the better.
+/// For some blocs, the bloc that each would best join.
 #[derive(Default)]
-pub struct Offers(pub Keyed<1>);
+pub struct Offers(pub Keyed<Offer>);
 
 impl Offers {
-    /// `merit` is above 0.
     pub fn offer(&mut self, bloc: u32, target: u32, merit: f32) {
-        let [best] = self.0.entry(bloc.into()).or_insert([0]);
-        *best = (pair(merit.to_bits(), target) as i64).max(*best);
-    }
-
-    pub fn target(offer: i64) -> Option<u32> {
-        (offer > 0).then_some(offer as u32)
+        let offer = Offer { merit: merit.to_bits(), target };
+        self.0.entry(bloc.into()).and_modify(|best| *best = offer.max(*best)).or_insert(offer);
     }
 }
 
 /// An own report that was made in concert.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Voice {
+pub struct ConcertWeight {
     pub report: u32,
     /// Its part of the bloc's one voice; and that as log odds for its label, where the bloc's skill was judged.
     pub part: f32,

@@ -1,7 +1,69 @@
 //! A start for the communities, from the blocs. A large bloc has reports enough to show how it behaves, so blocs are
 //! sorted into communities by their tables of verdict and label, before any agent is looked at.
 
+use std::collections::BTreeMap;
+
+use crate::error::Result;
 use crate::math::fixed;
+use crate::model::KeyedCollectives;
+use crate::shard::Sizes;
+
+const ITERATIONS: usize = 12;
+/// The share of all reports that the large blocs must have.
+const LEAST_SHARE: f64 = 0.8;
+/// The log-likelihood that each report must gain by the kinds of its bloc.
+const LEAST_GAIN: f64 = 0.02;
+pub const NO_VERDICT: u32 = u32::MAX;
+
+/// Whether a bloc has the `least` reports for each cell of its table.
+pub fn is_large(reports: i64, labels: usize, least: f64) -> bool {
+    reports as f64 >= least * (labels * labels).max(16) as f64
+}
+
+/// Whether the large blocs are many, and have most of the reports.
+pub fn are_enough(blocs: u64, reports: u64, sizes: &Sizes, communities: usize) -> bool {
+    sizes.labels >= 2 && blocs > communities as u64 && reports as f64 >= LEAST_SHARE * sizes.reports as f64
+}
+
+/// The label with the most votes on an event, where that is one label with two votes or more.
+pub fn verdict(votes: &[u32]) -> u32 {
+    let most = votes.iter().copied().max().unwrap_or(0);
+    let mut leading = (0..).zip(votes).filter(|row| *row.1 == most && most > 1);
+    leading.next().filter(|_| leading.next().is_none()).map_or(NO_VERDICT, |row| row.0)
+}
+
+/// Sorts all shards' blocs, which have so many `reports`, into `count` kinds. Returns those with the table of each, or
+/// `None` unless the blocs differ in how they report. `tables` has the blocs whose heads are own agents.
+pub fn sort_into_kinds(
+    tables: &BTreeMap<u32, Table>,
+    reports: u64,
+    count: usize,
+    labels: usize,
+    peers: &mut impl KeyedCollectives,
+) -> Result<Option<(Kinds, Vec<Table>)>> {
+    let cells = labels * labels;
+    let mut kinds = Kinds::new(&peers.sum(&Kinds::one(labels).tally(tables.values()))?, labels);
+    let alike = peers.sum(&kinds.tally(tables.values()))?[cells + 1];
+    // Each new kind starts from the bloc that those before explain worst.
+    for _ in 1..count {
+        let worst = tables.iter().map(|(&head, table)| (fixed::from_real(kinds.misfit(table)), head)).max();
+        let worst = worst.map(|worst| (worst, tables[&worst.1].clone()));
+        if let Some((_, table)) = peers.all_reduce(worst, |a, b| a.into_iter().chain(b).max_by_key(|bloc| bloc.0))? {
+            kinds.add(&table);
+        }
+    }
+    let mut totals = Vec::new();
+    for _ in 0..ITERATIONS {
+        totals = peers.sum(&kinds.tally(tables.values()))?;
+        kinds = Kinds::new(&totals, labels);
+    }
+    // Each kind has rows of its own, which would fit mere noise a little.
+    if fixed::to_real(totals[totals.len() - 1] - alike) < LEAST_GAIN * reports as f64 + (count * cells) as f64 {
+        return Ok(None);
+    }
+    let table = |sums: &[i64]| sums[1..].iter().map(|&sum| fixed::to_real(sum)).collect();
+    Ok(Some((kinds, totals.chunks_exact(cells + 1).map(table).collect())))
+}
 
 /// A bloc's reports, by label and then by the verdict of the votes.
 pub type Table = Vec<f64>;
@@ -25,7 +87,7 @@ fn dot(table: &[f64], logs: &[f64]) -> f64 {
 
 impl Kinds {
     /// From the totals of [`Self::tally`].
-    pub fn new(totals: &[i64], labels: usize) -> Self {
+    fn new(totals: &[i64], labels: usize) -> Self {
         let kinds = || totals.chunks_exact(labels * labels + 1);
         let blocs: f64 = kinds().map(|sums| fixed::to_real(sums[0]) + 1.0).sum();
         let of = |sums: &[i64]| {
@@ -36,17 +98,17 @@ impl Kinds {
     }
 
     /// One kind, which every table is of.
-    pub fn one(labels: usize) -> Self {
+    fn one(labels: usize) -> Self {
         Self::new(&vec![0; labels * labels + 1], labels)
     }
 
     /// Adds a kind that behaves as one bloc does.
-    pub fn add(&mut self, table: &[f64]) {
+    fn add(&mut self, table: &[f64]) {
         self.logs.push((log_rows(table, self.labels), 0.0));
     }
 
     /// How much better a bloc's own rows explain it than those of the nearest kind.
-    pub fn misfit(&self, table: &[f64]) -> f64 {
+    fn misfit(&self, table: &[f64]) -> f64 {
         dot(table, &log_rows(table, self.labels))
             - self.logs.iter().map(|kind| dot(table, &kind.0)).fold(f64::MIN, f64::max)
     }
@@ -60,7 +122,7 @@ impl Kinds {
     }
 
     /// For each kind the expected blocs and their table; and last the log-likelihood.
-    pub fn tally<'a>(&self, tables: impl Iterator<Item = &'a Table>) -> Vec<i64> {
+    fn tally<'a>(&self, tables: impl Iterator<Item = &'a Table>) -> Vec<i64> {
         let width = self.labels * self.labels + 1;
         let mut sums = vec![0; self.logs.len() * width + 1];
         for table in tables {

@@ -7,9 +7,9 @@ use super::field::{Field, Listener, hear};
 use super::reports::{Reports, Scorer};
 use super::trust::{self, Mixer};
 use crate::math::{self, Kernel, Lanes, fixed, slices};
-use crate::model::board::Lookahead;
-use crate::model::{Board, Sums};
-use crate::shard::{BATCH, Shard};
+use crate::model::tables::{Lookahead, add_evidence};
+use crate::model::{SharedTables, Sums};
+use crate::shard::{Accumulator, BATCH, Shard};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -26,7 +26,8 @@ pub enum Purpose {
 pub struct Pass<'a> {
     pub model: &'a mut CVisit,
     pub shard: &'a Shard,
-    pub board: &'a mut Board,
+    pub tables: &'a SharedTables,
+    pub evidence: &'a mut Accumulator,
     pub field: Field,
     pub purpose: Purpose,
     /// The agents to work on, at most [`BATCH`] at a time.
@@ -40,19 +41,19 @@ impl Kernel for Pass<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, shard, board, field, purpose, batches } = self;
+        let Self { model, shard, tables, evidence, field, purpose, batches } = self;
         let mut steps = Steps::<L, R>::new(model, shard, &field, purpose);
         for (index, batch) in batches.iter().enumerate() {
-            steps.leave_reports_out(board, batch.clone());
-            let mut ahead = Lookahead::new(shard, board, batch, batches.get(index + 1));
-            steps.hear_neighbours(board);
+            steps.leave_reports_out(tables, batch.clone());
+            let mut ahead = Lookahead::new(shard, tables, evidence, batch, batches.get(index + 1));
+            steps.hear_neighbours(tables);
             steps.find_communities(&mut ahead);
             if purpose == Purpose::Residuals {
                 steps.find_residuals(&mut ahead);
-                steps.send_residuals(board);
+                steps.send_residuals(evidence);
             } else {
                 steps.renew_messages(&mut ahead);
-                steps.send_messages(board);
+                steps.send_messages(evidence);
             }
         }
         steps.sums
@@ -142,11 +143,11 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
 
     /// Step 1: takes up a batch, and finds each of its reports' events as they are without that report.
     #[inline(always)]
-    fn leave_reports_out(&mut self, board: &Board, agents: Range<usize>) {
+    fn leave_reports_out(&mut self, tables: &SharedTables, agents: Range<usize>) {
         let (labels, batch) = (self.labels(), &mut self.batch);
         (batch.reports, batch.agents) = (self.shard.reports.of_all(agents.clone()), agents);
         let messages = &self.model.messages[batch.reports.start * labels..batch.reports.end * labels];
-        board.gather_nu(self.shard, batch.reports.clone(), labels, &mut batch.nu);
+        tables.gather_nu(self.shard, batch.reports.clone(), labels, &mut batch.nu);
         batch.cavity.resize(batch.nu.len(), 0.0);
         for ((cavity, nu), message) in batch.cavity.iter_mut().zip(&batch.nu).zip(messages) {
             *cavity = nu / message;
@@ -158,13 +159,13 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
 
     /// Step 2, first half: what each agent's neighbours say of its community.
     #[inline(always)]
-    fn hear_neighbours(&mut self, board: &Board) {
+    fn hear_neighbours(&mut self, tables: &SharedTables) {
         if self.purpose == Purpose::Unlinked {
             return self.beliefs.fill(self.listener.field(L::zero(), 0));
         }
-        let voices = bytemuck::cast_slice(&board.voices);
+        let shown = bytemuck::cast_slice(&tables.shown_beliefs);
         for (agent, heard) in self.batch.agents.clone().zip(&mut self.beliefs) {
-            *heard = hear(self.shard, voices, agent);
+            *heard = hear(self.shard, shown, agent);
         }
         for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
             let (heard, degree) = (self.beliefs[place], self.shard.link_ends(agent).len());
@@ -236,11 +237,11 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     }
 
     #[inline(always)]
-    fn send_messages(&mut self, board: &mut Board) {
+    fn send_messages(&mut self, evidence: &mut Accumulator) {
         let (labels, Batch { reports, nu: logs, trial, .. }) = (self.labels(), &mut self.batch);
         let kept = &self.model.messages[reports.start * labels..reports.end * labels];
         take_logs::<L>(if self.purpose == Purpose::Unlinked { trial } else { kept }, logs);
-        board.add_evidence(self.shard, reports.clone(), labels, logs);
+        add_evidence(evidence, self.shard, reports.clone(), labels, logs);
     }
 
     #[inline(always)]
@@ -256,10 +257,10 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     }
 
     #[inline(always)]
-    fn send_residuals(&self, board: &mut Board) {
+    fn send_residuals(&self, evidence: &mut Accumulator) {
         let (labels, events) = (self.labels(), &self.shard.reports.events[self.batch.reports.clone()]);
         for (&event, terms) in events.iter().zip(self.residuals.chunks_exact(labels)) {
-            fixed::add(&mut board.evidence[event as usize * labels..][..labels], terms);
+            evidence.add_row(event as usize * labels, terms);
         }
     }
 }
@@ -274,7 +275,7 @@ fn take_logs<L: Lanes>(messages: &[f32], logs: &mut Vec<f32>) {
 pub struct Send<'a> {
     pub messages: &'a [f32],
     pub shard: &'a Shard,
-    pub board: &'a mut Board,
+    pub evidence: &'a mut Accumulator,
     pub batches: &'a [Range<usize>],
     /// 1 or -1.
     pub sign: f32,
@@ -291,7 +292,7 @@ impl Kernel for Send<'_> {
             let reports = self.shard.reports.of_all(batch.clone());
             take_logs::<L>(&self.messages[reports.start * labels..reports.end * labels], &mut logs);
             logs.iter_mut().for_each(|log| *log *= self.sign);
-            self.board.add_evidence(self.shard, reports, labels, &logs);
+            add_evidence(self.evidence, self.shard, reports, labels, &logs);
         }
     }
 }

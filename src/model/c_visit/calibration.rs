@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::math::{argmax, fixed, slices};
-use crate::model::{Board, Pool, Sums};
+use crate::model::{Collectives, Sums};
 use crate::shard::Shard;
 
 /// The unit of a packed residual, and the most reports on an event whose residuals cannot overflow.
@@ -40,15 +40,21 @@ pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
     out.iter_mut().filter(|log| top - **log < TIE).for_each(|log| *log = top);
 }
 
-/// The events of all shards to which the totals on the board give another label than nu does.
-pub fn labels_turned(shard: &Shard, board: &Board, log_prior: &[f32], pool: &mut dyn Pool) -> Result<u64> {
-    let (evidence, nu, mut logs) = (&board.evidence[shard.own_cells()], &board.nu[shard.own_cells()], Vec::new());
+/// The events of all shards to which some totals of evidence give another label than nu does.
+pub fn labels_turned(
+    shard: &Shard,
+    nu: &[f32],
+    evidence: &[i64],
+    log_prior: &[f32],
+    peers: &mut dyn Collectives,
+) -> Result<u64> {
+    let mut logs = Vec::new();
     let turns = |&event: &usize| {
         logs.resize(shard.row(event).len(), 0.0);
         log_odds(&evidence[shard.row(event)], log_prior, &mut logs);
         logs[argmax(&nu[shard.row(event)])] < logs[argmax(&logs)] && shard.gold_of(event).is_none()
     };
-    Ok(pool.sum(&[(0..shard.events.own.len()).filter(turns).count() as i64])?[0] as u64)
+    peers.count((0..shard.events.own.len()).filter(turns).count())
 }
 
 /// A residual in the low half of a word and its square in the high half, so that one exchange sums both.
@@ -60,13 +66,10 @@ pub fn packed(residual: f32) -> i64 {
 
 /// For each true label, over own events weighted by nu: the products of two residuals, the squares, the residuals
 /// and the reports. Each event counts by its reports, not by their pairs.
-pub fn moments(shard: &Shard, board: &Board) -> Sums {
-    let (labels, own) = (shard.sizes.labels, shard.events.own_rows(shard.sizes.labels));
+pub fn moments(shard: &Shard, nu: &[f32], residuals: &[i64]) -> Sums {
+    let labels = shard.sizes.labels;
     let mut sums = vec![[0; 4]; labels];
-    let events = board.evidence[own.clone()]
-        .chunks_exact(labels)
-        .zip(board.nu[own].chunks_exact(labels))
-        .zip(&shard.event_reports);
+    let events = residuals.chunks_exact(labels).zip(nu.chunks_exact(labels)).zip(&shard.event_reports);
     for ((packed, nu), &reports) in events.filter(|(_, reports)| (2..=MOST_REPORTS).contains(reports)) {
         for ((&packed, &nu), sums) in packed.iter().zip(nu).zip(&mut sums) {
             let low = i64::from(packed as i32);
@@ -93,6 +96,12 @@ pub fn correlation(totals: &[i64]) -> f32 {
         variance += (squares - of_mean).max(0.0) + 0.01 * reports;
     }
     (covariance / variance).clamp(0.0, 0.3) as f32
+}
+
+/// A discount, and the totals of own cells that it is for.
+pub struct Calibrated {
+    pub calibration: Calibration,
+    pub evidence: Sums,
 }
 
 /// The discount that was found.
@@ -159,9 +168,9 @@ impl Calibration {
     pub fn fitted_to_gold(
         self,
         shard: &Shard,
-        board: &Board,
+        totals: &[i64],
         is_disputed: &[bool],
-        pool: &mut dyn Pool,
+        peers: &mut dyn Collectives,
     ) -> Result<Self> {
         let moves: Vec<[f32; 2]> =
             (-6..=8).flat_map(|heat| (-4..=4).map(move |floor| [0.25 * heat as f32, 0.15 * floor as f32])).collect();
@@ -172,14 +181,14 @@ impl Calibration {
         };
         let (choices, mut logs): (Vec<Self>, _) = (moves.iter().copied().map(moved).collect(), vec![0; moves.len()]);
         for (&(event, label), &is_disputed) in shard.gold.iter().zip(is_disputed) {
-            let evidence = &board.evidence[shard.own_cells()][shard.row(event as usize)];
+            let evidence = &totals[shard.row(event as usize)];
             let (mut probabilities, weight) = (vec![0.0; evidence.len()], if is_disputed { 0.5 } else { 1.0 });
             for (choice, log) in choices.iter().zip(&mut logs) {
                 choice.apply(evidence, shard.event_reports[event as usize], &mut probabilities);
                 *log += fixed::from_real(weight * f64::from(probabilities[usize::from(label)].max(1e-3)).ln());
             }
         }
-        let totals = pool.sum(&logs)?;
+        let totals = peers.sum(&logs)?;
         let best = totals.iter().copied().max().unwrap_or(0);
         let log = |(&total, &[heat, floor]): (&i64, &[f32; 2])| {
             fixed::to_real(total - best) as f32 - 0.5 * ((heat / SPREADS[0]).powi(2) + (floor / SPREADS[1]).powi(2))

@@ -1,14 +1,14 @@
 //! What an agent's neighbours say of its community.
 //!
-//! An agent's voice is log(1 + gain x belief) over its largest value, in 255ths: a byte for each community. The
-//! voices of a million agents then fit in a processor's last cache.
+//! An agent shows log(1 + gain x belief) over its largest value, in 255ths: a byte for each community. The
+//! beliefs of a million agents then fit in a processor's last cache.
 
 use std::ops::Range;
 
 use crate::math::random::Random;
 use crate::math::{Kernel, Lanes, fixed, prefetch};
 use crate::model::Sums;
-use crate::model::board::AHEAD;
+use crate::model::tables::AHEAD;
 use crate::shard::Shard;
 
 /// An agent with more links is not placed by them. It would sway the very field that it follows, and oscillate.
@@ -54,7 +54,7 @@ impl<L: Lanes> Listener<L> {
         self.draws.keyed(shard.agent_index(agent)).bits() <= self.threshold
     }
 
-    /// The field, from the sum of the neighbours' voices. With none or too many, the communities' sizes stand in.
+    /// The field, from the sum of what the neighbours show. With none or too many, the communities' sizes stand in.
     #[inline(always)]
     pub fn field(&self, heard: L, degree: usize) -> L {
         if (1..=MOST_LINKS).contains(&degree) {
@@ -65,9 +65,9 @@ impl<L: Lanes> Listener<L> {
     }
 }
 
-/// The sum of the voices of an own agent's neighbours.
+/// The sum of what an own agent's neighbours show.
 #[inline(always)]
-pub fn hear<L: Lanes>(shard: &Shard, voices: &[u8], agent: usize) -> L {
+pub fn hear<L: Lanes>(shard: &Shard, shown: &[u8], agent: usize) -> L {
     /// Sums of this many bytes are exact in f32.
     const EXACT: usize = 1 << 16;
     let (neighbours, mut ends) = (shard.links.indices(), shard.link_ends(agent));
@@ -76,20 +76,20 @@ pub fn hear<L: Lanes>(shard: &Shard, voices: &[u8], agent: usize) -> L {
         let (mut part, stop) = (L::zero(), ends.end.min(ends.start + EXACT));
         for end in ends.start..stop {
             if let Some(&later) = neighbours.get(end + AHEAD) {
-                prefetch(voices, later as usize * L::WIDTH);
+                prefetch(shown, later as usize * L::WIDTH);
             }
-            part = part + L::byte_row(voices, neighbours[end] as usize);
+            part = part + L::byte_row(shown, neighbours[end] as usize);
         }
         (heard, ends.start) = (heard + part, stop);
     }
     heard
 }
 
-/// Turns the beliefs of some own agents into voices.
+/// Turns the beliefs of some own agents into what they show.
 pub struct Speak<'a> {
     pub agents: &'a [Range<usize>],
     pub belief: &'a [u8],
-    pub voices: &'a mut [u8],
+    pub shown: &'a mut [u8],
     pub coupling: f32,
 }
 
@@ -101,9 +101,9 @@ impl Kernel for Speak<'_> {
         let gain = L::splat(self.coupling.exp_m1() / 255.0);
         for batch in self.agents {
             for agent in batch.clone() {
-                let voice =
+                let row =
                     L::byte_row(self.belief, agent).mul_add(gain, L::splat(1.0)).ln().scale(255.0 / self.coupling);
-                voice.min(L::splat(255.0)).set_byte_row(self.voices, agent);
+                row.min(L::splat(255.0)).set_byte_row(self.shown, agent);
             }
         }
     }

@@ -7,7 +7,7 @@ use super::trust;
 use crate::math::random::Random;
 use crate::math::{self, fixed};
 use crate::model::blocs::start::Start;
-use crate::model::{Board, Column, FROM_BLOCS, Per, Phase, Step, Sums};
+use crate::model::{Column, FROM_BLOCS, Per, Phase, Step, Sums, Widths};
 use crate::settings::Values;
 use crate::shard::{Shard, Sizes};
 
@@ -39,9 +39,8 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn new(values: &Values, shard: &Shard, board: &mut Board) -> Self {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
         let (communities, width) = (values.communities, math::width(values.communities));
-        board.give_voices(shard, width / 4, communities.div_ceil(4));
         let even: Vec<u8> = (0..width).map(|k| if k < communities { (255 / communities) as u8 } else { 0 }).collect();
         Self {
             values: values.clone(),
@@ -54,6 +53,11 @@ impl Membership {
             strays: trust::FEWEST,
             from_blocs: 0,
         }
+    }
+
+    /// A belief is shown in a byte for each community.
+    pub fn widths(&self) -> Widths {
+        Widths::of_beliefs(self.has_graph(), self.width / 4, self.values.communities.div_ceil(4))
     }
 
     pub fn start_from(&mut self, start: &Start) {
@@ -87,22 +91,22 @@ impl Membership {
         }
     }
 
-    /// Writes the voices of some own agents for `round`.
-    pub fn speak(&self, Step { shard, board, round }: Step<'_>, agents: &[Range<usize>]) {
+    /// Writes what some own agents show in `round`.
+    pub fn speak(&self, Step { tables, round, .. }: Step<'_>, agents: &[Range<usize>]) {
         if self.has_graph() {
-            let voices = bytemuck::cast_slice_mut(&mut board.voices[shard.agents.own_rows(board.voice_words)]);
+            let shown = bytemuck::cast_slice_mut(&mut tables.shown_beliefs.own);
             math::dispatch(
                 self.width,
                 0,
-                Speak { agents, belief: &self.belief, voices, coupling: self.coupling(round) },
+                Speak { agents, belief: &self.belief, shown, coupling: self.coupling(round) },
             );
         }
     }
 
-    /// Writes all own voices, as they are at the end of `round`.
-    pub fn speak_all(&self, Step { shard, board, round }: Step<'_>) {
-        self.speak(Step { shard, board, round: round + 1 }, &shard.batches().collect::<Vec<_>>());
-        board.voices_changed = self.has_graph();
+    /// Writes what all own agents show at the end of `round`.
+    pub fn speak_all(&self, Step { shard, tables, round }: Step<'_>) {
+        self.speak(Step { shard, tables, round: round + 1 }, &shard.batches().collect::<Vec<_>>());
+        tables.has_new_beliefs = self.has_graph();
     }
 
     /// How many statistics a pass over the agents has for this: those of [`trust`], and the link ends inside each

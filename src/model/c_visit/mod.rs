@@ -12,19 +12,20 @@ mod trust;
 
 use std::ops::Range;
 
-pub use calibration::{Calibration, log_odds};
+pub use calibration::{Calibrated, Calibration, log_odds};
 pub use claims::ClaimsVisit;
 
-use super::blocs::Voice;
+use super::blocs::ConcertWeight;
 use super::blocs::start::Start;
 use super::events::{self, LabelPrior, Tally, Totals};
 use super::{
-    Board, Column, Communities, Confusions, Habits, IN_CONCERT, Local, Model, Outcome, Per, Pool, Revisable, Step, Sums,
+    Collectives, Column, Communities, Confusions, Evidence, Habits, IN_CONCERT, Local, Model, Outcome, Per, Revisable,
+    Step, Sums, Widths,
 };
 use crate::error::Result;
 use crate::math::{self, fixed};
 use crate::settings::Values;
-use crate::shard::{BATCH, Shard, Sizes};
+use crate::shard::{Accumulator, BATCH, Shard, Sizes};
 use agents::{Pass, Purpose, Send};
 use membership::Membership;
 pub use membership::gain;
@@ -45,7 +46,7 @@ pub struct CVisit {
 }
 
 impl CVisit {
-    pub fn new(values: &Values, shard: &Shard, board: &mut Board) -> Self {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
         let labels = shard.sizes.labels;
         let accuracy = pooling::prior_accuracy(&values.c_visit, labels);
         let first_message =
@@ -56,7 +57,7 @@ impl CVisit {
             message.iter_mut().zip(&first_messages[label as usize]).for_each(|(out, &value)| *out = value);
         }
         Self {
-            membership: Membership::new(values, shard, board),
+            membership: Membership::new(values, shard),
             sizes: shard.sizes,
             messages,
             in_concert: vec![0; shard.reports.len()],
@@ -65,21 +66,27 @@ impl CVisit {
         }
     }
 
-    fn pass(&mut self, Step { shard, board, round }: Step<'_>, purpose: Purpose, batches: &[Range<usize>]) -> Sums {
+    fn pass(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Accumulator,
+        purpose: Purpose,
+        batches: &[Range<usize>],
+    ) -> Sums {
         let field = self.membership.field(round);
         math::dispatch(
             self.membership.width,
             self.sizes.labels,
-            Pass { model: self, shard, board, field, purpose, batches },
+            Pass { model: self, shard, tables, evidence, field, purpose, batches },
         )
     }
 
     /// Adds some own agents' messages to the evidence, times `sign`.
-    fn add_messages(&self, shard: &Shard, board: &mut Board, batches: &[Range<usize>], sign: f32) {
+    fn add_messages(&self, shard: &Shard, evidence: &mut Accumulator, batches: &[Range<usize>], sign: f32) {
         math::dispatch(
             self.membership.width,
             self.sizes.labels,
-            Send { messages: &self.messages, shard, board, batches, sign },
+            Send { messages: &self.messages, shard, evidence, batches, sign },
         );
     }
 }
@@ -89,18 +96,18 @@ impl Local for CVisit {
         &self.label_prior.logs
     }
 
-    fn revise(&mut self, Step { shard, board, round }: Step<'_>, agents: &[u32]) {
+    fn revise(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &mut Accumulator, agents: &[u32]) {
         let runs = agents.chunk_by(|a, b| a + 1 == *b).flat_map(|run| run.chunks(BATCH));
         let batches: Vec<Range<usize>> = runs.map(|run| run[0] as usize..run[0] as usize + run.len()).collect();
-        self.add_messages(shard, board, &batches, -1.0);
-        self.pass(Step { shard, board, round }, Purpose::Revise, &batches);
-        self.membership.speak(Step { shard, board, round }, &batches);
+        self.add_messages(shard, evidence, &batches, -1.0);
+        self.pass(Step { shard, tables, round }, evidence, Purpose::Revise, &batches);
+        self.membership.speak(Step { shard, tables, round }, &batches);
     }
 }
 
 impl Revisable for CVisit {
-    fn send(&mut self, Step { shard, board, .. }: Step<'_>) {
-        self.add_messages(shard, board, &all(shard), 1.0);
+    fn send(&self, shard: &Shard, evidence: &mut Accumulator) {
+        self.add_messages(shard, evidence, &all(shard), 1.0);
     }
 
     fn local(&mut self) -> Option<&mut dyn Local> {
@@ -117,25 +124,25 @@ impl Revisable for CVisit {
         &self.in_concert
     }
 
-    fn discount(&mut self, shard: &Shard, voices: &[Voice]) -> Vec<u32> {
-        let (labels, mut voices) = (self.sizes.labels, voices.iter().peekable());
+    fn discount(&mut self, shard: &Shard, weights: &[ConcertWeight]) -> Vec<u32> {
+        let (labels, mut weights) = (self.sizes.labels, weights.iter().peekable());
         let accuracy = pooling::prior_accuracy(&self.membership.values.c_visit, labels);
         let mut changed = Vec::new();
         for (report, in_concert) in self.in_concert.iter_mut().enumerate() {
-            let voice = voices.next_if(|voice| voice.report as usize == report);
-            if voice.is_none() && *in_concert == 0 {
+            let weighed = weights.next_if(|weighed| weighed.report as usize == report);
+            if weighed.is_none() && *in_concert == 0 {
                 continue;
             }
             let (label, row) = (usize::from(shard.reports.labels[report]), report * labels..(report + 1) * labels);
-            let message = |truth: usize| match voice {
+            let message = |truth: usize| match weighed {
                 Some(_) if truth == label => 1.0,
-                Some(voice) => (-voice.weight).exp(),
+                Some(weighed) => (-weighed.weight).exp(),
                 None => pooling::one_coin(accuracy, truth, label, labels) as f32,
             };
             let moved = self.messages[row].iter_mut().enumerate().fold(0.0, |moved: f32, (truth, old)| {
                 moved.max((std::mem::replace(old, message(truth)) - message(truth)).abs())
             });
-            if std::mem::replace(in_concert, voice.is_some().into()) != *in_concert || moved > 0.0 {
+            if std::mem::replace(in_concert, weighed.is_some().into()) != *in_concert || moved > 0.0 {
                 changed.push(report as u32);
             }
         }
@@ -144,6 +151,10 @@ impl Revisable for CVisit {
 }
 
 impl Model for CVisit {
+    fn widths(&self) -> Widths {
+        self.membership.widths()
+    }
+
     fn start_from(&mut self, start: &Start) {
         self.membership.start_from(start);
         let (labels, mut counts) = (self.sizes.labels, vec![0; self.mu.sums()]);
@@ -155,20 +166,25 @@ impl Model for CVisit {
         pooling::update(&mut self.mu, &counts, &self.membership.values.c_visit);
     }
 
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         let mut sums = if round == 0 {
-            self.send(Step { shard, board, round });
+            self.send(shard, &mut evidence.cells);
             vec![0; self.mu.sums() + self.membership.sums()]
         } else {
-            self.pass(Step { shard, board, round }, Purpose::Learn, &all(shard))
+            self.pass(Step { shard, tables, round }, &mut evidence.cells, Purpose::Learn, &all(shard))
         };
         sums.extend(self.membership.census(shard, &self.in_concert));
-        self.restored(Step { shard, board, round });
+        self.restored(Step { shard, tables, round });
         sums
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
-        events::settle(step, self.label_prior.rule(), Tally::Plain)
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        events::settle(step, &evidence.cells, self.label_prior.rule(), Tally::Plain)
     }
 
     fn globals(&mut self, round: i32, agents: &[i64], events: &[i64]) -> Outcome {
@@ -183,17 +199,16 @@ impl Model for CVisit {
 
     fn calibrate(
         &mut self,
-        Step { shard, board, round }: Step<'_>,
-        pool: &mut dyn Pool,
-    ) -> Result<Option<Calibration>> {
-        board.evidence.fill(0);
-        self.pass(Step { shard, board, round }, Purpose::Residuals, &all(shard));
-        pool.total_evidence(board)?;
-        let correlation = calibration::correlation(&pool.sum(&calibration::moments(shard, board))?);
-        board.evidence.fill(0);
-        self.send(Step { shard, board, round });
-        pool.total_evidence(board)?;
-        Ok(Some(Calibration::new(correlation, &self.label_prior.logs, self.sizes.labels as f32, None)))
+        Step { shard, tables, round }: Step<'_>,
+        peers: &mut dyn Collectives,
+    ) -> Result<Option<Calibrated>> {
+        let residuals = peers.sum_by_cell(&mut |sums| {
+            self.pass(Step { shard, tables, round }, sums, Purpose::Residuals, &all(shard));
+        })?;
+        let moments = calibration::moments(shard, &tables.nu.own, &{ residuals });
+        let correlation = calibration::correlation(&peers.sum(&moments)?);
+        let calibration = Calibration::new(correlation, &self.label_prior.logs, self.sizes.labels as f32, None);
+        Ok(Some(Calibrated { calibration, evidence: self.total_evidence(shard, peers)? }))
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {
@@ -219,15 +234,15 @@ impl Model for CVisit {
         Some(Communities { habits: Habits::Confusions(self.mu.clone()), density: self.membership.density() })
     }
 
-    fn labels_owed_to_links(&mut self, step: Step<'_>, pool: &mut dyn Pool) -> Result<Option<u64>> {
+    fn labels_owed_to_links(&mut self, step: Step<'_>, peers: &mut dyn Collectives) -> Result<Option<u64>> {
         if !self.membership.has_graph() {
             return Ok(None);
         }
-        let Step { shard, board, round } = step;
-        board.evidence.fill(0);
-        self.pass(Step { shard, board, round }, Purpose::Unlinked, &all(shard));
-        pool.total_evidence(board)?;
-        calibration::labels_turned(shard, board, &self.label_prior.logs, pool).map(Some)
+        let Step { shard, tables, round } = step;
+        let unlinked = peers.sum_by_cell(&mut |evidence| {
+            self.pass(Step { shard, tables, round }, evidence, Purpose::Unlinked, &all(shard));
+        })?;
+        calibration::labels_turned(shard, &tables.nu.own, &unlinked, &self.label_prior.logs, peers).map(Some)
     }
 
     fn graph_trust(&self) -> Option<f64> {

@@ -3,8 +3,8 @@
 use super::CVisit;
 use super::calibration;
 use crate::math::{self, Lanes, slices};
-use crate::model::board::Lookahead;
 use crate::model::confusion::Table;
+use crate::model::tables::Lookahead;
 
 /// No likelihood is taken to be below this.
 const LEAST: f32 = 1e-6;

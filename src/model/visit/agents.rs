@@ -6,16 +6,18 @@ use super::sample::Sample;
 use crate::math::special::ln_beta;
 use crate::math::{Kernel, Lanes, fixed, prefetch};
 use crate::model::confusion::Table;
+use crate::model::tables::add_evidence;
 use crate::model::xi::Xi;
-use crate::model::{Board, Sums};
-use crate::shard::Shard;
+use crate::model::{SharedTables, Sums};
+use crate::shard::{Accumulator, Shard};
 
 pub struct Pass<'a> {
     pub model: &'a mut Visit,
     pub shard: &'a Shard,
-    pub board: &'a mut Board,
+    pub tables: &'a SharedTables,
+    pub evidence: &'a mut Accumulator,
     pub sample: &'a Sample,
-    /// The voices of the sample's pool.
+    /// What the sample's pool shows.
     pub pool: &'a [f32],
     /// rho.
     pub step: f32,
@@ -28,7 +30,7 @@ impl Kernel for Pass<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, shard, board, sample, pool, step } = self;
+        let Self { model, shard, tables, evidence, sample, pool, step } = self;
         let (labels, communities) = (shard.sizes.labels, model.values.communities);
         let (used, with_entropy) = (L::first(communities), !model.is_stochastic());
         let [together, apart] = model.couplings();
@@ -48,7 +50,7 @@ impl Kernel for Pass<'_> {
                     continue;
                 }
                 for &event in &shard.reports.events[shard.reports.of(agent)] {
-                    prefetch(&board.nu, event as usize * labels);
+                    prefetch(&tables.nu, event as usize * labels);
                 }
                 let old_gamma = L::row(&model.gamma, agent);
                 let own = expected_logs(old_gamma, used);
@@ -56,7 +58,10 @@ impl Kernel for Pass<'_> {
                 if model.has_graph() {
                     let (neighbours, mut linked, mut unlinked) =
                         (shard.neighbours(agent), PairSums::new(), PairSums::new());
-                    neighbours.iter().take(64).for_each(|&other| prefetch(&board.voices, other as usize * L::WIDTH));
+                    neighbours
+                        .iter()
+                        .take(64)
+                        .for_each(|&other| prefetch(&tables.shown_beliefs, other as usize * L::WIDTH));
                     sample.non_links(shard, &local_pool, agent, &mut places);
                     for &place in &places {
                         non_links.add(own, L::row(pool, place), index < sample.pool[place].into(), &mut unlinked);
@@ -64,7 +69,7 @@ impl Kernel for Pass<'_> {
                     non_links.solve(&mut unlinked);
                     for &other in neighbours {
                         let own_is_lower = shard.agents.own.start + agent < other as usize;
-                        links.add(own, L::row(&board.voices, other as usize), own_is_lower, &mut linked);
+                        links.add(own, L::row(&tables.shown_beliefs, other as usize), own_is_lower, &mut linked);
                     }
                     links.solve(&mut linked);
                     let weight = (shard.sizes.agents - 1 - neighbours.len() as u64) as f32 / places.len().max(1) as f32;
@@ -80,7 +85,7 @@ impl Kernel for Pass<'_> {
                 let reports = shard.reports.of(agent);
                 let reported = &shard.reports.labels[reports.clone()];
                 let stored = &mut model.psi[reports.start * communities..reports.end * communities];
-                board.gather_nu(shard, reports.clone(), labels, &mut nu);
+                tables.gather_nu(shard, reports.clone(), labels, &mut nu);
                 psi.clear();
                 for row in stored.chunks_exact(communities) {
                     psi.push(L::padded(row, 0.0));
@@ -116,13 +121,13 @@ impl Kernel for Pass<'_> {
                 if model.keeps_contributions() {
                     model.contributions[reports.start * labels..reports.end * labels].copy_from_slice(&nu);
                 } else {
-                    board.add_evidence(shard, reports, labels, &nu);
+                    add_evidence(evidence, shard, reports, labels, &nu);
                 }
             }
             tally.flush::<0>(labels, communities, confusion_sums);
         }
         if model.keeps_contributions() {
-            board.add_evidence(shard, 0..shard.reports.len(), labels, &model.contributions);
+            add_evidence(evidence, shard, 0..shard.reports.len(), labels, &model.contributions);
         }
         sums
     }

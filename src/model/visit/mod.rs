@@ -11,12 +11,15 @@ mod start;
 use super::blocs::start::Start;
 use super::c_visit::pooling::one_coin;
 use super::events::{self, LabelPrior, Rule, Tally, Totals};
-use super::{Board, Column, Communities, Confusions, Habits, Model, Outcome, Per, Phase, Step, Sums};
+use super::{
+    Column, Communities, Confusions, Evidence, Habits, Model, Outcome, Per, Phase, SharedTables, Step, Sums, Widths,
+    add_votes,
+};
 use crate::error::{Error, Result};
 use crate::math::special::{digamma, ln_beta};
 use crate::math::{self, fixed};
 use crate::settings::{Method, Values};
-use crate::shard::{Shard, Sizes};
+use crate::shard::{Accumulator, Shard, Sizes};
 use sample::Sample;
 
 /// The most agents whose pairs VISIT will go through.
@@ -37,7 +40,7 @@ pub struct Visit {
     values: Values,
     sizes: Sizes,
     width: usize,
-    /// A row of lanes for each agent; before round 0, its belief. An agent's voice is E log pi.
+    /// A row of lanes for each agent; before round 0, its belief. An agent shows E log pi.
     gamma: Vec<f32>,
     /// K values for each report. With mu and nu they give xi, which is never stored.
     psi: Vec<f32>,
@@ -56,10 +59,9 @@ pub struct Visit {
 }
 
 impl Visit {
-    pub fn new(values: &Values, shard: &Shard, board: &mut Board) -> Self {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
         let (communities, labels) = (values.communities, shard.sizes.labels);
         let width = math::width(communities);
-        board.give_voices(shard, width, communities);
         let mut visit = Self {
             values: values.clone(),
             sizes: shard.sizes,
@@ -184,15 +186,19 @@ impl Visit {
         bound
     }
 
-    /// Writes E log pi as the voice of own agents: of those in a sample, or of all.
-    fn speak(&self, shard: &Shard, board: &mut Board, sample: Option<&Sample>) {
+    /// Shows E log pi of own agents: of those in a sample, or of all.
+    fn speak(&self, shard: &Shard, tables: &mut SharedTables, sample: Option<&Sample>) {
         if self.has_graph() {
-            math::dispatch(self.width, 0, pairs::Speak { model: self, shard, board, sample });
+            math::dispatch(self.width, 0, pairs::Speak { model: self, shard, tables, sample });
         }
     }
 }
 
 impl Model for Visit {
+    fn widths(&self) -> Widths {
+        Widths::of_beliefs(self.has_graph(), self.width, self.values.communities)
+    }
+
     fn first_round(&self) -> i32 {
         if self.has_graph() { -self.sweeps / 2 } else { 0 }
     }
@@ -201,34 +207,50 @@ impl Model for Visit {
         start::from_blocs(self, start);
     }
 
-    fn sweep(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
+    fn sweep(&mut self, Step { shard, tables, round }: Step<'_>) -> Sums {
         match round {
-            ..0 => start::sweep(self, shard, board, 2 * round),
+            ..0 => start::sweep(self, shard, tables, 2 * round),
             0 => start::adopt_beliefs(self, shard),
-            _ => Sample::new(&self.values, &self.sizes, round).publish(self, shard, board),
+            _ => Sample::new(&self.values, &self.sizes, round).publish(self, shard, tables),
         }
     }
 
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, swept: &[i64]) -> Sums {
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        swept: &[i64],
+    ) -> Sums {
         if round < 0 {
             start::set_share(self, swept);
-            return start::sweep(self, shard, board, 2 * round + 1);
+            return start::sweep(self, shard, tables, 2 * round + 1);
         }
         if round == 0 {
-            board.add_votes(shard);
-            return start::count_pairs(self, shard, board, swept);
+            add_votes(&mut evidence.cells, shard);
+            return start::count_pairs(self, shard, tables, swept);
         }
         let sample = Sample::new(&self.values, &self.sizes, round);
         self.scale = if swept[0] > 0 { self.sizes.agents as f64 / swept[0] as f64 } else { 0.0 };
-        let pool = Sample::voices(&swept[1..], self.values.communities, self.width);
+        let pool = Sample::beliefs(&swept[1..], self.values.communities, self.width);
         let (width, step) = (self.width, self.step_size(round) as f32);
-        let sums =
-            math::dispatch(width, 0, agents::Pass { model: self, shard, board, sample: &sample, pool: &pool, step });
-        self.speak(shard, board, Some(&sample));
+        let sums = math::dispatch(
+            width,
+            0,
+            agents::Pass {
+                model: self,
+                shard,
+                tables,
+                evidence: &mut evidence.cells,
+                sample: &sample,
+                pool: &pool,
+                step,
+            },
+        );
+        self.speak(shard, tables, Some(&sample));
         sums
     }
 
-    fn events(&mut self, step: Step<'_>) -> Sums {
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
         let rule = match step.round {
             ..0 => return Sums::new(),
             0 => Rule::Shares,
@@ -238,7 +260,12 @@ impl Model for Visit {
                 Rule::Softmax { log_prior: &self.label_prior.logs, scale: self.scale as f32, step }
             }
         };
-        events::settle(step, rule, if self.is_stochastic() { Tally::Plain } else { Tally::WithNormaliser })
+        events::settle(
+            step,
+            &evidence.cells,
+            rule,
+            if self.is_stochastic() { Tally::Plain } else { Tally::WithNormaliser },
+        )
     }
 
     fn globals(&mut self, round: i32, agents: &[i64], events: &[i64]) -> Outcome {
@@ -278,8 +305,8 @@ impl Model for Visit {
         ]
     }
 
-    fn restored(&mut self, Step { shard, board, .. }: Step<'_>) {
-        self.speak(shard, board, None);
+    fn restored(&mut self, Step { shard, tables, .. }: Step<'_>) {
+        self.speak(shard, tables, None);
     }
 
     fn communities(&self) -> Option<Communities> {

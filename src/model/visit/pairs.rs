@@ -3,7 +3,7 @@
 use super::Visit;
 use super::sample::Sample;
 use crate::math::{Kernel, Lanes};
-use crate::model::Board;
+use crate::model::SharedTables;
 use crate::shard::Shard;
 
 /// The sides of a pair are updated in turn until one moves less than `SETTLED`, or this often.
@@ -111,11 +111,11 @@ impl<L: Lanes> Pairs<L> {
     }
 }
 
-/// Writes own agents' voices from their gamma.
+/// Writes what own agents show, from their gamma.
 pub struct Speak<'a> {
     pub model: &'a Visit,
     pub shard: &'a Shard,
-    pub board: &'a mut Board,
+    pub tables: &'a mut SharedTables,
     pub sample: Option<&'a Sample>,
 }
 
@@ -127,10 +127,10 @@ impl Kernel for Speak<'_> {
         let used = L::first(self.model.values.communities);
         for agent in 0..self.shard.own_agents() {
             if self.sample.is_none_or(|sample| sample.has(self.shard.agent_index(agent))) {
-                let voice = expected_logs(L::row(&self.model.gamma, agent), used);
-                voice.set_row(&mut self.board.voices, self.shard.agents.own.start + agent);
+                let shown = expected_logs(L::row(&self.model.gamma, agent), used);
+                shown.set_row(&mut self.tables.shown_beliefs.own, agent);
             }
         }
-        self.board.voices_changed = true;
+        self.tables.has_new_beliefs = true;
     }
 }

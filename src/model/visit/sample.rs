@@ -1,11 +1,11 @@
 //! Which agents and which non-links a round looks at.
 //!
-//! A shard has the voices of its agents' neighbours only. So non-links are drawn from a pool of agents, drawn
-//! uniformly for each round, whose voices reach every shard as part of the round's sums.
+//! A shard has the beliefs of its agents' neighbours only. So non-links are drawn from a pool of agents, drawn
+//! uniformly for each round, whose beliefs reach every shard as part of the round's sums.
 
 use super::Visit;
 use crate::math::random::Random;
-use crate::model::{Board, Sums};
+use crate::model::{SharedTables, Sums};
 use crate::settings::{Method, Values};
 use crate::shard::{Shard, Sizes};
 
@@ -70,23 +70,23 @@ impl Sample {
         );
     }
 
-    /// The number of own agents sampled, then the bits of the pool's voices: each from its owner, and 0 from others.
-    pub(super) fn publish(&self, model: &Visit, shard: &Shard, board: &Board) -> Sums {
+    /// The number of own agents sampled, then the bits of the pool's beliefs: each from its owner, and 0 from others.
+    pub(super) fn publish(&self, model: &Visit, shard: &Shard, tables: &SharedTables) -> Sums {
         let communities = model.values.communities;
         let mut sums = vec![0; 1 + self.pool.len() * communities];
         sums[0] = (0..shard.own_agents()).filter(|&agent| self.has(shard.agent_index(agent))).count() as i64;
         for (&index, row) in self.pool.iter().zip(sums[1..].chunks_exact_mut(communities)) {
             if let Some(agent) = (index.checked_sub(shard.agents.first)).filter(|&n| (n as usize) < shard.own_agents())
             {
-                let voice = &board.voices[(shard.agents.own.start + agent as usize) * model.width..];
-                row.iter_mut().zip(voice).for_each(|(sum, value)| *sum = value.to_bits().into());
+                let shown = &tables.shown_beliefs.own[agent as usize * model.width..];
+                row.iter_mut().zip(shown).for_each(|(sum, value)| *sum = value.to_bits().into());
             }
         }
         sums
     }
 
-    /// The pool's voices as rows of lanes, from the totals of [`Self::publish`].
-    pub(super) fn voices(totals: &[i64], communities: usize, width: usize) -> Vec<f32> {
+    /// The pool's beliefs as rows of lanes, from the totals of [`Self::publish`].
+    pub(super) fn beliefs(totals: &[i64], communities: usize, width: usize) -> Vec<f32> {
         let rows = totals.chunks_exact(communities);
         rows.flat_map(|row| (0..width).map(|k| row.get(k).map_or(0.0, |&bits| f32::from_bits(bits as u32)))).collect()
     }

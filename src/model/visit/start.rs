@@ -5,8 +5,8 @@ use super::Visit;
 use crate::math::random::Random;
 use crate::math::{self, Kernel, Lanes, fixed, prefetch, slices};
 use crate::model::blocs::start::Start;
-use crate::model::board::AHEAD;
-use crate::model::{Board, Sums, c_visit};
+use crate::model::tables::AHEAD;
+use crate::model::{SharedTables, Sums, c_visit};
 use crate::settings::Values;
 use crate::shard::Shard;
 
@@ -47,28 +47,28 @@ pub fn set_share(model: &mut Visit, sums: &[i64]) {
     model.share.iter_mut().zip(sums).for_each(|(share, &sum)| *share = (fixed::to_real(sum) / link_ends) as f32);
 }
 
-/// The sum of the voices of an own agent's neighbours.
+/// The sum of what an own agent's neighbours show.
 #[inline(always)]
-fn hear<L: Lanes>(shard: &Shard, board: &Board, agent: usize) -> L {
+fn hear<L: Lanes>(shard: &Shard, tables: &SharedTables, agent: usize) -> L {
     let (neighbours, mut heard) = (shard.links.indices(), L::zero());
     for end in shard.link_ends(agent) {
         if let Some(&later) = neighbours.get(end + AHEAD) {
-            prefetch(&board.voices, later as usize * L::WIDTH);
+            prefetch(&tables.shown_beliefs, later as usize * L::WIDTH);
         }
-        heard = heard + L::row(&board.voices, neighbours[end] as usize);
+        heard = heard + L::row(&tables.shown_beliefs, neighbours[end] as usize);
     }
     heard
 }
 
 /// One of the sweeps, numbered up to -1. Returns each community's link ends.
-pub fn sweep(model: &mut Visit, shard: &Shard, board: &mut Board, number: i32) -> Sums {
-    math::dispatch(model.width, 0, Sweep { model, shard, board, number })
+pub fn sweep(model: &mut Visit, shard: &Shard, tables: &mut SharedTables, number: i32) -> Sums {
+    math::dispatch(model.width, 0, Sweep { model, shard, tables, number })
 }
 
 struct Sweep<'a> {
     model: &'a mut Visit,
     shard: &'a Shard,
-    board: &'a mut Board,
+    tables: &'a mut SharedTables,
     number: i32,
 }
 
@@ -77,7 +77,7 @@ impl Kernel for Sweep<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, shard, board, number } = self;
+        let Self { model, shard, tables, number } = self;
         let (used, one) = (L::first(model.share.len()), L::splat(1.0));
         // The gain of C-VISIT's field when it has finished rising.
         let gain = c_visit::gain(1.0, model.share.len());
@@ -87,18 +87,18 @@ impl Kernel for Sweep<'_> {
         for agent in 0..if number == -model.sweeps { 0 } else { shard.own_agents() } {
             let degree = shard.link_ends(agent).len();
             if degree > 0 && draws.keyed(shard.agent_index(agent)).uniform() < SWEEP_SHARE {
-                let field = hear::<L>(shard, board, agent) - chance.scale(degree as f32);
+                let field = hear::<L>(shard, tables, agent) - chance.scale(degree as f32);
                 field.softmax(used).set_row(&mut model.gamma, agent);
             }
         }
         let mut sums = vec![0; model.share.len()];
         for agent in 0..shard.own_agents() {
             let belief = L::row(&model.gamma, agent);
-            let voice = if number == -1 { belief } else { (belief.scale(gain) + one).ln() };
-            voice.set_row(&mut board.voices, shard.agents.own.start + agent);
+            let shown = if number == -1 { belief } else { (belief.scale(gain) + one).ln() };
+            shown.set_row(&mut tables.shown_beliefs.own, agent);
             fixed::add_lanes(belief.scale(shard.link_ends(agent).len() as f32), &mut sums);
         }
-        board.voices_changed = true;
+        tables.has_new_beliefs = true;
         sums
     }
 }
@@ -117,16 +117,16 @@ pub fn adopt_beliefs(model: &mut Visit, shard: &Shard) -> Sums {
 }
 
 /// Counts links and non-links under the beliefs, as the main step does under phi; then turns beliefs into gamma.
-pub fn count_pairs(model: &mut Visit, shard: &Shard, board: &mut Board, sizes: &[i64]) -> Sums {
-    let sums = math::dispatch(model.width, 0, CountPairs { model, shard, board, sizes });
-    model.speak(shard, board, None);
+pub fn count_pairs(model: &mut Visit, shard: &Shard, tables: &mut SharedTables, sizes: &[i64]) -> Sums {
+    let sums = math::dispatch(model.width, 0, CountPairs { model, shard, tables, sizes });
+    model.speak(shard, tables, None);
     sums
 }
 
 struct CountPairs<'a> {
     model: &'a mut Visit,
     shard: &'a Shard,
-    board: &'a Board,
+    tables: &'a SharedTables,
     sizes: &'a [i64],
 }
 
@@ -135,7 +135,7 @@ impl Kernel for CountPairs<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, shard, board, .. } = self;
+        let Self { model, shard, tables, .. } = self;
         let (communities, agents) = (model.values.communities, shard.sizes.agents as f32);
         let sizes: Vec<f32> = self.sizes.iter().map(|&size| fixed::to_real(size) as f32).collect();
         let (sizes, mut sums) = (L::padded(&sizes, 0.0), vec![0; 2 * communities]);
@@ -143,7 +143,7 @@ impl Kernel for CountPairs<'_> {
         for agent in 0..shard.own_agents() {
             let (belief, mut draws) = (L::row(&model.gamma, agent), shard.reports.of(agent).len() as f32);
             if model.has_graph() {
-                let neighbours: L = hear(shard, board, agent);
+                let neighbours: L = hear(shard, tables, agent);
                 let others = (sizes - belief - neighbours).max(L::zero());
                 fixed::add_lanes(belief * neighbours, &mut sums[..communities]);
                 fixed::add_lanes((belief * others).scale(1.0 / agents), &mut sums[communities..]);

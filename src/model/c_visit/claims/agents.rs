@@ -2,11 +2,11 @@
 
 use super::{ClaimsVisit, weight};
 use crate::math::{Kernel, Lanes, fixed, prefetch};
-use crate::model::board::AHEAD;
 use crate::model::c_visit::field::{Field, Listener, hear};
 use crate::model::c_visit::trust::{self, Mixer};
-use crate::model::{Board, Sums};
-use crate::shard::Shard;
+use crate::model::tables::AHEAD;
+use crate::model::{SharedTables, Sums};
+use crate::shard::{Accumulator, Shard};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -19,7 +19,8 @@ pub enum Purpose {
 pub struct Pass<'a> {
     pub model: &'a mut ClaimsVisit,
     pub shard: &'a Shard,
-    pub board: &'a mut Board,
+    pub tables: &'a SharedTables,
+    pub evidence: &'a mut Accumulator,
     pub field: Field,
     pub purpose: Purpose,
 }
@@ -37,7 +38,7 @@ impl Kernel for Pass<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
-        let Self { model, shard, board, field, purpose } = self;
+        let Self { model, shard, tables, evidence, field, purpose } = self;
         let (listener, communities, learns) =
             (Listener::<L>::new(&field), model.skill.len(), purpose == Purpose::Learn);
         let mut mixer = Mixer::new(model.membership.strays, listener.field(L::zero(), 0).softmax(listener.used));
@@ -51,15 +52,16 @@ impl Kernel for Pass<'_> {
             let (mut logs, mut product) = (L::zero(), L::splat(1.0));
             cavities.clear();
             for report in reports.clone() {
-                prefetch(&board.nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
-                let cavity = without_voice(board.nu[shard.cell(report)], model.weights[report]);
+                prefetch(&tables.nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
+                let cavity = without_voice(tables.nu[shard.cell(report)], model.weights[report]);
                 product = product * skill.mul_add(L::splat(cavity), guess);
                 cavities.push(cavity);
                 if cavities.len() % 6 == 0 {
                     (logs, product) = (logs + product.ln(), L::splat(1.0));
                 }
             }
-            let heard: L = if degree > 0 { hear(shard, bytemuck::cast_slice(&board.voices), agent) } else { L::zero() };
+            let heard: L =
+                if degree > 0 { hear(shard, bytemuck::cast_slice(&tables.shown_beliefs), agent) } else { L::zero() };
             let belief = mixer.belief(
                 listener.field(heard, degree).softmax(listener.used),
                 (logs + product.ln()).relative_exp(listener.used),
@@ -81,7 +83,7 @@ impl Kernel for Pass<'_> {
                 let prior = (without * skill).sum();
                 let own = (worth * prior + known - knew(cavity, own_skill(old))) / (worth + count - 1.0);
                 let new = damping * old + (1.0 - damping) * weight(own.clamp(0.01, 0.99), model.coincidence);
-                board.evidence[shard.cell(report)] += fixed::from_evidence(new * part);
+                evidence.add(shard.cell(report), fixed::from_evidence(new * part));
                 tallies[0] = (belief * skill * fit).mul_add(L::splat(cavity * part), tallies[0]);
                 tallies[1] = belief.mul_add(L::splat(part), tallies[1]);
                 model.weights[report] = if learns { new } else { old };

@@ -6,17 +6,18 @@ mod guessing;
 
 use agents::{Pass, Purpose};
 
-use super::calibration::{self, Calibration};
+use super::calibration::{self, Calibrated, Calibration};
 use super::membership::Membership;
 use crate::error::Result;
 use crate::math::{self, fixed};
-use crate::model::blocs::Voice;
+use crate::model::blocs::ConcertWeight;
 use crate::model::events::{self, Totals};
 use crate::model::{
-    Board, Column, Communities, Habits, IN_CONCERT, Model, Outcome, Per, Pool, Revisable, Step, Sums, variants,
+    Collectives, Column, Communities, Evidence, Habits, IN_CONCERT, Model, Outcome, Per, Revisable, Step, Sums, Widths,
+    variants,
 };
 use crate::settings::Values;
-use crate::shard::Shard;
+use crate::shard::{Accumulator, Shard};
 
 /// The chance of knowing, and that two guesses coincide, before any report is seen.
 const FIRST_SKILL: f32 = 0.6;
@@ -34,7 +35,7 @@ pub struct ClaimsVisit {
     /// The chance that a guess gives some particular label of its event.
     coincidence: f32,
     /// The sum of the parts for each own candidate.
-    voices: Vec<f32>,
+    votes: Vec<f32>,
 }
 
 fn weight(skill: f32, coincidence: f32) -> f32 {
@@ -42,25 +43,25 @@ fn weight(skill: f32, coincidence: f32) -> f32 {
 }
 
 impl ClaimsVisit {
-    pub fn new(values: &Values, shard: &Shard, board: &mut Board) -> Self {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
         let (reports, communities) = (shard.reports.len(), values.communities);
         // Communities start unlike each other, so that reports can tell them apart.
         let skill =
             (0..communities).map(|k| FIRST_SKILL + 0.4 * ((k as f32 + 0.5) / communities as f32 - 0.5)).collect();
         Self {
-            membership: Membership::new(values, shard, board),
+            membership: Membership::new(values, shard),
             weights: vec![weight(FIRST_SKILL, FIRST_COINCIDENCE); reports],
             parts: vec![1.0; reports],
             in_concert: vec![0; reports],
             skill,
             coincidence: FIRST_COINCIDENCE,
-            voices: vec![0.0; shard.own_cells().len()],
+            votes: vec![0.0; shard.own_cells()],
         }
     }
 
-    fn pass(&mut self, Step { shard, board, round }: Step<'_>, purpose: Purpose) -> Sums {
+    fn pass(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &mut Accumulator, purpose: Purpose) -> Sums {
         let (field, width) = (self.membership.field(round), self.membership.width);
-        math::dispatch(width, 0, Pass { model: self, shard, board, field, purpose })
+        math::dispatch(width, 0, Pass { model: self, shard, tables, evidence, field, purpose })
     }
 
     /// The log odds of a label that no one gave. About half of the labels that an event could have are such.
@@ -68,22 +69,28 @@ impl ClaimsVisit {
         (0.5 / self.coincidence).ln()
     }
 
-    fn send_parts(&self, shard: &Shard, board: &mut Board) {
+    fn send_parts(&self, shard: &Shard, evidence: &mut Accumulator) {
         self.parts
             .iter()
             .enumerate()
-            .for_each(|(report, &part)| board.evidence[shard.cell(report)] += fixed::from_evidence(part));
+            .for_each(|(report, &part)| evidence.add(shard.cell(report), fixed::from_evidence(part)));
     }
 
-    fn take_voices(&mut self, shard: &Shard, board: &Board) {
-        self.voices = board.evidence[shard.own_cells()].iter().map(|&sum| fixed::to_evidence(sum)).collect();
+    /// Takes the totals of [`Self::send_parts`].
+    fn take_votes(&mut self, totals: &[i64]) {
+        self.votes = totals.iter().map(|&sum| fixed::to_evidence(sum)).collect();
+    }
+
+    fn settle(&self, step: Step<'_>, evidence: &[i64]) -> Sums {
+        let unclaimed = self.unclaimed();
+        events::settle_candidates(step, evidence, |evidence, row| events::softmax(evidence, unclaimed, row))
     }
 }
 
 impl Revisable for ClaimsVisit {
-    fn send(&mut self, Step { shard, board, .. }: Step<'_>) {
+    fn send(&self, shard: &Shard, evidence: &mut Accumulator) {
         for (report, (weight, part)) in self.weights.iter().zip(&self.parts).enumerate() {
-            board.evidence[shard.cell(report)] += fixed::from_evidence(weight * part);
+            evidence.add(shard.cell(report), fixed::from_evidence(weight * part));
         }
     }
 
@@ -95,10 +102,10 @@ impl Revisable for ClaimsVisit {
         &self.in_concert
     }
 
-    fn discount(&mut self, _: &Shard, voices: &[Voice]) -> Vec<u32> {
-        let mut voices = voices.iter().peekable();
+    fn discount(&mut self, _: &Shard, weighed: &[ConcertWeight]) -> Vec<u32> {
+        let mut weighed = weighed.iter().peekable();
         let changes = |&report: &usize| {
-            let voice = voices.next_if(|voice| voice.report as usize == report);
+            let voice = weighed.next_if(|voice| voice.report as usize == report);
             let new = (voice.map_or(1.0, |voice| voice.part), voice.is_some().into());
             (std::mem::replace(&mut self.parts[report], new.0), std::mem::replace(&mut self.in_concert[report], new.1))
                 != new
@@ -106,43 +113,46 @@ impl Revisable for ClaimsVisit {
         (0..self.weights.len()).filter(changes).map(|report| report as u32).collect()
     }
 
-    fn rebuild(&mut self, Step { shard, board, round }: Step<'_>, pool: &mut dyn Pool) -> Result<()> {
-        board.evidence.fill(0);
-        self.send_parts(shard, board);
-        pool.total_evidence(board)?;
-        self.take_voices(shard, board);
-        board.evidence.fill(0);
-        self.send(Step { shard, board, round });
-        pool.total_evidence(board)?;
-        self.events(Step { shard, board, round });
+    fn rebuild(&mut self, Step { shard, tables, round }: Step<'_>, peers: &mut dyn Collectives) -> Result<()> {
+        let votes = peers.sum_by_cell(&mut |sums| self.send_parts(shard, sums))?;
+        self.take_votes(&votes);
+        self.settle(Step { shard, tables, round }, &self.total_evidence(shard, peers)?);
         Ok(())
     }
 }
 
 impl Model for ClaimsVisit {
-    fn agents(&mut self, Step { shard, board, round }: Step<'_>, _: &[i64]) -> Sums {
+    fn widths(&self) -> Widths {
+        self.membership.widths()
+    }
+
+    fn agents(
+        &mut self,
+        Step { shard, tables, round }: Step<'_>,
+        evidence: &mut Evidence<Accumulator>,
+        _: &[i64],
+    ) -> Sums {
         let mut sums = if round == 0 {
-            self.send_parts(shard, board);
+            self.send_parts(shard, &mut evidence.cells);
             vec![0; 2 * self.skill.len() + self.membership.sums()]
         } else {
-            self.pass(Step { shard, board, round }, Purpose::Learn)
+            self.pass(Step { shard, tables, round }, &mut evidence.cells, Purpose::Learn)
         };
         sums.extend(self.membership.census(shard, &vec![0; self.in_concert.len()]));
-        self.membership.speak_all(Step { shard, board, round });
+        self.membership.speak_all(Step { shard, tables, round });
         sums
     }
 
-    fn events(&mut self, Step { shard, board, round }: Step<'_>) -> Sums {
-        if round == 0 {
-            self.take_voices(shard, board);
+    fn events(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        let mut sums = if round == 0 {
+            self.take_votes(&evidence.cells);
             let first = f64::from(weight(FIRST_SKILL, FIRST_COINCIDENCE));
-            board.evidence[shard.own_cells()].iter_mut().for_each(|sum| *sum = (*sum as f64 * first) as i64);
-        }
-        let unclaimed = self.unclaimed();
-        let mut sums = events::settle_candidates(Step { shard, board, round }, |evidence, row| {
-            events::softmax(evidence, unclaimed, row)
-        });
-        sums.extend(guessing::coincidences(shard, board, &self.voices));
+            let weighted: Sums = evidence.cells.iter().map(|&votes| (votes as f64 * first) as i64).collect();
+            self.settle(Step { shard, tables, round }, &weighted)
+        } else {
+            self.settle(Step { shard, tables, round }, &evidence.cells)
+        };
+        sums.extend(guessing::coincidences(shard, tables, &self.votes));
         sums
     }
 
@@ -160,17 +170,15 @@ impl Model for ClaimsVisit {
 
     fn calibrate(
         &mut self,
-        Step { shard, board, round }: Step<'_>,
-        pool: &mut dyn Pool,
-    ) -> Result<Option<Calibration>> {
-        let correlation = calibration::correlation(&pool.sum(&guessing::moments(shard, board, &self.voices))?);
+        Step { shard, tables, .. }: Step<'_>,
+        peers: &mut dyn Collectives,
+    ) -> Result<Option<Calibrated>> {
+        let correlation = calibration::correlation(&peers.sum(&guessing::moments(shard, tables, &self.votes))?);
         // Copiers are discounted already, so only the pairs of reports that both count by themselves need more.
-        let alone = pool.sum(&[self.in_concert.iter().filter(|&&mark| mark == 0).count() as i64])?[0];
+        let alone = peers.sum(&[self.in_concert.iter().filter(|&&mark| mark == 0).count() as i64])?[0];
         let correlation = correlation * (alone as f32 / shard.sizes.reports as f32).powi(2);
-        board.evidence.fill(0);
-        self.send(Step { shard, board, round });
-        pool.total_evidence(board)?;
-        Ok(Some(Calibration::new(correlation, &[], 1.0 / self.coincidence, Some(self.unclaimed()))))
+        let calibration = Calibration::new(correlation, &[], 1.0 / self.coincidence, Some(self.unclaimed()));
+        Ok(Some(Calibrated { calibration, evidence: self.total_evidence(shard, peers)? }))
     }
 
     fn revisable(&mut self) -> Option<&mut dyn Revisable> {
@@ -183,7 +191,7 @@ impl Model for ClaimsVisit {
             Column::new("weight", Per::Report, &mut self.weights),
             Column::new("part", Per::Report, &mut self.parts),
             Column::new(IN_CONCERT, Per::Report, &mut self.in_concert),
-            Column::new("voices", Per::Candidate, &mut self.voices),
+            Column::new("voices", Per::Candidate, &mut self.votes),
             Column::new("skill", Per::Job, &mut self.skill),
             Column::new("coincidence", Per::Job, std::slice::from_mut(&mut self.coincidence)),
         ]);
@@ -206,16 +214,16 @@ impl Model for ClaimsVisit {
 
     fn labels_owed_to_links(
         &mut self,
-        Step { shard, board, round }: Step<'_>,
-        pool: &mut dyn Pool,
+        Step { shard, tables, round }: Step<'_>,
+        peers: &mut dyn Collectives,
     ) -> Result<Option<u64>> {
         if !self.membership.has_graph() {
             return Ok(None);
         }
-        board.evidence.fill(0);
-        self.pass(Step { shard, board, round }, Purpose::Unlinked);
-        pool.total_evidence(board)?;
-        calibration::labels_turned(shard, board, &[], pool).map(Some)
+        let unlinked = peers.sum_by_cell(&mut |evidence| {
+            self.pass(Step { shard, tables, round }, evidence, Purpose::Unlinked);
+        })?;
+        calibration::labels_turned(shard, &tables.nu.own, &unlinked, &[], peers).map(Some)
     }
 
     fn weights(&self, _: &Shard, agent: usize, weights: &mut [f32]) {

@@ -1,0 +1,31 @@
+//! From inputs to shards. No worker ever holds all ids, links or reports.
+//!
+//! Workers share out the reading of a [`Source`] ([`read`]). Ids become their ranks ([`ids`]), which gives [`Ranked`]
+//! rows. The indices are cut so that workers have equal work ([`balance`]), and the rows move to their owners
+//! ([`assemble`]). There they become [`WorkerData`], and the [`Account`] says what was merged and skipped on the way.
+
+mod account;
+mod assemble;
+mod balance;
+mod candidates;
+mod copies;
+mod data;
+mod ids;
+mod known;
+mod lexicon;
+mod outline;
+mod ranked;
+mod read;
+
+pub use account::Account;
+pub use balance::{balance_agents, balance_events};
+pub use data::{Parts, WorkerData};
+pub use ids::PartitionedIds;
+pub(super) use ids::send_ids;
+pub(super) use known::place_groups;
+pub use known::{Groups, Truth, label_key};
+pub use lexicon::{Lexicon, Vocabulary};
+pub(super) use lexicon::{add_counts, name_labels};
+pub use outline::Outline;
+pub use ranked::{NO_REPORTS, Ranked};
+pub use read::{Source, Unsorted};

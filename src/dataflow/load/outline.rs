@@ -1,0 +1,66 @@
+//! What can be said of data without keeping it.
+
+use std::sync::Arc;
+
+use super::{Account, Unsorted, WorkerData, lexicon};
+use crate::dataflow::Mesh;
+use crate::error::Result;
+use crate::input::{Counts, FileNote, Sketches};
+use crate::shard::Sizes;
+
+pub struct Outline {
+    pub sizes: Sizes,
+    pub counts: Counts,
+    pub notes: Arc<Vec<FileNote>>,
+    /// The labels, or some of them.
+    pub labels: Vec<String>,
+    pub warnings: Vec<String>,
+    /// If not, distinct ids are estimated, and what only sorting the rows would show is unknown.
+    pub is_exact: bool,
+}
+
+impl Outline {
+    pub fn of(data: WorkerData, account: Account) -> Self {
+        let labels = match data.candidates {
+            Some(candidates) if data.labels.names.is_empty() => candidates.lexicon.names,
+            _ => data.labels.names,
+        };
+        let Account { counts, notes, warnings, .. } = account;
+        Self { sizes: data.shard.sizes, counts, notes, labels, warnings, is_exact: true }
+    }
+
+    /// `None` if every worker has had room for all its rows.
+    pub fn sketched(mesh: &mut Mesh, rows: &mut Unsorted) -> Result<Option<Self>> {
+        let tables = &mut rows.tables;
+        if !mesh.any(tables.sketches.is_some())? {
+            return Ok(None);
+        }
+        let some = tables.labels.counted.iter().take(100).map(|row| row.0.clone()).collect();
+        tables.let_go();
+        // Only worker 0 has the totals.
+        let all = mesh
+            .gather(tables.sketches.take())?
+            .into_iter()
+            .flatten()
+            .fold(Sketches::default(), |all, own| all.merge(*own));
+        let list =
+            lexicon::list(mesh, &tables.labels.counted)?.filter(|list| list.names.len() as u64 == all.labels.count());
+        let ([agents, agents_with_both], mut warnings) = (all.reporters.overlap(&all.linked), rows.warnings.clone());
+        let counts = Counts {
+            agents_with_reports: all.reporters.count(),
+            agents_with_links: all.linked.count(),
+            agents_with_both: agents_with_both.min(all.reporters.count()).min(all.linked.count()),
+            ..mesh.total(tables.counts)?
+        };
+        warnings.extend(counts.warnings(&list.clone().unwrap_or_default()));
+        let Sketches { events, labels, reports, links, .. } = all;
+        Ok(Some(Self {
+            sizes: Sizes { agents, events: events.count(), labels: labels.count() as usize, reports, links },
+            counts,
+            notes: Arc::clone(&rows.notes),
+            labels: list.map_or(some, |list| list.names),
+            warnings,
+            is_exact: false,
+        }))
+    }
+}

@@ -1,0 +1,159 @@
+//! Rows whose ids have become indices, and their way from there to shards.
+
+use std::sync::Arc;
+
+use super::account::{Account, file_of};
+use super::assemble;
+use super::balance::{balance_agents, balance_events};
+use super::data::{Parts, WorkerData};
+use super::ids::{self, PartitionedIds};
+use super::known::{KnownRows, place_groups, place_truth};
+use super::lexicon::{self, Lexicon, Vocabulary};
+use super::read::Unsorted;
+use crate::dataflow::Mesh;
+use crate::error::{Error, Result};
+use crate::input::{Counts, FileNote, Kind, Tables};
+use crate::settings::Form;
+use crate::shard::build::{LinkEnd, Report};
+use crate::shard::{Sizes, block_size};
+
+pub const NO_REPORTS: &str = "there is no report with a label; check the label column";
+
+/// The rows that one worker has read. A report's label is still a place among the worker's `spellings`.
+#[derive(Clone)]
+pub struct Ranked {
+    agents: PartitionedIds,
+    events: PartitionedIds,
+    spellings: Vec<(String, u64)>,
+    reports: Vec<Vec<Report>>,
+    times: Vec<Vec<i128>>,
+    links: Vec<Vec<LinkEnd>>,
+    truth: KnownRows,
+    gold: KnownRows,
+    groups: Vec<[String; 2]>,
+    /// Before repeats are merged, and without the labels.
+    sizes: Sizes,
+    counts: Counts,
+    notes: Arc<Vec<FileNote>>,
+    warnings: Vec<String>,
+    is_label_guessed: bool,
+}
+
+/// May refuse the data from its sizes, before repeats are merged and before most memory is needed. Otherwise it says
+/// which form the data is to have.
+pub type Admit<'a> = dyn Fn(&Sizes) -> Result<Form> + 'a;
+
+impl Ranked {
+    pub fn new(mesh: &mut Mesh, rows: Unsorted) -> Result<Self> {
+        let Unsorted { tables, notes, warnings, is_label_guessed } = rows;
+        let Tables { agents, events, labels, mut reports, times, mut links, truth, gold, groups, counts, .. } = tables;
+        let [report_rows, link_rows] =
+            mesh.count([reports.iter().flatten().count() as u64, links.iter().flatten().count() as u64])?;
+        if report_rows == 0 {
+            return Err(Error::Input { file: file_of(&notes, Kind::Reports), line: None, problem: NO_REPORTS.into() });
+        }
+        let (indices, agents) = ids::rank_shared(mesh, agents)?;
+        links.iter_mut().flatten().flatten().for_each(|agent| *agent = indices.of(*agent));
+        reports.iter_mut().flatten().for_each(|report| report.agent = indices.of(report.agent));
+        drop(indices);
+        let (indices, events) = ids::rank_shared(mesh, events)?;
+        reports.iter_mut().flatten().for_each(|report| report.event = indices.of(report.event));
+        let sizes = Sizes {
+            agents: agents.partition.total(),
+            events: events.partition.total(),
+            labels: 0,
+            reports: report_rows,
+            links: link_rows,
+        };
+        Ok(Self {
+            agents,
+            events,
+            spellings: labels.counted,
+            reports,
+            times,
+            links,
+            truth: truth.into(),
+            gold: gold.into(),
+            groups,
+            sizes,
+            counts,
+            notes,
+            warnings,
+            is_label_guessed,
+        })
+    }
+
+    /// The spellings of labels that this worker has met.
+    pub fn spellings(&self) -> usize {
+        self.spellings.len()
+    }
+
+    pub fn load(self, mesh: &mut Mesh, admit: &Admit<'_>) -> Result<(WorkerData, Account)> {
+        let Self { mut reports, links, gold, sizes, mut counts, notes, mut warnings, mut spellings, .. } = self;
+
+        // A gold label is a label even if no one has reported it. Truth files add none.
+        let reported = spellings.len();
+        spellings.extend(gold.spellings.iter().map(|label| (label.clone(), 0)));
+        let list = lexicon::list(mesh, &spellings)?;
+        if let Some(labels) = &list {
+            warnings.extend(lexicon::unreported(mesh, labels, &spellings[..reported])?);
+        }
+        let merged = list.as_ref().map(|labels| labels.merged.clone()).unwrap_or_default();
+        let (vocabulary, label_of) = match list {
+            Some(labels) if admit(&Sizes { labels: labels.names.len(), ..sizes })? == Form::Matrix => {
+                let label_of = spellings.iter().filter_map(|(label, _)| labels.find(label).map(u32::from)).collect();
+                (Vocabulary::Listed(labels), label_of)
+            }
+            _ => {
+                let (lexicon, label_of) = Lexicon::new(mesh, &spellings)?;
+                let vocabulary = Vocabulary::Partitioned(lexicon);
+                admit(&Sizes { labels: vocabulary.len(), ..sizes })?;
+                (vocabulary, label_of)
+            }
+        };
+        drop(spellings);
+        reports.iter_mut().flatten().for_each(|report| report.label = label_of[report.label as usize]);
+
+        let block_size = block_size(sizes.agents);
+        let reporters = reports.iter().flatten().map(|report| (report.agent, 1));
+        let link_ends = links.iter().flatten().flatten().map(|&agent| (agent, 1));
+        let partition = balance_agents(mesh, sizes.agents, block_size, reporters, link_ends)?;
+        let agents = self.agents.moved(mesh, partition)?;
+        let partition = balance_events(mesh, sizes.events, reports.iter().flatten().map(|report| report.event))?;
+        let events = self.events.moved(mesh, partition)?;
+        let (reported_events, labels) = assemble::reports(mesh, &agents.partition, reports, self.times, &mut counts)?;
+        let neighbours = assemble::links(mesh, &agents.partition, links)?;
+        let label_of_gold = |spelling: usize| label_of[reported + spelling].into();
+        let (gold, unused_gold) = gold.place(mesh, &events, label_of_gold, file_of(&notes, Kind::Gold))?;
+        let parts = Parts {
+            groups: place_groups(mesh, self.groups, &agents)?,
+            gold: gold.into_iter().map(|(event, label)| (event, label as u32)).collect(),
+            reported: reported_events,
+            agents,
+            events,
+            vocabulary,
+            block_size,
+            neighbours,
+            labels,
+        };
+        let data = WorkerData::new(mesh, parts)?;
+
+        let (truth, unused_truth) = place_truth(mesh, &data, self.truth, file_of(&notes, Kind::Truth))?;
+        let mut counts = mesh.total(counts)?;
+        counts.unused_gold_rows += unused_gold;
+        counts.unused_truth_rows += unused_truth;
+        counts.repeated_links = sizes.links - data.shard.sizes.links;
+        let mut labels = data.labels.clone();
+        labels.merged = merged;
+        let account = Account {
+            notes,
+            truth,
+            merged_spellings: labels.merged_spellings(),
+            ..Account::with_counts(&data, counts)
+        };
+        warnings.extend(account.check_reports(&data, self.is_label_guessed)?);
+        account.check_overlap(mesh, &data)?;
+        warnings.extend(account.counts.warnings(&labels));
+        Ok((data, Account { warnings, ..account }))
+    }
+}

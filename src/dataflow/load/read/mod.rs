@@ -1,0 +1,151 @@
+//! Has every worker read its share of the files, and settles what no worker can tell alone.
+
+mod settle;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::dataflow::Mesh;
+use crate::error::{Error, Result};
+use crate::input::{self, Dictionary, FileNote, Kind, ReadOptions, Tables};
+use crate::model::Portable;
+
+/// The most warnings about single files that are passed on.
+const MOST_WARNINGS: usize = 50;
+
+/// Does each of this worker's tasks, and gives all workers all results, or the error of the first task that failed.
+fn share_out<T: Portable>(
+    mesh: &mut Mesh,
+    tasks: impl Iterator<Item = usize>,
+    task: impl Fn(usize) -> Result<T>,
+) -> Result<Arc<Vec<T>>> {
+    let (mut done, mut failed) = (Vec::new(), None);
+    for index in tasks {
+        match task(index) {
+            Ok(result) => done.push((index, result)),
+            Err(error) => failed = failed.or(Some((index, error))),
+        }
+    }
+    mesh.first_error(failed)?;
+    let all = mesh.all_gather_once(done, |(index, _)| *index)?;
+    mesh.team.share(|| all.iter().map(|(_, result)| result.clone()).collect())
+}
+
+/// One worker's rows, as they were read. Its dictionaries of agents and events are those of its process.
+pub struct Unsorted {
+    pub tables: Tables,
+    /// On all files. These and the warnings are the same on every worker.
+    pub notes: Arc<Vec<FileNote>>,
+    pub warnings: Vec<String>,
+    pub(super) is_label_guessed: bool,
+}
+
+/// Fills the tables of one worker, given its index and the number of workers.
+pub type Generator = dyn Fn(&mut Tables, usize, usize) -> Result<()> + Send + Sync;
+
+/// Rows in memory, and files.
+#[derive(Clone, Default)]
+pub struct Source {
+    pub memory: Option<Arc<Generator>>,
+    pub paths: Vec<(Kind, PathBuf)>,
+    pub options: ReadOptions,
+}
+
+impl Source {
+    pub fn files(paths: Vec<(Kind, PathBuf)>, options: ReadOptions) -> Self {
+        Self { memory: None, paths, options }
+    }
+
+    pub fn memory(generate: Arc<Generator>) -> Self {
+        Self { memory: Some(generate), ..Self::default() }
+    }
+
+    pub fn read(&self, mesh: &mut Mesh) -> Result<Unsorted> {
+        let [agents, events] = (*mesh.team.share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?).clone();
+        let mut tables = Tables { agents, events, room: self.options.most_rows, ..Tables::default() };
+        // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
+        if let Some(generate) = &self.memory {
+            let failed = generate(&mut tables, mesh.index(), mesh.workers()).err();
+            mesh.first_error(failed.map(|error| (mesh.index(), error)))?;
+        }
+        if self.paths.is_empty() {
+            return Ok(Unsorted { tables, notes: Arc::default(), warnings: Vec::new(), is_label_guessed: false });
+        }
+        read(mesh, &self.paths, &self.options, tables)
+    }
+}
+
+fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut tables: Tables) -> Result<Unsorted> {
+    let (worker, workers) = (mesh.index(), mesh.workers());
+    let options = &ReadOptions { keeps_rows: paths.iter().any(|path| path.0.is_known_labels()), ..options.clone() };
+    let files = share_out(mesh, (worker == 0).then_some(0).into_iter(), |_| input::list(paths))?;
+    let files = &files[0];
+    let probes = share_out(mesh, (worker..files.len()).step_by(workers), |file| input::probe(&files[file], options))?;
+    let pieces = input::pieces(files, &probes, workers);
+    let own = || (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
+    let starts = input::starts(&pieces, &share_out(mesh, own(), |piece| pieces[piece].survey())?);
+
+    let failed =
+        own().find_map(|piece| Some((piece, pieces[piece].read(starts[piece].clone(), options, &mut tables).err()?)));
+    mesh.first_error(failed)?;
+    let notes =
+        mesh.all_gather_once(std::mem::take(&mut tables.notes), |note| (note.kind as usize, note.path.clone()))?;
+    check_alike(&notes)?;
+    settle::selections(mesh, &mut tables, options)?;
+    settle::known_by_row(mesh, &mut tables, &notes)?;
+    settle::graphs(mesh, &mut tables, options)?;
+    let mut warnings = settle::doubts(mesh, &mut tables, &notes, options)?;
+
+    let counts = &tables.counts;
+    let rows =
+        mesh.count([counts.report_rows, counts.link_rows, counts.truth_rows, counts.gold_rows, counts.group_rows])?;
+    if let Some((kind, path)) = paths.iter().find(|(kind, _)| rows[*kind as usize] == 0 && !options.allow_empty) {
+        let remedy =
+            if *kind == Kind::Reports { "give a file with reports" } else { "give one that has, or leave it out" };
+        return Err(Error::line(path, 1, format!("no rows of data follow; {remedy}")));
+    }
+    let of_files =
+        notes.iter().flat_map(|note| note.warnings.iter().map(|warning| format!("{}: {warning}", note.path)));
+    warnings.extend(of_files.take(MOST_WARNINGS));
+    let is_label_guessed = options.columns.label.is_none() && paths.iter().any(|path| path.0 == Kind::Reports);
+    Ok(Unsorted { tables, notes, warnings, is_label_guessed })
+}
+
+/// Refuses files that would be misread side by side.
+fn check_alike(notes: &[FileNote]) -> Result<()> {
+    let reports = || notes.iter().filter(|note| note.kind == Kind::Reports);
+    if let Some((note, role)) =
+        reports().find_map(|note| Some((note, note.numbers.as_ref()?))).filter(|_| reports().count() > 1)
+    {
+        let problem =
+            format!("its {role}s would be row numbers, which mean nothing across files; add a column called {role}");
+        return Err(Error::file(note.path.as_ref(), problem));
+    }
+    let unlike = |of: fn(&FileNote) -> Option<bool>| {
+        Some([reports().find(|note| of(note) == Some(true))?, reports().find(|note| of(note) == Some(false))?])
+    };
+    if let Some([one, other]) = unlike(|note| note.is_one_hot) {
+        let problem = format!(
+            "its label columns are one-hot, and those of {} are not; pass --multi-select for an event for each",
+            other.path
+        );
+        return Err(Error::file(one.path.as_ref(), problem));
+    }
+    if let Some([one, other]) = unlike(|note| note.has_dates) {
+        let problem = format!(
+            "its times are dates, and those of {} are numbers in another unit than seconds since 1970; write them alike",
+            other.path
+        );
+        return Err(Error::file(one.path.as_ref(), problem));
+    }
+    if let Some(bare) = reports().find(|note| !note.has_header)
+        && let Some(named) = reports().find(|note| note.positions != bare.positions)
+    {
+        let problem = format!(
+            "it has no header, and that of {} puts the columns in another order; give every part the header",
+            named.path
+        );
+        return Err(Error::line(bare.path.as_ref(), 1, problem));
+    }
+    Ok(())
+}

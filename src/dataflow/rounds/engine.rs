@@ -1,0 +1,114 @@
+//! One worker's state of inference, and the ways to make one.
+
+use std::sync::Arc;
+
+use super::Round;
+use crate::dataflow::blocs::{self, Blocs, Screened};
+use crate::dataflow::{Mesh, WorkerData};
+use crate::error::Result;
+use crate::model::{self, Column, Model, Per, SharedTables, Step};
+use crate::settings::{Method, Settings};
+
+pub struct Engine {
+    pub data: Arc<WorkerData>,
+    pub model: Box<dyn Model>,
+    pub tables: SharedTables,
+    /// What the last [`Self::screen`] of this data has found, if it had anything to go by.
+    pub blocs: Option<Blocs>,
+    pub trace: Vec<Round>,
+    /// The last round that was completed, and the last that may be.
+    pub round: i32,
+    pub(super) last_round: i32,
+    pub(super) tolerance: f64,
+}
+
+impl Engine {
+    /// One whose state is yet to be set, from a snapshot or from another engine.
+    pub fn new(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
+        let by_event =
+            model::needs_event_reports(settings.values().method).then(|| data.reports_by_event(mesh)).transpose()?;
+        let model = model::build(settings, &data.shard, by_event.unwrap_or_default());
+        let widths = model.widths();
+        let mut shown_beliefs = data.agent_routes.table(mesh, widths.belief)?;
+        shown_beliefs.used = widths.belief_used;
+        let tables = SharedTables {
+            shown_beliefs,
+            has_new_beliefs: false,
+            nu: data.cell_routes().table(mesh, data.shard.cells().1)?,
+            traits: data.event_routes.table(mesh, widths.traits)?,
+        };
+        Ok(Self {
+            round: model.first_round() - 1,
+            last_round: settings.rounds() as i32,
+            tolerance: settings.values().tolerance,
+            blocs: None,
+            trace: Vec::new(),
+            data,
+            model,
+            tables,
+        })
+    }
+
+    /// An engine at its starting point. Blocs are found first, while the model takes no memory.
+    pub fn start(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
+        let values = settings.values();
+        let is_screened = values.method == Method::CVisit && !values.independent;
+        let Screened { blocs, weights } =
+            if is_screened { blocs::screen(mesh, &data, values.seed)? } else { Screened::default() };
+        let start = match (model::least_for_start(settings, &data.shard), &blocs) {
+            (None, _) => None,
+            (Some(least), Some(blocs)) => blocs::start::find(mesh, &data, &blocs.heads, values.communities, least)?,
+            (Some(least), None) => {
+                let heads = blocs::heads(mesh, &data, values.seed)?;
+                blocs::start::find(mesh, &data, &heads, values.communities, least)?
+            }
+        };
+        let mut engine = Self::new(mesh, data, settings)?;
+        if let Some(model) = engine.model.revisable().filter(|_| !weights.is_empty()) {
+            model.discount(&engine.data.shard, &weights);
+        }
+        if let Some(start) = start {
+            engine.model.start_from(&start);
+            engine.round = engine.model.first_round() - 1;
+        }
+        Ok(Self { blocs, ..engine })
+    }
+
+    /// Finds the blocs, if the method and the settings heed them, and has the model discount their concert. Returns
+    /// the own reports that now count otherwise than before.
+    pub fn screen(&mut self, mesh: &mut Mesh, settings: &Settings) -> Result<Vec<u32>> {
+        let Some(model) = self.model.revisable().filter(|_| !settings.values().independent) else {
+            return Ok(Vec::new());
+        };
+        let Screened { blocs, weights } = blocs::screen(mesh, &self.data, settings.values().seed)?;
+        self.blocs = blocs;
+        Ok(model.discount(&self.data.shard, &weights))
+    }
+
+    /// All that must be kept between two rounds: the model's state, and own nu.
+    pub fn columns(&mut self) -> Vec<Column<'_>> {
+        let mut columns = self.model.state();
+        columns.push(Column::new("nu", self.data.cells_per(), &mut self.tables.nu.own));
+        if self.tables.traits.width > 0 {
+            columns.push(Column::new("traits", Per::Event, &mut self.tables.traits.own));
+        }
+        columns
+    }
+
+    /// Lets the next run take so many rounds, whatever the settings allow.
+    pub fn allow_rounds(&mut self, rounds: i32) {
+        self.last_round = self.round + rounds;
+    }
+
+    /// Brings the shared tables up to date, once the columns are those at the end of `round`.
+    pub fn resume(&mut self, mesh: &mut Mesh, round: i32) -> Result<()> {
+        let Self { data, tables, .. } = self;
+        self.round = round;
+        self.model.restored(Step { shard: &data.shard, tables, round });
+        if std::mem::take(&mut tables.has_new_beliefs) {
+            data.agent_routes.share(mesh, &mut tables.shown_beliefs)?;
+        }
+        data.cell_routes().share(mesh, &mut tables.nu)?;
+        data.event_routes.share(mesh, &mut tables.traits)
+    }
+}

@@ -1,0 +1,11 @@
+//! The rounds of inference. An [`Engine`] is one worker's state, [`run`] is the loop that advances it, and [`Answers`]
+//! are what it says in the end.
+
+mod answers;
+mod engine;
+mod run;
+mod traffic;
+
+pub use answers::Answers;
+pub use engine::Engine;
+pub use run::{Halt, Pace, Round};

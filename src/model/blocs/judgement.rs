@@ -1,0 +1,76 @@
+//! Decides which blocs act in concert.
+//!
+//! A turnout is judged against the rest of its event, where other blocs count only as far as they are in the clear. So
+//! each bloc's suspicion depends on the others', and a few passes let them settle. Before the last pass, the habits of
+//! the blocs that stand out are measured: a bias that a bloc also shows in ordinary turnouts is no evidence.
+
+use super::concert::{ConcertTest, Concerted, Evidence, Suspicion};
+use super::crowd::Crowd;
+use super::finding::Finding;
+use super::{NO_BLOC, Turnouts};
+use crate::error::Result;
+use crate::math::fixed;
+use crate::model::KeyedCollectives;
+use crate::shard::Shard;
+use crate::shard::keyed::{Keyed, Lookup, add};
+
+/// The passes in which blocs' suspicion settles.
+const PASSES: usize = 5;
+/// How many blocs in concert are expected before any is seen, and the chance above which one is flagged.
+const EXPECTED: f64 = 0.02;
+const SURE: f64 = 0.8;
+
+/// A turnout in concert, and the log odds of its one voice.
+#[derive(Clone, Copy)]
+pub struct Judged {
+    pub turnout: Concerted,
+    pub weight: f32,
+}
+
+/// The suspicion of the blocs that this shard owns. A bloc must stand out among all that were tested, but less so
+/// where others plainly do.
+fn suspect(evidence: Keyed<Evidence>, peers: &mut impl KeyedCollectives) -> Result<Keyed<Suspicion>> {
+    let findings: Vec<(u64, Finding)> =
+        peers.sum_by_key(evidence)?.iter().map(|(&bloc, sums)| (bloc, Finding::of(sums))).collect();
+    let tested = peers.count(findings.len())? as f64;
+    let chance = |finding: &Finding, expected: f64| 1.0 / (1.0 + tested / expected * (-finding.log_factor).exp());
+    let plain = findings.iter().map(|(_, finding)| fixed::from_real(chance(finding, EXPECTED))).sum();
+    let plain = fixed::to_real(peers.sum(&[plain])?[0]);
+    let suspicion = |(bloc, finding): (u64, Finding)| {
+        let expected = EXPECTED + (plain - chance(&finding, EXPECTED)).max(0.0);
+        (bloc, Suspicion { rates: finding.rates, is_flagged: (chance(&finding, expected) > SURE).into() })
+    };
+    Ok(findings.into_iter().map(suspicion).collect())
+}
+
+/// The turnouts in concert on own events, in order.
+pub fn judge(shard: &Shard, turnouts: &Turnouts, peers: &mut impl KeyedCollectives) -> Result<Vec<Judged>> {
+    let crowd = Crowd::new(&peers.sum(&Crowd::tally(shard, turnouts))?);
+    let test = ConcertTest::new(shard, turnouts, &crowd);
+    let (mut suspicion, mut flagged) = (Lookup::default(), Keyed::default());
+    for _ in 0..PASSES {
+        let own = suspect(test.evidence(&suspicion, &Lookup::default()), peers)?;
+        flagged = own.iter().filter(|(_, bloc)| bloc.is_flagged != 0).map(|(&bloc, _)| (bloc, 1u32)).collect();
+        suspicion = peers.look_up(own, || test.blocs())?;
+    }
+    if peers.count(flagged.len())? == 0 {
+        return Ok(Vec::new());
+    }
+
+    // A bloc that is flagged for its turnouts on another shard's events may have lone reports here.
+    let blocs = || turnouts.all().iter().map(|vote| vote.source).filter(|&bloc| bloc != NO_BLOC);
+    let flagged = peers.look_up(flagged, blocs)?;
+    let mut reports = Keyed::default();
+    blocs().filter(|&bloc| flagged.get(bloc).is_some()).for_each(|bloc| add(&mut reports, bloc, 1i64));
+    let reports = peers.totals_by_key(reports)?;
+    let share = |bloc: u32| Some(*reports.get(bloc)? as f64 / shard.sizes.reports as f64);
+    let habits = peers.totals_by_key(test.habits(&suspicion, share))?;
+
+    let last = suspect(test.evidence(&suspicion, &habits), peers)?;
+    let last = peers.look_up(last, || test.blocs())?;
+    let (found, records) = test.records(&suspicion, |bloc| last[bloc].is_flagged != 0);
+    let records = peers.totals_by_key(records)?;
+    let weigh =
+        |turnout: Concerted| Judged { turnout, weight: crowd.weight_of_bloc(records[turnout.bloc], turnout.line) };
+    Ok(found.into_iter().map(weigh).collect())
+}

@@ -1,0 +1,183 @@
+//! Sets the variants beside each other. Gold chooses among them; without it, their dissent lowers the confidences.
+
+use serde::Serialize;
+
+use super::variants::{QUICK, Reader, THOROUGH, Variant};
+use super::{Calibrated, Calibration, Collectives, Revisable, SharedTables, Sums};
+use crate::error::Result;
+use crate::math::{argmax, fixed};
+use crate::shard::Shard;
+
+const NO_RIVAL: u16 = u16::MAX;
+
+/// The place of the label that another variant prefers, and how many prefer another.
+#[derive(Clone, Copy)]
+struct Dissent {
+    rival: u16,
+    variants: u8,
+}
+
+#[derive(Serialize)]
+pub struct Selection {
+    pub chosen: Variant,
+    pub gold_events: u64,
+    /// For each of [`Variant::ALL`], the gold events that it gets right without their own labels.
+    pub right: [f64; 3],
+    /// The events, other than gold ones, on which another variant prefers another label.
+    pub disputed: u64,
+    /// For each own event.
+    #[serde(skip)]
+    dissent: Vec<Dissent>,
+    /// Each own report's log odds, if a variant other than C-VISIT was chosen.
+    #[serde(skip)]
+    pub weights: Vec<f32>,
+}
+
+impl Selection {
+    pub fn rival(&self, event: usize) -> Option<usize> {
+        Some(self.dissent[event].rival).filter(|&place| place != NO_RIVAL).map(usize::from)
+    }
+}
+
+/// Works out the totals of one variant after another.
+struct Variants<'a> {
+    shard: &'a Shard,
+    model: &'a dyn Revisable,
+    tables: &'a mut SharedTables,
+    peers: &'a mut dyn Collectives,
+    calibration: Calibration,
+    passes: usize,
+    /// The agents' mean skill, once it is known.
+    skill: Option<f32>,
+    /// The variant in hand, and its totals.
+    current: Variant,
+    totals: Sums,
+}
+
+impl Variants<'_> {
+    /// Takes up a variant. `weights` gets each own report's log odds under one of the simpler two.
+    fn take_up(&mut self, variant: Variant, weights: Option<&mut Vec<f32>>) -> Result<()> {
+        let reader = Reader::new(self.shard, self.model, self.calibration.choices);
+        let before = std::mem::replace(&mut self.current, variant);
+        match variant {
+            Variant::CVisit if before == variant => {}
+            Variant::CVisit => self.totals = self.model.total_evidence(self.shard, self.peers)?,
+            Variant::Voting => self.totals = reader.vote(self.skill, weights, self.peers)?,
+            Variant::OneSkill => {
+                if before != Variant::Voting || self.skill.is_some() {
+                    self.totals = reader.vote(None, None, self.peers)?;
+                }
+                self.skill = Some(reader.learn(self.tables, &mut self.totals, self.passes, weights, self.peers)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// How to read the totals in hand.
+    fn reading(&self) -> Calibration {
+        if self.current == Variant::CVisit { self.calibration.clone() } else { self.calibration.without_prior() }
+    }
+
+    /// Shows `look` the log odds of some own events under the variant in hand.
+    fn survey(&self, events: impl Iterator<Item = usize>, mut look: impl FnMut(usize, &[f32])) {
+        let (reading, mut logs) = (self.reading(), Vec::new());
+        for event in events {
+            logs.resize(self.shard.row(event).len(), 0.0);
+            reading.log_odds(&self.totals[self.shard.row(event)], &mut logs);
+            look(event, &logs);
+        }
+    }
+
+    /// The gold events that each variant gets right, and for each own one whether the variants differ on it.
+    fn try_on_gold(&mut self) -> Result<([f64; 3], Vec<bool>)> {
+        let shard = self.shard;
+        let (mut hits, mut picks) = ([0; 3], vec![Vec::new(); shard.gold.len()]);
+        for variant in Variant::ALL {
+            self.take_up(variant, None)?;
+            let mut gold = shard.gold.iter().zip(&mut picks);
+            self.survey(shard.gold.iter().map(|gold| gold.0 as usize), |_, logs| {
+                let (best, Some((&(_, label), picks))) = (argmax(logs), gold.next()) else { return };
+                let tied = logs.iter().filter(|&&log| log == logs[best]).count();
+                hits[variant as usize] +=
+                    fixed::from_real(f64::from(logs[usize::from(label)] == logs[best]) / tied as f64);
+                picks.extend((tied == 1).then_some(best));
+            });
+        }
+        let hits = self.peers.sum(&hits)?;
+        let right = [0, 1, 2].map(|variant| (fixed::to_real(hits[variant]) * 100.0).round() / 100.0);
+        Ok((right, picks.iter().map(|picks| picks.iter().any(|pick| *pick != picks[0])).collect()))
+    }
+}
+
+/// What the chosen variant says.
+pub struct Selected {
+    pub selection: Selection,
+    pub calibration: Calibration,
+    /// Of the own cells.
+    pub probabilities: Vec<f32>,
+}
+
+/// Chooses a variant, given what C-VISIT has come to. nu serves the others meanwhile, and is left as it was.
+pub fn select_variant(
+    shard: &Shard,
+    tables: &mut SharedTables,
+    model: &dyn Revisable,
+    Calibrated { mut calibration, evidence }: Calibrated,
+    peers: &mut dyn Collectives,
+) -> Result<Selected> {
+    let gold_events = peers.count(shard.gold.len())?;
+    let nu = tables.nu.own.clone();
+    let mut variants = Variants {
+        shard,
+        model,
+        tables,
+        peers,
+        calibration: calibration.clone(),
+        passes: if gold_events > 0 { THOROUGH } else { QUICK },
+        skill: None,
+        current: Variant::CVisit,
+        totals: evidence,
+    };
+    let (mut chosen, mut right, mut weights) = (Variant::CVisit, [0.0; 3], Vec::new());
+    if gold_events > 0 {
+        let is_disputed;
+        (right, is_disputed) = variants.try_on_gold()?;
+        let disputed = variants.peers.count(is_disputed.iter().filter(|&&is| is).count())?;
+        let merit = |variant: &Variant| right[*variant as usize] + variant.head_start(disputed);
+        chosen = Variant::ALL.into_iter().max_by(|a, b| merit(a).total_cmp(&merit(b))).unwrap_or(chosen);
+        variants.take_up(chosen, Some(&mut weights))?;
+        calibration = variants.reading().fitted_to_gold(shard, &variants.totals, &is_disputed, variants.peers)?;
+    }
+
+    let open = || {
+        let mut gold = shard.gold.iter().map(|gold| gold.0 as usize).peekable();
+        (0..shard.events.own.len()).filter(move |event| gold.next_if_eq(event).is_none())
+    };
+    let mut probabilities = nu.clone();
+    for event in open() {
+        let row = shard.row(event);
+        calibration.apply(&variants.totals[row.clone()], shard.event_reports[event], &mut probabilities[row]);
+    }
+    let mut dissent = vec![Dissent { rival: NO_RIVAL, variants: 0 }; shard.events.own.len()];
+    for variant in [Variant::CVisit, Variant::Voting, Variant::OneSkill] {
+        if variant == chosen {
+            continue;
+        }
+        variants.take_up(variant, None)?;
+        variants.survey(open(), |event, logs| {
+            if logs[argmax(&probabilities[shard.row(event)])] < logs[argmax(logs)] {
+                dissent[event] = Dissent { rival: argmax(logs) as u16, variants: dissent[event].variants + 1 };
+            }
+        });
+    }
+    tables.nu.own = nu;
+    peers.share_nu(tables)?;
+    let disputed = || dissent.iter().enumerate().filter(|(_, dissent)| dissent.variants > 0);
+    for (event, dissent) in disputed().filter(|_| gold_events == 0) {
+        let share = f32::from(dissent.variants) / 2.0;
+        calibration.heed_dissent(&mut probabilities[shard.row(event)], dissent.rival.into(), share);
+    }
+    let disputed = peers.count(disputed().count())?;
+    let selection = Selection { chosen, gold_events, right, disputed, dissent, weights };
+    Ok(Selected { selection, calibration, probabilities })
+}
