@@ -32,7 +32,8 @@ impl Explain {
         let (threads, is_json) = (self.threads.map_or_else(available_cores, usize::from), self.json);
         let workers = Workers { control: context.control.clone(), ..Workers::local(threads) };
         let mut all = dataflow::execute(workers, move |mesh| {
-            let (mut fitted, _) = Live::open(mesh, &ModelFolder::new(&self.model), &Arc::default())?.finish(mesh)?;
+            let (mut fitted, _) =
+                Live::open(mesh, &ModelFolder::new(&self.model), None, &Arc::default())?.finish(mesh)?;
             let described = Description::of(mesh, &mut fitted)?;
             explain(mesh, &mut fitted.engine, &described, &self.events)
         })?;

@@ -14,7 +14,7 @@ use crate::cluster::{self, Coordinator, Membership, Token};
 use crate::dataflow::{self, Mesh, Workers};
 use crate::error::{Error, Result};
 use crate::input::{self, Kind};
-use crate::job::run::memory::Topology;
+use crate::job::run::memory::{self, Topology};
 use crate::output::Folder;
 
 fn timeout(text: &str) -> std::result::Result<Duration, String> {
@@ -184,6 +184,7 @@ impl Place {
             (None, None) if self.is_given() => self.in_cluster(context)?,
             (None, _) => (None, self.threads(1, true)),
         };
+        memory::start_small(member.as_ref().map_or(1, |member| member.size), threads);
         let out = shared.out.filter(|_| member.as_ref().is_none_or(|member| member.rank == 0));
         let mut workers = Workers { threads, network: None, control: Arc::clone(control) };
         if let Some(member) = member {

@@ -98,6 +98,8 @@ enum Named {
     Social(Shape),
     /// The same for benchmarks: 1,000,000 agents in groups of 500, 5 reports per agent, 10 per event, degree 20
     Large(Shape),
+    /// As `large`, shaped like a real platform's data: long text ids, uneven groups, and a few events with many reports
+    Platform(Shape),
 }
 
 #[derive(Args)]
@@ -142,6 +144,7 @@ impl Shape {
             mixing: self.mixing,
             useless_graph: self.useless_graph,
             rings: Rings { count: self.rings, share: self.ring_share },
+            is_skewed: usual.is_skewed,
         })
     }
 }
@@ -151,7 +154,7 @@ impl Simulate {
         let scenario = match &self.scenario {
             &Named::Paper { sparsity, switch } => Scenario::Paper { sparsity, switch },
             Named::Social(shape) => shape.over(Social::default()),
-            Named::Large(shape) => {
+            Named::Large(shape) | Named::Platform(shape) => {
                 let agents = shape.agents.unwrap_or(1_000_000);
                 shape.over(Social {
                     agents,
@@ -159,6 +162,7 @@ impl Simulate {
                     reports_per_agent: 5.0,
                     reports_per_event: 10.0,
                     degree: 20.0,
+                    is_skewed: matches!(self.scenario, Named::Platform(_)),
                     ..Social::default()
                 })
             }

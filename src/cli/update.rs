@@ -6,7 +6,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::Context;
-use super::flags::Outputs;
+use super::flags::{Outputs, Running};
 use super::placement::{Place, Shared};
 use crate::error::{Error, Result};
 use crate::input::Kind;
@@ -50,9 +50,8 @@ pub struct Update {
     /// Keep the new model here, which may be MODEL itself. Without it MODEL stays as it is, except under --follow
     #[arg(long, value_name = "DIR", help_heading = "Output")]
     save: Option<PathBuf>,
-    /// Show no progress; warnings and errors still appear
-    #[arg(long, short, help_heading = "Running")]
-    quiet: bool,
+    #[command(flatten)]
+    running: Running,
     #[command(flatten)]
     pub place: Place,
 }
@@ -97,8 +96,10 @@ impl Update {
         let settings = json!({
             "update": model, "follow": follow, "save": save, "added": added.len(), "with --out": destination.folder.is_some(), "flags": destination.flags,
         });
-        let (shared, log) =
-            (Shared { settings, inputs: self.paths(), out: destination.folder.clone() }, context.open_log(self.quiet));
+        let (shared, log) = (
+            Shared { settings, inputs: self.paths(), out: destination.folder.clone() },
+            context.open_log(self.running.quiet),
+        );
         let update = job::keep::Update {
             model: self.model,
             added,
@@ -108,6 +109,7 @@ impl Update {
             options,
             destination,
             save: self.save,
+            memory_limit: self.running.memory_limit,
             log,
         };
         self.place.run(context, shared, move |mesh| update.run(mesh))

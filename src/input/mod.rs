@@ -19,10 +19,11 @@ mod tables;
 pub use flags::Reading;
 pub use layouts::{columns_of, kind_of_change, removes_by_name};
 pub use options::{Kind, ReadOptions};
-pub use piece::{pieces, probe, starts};
+pub use piece::{Piece, pieces, probe, starts, too_large};
 pub use sources::{list, signature};
 pub use tables::{
-    Counts, Dictionary, FileNote, Known, Labels, Numbering, Sketches, Tables, Unplaced, best_spelling, fold, order,
+    Attribute, Counts, Courier, Dictionary, FileNote, GraphRows, IdSize, Known, Labels, Numbering, OneColumn, Profile,
+    RowEvent, RowLabel, Shape, Sketches, Tables, Unplaced, best_spelling, file_key, fold, order,
 };
 
 #[cfg(test)]

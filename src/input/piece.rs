@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::formats::parquet;
 use super::formats::scan::{LineCounter, State, Stop};
 use super::formats::text::{self, Form, Stretch};
-use super::layouts::{self, Cleaner, Filter, Layout, RowReader};
+use super::layouts::{self, Cleaner, Layout, RowReader};
 use super::options::{Kind, MAX_RECORD, ReadOptions};
 use super::plan::Plan;
 use super::reading::{context, graph_format, read_text, read_whole};
@@ -109,6 +109,22 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
     pieces
 }
 
+/// A process may read this many times its share of the bytes of one kind, and keep all the rows.
+const TOLERATED: f64 = 1.1;
+
+/// For each piece, whether it cannot be cut and leaves its process with too much, so that its rows must be handed on.
+pub fn too_large(pieces: &[Piece<'_>], processes: usize, threads: usize) -> Vec<bool> {
+    let mut loads = vec![vec![0.0; processes]; Kind::Groups as usize + 1];
+    pieces.iter().for_each(|piece| loads[piece.file.kind as usize][piece.worker / threads] += piece.size());
+    let shares: Vec<f64> = loads.iter().map(|loads| loads.iter().sum::<f64>() / processes as f64).collect();
+    let is_too_large = |piece: &Piece<'_>| {
+        let kind = piece.file.kind as usize;
+        let is_over = piece.file.size.is_none() || loads[kind][piece.worker / threads] > TOLERATED * shares[kind];
+        processes > 1 && is_over && !matches!(piece.probe, Probe::Plain(_))
+    };
+    pieces.iter().map(is_too_large).collect()
+}
+
 /// What a byte range holds, once it is moved to whole lines.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Survey {
@@ -132,6 +148,19 @@ pub fn starts(pieces: &[Piece<'_>], surveys: &[Survey]) -> Vec<Range<u64>> {
 }
 
 impl Piece<'_> {
+    /// About how many of its file's bytes it has.
+    fn size(&self) -> f64 {
+        let whole = self.file.size.unwrap_or(0) as f64;
+        match self.probe {
+            Probe::Plain(_) => (self.bytes.end - self.bytes.start) as f64,
+            Probe::Parquet(_, rows) => {
+                let own: f64 = self.groups.iter().map(|&(group, _)| rows[group] as f64).sum();
+                whole * own / rows.iter().map(|&rows| rows as f64).sum::<f64>().max(1.0)
+            }
+            Probe::Whole => whole,
+        }
+    }
+
     fn open_at(&self, offset: u64) -> Result<std::fs::File> {
         let opened =
             std::fs::File::open(&self.file.path).and_then(|mut file| file.seek(SeekFrom::Start(offset)).map(|_| file));
@@ -223,9 +252,8 @@ impl Piece<'_> {
             }
             Probe::Parquet(layout, _) => {
                 tables.notes.extend(self.is_first.then(|| layout.note(shown(path), kind, "Parquet".into())));
-                let mut rows =
-                    RowReader::new(tables, kind, layout, options, Cleaner::default(), Filter::new(path, options));
-                parquet::read(path, &self.groups, &mut rows).map(|()| rows.finish(shown(path)))
+                let mut rows = RowReader::new(tables, kind, layout, options, Cleaner::default(), path);
+                parquet::read(path, &self.groups, &mut rows).map(|()| rows.finish())
             }
             Probe::Whole => read_whole(file, options, tables),
         }

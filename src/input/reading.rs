@@ -9,7 +9,7 @@ use super::layouts::{Cleaner, Context, Filter, RowReader};
 use super::options::{GraphFormat, Kind, ReadOptions};
 use super::plan::{Plan, WORKBOOK};
 use super::sources::{self, File, Opened, Text, unreadable};
-use super::tables::{FileNote, Tables, Unplaced};
+use super::tables::{FileNote, Tables, Unplaced, file_key};
 use crate::error::{Error, Result, shown};
 
 pub fn context<'a>(file: &'a File, options: &'a ReadOptions) -> Context<'a> {
@@ -33,8 +33,8 @@ pub fn read_text(
 ) -> Result<()> {
     let unguards = !options.verbatim && matches!(plan.form, Form::Delimited(..));
     let cleaner = Cleaner { unguards, is_unicode: plan.is_unicode, is_converted, ..Cleaner::default() };
-    let mut rows = RowReader::new(tables, file.kind, &plan.layout, options, cleaner, Filter::new(&file.path, options));
-    text::read(stretch, plan.form, &mut rows).map(|()| rows.finish(shown(&file.path)))
+    let mut rows = RowReader::new(tables, file.kind, &plan.layout, options, cleaner, &file.path);
+    text::read(stretch, plan.form, &mut rows).map(|()| rows.finish())
 }
 
 fn read_drawing(
@@ -44,23 +44,19 @@ fn read_drawing(
     options: &ReadOptions,
     tables: &mut Tables,
 ) -> Result<()> {
-    let drawing = graphs::read(format, Cursor::new(text.head).chain(text.rest))
-        .map_err(|problem| Error::file(&file.path, problem))?;
-    let (path, format) = (shown(&file.path), drawing.format);
-    tables.notes.push(FileNote::new(path.clone(), file.kind, format.into(), format!("{} nodes", drawing.size)));
-    if Filter::new(&file.path, options).is_none_or(|filter| filter.takes(None) == Ok(true)) {
-        let keeps_all = options.graph_format == Some(GraphFormat::Pairs);
-        let pairs =
-            drawing.edges.iter().filter(|edge| keeps_all || tables.weighs_as_link(edge.1)).map(|edge| edge.0).collect();
-        let nodes = Unplaced {
-            path,
-            format: format!("this {format} file"),
-            size: drawing.size,
-            namings: drawing.namings(),
-            ..Unplaced::default()
-        };
-        tables.pending.graphs.push((nodes, pairs));
+    let (path, name) = (shown(&file.path), format.name());
+    if Filter::new(&file.path, options).is_some_and(|filter| filter.takes(None) != Ok(true)) {
+        return Ok(());
     }
+    // How many nodes it has is known only once all workers have compared their ids.
+    tables.notes.push(FileNote::new(path.clone(), file.kind, name.into(), String::new()));
+    let keeps_all = options.graph_format == Some(GraphFormat::Pairs);
+    let mut drawing =
+        graphs::Drawing { tables, file: file_key(&path, file.kind), keeps_all, size: None, attributes: 0 };
+    graphs::read(format, Cursor::new(text.head).chain(text.rest), &mut drawing)
+        .map_err(|problem| Error::file(&file.path, problem))?;
+    let nodes = Unplaced { path, format: format!("this {name} file"), size: drawing.size, ..Unplaced::default() };
+    tables.pending.graphs.push(nodes);
     Ok(())
 }
 

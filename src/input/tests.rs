@@ -21,11 +21,7 @@ fn read(bytes: &[u8], kind: Kind, workers: usize, options: &ReadOptions) -> Resu
         let agent = |handle: u32| tables.agents.text(handle);
         let reports = tables.reports.iter().flatten();
         let reports = reports.map(|row| {
-            vec![
-                agent(row.agent),
-                tables.events.text(row.event),
-                tables.labels.counted[row.label as usize].0.clone(),
-            ]
+            vec![agent(row.agent), tables.events.text(row.event), tables.labels.counted[row.label as usize].0.clone()]
         });
         Ok(reports.chain(tables.links.iter().flatten().map(|link| link.map(agent).into())).collect())
     };

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::present::print;
 use super::run::memory::{self, Topology};
-use super::run::{CANDIDATES, Task};
+use super::run::{CANDIDATES, Task, estimate};
 use crate::dataflow::Mesh;
 use crate::dataflow::load::{NO_REPORTS, Outline, Ranked};
 use crate::error::{Error, Result, listed};
@@ -22,12 +22,14 @@ fn outline(mesh: &mut Mesh, task: &Task) -> Result<Outline> {
     let limit = task.memory_limit.into_iter().chain(memory::limit()).min();
     source.options.most_rows = limit.map(|bytes| (bytes / BYTES_FOR_A_ROW).max(FEWEST_ROWS) / mesh.workers() as u64);
     let mut rows = source.read(mesh)?;
-    match Outline::sketched(mesh, &mut rows)? {
-        Some(outline) => Ok(outline),
-        None => Ranked::new(mesh, rows)?
-            .load(mesh, &|sizes| Ok(model::admit(&task.settings, sizes).unwrap_or(Form::Candidates)))
-            .map(|(data, account)| Outline::of(data, account)),
+    if let Some(outline) = Outline::sketched(mesh, &mut rows)? {
+        return Ok(outline);
     }
+    let rows = Ranked::new(mesh, rows)?;
+    let shape = rows.shape;
+    let (data, account) =
+        rows.load(mesh, &|shape| Ok(model::admit(&task.settings, &shape.sizes).unwrap_or(Form::Candidates)))?;
+    Ok(Outline::of(data, account, shape))
 }
 
 /// `topology` is that of the run that is planned.
@@ -93,7 +95,7 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     data.is_exact
         .then(|| add("merged", format!("{repeated} repeated reports; {conflicting} conflicting ones all count")));
     for processes in [1, 4, 16].map(|factor| factor * topology.processes) {
-        let needed = memory::shown(memory::estimate(&task.settings, sizes, Topology { processes, ..topology }));
+        let needed = memory::shown(estimate::of_fit(&task.settings, &data.shape, Topology { processes, ..topology }));
         add(
             "memory",
             format!(
@@ -103,7 +105,9 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
         );
     }
     data.warnings.iter().for_each(|warning| add("warning", warning.clone()));
-    if let Err(error) = memory::admit(&task.settings, sizes, topology, task.memory_limit) {
+    if let Err(error) =
+        memory::admit(sizes, estimate::of_fit(&task.settings, &data.shape, topology), topology, task.memory_limit)
+    {
         add("warning", format!("on this machine: {error}"));
     }
     task.log.close();

@@ -152,7 +152,7 @@ impl Model {
         let place = ModelFolder::new(folder.as_ref());
         Self::of(run.execute(None, move |mesh, log| {
             let mut phases = Phases::start();
-            let (fitted, about) = Live::open(mesh, &place, &log)?.finish(mesh)?;
+            let (fitted, about) = Live::open(mesh, &place, None, &log)?.finish(mesh)?;
             phases.end("load");
             Part::new(mesh, fitted, Some(about), phases)
         })?)

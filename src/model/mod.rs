@@ -248,11 +248,11 @@ pub fn admit(settings: &Settings, sizes: &Sizes) -> Result<Form> {
     }
 }
 
-/// The bytes that a model keeps: for each own agent, each report, each voice, and whatever the data's size.
+/// The bytes that a model keeps: for each own agent, each report, each shown belief, and in each worker whatever the data's size.
 pub struct Footprint {
     pub agent: f64,
     pub report: f64,
-    pub voice: f64,
+    pub belief: f64,
     pub fixed: f64,
     /// For each own event, and each copy of one.
     pub event: f64,
@@ -264,7 +264,7 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
         [values.communities, math::width(values.communities), if form == Form::Matrix { sizes.labels } else { 2 }]
             .map(|count| count as f64);
     let (linked, tables) = (f64::from(sizes.links > 0), labels * labels * (32.0 * communities + 12.0 * width));
-    let [agent, report, voice, fixed] = match values.method {
+    let [agent, report, belief, fixed] = match values.method {
         Method::CVisit => [width + 4.0, 4.0 * labels + 1.0, linked * width, tables],
         Method::Visit | Method::SVisit => [4.0 * width, 4.0 * (communities + labels), 4.0 * linked * width, tables],
         Method::Cbcc => [4.0 * width, 0.0, 0.0, tables],
@@ -277,7 +277,7 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
         Method::Glad => 28.0,
         _ => 0.0,
     };
-    Footprint { agent, report, voice, fixed, event }
+    Footprint { agent, report, belief, fixed, event }
 }
 
 /// If the method can start from the blocs: the reports that one needs for each cell of its table.

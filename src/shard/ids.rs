@@ -125,6 +125,11 @@ impl Ids {
         all
     }
 
+    /// The bytes of those that are no numbers.
+    pub fn text_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// The bytes that they take.
     pub fn size(&self) -> usize {
         8 * self.len() + self.bytes.len()

@@ -7,6 +7,7 @@ use clap::ValueEnum;
 
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
+use crate::input::Shape;
 use crate::job::present::{Description, Destination, Score, print, report};
 use crate::job::run::{Phases, Task, fit, memory};
 use crate::model;
@@ -43,6 +44,7 @@ impl Compare {
             settings: self.task.settings.with_method(method),
             ..self.task.clone()
         });
+        let shape = read.shape;
         let [spellings] = mesh.count([read.spellings() as u64])?;
         let mut spare = (spellings > model::MATRIX_LABELS[0] as u64).then(|| read.clone());
         let (usual, mut matrix) = (with(Method::Majority).sort(mesh, read)?, None);
@@ -50,7 +52,7 @@ impl Compare {
         let (mut rows, mut scores, mut first) = (Vec::new(), Vec::new(), None);
         for &method in if self.methods.is_empty() { Method::value_variants() } else { &self.methods } {
             let task = Task { log: Default::default(), ..with(method) };
-            let admitted = task.admit(&usual.0.shard.sizes, memory::Topology::of(mesh));
+            let admitted = task.admit(&Shape { sizes: usual.0.shard.sizes, ..shape }, memory::Topology::of(mesh));
             if let Err(refusal) = mesh.first_error(admitted.clone().err().map(|error| (0, error))) {
                 mesh.control.check()?;
                 log.warn(format_args!("{method} is left out: {refusal}"));

@@ -31,6 +31,9 @@ pub struct Social {
     /// The graph's agents are shuffled, so that it says nothing of behaviour.
     pub useless_graph: bool,
     pub rings: Rings,
+    /// As on a real platform: groups of very unequal sizes, events of a group's own, a few late events with many of the
+    /// reports, and long ids of text.
+    pub is_skewed: bool,
 }
 
 impl Default for Social {
@@ -44,6 +47,7 @@ impl Default for Social {
             mixing: 0.15,
             useless_graph: false,
             rings: Rings::default(),
+            is_skewed: false,
         }
     }
 }
@@ -145,19 +149,21 @@ impl Scenario {
                 }
             }
             Self::Social(social) => {
-                let groups: Vec<u32> = (0..social.agents).map(|_| random.below(social.groups.into()) as u32).collect();
+                let groups: Vec<u32> = (0..social.agents).map(|_| social.draw_group(&mut random)).collect();
                 let mut planter = Planter::new(social.rings, seed);
                 let events = (f64::from(social.agents) * social.reports_per_agent / social.reports_per_event)
                     .clamp(1.0, 4e9) as u64;
-                for (agent, behaviour) in (0..social.agents).zip(groups.iter().map(|group| *group as usize % 8)) {
+                for (agent, &group) in (0..social.agents).zip(&groups) {
+                    let behaviour = group as usize % 8;
                     take(Row::Member {
                         agent,
                         weights: &std::array::from_fn::<_, 8, _>(|k| f64::from(k == behaviour)),
                     })?;
                     // The mean of `heavy_tailed` is 4/3.
                     let expected = 0.75 * heavy_tailed(&mut random) * social.reports_per_agent;
-                    let mut chosen: Vec<u32> =
-                        (0..poisson(&mut random, expected)).map(|_| random.below(events) as u32).collect();
+                    let mut chosen: Vec<u32> = (0..poisson(&mut random, expected))
+                        .map(|_| social.draw_event(&mut random, events, group))
+                        .collect();
                     chosen.sort_unstable();
                     chosen.dedup();
                     chosen.iter().for_each(|&event| planter.see(event));
@@ -171,7 +177,29 @@ impl Scenario {
     }
 }
 
+/// A number below `count`, where the first k have the share (k / count)^(1/3) of all draws.
+fn skewed_below(random: &mut Random, count: u64) -> u64 {
+    ((random.uniform().powi(3) * count as f64) as u64).min(count - 1)
+}
+
 impl Social {
+    fn draw_group(&self, random: &mut Random) -> u32 {
+        let groups = self.groups.into();
+        (if self.is_skewed { skewed_below(random, groups) } else { random.below(groups) }) as u32
+    }
+
+    /// With skew, half of all reports go to the events whose remainder is that of the agent's group.
+    fn draw_event(&self, random: &mut Random, events: u64, group: u32) -> u32 {
+        if !self.is_skewed {
+            return random.below(events) as u32;
+        }
+        let groups = u64::from(self.groups).min(events);
+        if random.below(2) == 0 {
+            return (random.below(events / groups) * groups + u64::from(group) % groups) as u32;
+        }
+        (events - 1 - skewed_below(random, events)) as u32
+    }
+
     /// Each agent starts links in proportion to its popularity, and draws their other ends in that proportion too.
     /// Now and then two agents each draw the other, which readers count as one link.
     fn link(&self, groups: &[u32], random: &mut Random, take: &mut dyn FnMut(Row<'_>) -> Result<()>) -> Result<()> {

@@ -6,6 +6,7 @@ use super::row::Row;
 use super::scenario::Scenario;
 use crate::cluster::Control;
 use crate::error::Result;
+use crate::math::random::mix;
 use crate::output::{Cell, Encoder, Folder, Style, Table, TableWriter};
 
 /// A CSV file that is written as its rows come.
@@ -30,6 +31,14 @@ impl Stream {
     }
 }
 
+/// Writes an id as its `text`, if it has one, and otherwise as its number.
+fn id(row: &mut Encoder, number: u32, text: impl Fn(u32) -> Option<String>) -> &mut Encoder {
+    match text(number) {
+        Some(text) => row.text(&text),
+        None => row.count(number.into()),
+    }
+}
+
 pub fn simulate(scenario: &Scenario, seed: u64, out: &Path, control: &Control) -> Result<()> {
     let mut folder = Folder::open(out)?;
     let mut streams = [
@@ -47,19 +56,23 @@ pub fn simulate(scenario: &Scenario, seed: u64, out: &Path, control: &Control) -
             });
         }
     }
+    let has_text_ids = matches!(scenario, Scenario::Social(social) if social.is_skewed);
+    // An agent's id says nothing of it, and events' ids are in their order.
+    let agent_id = |number: u32| has_text_ids.then(|| format!("user-{:016x}{number:08x}", mix(number.into())));
+    let event_id = |number: u32| has_text_ids.then(|| format!("post-{number:012}"));
     scenario.generate(seed, &mut |row| {
         let [edges, truth, members, _, rings, reports] = streams.each_mut().map(|stream| &mut stream.encoder);
         match row {
-            Row::Link(a, b) => _ = edges.count(a.into()).count(b.into()),
-            Row::Ring { agent, ring } => _ = rings.count(agent.into()).count(ring.into()),
-            Row::Truth { event, label } => _ = truth.count(event.into()).count(label as u64),
+            Row::Link(a, b) => _ = id(id(edges, a, agent_id), b, agent_id),
+            Row::Ring { agent, ring } => _ = id(rings, agent, agent_id).count(ring.into()),
+            Row::Truth { event, label } => _ = id(truth, event, event_id).count(label as u64),
             Row::Report { agent, event, label } => {
-                _ = reports.count(agent.into()).count(event.into()).count(label as u64)
+                _ = id(id(reports, agent, agent_id), event, event_id).count(label as u64)
             }
             Row::Member { agent, weights } => {
                 let held = weights.iter().zip(0..).filter(|(weight, _)| **weight > 0.0);
                 held.for_each(|(&weight, community)| {
-                    _ = members.count(agent.into()).count(community).share(weight as f32)
+                    _ = id(members, agent, agent_id).count(community).share(weight as f32)
                 });
             }
         }

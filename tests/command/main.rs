@@ -16,3 +16,4 @@ mod stored;
 mod study;
 mod support;
 mod update;
+mod workers;

@@ -25,6 +25,12 @@ struct Inbox {
     frontier: Cell<u64>,
 }
 
+/// Every worker tells every other of its progress. Where threads outnumber cores, one that parked at once would be woken
+/// for each such message. So it first lets the others send theirs.
+fn let_others_run() {
+    std::thread::yield_now();
+}
+
 /// This worker's end of the dataflow.
 struct Outlet {
     worker: Worker,
@@ -103,6 +109,7 @@ impl Mesh {
     pub(in crate::dataflow) fn run_until(&mut self, done: impl Fn() -> bool) -> Result<()> {
         while !done() {
             self.control.check()?;
+            let_others_run();
             self.worker.step_or_park(Some(PATIENCE));
             self.post.collect_receipts();
         }
@@ -128,6 +135,7 @@ pub type Take<'a> = dyn FnMut(Parcel) -> Result<()> + 'a;
 
 /// Any number of parcels between any workers, with one barrier at its end. Each call also takes what has come, so
 /// workers that wait for each other still make way.
+#[derive(Clone)]
 pub struct Exchange {
     time: u64,
     control: Arc<Control>,
@@ -160,6 +168,7 @@ impl Exchange {
             if is_ready() {
                 return Ok(());
             }
+            let_others_run();
             patience = PATIENCE;
         }
     }

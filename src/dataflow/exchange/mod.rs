@@ -28,7 +28,7 @@ mod tests;
 #[allow(unsafe_code)]
 mod wire;
 
-pub use mesh::Mesh;
+pub use mesh::{Exchange, Mesh};
 pub use routes::{Cursor, Routes};
 pub use shuffle::Json;
 pub use steps::{ExchangeThen, Stepper};

@@ -16,6 +16,7 @@ mod lexicon;
 mod outline;
 mod ranked;
 mod read;
+mod shape;
 
 pub use account::Account;
 pub use balance::{balance_agents, balance_events};

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use super::{Account, Unsorted, WorkerData, lexicon};
 use crate::dataflow::Mesh;
 use crate::error::Result;
-use crate::input::{Counts, FileNote, Sketches};
+use crate::input::{Counts, FileNote, Shape, Sketches};
 use crate::shard::Sizes;
 
 pub struct Outline {
     pub sizes: Sizes,
+    /// Its sizes are those before repeats are merged.
+    pub shape: Shape,
     pub counts: Counts,
     pub notes: Arc<Vec<FileNote>>,
     /// The labels, or some of them.
@@ -20,13 +22,14 @@ pub struct Outline {
 }
 
 impl Outline {
-    pub fn of(data: WorkerData, account: Account) -> Self {
+    pub fn of(data: WorkerData, account: Account, shape: Shape) -> Self {
         let labels = match data.candidates {
             Some(candidates) if data.labels.names.is_empty() => candidates.lexicon.names,
             _ => data.labels.names,
         };
         let Account { counts, notes, warnings, .. } = account;
-        Self { sizes: data.shard.sizes, counts, notes, labels, warnings, is_exact: true }
+        let shape = Shape { sizes: Sizes { labels: data.shard.sizes.labels, ..shape.sizes }, ..shape };
+        Self { sizes: data.shard.sizes, shape, counts, notes, labels, warnings, is_exact: true }
     }
 
     /// `None` if every worker has had room for all its rows.
@@ -53,9 +56,21 @@ impl Outline {
             ..mesh.total(tables.counts)?
         };
         warnings.extend(counts.warnings(&list.clone().unwrap_or_default()));
-        let Sketches { events, labels, reports, links, .. } = all;
+        let Sketches { mut reporters, linked, events, labels, reports, links, busiest_agent, busiest_event, has_times } =
+            all;
+        reporters.merge(&linked);
+        let sizes = Sizes { agents, events: events.count(), labels: labels.count() as usize, reports, links };
+        let (busiest_agent, busiest_event) = (busiest_agent.rows(), busiest_event.rows());
         Ok(Some(Self {
-            sizes: Sizes { agents, events: events.count(), labels: labels.count() as usize, reports, links },
+            sizes,
+            shape: Shape {
+                sizes,
+                agents: reporters.profile(),
+                events: events.profile(),
+                busiest_agent,
+                busiest_event,
+                has_times,
+            },
             counts,
             notes: Arc::clone(&rows.notes),
             labels: list.map_or(some, |list| list.names),

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::account::{Account, file_of};
-use super::assemble;
 use super::balance::{balance_agents, balance_events};
 use super::data::{Parts, WorkerData};
 use super::ids::{self, PartitionedIds};
 use super::known::{KnownRows, place_groups, place_truth};
 use super::lexicon::{self, Lexicon, Vocabulary};
 use super::read::Unsorted;
+use super::{assemble, shape};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
-use crate::input::{Counts, FileNote, Kind, Tables};
+use crate::input::{Counts, FileNote, Kind, Shape, Tables};
 use crate::settings::Form;
 use crate::shard::build::{LinkEnd, Report};
 use crate::shard::{Sizes, block_size};
@@ -32,16 +32,16 @@ pub struct Ranked {
     gold: KnownRows,
     groups: Vec<[String; 2]>,
     /// Before repeats are merged, and without the labels.
-    sizes: Sizes,
+    pub shape: Shape,
     counts: Counts,
     notes: Arc<Vec<FileNote>>,
     warnings: Vec<String>,
     is_label_guessed: bool,
 }
 
-/// May refuse the data from its sizes, before repeats are merged and before most memory is needed. Otherwise it says
+/// May refuse the data from its shape, before repeats are merged and before most memory is needed. Otherwise it says
 /// which form the data is to have.
-pub type Admit<'a> = dyn Fn(&Sizes) -> Result<Form> + 'a;
+pub type Admit<'a> = dyn Fn(&Shape) -> Result<Form> + 'a;
 
 impl Ranked {
     pub fn new(mesh: &mut Mesh, rows: Unsorted) -> Result<Self> {
@@ -65,7 +65,14 @@ impl Ranked {
             reports: report_rows,
             links: link_rows,
         };
+        let named =
+            reports.iter().flatten().map(|report| report.agent).chain(links.iter().flatten().flatten().copied());
+        let (of_agents, busiest_agent) = shape::profile(mesh, &agents, named, report_rows + 2 * link_rows)?;
+        let named = reports.iter().flatten().map(|report| report.event);
+        let (of_events, busiest_event) = shape::profile(mesh, &events, named, report_rows)?;
+        let has_times = mesh.any(!times.is_empty())?;
         Ok(Self {
+            shape: Shape { sizes, agents: of_agents, events: of_events, busiest_agent, busiest_event, has_times },
             agents,
             events,
             spellings: labels.counted,
@@ -75,7 +82,6 @@ impl Ranked {
             truth: truth.into(),
             gold: gold.into(),
             groups,
-            sizes,
             counts,
             notes,
             warnings,
@@ -89,7 +95,9 @@ impl Ranked {
     }
 
     pub fn load(self, mesh: &mut Mesh, admit: &Admit<'_>) -> Result<(WorkerData, Account)> {
-        let Self { mut reports, links, gold, sizes, mut counts, notes, mut warnings, mut spellings, .. } = self;
+        let Self { mut reports, links, gold, shape, mut counts, notes, mut warnings, mut spellings, .. } = self;
+        let sizes = shape.sizes;
+        let admit = |labels: usize| admit(&Shape { sizes: Sizes { labels, ..sizes }, ..shape });
 
         // A gold label is a label even if no one has reported it. Truth files add none.
         let reported = spellings.len();
@@ -100,14 +108,14 @@ impl Ranked {
         }
         let merged = list.as_ref().map(|labels| labels.merged.clone()).unwrap_or_default();
         let (vocabulary, label_of) = match list {
-            Some(labels) if admit(&Sizes { labels: labels.names.len(), ..sizes })? == Form::Matrix => {
+            Some(labels) if admit(labels.names.len())? == Form::Matrix => {
                 let label_of = spellings.iter().filter_map(|(label, _)| labels.find(label).map(u32::from)).collect();
                 (Vocabulary::Listed(labels), label_of)
             }
             _ => {
                 let (lexicon, label_of) = Lexicon::new(mesh, &spellings)?;
                 let vocabulary = Vocabulary::Partitioned(lexicon);
-                admit(&Sizes { labels: vocabulary.len(), ..sizes })?;
+                admit(vocabulary.len())?;
                 (vocabulary, label_of)
             }
         };

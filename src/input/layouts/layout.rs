@@ -92,25 +92,17 @@ pub struct Grid {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Links {
     /// With the nodes, if they are only numbered, from 1.
-    Pairs {
-        ends: [usize; 2],
-        weight: Option<Weight>,
-        nodes: Option<Unplaced>,
-    },
+    Pairs { ends: [usize; 2], weight: Option<Weight>, nodes: Option<Unplaced> },
     /// Cells may hold several ids, with any of these characters between them.
-    Adjacency {
-        separators: String,
-    },
+    Adjacency { separators: String },
     Matrix {
         has_row_names: bool,
+        /// Of the columns, if they have any.
+        names: Vec<String>,
         nodes: Unplaced,
     },
     /// So many numbers come before the neighbours, and each of those takes `stride`.
-    Metis {
-        before: usize,
-        stride: usize,
-        nodes: Unplaced,
-    },
+    Metis { before: usize, stride: usize, nodes: Unplaced },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -195,7 +187,7 @@ impl Layout {
             }
             Shape::Links(Links::Adjacency { .. }) => vec!["an adjacency list: an agent, then its neighbours".into()],
             Shape::Links(Links::Matrix { nodes, .. } | Links::Metis { nodes, .. }) => {
-                vec![format!("{} of {} agents", nodes.format, nodes.size)]
+                vec![format!("{} of {} agents", nodes.format, nodes.size.unwrap_or(0))]
             }
             Shape::ByRow => vec!["a label for each row of the reports".into()],
         };

@@ -57,9 +57,9 @@ fn found(sample: &Sample, first_row: usize, links: Links) -> Option<Found> {
     })
 }
 
-fn nodes(format: &str, size: usize, rows_due: Option<usize>, names: Option<&[String]>) -> Unplaced {
-    let (format, namings) = (format.into(), names.into_iter().map(Vec::from).collect());
-    Unplaced { format, size: size as u32, namings, rows_due: rows_due.map(|rows| rows as u64), ..Unplaced::default() }
+fn nodes(format: &str, size: usize, rows_due: Option<usize>, is_named: bool) -> Unplaced {
+    let rows_due = rows_due.map(|rows| rows as u64);
+    Unplaced { format: format.into(), size: Some(size as u32), is_named, rows_due, ..Unplaced::default() }
 }
 
 fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>, Problem> {
@@ -77,7 +77,7 @@ fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>
     }
     let has_weights = !banner.contains("pattern") && options.graph_format != Some(GraphFormat::Pairs);
     let weight = has_weights.then_some(Weight { column: 2, zero_is_no_link: true });
-    let nodes = Some(nodes("a Matrix Market file", height as usize, Some(entries as usize), None));
+    let nodes = Some(nodes("a Matrix Market file", height as usize, Some(entries as usize), false));
     Ok(found(sample, row + 1, Links::Pairs { ends: [0, 1], weight, nodes }))
 }
 
@@ -110,7 +110,8 @@ fn matrix(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
             1,
             Links::Matrix {
                 has_row_names: true,
-                nodes: nodes("an adjacency matrix", top.len(), Some(top.len()), Some(&names)),
+                nodes: nodes("an adjacency matrix", top.len(), Some(top.len()), true),
+                names,
             },
         ));
     }
@@ -129,8 +130,9 @@ fn matrix(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
         && cells().all(is_value)
         && (is_said || are_flags(0) || width > 3 && has_diagonal() && (is_symmetric() || width > 5))
     {
-        let nodes = nodes("an adjacency matrix", width, Some(width), has_names.then_some(&rows[0][..]));
-        return Ok(found(sample, has_names.into(), Links::Matrix { has_row_names: false, nodes }));
+        let nodes = nodes("an adjacency matrix", width, Some(width), has_names);
+        let names = if has_names { rows[0].clone() } else { Vec::new() };
+        return Ok(found(sample, has_names.into(), Links::Matrix { has_row_names: false, names, nodes }));
     }
     if is_said || values.len() > 3 && width > 3 && are_flags(1) {
         return Err((
@@ -160,7 +162,7 @@ fn metis(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
         (is_said || fits && adds_up && ends.iter().all(|end| (1..=size).contains(end))).then(|| Links::Metis {
             before,
             stride,
-            nodes: nodes("a METIS graph", size as usize, Some(2 * edges as usize), None),
+            nodes: nodes("a METIS graph", size as usize, Some(2 * edges as usize), false),
         })
     };
     match numbers.and_then(read) {

@@ -71,6 +71,10 @@ fn small(text: &[u8]) -> Option<u32> {
     (value < SMALL).then_some(value)
 }
 
+pub fn is_own_handle(text: &[u8]) -> bool {
+    small(text).is_some()
+}
+
 /// The stripe of a handle that is no small number, and its place there.
 #[inline(always)]
 fn locate(handle: u32, stripes: usize) -> (usize, u32) {
@@ -155,6 +159,23 @@ impl Dictionary {
         self.with_id(handle, |id| id.to_string())
     }
 
+    /// The pages that have numbers, in one of some `parts` of the dictionary.
+    fn pages_of(&self, part: usize, parts: usize) -> impl Iterator<Item = (usize, BitSet)> {
+        self.pages.iter().enumerate().skip(part).step_by(parts).filter_map(|(number, page)| {
+            Some((number, BitSet::of_words(page.get()?.iter().map(|word| word.load(Ordering::Relaxed)).collect())))
+        })
+    }
+
+    /// Shows `look` each id in such a part.
+    pub fn for_each_in_part(&self, part: usize, parts: usize, mut look: impl FnMut(Id<'_>)) {
+        for (number, members) in self.pages_of(part, parts) {
+            members.iter().for_each(|member| look(Id::Number((number as u32 * PAGE + member).into())));
+        }
+        for stripe in (part..self.stripes.len()).step_by(parts).map(|number| self.lock(number)) {
+            (0..stripe.ends.len() as u32).for_each(|place| look(stripe.id(place)));
+        }
+    }
+
     /// The ids in order, and the way from a handle to its place among them.
     pub fn sorted(self) -> (Ids, Numbering) {
         self.sorted_part(0, 1)
@@ -167,9 +188,7 @@ impl Dictionary {
             pages: self.pages.iter().map(|_| Page::default()).collect(),
             stripes: vec![Vec::new(); self.stripes.len()],
         };
-        let pages = self.pages.iter().enumerate().skip(part).step_by(parts);
-        for (number, words) in pages.filter_map(|(number, page)| Some((number, page.get()?))) {
-            let members = BitSet::of_words(words.iter().map(|word| word.load(Ordering::Relaxed)).collect());
+        for (number, members) in self.pages_of(part, parts) {
             let first = ids.len() as u32;
             ids.extend(members.iter().map(|member| Id::Number((number as u32 * PAGE + member).into())));
             numbering.pages[number] = Page { members: members.ranked(), numbers: (first..ids.len() as u32).collect() };

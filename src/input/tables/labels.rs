@@ -32,27 +32,28 @@ pub struct Spellings {
 }
 
 impl Spellings {
-    #[inline]
-    pub fn handle(&mut self, label: &[u8]) -> Result<u32, String> {
-        let handle = match self.handles.get(label) {
-            Some(&handle) => handle,
-            None => self.add(label)?,
-        };
-        self.counted[handle as usize].1 += 1;
-        Ok(handle)
-    }
-
-    fn add(&mut self, label: &[u8]) -> Result<u32, String> {
+    #[inline(always)]
+    pub fn check(label: &[u8]) -> Result<(), String> {
         if label.len() > MAX_LABEL_BYTES {
             return Err(format!(
                 "the label {} is longer than {MAX_LABEL_BYTES} bytes, so it may be free text. Choose the label column with --columns label=NAME",
                 quoted(label)
             ));
         }
-        let text = String::from_utf8_lossy(label).into_owned();
+        Ok(())
+    }
+
+    #[inline]
+    pub fn handle(&mut self, label: &[u8]) -> u32 {
+        let handle = self.handles.get(label).copied().unwrap_or_else(|| self.add(label));
+        self.counted[handle as usize].1 += 1;
+        handle
+    }
+
+    fn add(&mut self, label: &[u8]) -> u32 {
         self.handles.insert(label.into(), self.counted.len() as u32);
-        self.counted.push((text, 0));
-        Ok(self.counted.len() as u32 - 1)
+        self.counted.push((String::from_utf8_lossy(label).into_owned(), 0));
+        self.counted.len() as u32 - 1
     }
 }
 

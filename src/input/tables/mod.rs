@@ -5,18 +5,26 @@ mod dictionary;
 mod labels;
 mod notes;
 mod pending;
+mod profile;
+mod relay;
 mod sketch;
 
 pub use counts::Counts;
 pub use dictionary::{Dictionary, Numbering};
 pub use labels::{Labels, Spellings, best_spelling, fold, order};
 pub use notes::{Doubt, FileNote, Guess};
-pub use pending::{ByRow, Pending, Selection, Unplaced, joined};
-
+pub use pending::{
+    Attribute, FileKey, GraphRows, Node, OneColumn, Pending, RowEvent, RowLabel, Selection, Unplaced, Waiting,
+    file_key, joined,
+};
+pub use profile::{IdSize, Profile, Shape};
+pub use relay::Courier;
+use relay::{Relay, Row};
 pub use sketch::Sketches;
 
 use super::options::Kind;
-use crate::error::quoted;
+use crate::error::{Error, quoted};
+use crate::shard::Id;
 use crate::shard::build::{LinkEnd, Report};
 
 const MAX_ID_BYTES: usize = 1 << 16;
@@ -53,6 +61,8 @@ pub struct Tables {
     pub room: Option<u64>,
     /// Of the rows that were let go for lack of room.
     pub sketches: Option<Box<Sketches>>,
+    /// While rows are handed on.
+    relay: Option<Relay>,
 }
 
 #[inline(always)]
@@ -79,13 +89,90 @@ fn check(id: &[u8], role: &str) -> Result<(), String> {
     }
 }
 
-#[inline(always)]
-fn handle(dictionary: &Dictionary, id: &[u8], role: &str) -> Result<u32, String> {
-    check(id, role)?;
-    dictionary.handle(id).ok_or_else(|| "one process has met 4 billion ids; use more processes".into())
-}
+const TOO_MANY_IDS: &str = "one process has met 4 billion ids; use more processes";
 
 impl Tables {
+    /// Empty tables around the dictionaries that a process's threads share.
+    pub fn new([agents, events]: [Dictionary; 2], room: Option<u64>) -> Self {
+        Self { agents, events, room, ..Self::default() }
+    }
+
+    /// `None` if there are no handles left.
+    #[inline(always)]
+    fn keep(&mut self, row: Row<'_>) -> Option<()> {
+        match row {
+            Row::Report { agent, event, label, time } => {
+                let (agent, event) = (self.agents.handle(agent)?, self.events.handle(event)?);
+                push(&mut self.reports, Report { agent, event, label: self.labels.handle(label) });
+                if let Some(time) = time {
+                    push(&mut self.times, time);
+                }
+            }
+            Row::Link([a, b]) => push(&mut self.links, [self.agents.handle(a)?, self.agents.handle(b)?]),
+            Row::Group { agent, group } => {
+                self.groups.push([agent, group].map(|id| String::from_utf8_lossy(id).into()))
+            }
+            Row::Known { kind, event, label } => {
+                let known = if kind == Kind::Gold { &mut self.gold } else { &mut self.truth };
+                known.rows.push([known.events.handle(event)?, known.labels.handle(label)]);
+            }
+            Row::Waiting(row) => self.pending.add(row)?,
+        }
+        Some(())
+    }
+
+    /// Keeps a row, or hands it on.
+    #[inline(always)]
+    fn add(&mut self, row: Row<'_>) -> Result<(), String> {
+        let Some(relay) = self.relay.as_mut().and_then(|relay| relay.takes(&row).then_some(relay)) else {
+            return self.keep(row).ok_or_else(|| TOO_MANY_IDS.into());
+        };
+        if relay.is_full() { self.send_parcel().map_err(|error| error.to_string()) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn send_parcel(&mut self) -> crate::Result<()> {
+        let Some(mut relay) = self.relay.take() else { return Ok(()) };
+        relay.send(&mut |parcel| self.take_parcel(parcel))?;
+        self.relay = Some(relay);
+        Ok(())
+    }
+
+    /// Keeps the rows that another worker has handed on.
+    pub fn take_parcel(&mut self, mut parcel: &[u8]) -> crate::Result<()> {
+        while !parcel.is_empty() {
+            let row = Row::unpack(&mut parcel).ok_or_else(|| Error::internal("a peer has sent a malformed row"))?;
+            self.keep(row).ok_or_else(|| Error::data(TOO_MANY_IDS))?;
+        }
+        Ok(())
+    }
+
+    /// Shares the rows that `read` adds with the other processes.
+    pub fn handing_on(
+        &mut self,
+        courier: Box<dyn Courier>,
+        read: impl FnOnce(&mut Self) -> crate::Result<()>,
+    ) -> crate::Result<()> {
+        self.relay = Some(Relay::new(courier));
+        let done = read(self).and_then(|()| self.send_parcel());
+        self.relay = None;
+        done
+    }
+
+    /// A row that has to wait for others.
+    pub fn wait(&mut self, row: Waiting) -> Result<(), String> {
+        self.add(Row::Waiting(row))
+    }
+
+    /// The event of the next row of a wide table, with its `number` in the file if that is known.
+    pub fn row_event(&mut self, number: Option<u64>, event: String) -> Result<(), String> {
+        // A text whose rows are handed on has only one piece.
+        let is_of_piece = number.is_none() && self.relay.is_none();
+        let row = number.unwrap_or(self.pending.wide_rows);
+        self.pending.wide_rows += 1;
+        self.wait(Waiting::RowEvent(RowEvent { row, is_of_piece, event }))
+    }
+
     #[inline(always)]
     fn make_room(&mut self) {
         match &mut self.room {
@@ -100,15 +187,16 @@ impl Tables {
     pub fn let_go(&mut self) {
         let sketches = self.sketches.get_or_insert_default();
         for report in std::mem::take(&mut self.reports).into_iter().flatten() {
-            self.agents.with_id(report.agent, |id| sketches.reporters.add(id));
-            self.events.with_id(report.event, |id| sketches.events.add(id));
+            self.agents.with_id(report.agent, |id| sketches.add_reporter(id));
+            self.events.with_id(report.event, |id| sketches.add_event(id));
             sketches.reports += 1;
         }
+        sketches.has_times |= !self.times.is_empty();
         for link in std::mem::take(&mut self.links).into_iter().flatten() {
-            link.into_iter().for_each(|agent| self.agents.with_id(agent, |id| sketches.linked.add(id)));
+            link.into_iter().for_each(|agent| self.agents.with_id(agent, |id| sketches.add_linked(id)));
             sketches.links += 1;
         }
-        self.labels.counted.iter().for_each(|(spelling, _)| sketches.labels.add(fold(spelling)));
+        self.labels.counted.iter().for_each(|(spelling, _)| sketches.labels.add(Id::Text(fold(spelling).as_bytes())));
         if self.labels.counted.len() > MOST_SPELLINGS {
             self.labels = Spellings::default();
         }
@@ -127,12 +215,10 @@ impl Tables {
             self.counts.empty_labels += 1;
             return Ok(());
         }
-        let (agent, event) = (handle(&self.agents, agent, "agent")?, handle(&self.events, event, "event")?);
-        push(&mut self.reports, Report { agent, event, label: self.labels.handle(label)? });
-        if let Some(time) = time {
-            push(&mut self.times, time);
-        }
-        Ok(())
+        check(agent, "agent")?;
+        check(event, "event")?;
+        Spellings::check(label)?;
+        self.add(Row::Report { agent, event, label, time })
     }
 
     #[inline]
@@ -143,8 +229,9 @@ impl Tables {
             self.counts.self_links += 1;
             return Ok(());
         }
-        push(&mut self.links, [handle(&self.agents, a, "agent")?, handle(&self.agents, b, "agent")?]);
-        Ok(())
+        check(a, "agent")?;
+        check(b, "agent")?;
+        self.add(Row::Link([a, b]))
     }
 
     /// Whether a row with this weight is a link. If not, it is counted.
@@ -180,8 +267,7 @@ impl Tables {
             return Ok(());
         }
         check(agent, "agent").and(check(group, "group"))?;
-        self.groups.push([agent, group].map(|id| String::from_utf8_lossy(id).into()));
-        Ok(())
+        self.add(Row::Group { agent, group })
     }
 
     /// A row of two cells, of any file but one of reports.
@@ -196,9 +282,9 @@ impl Tables {
     /// A row of a truth or gold file.
     pub fn known(&mut self, kind: Kind, event: &[u8], label: &[u8]) -> Result<(), String> {
         self.make_room();
-        let (known, rows, unused) = match kind {
-            Kind::Gold => (&mut self.gold, &mut self.counts.gold_rows, &mut self.counts.unused_gold_rows),
-            _ => (&mut self.truth, &mut self.counts.truth_rows, &mut self.counts.unused_truth_rows),
+        let (rows, unused) = match kind {
+            Kind::Gold => (&mut self.counts.gold_rows, &mut self.counts.unused_gold_rows),
+            _ => (&mut self.counts.truth_rows, &mut self.counts.unused_truth_rows),
         };
         *rows += 1;
         if label.is_empty() {
@@ -206,7 +292,8 @@ impl Tables {
             self.counts.empty_gold_rows += u64::from(kind == Kind::Gold);
             return Ok(());
         }
-        known.rows.push([handle(&known.events, event, "event")?, known.labels.handle(label)?]);
-        Ok(())
+        check(event, "event")?;
+        Spellings::check(label)?;
+        self.add(Row::Known { kind, event, label })
     }
 }

@@ -3,37 +3,59 @@
 //! A sketch keeps the smallest hashes of its ids. They are a uniform sample, and the largest of them tells how dense
 //! all the hashes lie. Sketches of several workers merge, whatever the order of the rows.
 
-use std::collections::BTreeSet;
-use std::hash::{BuildHasher, Hash};
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 
 use serde::{Deserialize, Serialize};
 
+use super::profile::{IdSize, Profile};
+use crate::shard::Id;
+
 /// The hashes that are kept. The standard error of a count is one over the root of this.
 const KEPT: usize = 1 << 16;
+/// About how many rows a [`Busiest`] takes each time that their number doubles.
+const ROWS: u64 = 1 << 12;
 
+fn hash(id: Id<'_>) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(id)
+}
+
+/// By hash, the size of each id and its rows. An id that stays has been there from its first row on.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Sketch(BTreeSet<u64>);
+pub struct Sketch(BTreeMap<u64, (IdSize, u64)>);
 
 impl Sketch {
-    pub fn add(&mut self, id: impl Hash) {
-        self.keep(foldhash::quality::FixedState::default().hash_one(id));
+    pub fn add(&mut self, id: Id<'_>) {
+        self.keep(hash(id), || IdSize::of(id), 1);
     }
 
-    fn keep(&mut self, hash: u64) {
-        let is_small = self.0.len() < KEPT || self.0.last().is_some_and(|&last| hash < last);
-        if is_small && self.0.insert(hash) && self.0.len() > KEPT {
+    fn last(&self) -> Option<u64> {
+        self.0.last_key_value().map(|(&hash, _)| hash)
+    }
+
+    fn keep(&mut self, hash: u64, size: impl FnOnce() -> IdSize, rows: u64) {
+        if self.0.len() < KEPT || Some(hash) <= self.last() {
+            self.0.entry(hash).or_insert_with(|| (size(), 0)).1 += rows;
+        }
+        if self.0.len() > KEPT {
             self.0.pop_last();
         }
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.0.iter().for_each(|&hash| self.keep(hash));
+        other.0.iter().for_each(|(&hash, &(size, rows))| self.keep(hash, || size, rows));
+    }
+
+    pub fn profile(&self) -> Profile {
+        let mut profile = Profile::default();
+        self.0.values().for_each(|&(size, rows)| profile.add(size, rows));
+        profile
     }
 
     /// The number of distinct ids. It is exact while all their hashes are kept.
     pub fn count(&self) -> u64 {
-        match self.0.last() {
-            Some(&last) if self.0.len() == KEPT => ((KEPT - 1) as f64 * u64::MAX as f64 / last as f64) as u64,
+        match self.last() {
+            Some(last) if self.0.len() == KEPT => ((KEPT - 1) as f64 * u64::MAX as f64 / last as f64) as u64,
             _ => self.0.len() as u64,
         }
     }
@@ -42,8 +64,38 @@ impl Sketch {
     pub fn overlap(&self, other: &Self) -> [u64; 2] {
         let mut either = self.clone();
         either.merge(other);
-        let both = either.0.iter().filter(|hash| self.0.contains(hash) && other.0.contains(hash)).count() as u64;
+        let both =
+            either.0.keys().filter(|hash| self.0.contains_key(hash) && other.0.contains_key(hash)).count() as u64;
         [either.count(), either.count() * both / either.0.len().max(1) as u64]
+    }
+}
+
+/// Finds the id with the most rows in an ever thinner sample of them.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Busiest {
+    /// By hash, the rows that an id's sampled ones stand for.
+    sampled: BTreeMap<u64, u64>,
+    rows: u64,
+    next: u64,
+}
+
+impl Busiest {
+    fn add(&mut self, id: Id<'_>) {
+        if self.rows == self.next {
+            let stride = 1 + self.rows / ROWS;
+            *self.sampled.entry(hash(id)).or_default() += stride;
+            self.next += stride;
+        }
+        self.rows += 1;
+    }
+
+    fn merge(&mut self, other: Self) {
+        other.sampled.into_iter().for_each(|(hash, rows)| *self.sampled.entry(hash).or_default() += rows);
+    }
+
+    /// About how many rows it has.
+    pub fn rows(&self) -> u64 {
+        self.sampled.values().copied().max().unwrap_or(0)
     }
 }
 
@@ -56,14 +108,35 @@ pub struct Sketches {
     pub labels: Sketch,
     pub reports: u64,
     pub links: u64,
+    pub busiest_agent: Busiest,
+    pub busiest_event: Busiest,
+    pub has_times: bool,
 }
 
 impl Sketches {
+    pub fn add_reporter(&mut self, id: Id<'_>) {
+        self.reporters.add(id);
+        self.busiest_agent.add(id);
+    }
+
+    pub fn add_linked(&mut self, id: Id<'_>) {
+        self.linked.add(id);
+        self.busiest_agent.add(id);
+    }
+
+    pub fn add_event(&mut self, id: Id<'_>) {
+        self.events.add(id);
+        self.busiest_event.add(id);
+    }
+
     pub fn merge(mut self, other: Self) -> Self {
         self.reporters.merge(&other.reporters);
         self.linked.merge(&other.linked);
         self.events.merge(&other.events);
         self.labels.merge(&other.labels);
+        self.busiest_agent.merge(other.busiest_agent);
+        self.busiest_event.merge(other.busiest_event);
+        self.has_times |= other.has_times;
         Self { reports: self.reports + other.reports, links: self.links + other.links, ..self }
     }
 }
@@ -74,8 +147,18 @@ mod tests {
 
     fn of(ids: std::ops::Range<u64>) -> Sketch {
         let mut sketch = Sketch::default();
-        ids.clone().chain(ids).for_each(|id| sketch.add(id));
+        ids.clone().chain(ids).for_each(|id| sketch.add(Id::Number(id)));
         sketch
+    }
+
+    #[test]
+    fn rows_are_counted_for_the_ids_that_stay_and_the_busiest_is_found() {
+        let mut sketches = Sketches::default();
+        (0..900_000).for_each(|row| sketches.add_event(Id::Number(if row % 7 == 0 { 1 << 40 } else { row / 3 })));
+        // An id has 3 rows, or 2 where the busiest has taken one.
+        let plain = 1.0 - (4.0 * 0.125 + 3.0 * 0.25) / 7.0;
+        assert!((sketches.events.profile().named_by(0.5) - plain).abs() < 0.02);
+        assert!(sketches.busiest_event.rows().abs_diff(900_000 / 7) < 20_000, "{}", sketches.busiest_event.rows());
     }
 
     #[test]

@@ -157,6 +157,7 @@ pub struct Follow<'a> {
     pub model: &'a Path,
     pub save: Option<&'a Path>,
     pub options: &'a ReadOptions,
+    pub memory_limit: Option<u64>,
     pub log: &'a Arc<Log>,
 }
 
@@ -166,12 +167,12 @@ impl Follow<'_> {
         let (source, log) = (ModelFolder::new(self.model), self.log);
         let origin = source.newest(mesh)?.map(|(_, manifest)| manifest.about.origin);
         let place = match origin {
-            None => return Live::open(mesh, &source, log).map(|live| (live, source)),
+            None => return Live::open(mesh, &source, self.memory_limit, log).map(|live| (live, source)),
             Some(_) => ModelFolder::claim(mesh, self.save.unwrap_or(self.model), log)?,
         };
         // An earlier run of this command has left its work there.
         let is_resumed = place.newest(mesh)?.map(|(_, manifest)| manifest.about.origin) == origin;
-        let mut live = Live::open(mesh, if is_resumed { &place } else { &source }, log)?;
+        let mut live = Live::open(mesh, if is_resumed { &place } else { &source }, self.memory_limit, log)?;
         (!is_resumed).then(|| live.save(mesh, &place)).transpose()?;
         live.updater.calibration = Some(live.engine.calibrate(mesh)?.calibration);
         Ok((live, place))

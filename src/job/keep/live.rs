@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use super::saved::{About, ModelFolder};
 use crate::dataflow::update::{self, Applied, Changed, Changes, Updated, Verdicts};
-use crate::dataflow::{Account, Answers, Engine, Mesh, Pace};
+use crate::dataflow::{Account, Answers, Engine, Mesh, Pace, WorkerData};
 use crate::error::Result;
-use crate::job::run::{Fitted, Phases, fit};
+use crate::job::run::memory::{self, Topology};
+use crate::job::run::{Fitted, Phases, estimate, fit};
 use crate::model::Calibration;
 use crate::output::Log;
 use crate::settings::Settings;
+use crate::shard::Sizes;
 
 /// The globals are worked out afresh once this share of the rows has changed. They are means over all agents, so
 /// until then they are off by about as little.
@@ -38,6 +40,7 @@ pub struct Updater {
     verdicts: Verdicts,
     /// Kept up only where changed events are to have a confidence.
     pub calibration: Option<Calibration>,
+    memory_limit: Option<u64>,
     log: Arc<Log>,
 }
 
@@ -56,6 +59,7 @@ impl Updater {
             settings: about.settings()?,
             about,
             calibration: None,
+            memory_limit: None,
             log: Arc::clone(log),
         })
     }
@@ -69,6 +73,9 @@ impl Updater {
         changes: &Changes,
         is_last: bool,
     ) -> Result<Result<(Option<Engine>, Done)>> {
+        if let Err(refusal) = self.admit(mesh, &old.data, changes)? {
+            return Ok(Err(refusal));
+        }
         let sizes = old.data.shard.sizes;
         let until_stale = ((STALE * (sizes.reports + sizes.links) as f64) as u64).saturating_sub(self.about.stale_rows);
         let screen_at = if is_last || !self.about.is_screened { 0 } else { until_stale + 1 };
@@ -127,6 +134,18 @@ impl Updater {
         Ok(Ok((Some(engine), done)))
     }
 
+    /// Refuses a batch that the memory cannot hold beside the model. All workers have the inner error.
+    fn admit(&self, mesh: &mut Mesh, data: &WorkerData, changes: &Changes) -> Result<Result<()>> {
+        let own =
+            [data.agents.ids.text_bytes(), data.events.ids.text_bytes(), changes.reports.len(), changes.links.len()];
+        let [agent_bytes, event_bytes, reports, links] = mesh.count(own.map(|count| count as u64))?;
+        let (topology, shape) = (Topology::of(mesh), estimate::even_shape(data.shard.sizes, agent_bytes, event_bytes));
+        let needed = estimate::of_update(&self.settings, &shape, reports + 2 * links, topology);
+        let sizes = Sizes { reports: shape.sizes.reports + reports, links: shape.sizes.links + links, ..shape.sizes };
+        let refusal = memory::admit(&sizes, needed, topology, self.memory_limit).err();
+        Ok(mesh.all_reduce(refusal, Option::or)?.map_or(Ok(()), Err))
+    }
+
     /// The latest engine as a fit.
     pub fn fitted(&self, engine: Engine) -> Fitted {
         Fitted {
@@ -146,10 +165,11 @@ pub struct Live {
 }
 
 impl Live {
-    pub fn open(mesh: &mut Mesh, place: &ModelFolder, log: &Arc<Log>) -> Result<Self> {
+    pub fn open(mesh: &mut Mesh, place: &ModelFolder, memory_limit: Option<u64>, log: &Arc<Log>) -> Result<Self> {
         log.phase("reading the model");
-        let (mut engine, about, entries) = place.read(mesh)?;
+        let (mut engine, about, entries) = place.read(mesh, memory_limit)?;
         let mut live = Self { updater: Updater::new(mesh, &mut engine, None, about, log)?, engine };
+        live.updater.memory_limit = memory_limit;
         for number in entries {
             let (claim, changes) = place.entry(mesh, number)?;
             live.apply(mesh, &changes, false)??;

@@ -9,7 +9,8 @@ use super::saved_data::Data;
 use crate::dataflow::update::Changes;
 use crate::dataflow::{Engine, Mesh};
 use crate::error::{Error, Result, shown};
-use crate::job::run::{Fitted, checkpoint, snapshot};
+use crate::job::run::memory::{self, Topology};
+use crate::job::run::{Fitted, checkpoint, estimate, snapshot};
 use crate::model::Column;
 use crate::output::Log;
 use crate::settings::{Settings, SettingsBuilder, Values};
@@ -165,9 +166,12 @@ impl ModelFolder {
     }
 
     /// The snapshot, and the numbers of the journal's entries that follow it.
-    pub fn read(&self, mesh: &mut Mesh) -> Result<(Engine, About, Vec<u64>)> {
+    pub fn read(&self, mesh: &mut Mesh, memory_limit: Option<u64>) -> Result<(Engine, About, Vec<u64>)> {
         let missing = || Error::file(&self.folder, "there is no model here; make one with `infer --save`");
         let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
+        let (topology, shape) = (Topology::of(mesh), Data::shape(about.sizes, &sections));
+        let needed = estimate::of_update(&about.settings()?, &shape, 0, topology);
+        mesh.first_error(memory::admit(&about.sizes, needed, topology, memory_limit).err().map(|error| (0, error)))?;
         let read = |mesh: &mut Mesh, columns: Vec<Column<'_>>| {
             snapshot::read(mesh, &self.models, number, &sections, columns)?
                 .map_or(Ok(()), |damage| Err(self.fault(Fault::Damaged(damage))))

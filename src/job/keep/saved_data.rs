@@ -3,10 +3,12 @@
 use crate::dataflow::load::{Groups, Lexicon, PartitionedIds, Parts, Vocabulary, balance_agents, balance_events};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
-use crate::input::Labels;
+use crate::input::{Labels, Shape};
+use crate::job::run::estimate;
 use crate::model::{Column, Per};
 use crate::shard::build::Rows;
 use crate::shard::{Id, Ids, Partition, Sizes};
+use crate::store::Section;
 
 /// Fills some columns from a snapshot. Each worker gets the stretch that follows that of the worker before it.
 type Read<'r> = dyn Fn(&mut Mesh, Vec<Column<'_>>) -> Result<()> + 'r;
@@ -158,6 +160,16 @@ impl Data {
         numbers.into_iter().chain(self.texts.iter_mut().flat_map(|(names, Texts { lengths, bytes })| {
             [Column::new(names[0], Per::Agent, lengths), Column::new(names[1], Per::Agent, bytes)]
         }))
+    }
+
+    /// What can be told of the data before it is read. Ids of up to 20 bytes may be numbers, which take no text.
+    pub fn shape(sizes: Sizes, sections: &[Section]) -> Shape {
+        let text_bytes = |[_, column]: Names, ids: u64| {
+            let bytes: u64 =
+                sections.iter().filter(|section| section.column == column).map(|section| section.bytes).sum();
+            if bytes > 20 * ids { bytes } else { 0 }
+        };
+        estimate::even_shape(sizes, text_bytes(AGENT_IDS, sizes.agents), text_bytes(EVENT_IDS, sizes.events))
     }
 
     /// Reads the data, cut so that all workers have about the same to do. `listed` has the labels of a matrix.

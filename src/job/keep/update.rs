@@ -25,6 +25,8 @@ pub struct Update {
     pub options: ReadOptions,
     pub destination: Destination,
     pub save: Option<PathBuf>,
+    /// The bytes that a process may use, if not what the system says.
+    pub memory_limit: Option<u64>,
     pub log: Arc<Log>,
 }
 
@@ -33,7 +35,13 @@ impl Update {
         let (log, mut phases) = (self.log.of_worker(mesh.index()), Phases::start());
         let mut folder = self.destination.open(mesh)?;
         if let Some(inbox) = &self.follow {
-            let follow = Follow { model: &self.model, save: self.save.as_deref(), options: &self.options, log: &log };
+            let follow = Follow {
+                model: &self.model,
+                save: self.save.as_deref(),
+                options: &self.options,
+                memory_limit: self.memory_limit,
+                log: &log,
+            };
             let (live, stop) = follow.run(mesh, inbox)?;
             if self.destination.folder.is_some() {
                 let (fitted, _) = live.finish(mesh)?;
@@ -47,7 +55,7 @@ impl Update {
         let mut batch = Batch::default();
         batch.read(mesh, &self.added, &self.options, false)?;
         batch.read(mesh, &self.removed, &self.options, true)?;
-        let mut live = Live::open(mesh, &ModelFolder::new(&self.model), &log)?;
+        let mut live = Live::open(mesh, &ModelFolder::new(&self.model), self.memory_limit, &log)?;
         phases.end("load");
         log.phase("applying the changes");
         let done = live.apply(mesh, &batch.changes, true)??;

@@ -1,10 +1,10 @@
-//! How much memory a run needs, may use and has used. `docs/performance.md` checks the formulas against runs.
+//! How much memory a run may use and has used.
+
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::cluster::host::{Host, kilobytes};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
-use crate::model;
-use crate::settings::{Form, Settings};
 use crate::shard::Sizes;
 
 /// How a job is spread.
@@ -18,42 +18,8 @@ pub struct Topology {
 
 impl Topology {
     pub fn of(mesh: &Mesh) -> Self {
-        Self {
-            processes: mesh.workers() / mesh.threads,
-            threads: mesh.threads,
-            memory: mesh.control.memory.get().copied(),
-        }
+        Self { processes: mesh.processes(), threads: mesh.threads, memory: mesh.control.memory.get().copied() }
     }
-}
-
-/// The peak bytes of a process, if links and reports pay no heed to the order of ids, which is the worst case.
-pub fn estimate(settings: &Settings, sizes: &Sizes, topology: Topology) -> u64 {
-    let workers = (topology.processes * topology.threads) as f64;
-    let [agents, events, reports, link_ends] =
-        [sizes.agents, sizes.events, sizes.reports, 2 * sizes.links].map(|count| count as f64 / workers);
-    // A worker has copies of those of the others' rows that its own links or reports happen to touch.
-    let copies = |own: f64, touches: f64| own * (workers - 1.0) * -(-touches / (own * workers)).exp_m1();
-    let form = model::admit(settings, sizes).unwrap_or(Form::Candidates);
-    // At worst every other report has a candidate of its own.
-    let labels =
-        if form == Form::Matrix { sizes.labels as f64 } else { (sizes.labels as f64).min(1.0 + reports / events) };
-    let (agent_copies, event_copies, needs) =
-        (copies(agents, link_ends), copies(events, reports), model::footprint(settings, sizes, form));
-    let names = if form == Form::Matrix { 0.0 } else { 24.0 * reports + 200.0 * (sizes.labels as f64).min(reports) };
-
-    let loading = 16.0 * reports + 8.0 * link_ends + 24.0 * (agents + events + agent_copies + event_copies);
-    let shard = 6.0 * reports + 4.0 * link_ends + 20.0 * agents + 12.0 * events + 8.0 * (agent_copies + event_copies);
-    let tables = needs.voice * (agents + 2.0 * agent_copies) + labels * (16.0 * events + 20.0 * event_copies);
-    let rounds = shard
-        + tables
-        + needs.agent * agents
-        + needs.report * reports
-        + needs.fixed
-        + needs.event * (events + event_copies);
-    // The allocator holds on to a seventh more, and to some of what was freed in the last second. Each worker has
-    // buffers for each other process.
-    let (held, buffers) = (names + loading.max(rounds), 6e6 * (topology.processes - 1) as f64);
-    (16e6 + topology.threads as f64 * (16e6 + buffers + 1.15 * held + (0.3 * held).min(45e6))) as u64
 }
 
 /// The most that this process has held, where the system tells.
@@ -79,9 +45,41 @@ pub fn shown(bytes: u64) -> String {
     }
 }
 
+/// Huge pages make scattered reads quicker, but the allocator then holds about 11 MB more for each thread, and 4 MB for
+/// each peer. So a job of more workers than this gets them only if each has so many bytes of data.
+const FEW_WORKERS: usize = 2;
+const BYTES_FOR_HUGE_PAGES: u64 = 256_000_000;
+static ARE_HUGE_PAGES_OFF: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn gains_by_huge_pages(bytes: u64, Topology { processes, threads, .. }: Topology) -> bool {
+    processes * threads <= FEW_WORKERS || bytes / threads as u64 >= BYTES_FOR_HUGE_PAGES
+}
+
+/// Returns whether it has changed anything.
+#[cfg(target_os = "linux")]
+fn turn_huge_pages_off(are_off: bool) -> bool {
+    rustix::thread::transparent_huge_pages_are_disabled().is_ok_and(|were_off| were_off != are_off)
+        && rustix::thread::disable_transparent_huge_pages(are_off).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn turn_huge_pages_off(_: bool) -> bool {
+    false
+}
+
+/// Has a process of so many threads do without huge pages until [`admit`] finds its data large. That holds for the whole
+/// process, so only the command does it, and not the library.
+pub fn start_small(processes: usize, threads: usize) {
+    if !gains_by_huge_pages(0, Topology { processes, threads, memory: None }) && turn_huge_pages_off(true) {
+        ARE_HUGE_PAGES_OFF.store(true, Ordering::Relaxed);
+    }
+}
+
 /// Refuses a run that would be killed for its memory, perhaps hours from now.
-pub fn admit(settings: &Settings, sizes: &Sizes, topology: Topology, given: Option<u64>) -> Result<()> {
-    let needed = estimate(settings, sizes, topology);
+pub fn admit(sizes: &Sizes, needed: u64, topology: Topology, given: Option<u64>) -> Result<()> {
+    if gains_by_huge_pages(needed, topology) && ARE_HUGE_PAGES_OFF.swap(false, Ordering::Relaxed) {
+        turn_huge_pages_off(false);
+    }
     match given.or(topology.memory).or_else(limit) {
         Some(limit) if needed > limit => Err(Error::data(format!(
             "{} reports with {} labels and {} links need about {} of memory in each process, and {} are allowed. Check \

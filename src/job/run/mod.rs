@@ -1,6 +1,7 @@
 //! Running: loading within the memory that there is, and the rounds with their checkpoints.
 
 pub mod checkpoint;
+pub mod estimate;
 mod fit;
 pub mod memory;
 mod phases;

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::memory;
+use super::{estimate, memory};
 use crate::dataflow::load::Ranked;
 use crate::dataflow::{Account, Mesh, Source, WorkerData};
 use crate::error::Result;
+use crate::input::Shape;
 use crate::model;
 use crate::output::Log;
 use crate::settings::{Form, Settings};
-use crate::shard::Sizes;
 
 /// Says which form the model has.
 pub const CANDIDATES: &str =
@@ -46,15 +46,16 @@ impl Task {
         Ranked::new(mesh, rows)
     }
 
-    pub fn admit(&self, sizes: &Sizes, topology: memory::Topology) -> Result<Form> {
-        let form = model::admit(&self.settings, sizes)?;
-        memory::admit(&self.settings, sizes, topology, self.memory_limit).map(|()| form)
+    pub fn admit(&self, shape: &Shape, topology: memory::Topology) -> Result<Form> {
+        let form = model::admit(&self.settings, &shape.sizes)?;
+        memory::admit(&shape.sizes, estimate::of_fit(&self.settings, shape, topology), topology, self.memory_limit)?;
+        Ok(form)
     }
 
     /// The same for rows that have been read.
     pub fn sort(&self, mesh: &mut Mesh, rows: Ranked) -> Result<(Arc<WorkerData>, Account)> {
         let (log, topology) = (self.log(mesh), memory::Topology::of(mesh));
-        let (data, account) = rows.load(mesh, &|sizes| self.admit(sizes, topology))?;
+        let (data, account) = rows.load(mesh, &|shape| self.admit(shape, topology))?;
         let sizes = &data.shard.sizes;
         for alike in account.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
             let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };

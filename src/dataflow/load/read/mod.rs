@@ -1,5 +1,8 @@
 //! Has every worker read its share of the files, and settles what no worker can tell alone.
 
+mod by_row;
+mod handing;
+mod nodes;
 mod settle;
 
 use std::path::PathBuf;
@@ -61,8 +64,8 @@ impl Source {
     }
 
     pub fn read(&self, mesh: &mut Mesh) -> Result<Unsorted> {
-        let [agents, events] = (*mesh.team.share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?).clone();
-        let mut tables = Tables { agents, events, room: self.options.most_rows, ..Tables::default() };
+        let dictionaries = mesh.team.share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?;
+        let mut tables = Tables::new(Arc::unwrap_or_clone(dictionaries), self.options.most_rows);
         // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
         if let Some(generate) = &self.memory {
             let failed = generate(&mut tables, mesh.index(), mesh.workers()).err();
@@ -85,15 +88,13 @@ fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut t
     let own = || (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
     let starts = input::starts(&pieces, &share_out(mesh, own(), |piece| pieces[piece].survey())?);
 
-    let failed =
-        own().find_map(|piece| Some((piece, pieces[piece].read(starts[piece].clone(), options, &mut tables).err()?)));
-    mesh.first_error(failed)?;
+    handing::read_pieces(mesh, &pieces, &starts, options, &mut tables)?;
+    settle::selections(mesh, &mut tables, options)?;
+    nodes::link_all(mesh, &mut tables, options)?;
     let notes =
         mesh.all_gather_once(std::mem::take(&mut tables.notes), |note| (note.kind as usize, note.path.clone()))?;
     check_alike(&notes)?;
-    settle::selections(mesh, &mut tables, options)?;
-    settle::known_by_row(mesh, &mut tables, &notes)?;
-    settle::graphs(mesh, &mut tables, options)?;
+    by_row::join(mesh, &mut tables, &notes)?;
     let mut warnings = settle::doubts(mesh, &mut tables, &notes, options)?;
 
     let counts = &tables.counts;

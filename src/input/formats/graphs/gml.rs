@@ -1,57 +1,67 @@
 //! GML: keys, each followed by a value or by a list in square brackets.
 
-use super::drawing::{Drawing, is_weight, weight};
+use std::io::{BufRead, Read};
 
-/// Words, brackets, and strings with their quotes.
-fn tokens(mut text: &str) -> impl Iterator<Item = Result<&str, String>> {
-    std::iter::from_fn(move || {
-        text = text.trim_start();
-        while text.starts_with('#') {
-            text = text.split_once(['\n', '\r']).map_or("", |(_, rest)| rest.trim_start());
+use super::drawing::{Drawing, is_weight, weight};
+use super::text::Decoded;
+use crate::input::tables::Node;
+
+/// The next word, bracket, or string with its first quote.
+fn token(text: &mut Decoded<impl Read>) -> Result<Option<String>, String> {
+    loop {
+        text.until(|byte| !byte.is_ascii_whitespace())?;
+        match text.peek()? {
+            None => return Ok(None),
+            Some(b'#') => _ = text.until(|byte| matches!(byte, b'\n' | b'\r'))?,
+            Some(bracket @ (b'[' | b']')) => {
+                text.consume(1);
+                return Ok(Some(char::from(bracket).into()));
+            }
+            Some(b'"') => {
+                text.consume(1);
+                let inside = text.until(|byte| byte == b'"')?;
+                text.peek()?.ok_or("a string never closes")?;
+                text.consume(1);
+                return Ok(Some(format!("\"{inside}")));
+            }
+            Some(_) => return text.until(|byte| byte.is_ascii_whitespace() || matches!(byte, b'[' | b']')).map(Some),
         }
-        let length = match text.chars().next()? {
-            '[' | ']' => Some(1),
-            '"' => text[1..].find('"').map(|inside| inside + 2),
-            _ => Some(text.find(|c: char| c.is_whitespace() || c == '[' || c == ']').unwrap_or(text.len())),
-        };
-        let token;
-        (token, text) = text.split_at(length.unwrap_or(text.len()));
-        Some(length.map(|_| token).ok_or_else(|| "a string never closes".into()))
-    })
+    }
 }
 
-pub fn parse(text: &str, drawing: &mut Drawing) -> Result<(), String> {
-    let (mut tokens, mut open, mut fields) = (tokens(text), Vec::new(), Vec::<(&str, String)>::new());
-    while let Some(key) = tokens.next().transpose()? {
+/// Adds a list within the graph, if it is a node or an edge.
+fn add(kind: &str, fields: &[(String, String)], drawing: &mut Drawing<'_>) -> Result<(), String> {
+    let node = |name: &str| {
+        let found = fields.iter().find(|(key, _)| key == name);
+        found.map(|(_, id)| Node::Id(id.clone())).ok_or_else(|| format!("a node or an edge has no {name}"))
+    };
+    match kind {
+        "node" => {
+            let node = node("id")?;
+            let mut attributes = fields.iter().filter(|(key, _)| key != "id");
+            attributes.try_for_each(|(key, value)| drawing.describe(node.clone(), key, value))?;
+            drawing.node(node)
+        }
+        "edge" => {
+            let ends = [node("source")?, node("target")?];
+            let mut weights = fields.iter().filter(|(key, _)| is_weight(key)).map(|(_, value)| weight(value));
+            drawing.edge(ends, weights.try_fold(1.0, |least: f64, weight| weight.map(|weight| least.min(weight)))?)
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn parse(mut text: Decoded<impl Read>, drawing: &mut Drawing<'_>) -> Result<(), String> {
+    let (mut open, mut fields) = (Vec::<String>::new(), Vec::new());
+    while let Some(key) = token(&mut text)? {
         if key == "]" {
-            let field = |name: &str| {
-                let found = fields.iter().find(|field| field.0 == name);
-                found.map(|field| &field.1).ok_or_else(|| format!("a node or an edge has no {name}"))
-            };
-            match open[..] {
-                [] => return Err("a bracket closes that was never opened".into()),
-                [_, "node"] => {
-                    let node = drawing.node(field("id")?);
-                    fields
-                        .iter()
-                        .filter(|field| field.0 != "id")
-                        .for_each(|(key, value)| drawing.describe(node, key, value));
-                }
-                [_, "edge"] => {
-                    let ends = [drawing.node(field("source")?), drawing.node(field("target")?)];
-                    let mut weights = fields.iter().filter(|field| is_weight(field.0)).map(|field| weight(&field.1));
-                    drawing.edges.push((
-                        ends,
-                        weights.try_fold(1.0, |least: f64, weight| weight.map(|weight| least.min(weight)))?,
-                    ));
-                }
-                _ => {}
+            let kind = open.pop().ok_or("a bracket closes that was never opened")?;
+            if open.len() == 1 {
+                add(&kind, &std::mem::take(&mut fields), drawing)?;
             }
-            (open.len() == 2).then(|| fields.clear());
-            open.pop();
             continue;
         }
-        match tokens.next().transpose()?.ok_or("it ends too soon")? {
+        match &*token(&mut text)?.ok_or("it ends too soon")? {
             "[" => open.push(key),
             value if open.len() == 2 => {
                 let value = value.trim_matches('"');

@@ -1,23 +1,33 @@
-//! The graph formats that are no tables. One worker reads such a file whole.
+//! The graph formats that are no tables. One worker reads such a file from its start, and holds little of it at a time.
 
 mod drawing;
 mod gml;
 mod graphml;
 mod pajek;
+mod text;
 
 use std::io::Read;
 
 pub use drawing::Drawing;
+use text::Decoded;
 
 use crate::input::sources::decode;
-
-const MAX_BYTES: u64 = 2 << 30;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
     Gml,
     GraphMl,
     Pajek,
+}
+
+impl Format {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Gml => "GML",
+            Self::GraphMl => "GraphML",
+            Self::Pajek => "Pajek",
+        }
+    }
 }
 
 /// The format of a text that starts so. One that is known and not read is an error.
@@ -53,19 +63,13 @@ pub fn recognise(head: &[u8]) -> Result<Option<Format>, String> {
     ))
 }
 
-pub fn read(format: Format, source: impl Read) -> Result<Drawing, String> {
-    let mut bytes = Vec::new();
-    if source.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(|cause| cause.to_string())? as u64 > MAX_BYTES {
-        return Err(format!("a graph in this format may have {} GiB; give --graph a list of pairs", MAX_BYTES >> 30));
-    }
-    let text = decode(&bytes);
-    let (name, parse): (_, fn(&str, &mut Drawing) -> _) = match format {
-        Format::Gml => ("GML", gml::parse),
-        Format::GraphMl => ("GraphML", graphml::parse),
-        Format::Pajek => ("Pajek", pajek::parse),
+pub fn read(format: Format, source: impl Read, drawing: &mut Drawing<'_>) -> Result<(), String> {
+    let text = Decoded::new(source).map_err(|cause| cause.to_string())?;
+    let parsed = match format {
+        Format::Gml => gml::parse(text, drawing),
+        Format::GraphMl => graphml::parse(text, drawing),
+        Format::Pajek => pajek::parse(text, drawing),
     };
-    let mut drawing = Drawing::new(name);
-    parse(text.trim_start_matches('\u{feff}'), &mut drawing)
-        .map_err(|problem| format!("cannot be read as {name}: {problem}; mend it, or give --graph a list of pairs"))?;
-    Ok(drawing)
+    let name = format.name();
+    parsed.map_err(|problem| format!("cannot be read as {name}: {problem}; mend it, or give --graph a list of pairs"))
 }

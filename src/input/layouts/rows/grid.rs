@@ -22,11 +22,7 @@ pub fn row<'c>(taker: &mut Taker<'_>, grid: &Grid, cell: impl Fn(usize) -> &'c [
     }
     let row = id(&values, false)?;
     if taker.options.keeps_rows && !grid.by_agent {
-        taker
-            .tables
-            .pending
-            .row_events
-            .push((if grid.id.is_empty() || taker.is_numbered_in_file { number } else { u64::MAX }, row.to_string()));
+        taker.tables.row_event((grid.id.is_empty() || taker.is_numbered_in_file).then_some(number), row.to_string())?;
     }
     for (place, &column) in grid.columns.iter().enumerate().filter(|&(_, &column)| !cell(column).is_empty()) {
         let (label, mut number) = (taker.cleaner.bytes(cell(column))?, itoa::Buffer::new());

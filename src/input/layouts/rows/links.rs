@@ -7,13 +7,12 @@ use crate::error::quoted;
 use crate::input::formats::json;
 use crate::input::layouts::layout::{Layout, Links, Shape, Weight};
 use crate::input::layouts::links::{neighbours, weight};
-use crate::input::tables::Unplaced;
+use crate::input::tables::{FileKey, Node, Unplaced, Waiting};
 
-/// The links of a graph whose nodes have yet to be matched with the agents.
-#[derive(Default)]
 pub struct Reader {
+    /// For a graph whose nodes have yet to be matched with the agents.
     nodes: Option<Unplaced>,
-    pairs: Vec<[u32; 2]>,
+    file: FileKey,
     /// The places of the nodes that have names.
     places: HashMap<String, u32>,
     rows: u64,
@@ -29,23 +28,34 @@ fn is_link(taker: &mut Taker<'_>, cell: &[u8], column: Weight) -> bool {
 }
 
 impl Reader {
-    pub fn new(layout: &Layout) -> Self {
+    pub fn new(layout: &Layout, file: FileKey) -> Self {
         let nodes = match &layout.shape {
             Shape::Links(Links::Pairs { nodes, .. }) => nodes.clone(),
             Shape::Links(Links::Matrix { nodes, .. } | Links::Metis { nodes, .. }) => Some(nodes.clone()),
             _ => None,
         };
-        let places = nodes.iter().flat_map(|nodes| &nodes.namings).flatten().cloned().zip(0..).collect();
-        Self { nodes, places, ..Self::default() }
+        let names = match &layout.shape {
+            Shape::Links(Links::Matrix { names, .. }) => &names[..],
+            _ => &[],
+        };
+        Self { nodes, file, places: names.iter().cloned().zip(0..).collect(), rows: 0 }
     }
 
-    pub fn finish(self, path: String) -> Option<(Unplaced, Vec<[u32; 2]>)> {
-        Some((Unplaced { path, rows: self.rows, ..self.nodes? }, self.pairs))
+    pub fn finish(self, path: String) -> Option<Unplaced> {
+        Some(Unplaced { path, rows: self.rows, ..self.nodes? })
+    }
+
+    fn size(&self) -> u32 {
+        self.nodes.as_ref().and_then(|nodes| nodes.size).unwrap_or(0)
+    }
+
+    fn edge(&self, taker: &mut Taker<'_>, ends: [u32; 2]) -> Result<(), String> {
+        taker.tables.wait(Waiting::Edge(self.file, ends.map(Node::Place)))
     }
 
     /// The place of a node that is numbered from 1.
     fn place(&self, number: &[u8]) -> Result<u32, String> {
-        let size = self.nodes.as_ref().map_or(0, |nodes| nodes.size);
+        let size = self.size();
         let place = str::from_utf8(number).ok().and_then(|number| number.parse::<u32>().ok()?.checked_sub(1));
         place
             .filter(|&place| place < size)
@@ -68,8 +78,7 @@ impl Reader {
             return Ok(());
         }
         if nodes.is_some() {
-            self.pairs.push([self.place(cell(*a))?, self.place(cell(*b))?]);
-            return Ok(());
+            return self.edge(taker, [self.place(cell(*a))?, self.place(cell(*b))?]);
         }
         let (a, b) = (taker.cleaner.bytes(cell(*a))?, taker.cleaner.bytes(cell(*b))?);
         if matches!(b.first(), Some(b'[' | b'{')) && json::nested(&String::from_utf8_lossy(&b)).is_some() {
@@ -97,31 +106,35 @@ impl Reader {
                 let agent = ids.next().unwrap_or_default();
                 ids.try_for_each(|other| taker.tables.link(agent.as_bytes(), other.as_bytes()))?;
             }
-            &Links::Matrix { has_row_names, ref nodes } => {
+            &Links::Matrix { has_row_names, ref names, .. } => {
+                let size = self.size();
                 let (name, first) = (taker.cleaner.text(cell(0))?, usize::from(has_row_names));
                 let row = if has_row_names {
                     self.places.get(&*name).copied()
                 } else {
-                    Some(self.rows as u32).filter(|&row| row < nodes.size)
+                    Some(self.rows as u32).filter(|&row| row < size)
                 };
-                let Some(row) = row.filter(|_| length == first + nodes.size as usize) else {
+                let Some(row) = row.filter(|_| length == first + size as usize) else {
                     return Err(format!(
                         "the row {} does not fit a square matrix of {} agents; give --graph a list of pairs",
                         quoted(&*name),
-                        nodes.size
+                        size
                     ));
                 };
-                for (column, value) in (0..nodes.size)
+                for (column, value) in (0..size)
                     .map(|column| (column, cell(first + column as usize)))
                     .filter(|cell| !matches!(cell.1, b"" | b"0"))
                 {
                     let text = String::from_utf8_lossy(value);
                     let value = weight(&text).or(text.eq_ignore_ascii_case("true").then_some(1.0));
                     let value = value.ok_or_else(|| format!("{} is no number, as a matrix has", quoted(&*text)))?;
-                    self.pairs.extend(
-                        (value != 0.0 && !value.is_nan() && taker.tables.weighs_as_link(value))
-                            .then_some([row, column]),
-                    );
+                    if value == 0.0 || value.is_nan() || !taker.tables.weighs_as_link(value) {
+                        continue;
+                    }
+                    match names.get(row as usize).zip(names.get(column as usize)) {
+                        Some((a, b)) => taker.tables.link(a.as_bytes(), b.as_bytes())?,
+                        None => self.edge(taker, [row, column])?,
+                    }
                 }
                 self.rows += 1;
             }
@@ -129,7 +142,7 @@ impl Reader {
                 taker.number += 1;
                 let node = self.place(taker.number.to_string().as_bytes())?;
                 for column in (before..length).step_by(stride) {
-                    self.pairs.push([node, self.place(cell(column))?]);
+                    self.edge(taker, [node, self.place(cell(column))?])?;
                     self.rows += 1;
                 }
             }

@@ -6,15 +6,18 @@ mod links;
 mod long;
 mod taker;
 
+use std::path::Path;
+
 pub use cleaner::Cleaner;
 use taker::Taker;
 
 use super::changes::Filter;
 use super::layout::{Layout, Shape};
+use crate::error::shown;
 use crate::input::formats::Sink;
 use crate::input::options::{Kind, ReadOptions};
 use crate::input::sources::BYTE_ORDER_MARK;
-use crate::input::tables::{ByRow, Tables};
+use crate::input::tables::{FileKey, OneColumn, RowLabel, Tables, Waiting, file_key};
 
 pub struct RowReader<'a> {
     taker: Taker<'a>,
@@ -24,7 +27,10 @@ pub struct RowReader<'a> {
     used: Vec<usize>,
     long: long::Reader,
     links: links::Reader,
-    by_row: Vec<(u64, String)>,
+    path: String,
+    file: FileKey,
+    /// In a file of one column, the rows up to the last with a label.
+    labelled: u64,
 }
 
 impl<'a> RowReader<'a> {
@@ -34,25 +40,29 @@ impl<'a> RowReader<'a> {
         layout: &'a Layout,
         options: &'a ReadOptions,
         cleaner: Cleaner,
-        filter: Option<Filter>,
+        path: &Path,
     ) -> Self {
+        let file = file_key(&shown(path), kind);
         Self {
             least: layout.needed().into_iter().max().map_or(0, |column| column + 1),
             used: layout.used(),
             long: long::Reader::new(layout),
-            links: links::Reader::new(layout),
+            links: links::Reader::new(layout, file),
             taker: Taker::new(tables, kind, layout, options, cleaner),
-            by_row: Vec::new(),
-            filter,
+            filter: Filter::new(path, options),
+            path: shown(path),
+            file,
+            labelled: 0,
         }
     }
 
-    /// Hands over the rows that have to wait for other files.
-    pub fn finish(self, path: String) {
+    /// Tells of a file whose rows have to wait for others.
+    pub fn finish(self) {
+        let path = self.path;
         let Taker { tables, layout, kind, number: rows, .. } = self.taker;
         tables.counts.windows_1252_cells += self.taker.cleaner.windows_1252_cells;
         if layout.shape == Shape::ByRow {
-            tables.pending.by_row.push(ByRow { path, kind, labels: self.by_row, rows });
+            tables.pending.one_column.push(OneColumn { path, kind, labelled: self.labelled, rows });
         } else {
             tables.pending.graphs.extend(self.links.finish(path));
         }
@@ -122,9 +132,13 @@ impl Sink for RowReader<'_> {
             Shape::Grid(grid) => grid::row(&mut self.taker, grid, cell),
             Shape::ByRow => {
                 let label = self.taker.cleaner.text(cell(0))?;
-                self.by_row.extend((!self.taker.is_mark(label.as_bytes())).then(|| (self.taker.number, label.into())));
+                let row = self.taker.number;
                 self.taker.number += 1;
-                Ok(())
+                if self.taker.is_mark(label.as_bytes()) {
+                    return Ok(());
+                }
+                self.labelled = row + 1;
+                self.taker.tables.wait(Waiting::RowLabel(RowLabel { file: self.file, row, label: label.into() }))
             }
         }
     }

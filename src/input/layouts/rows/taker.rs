@@ -6,7 +6,7 @@ use crate::input::formats::json;
 use crate::input::layouts::answers;
 use crate::input::layouts::layout::{Layout, Nested};
 use crate::input::options::{Kind, ReadOptions};
-use crate::input::tables::{Selection, Tables};
+use crate::input::tables::{Selection, Tables, Waiting};
 
 pub struct Taker<'a> {
     pub tables: &'a mut Tables,
@@ -99,15 +99,14 @@ impl<'a> Taker<'a> {
                 return self.plain(about, label.as_bytes());
             }
             let (kind, chosen) = (self.kind, answers::options(label, separators)?);
-            self.tables.pending.selections.push(Selection {
+            return self.tables.wait(Waiting::Selection(Selection {
                 kind,
                 agent,
                 event,
                 question: about.question.into(),
                 chosen,
                 time: about.time,
-            });
-            return Ok(());
+            }));
         }
         match (json::nested(label), self.layout.nested) {
             (None, _) | (_, Nested::Kept) => self.plain(about, label.as_bytes()),

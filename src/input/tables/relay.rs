@@ -1,0 +1,117 @@
+//! Hands rows on as they are read, where one worker must read much more than its share, such as a compressed file.
+//!
+//! The reader checks each row, so that a fault still has its line. It then packs the rows into parcels for the other
+//! processes in turn, and keeps as many as each of them gets.
+
+use super::pending::Waiting;
+use crate::error::Result;
+use crate::input::options::Kind;
+
+/// The bytes in a parcel.
+const PARCEL: usize = 1 << 16;
+
+/// Takes parcels to other processes.
+pub trait Courier {
+    /// Sends one to the next in turn, and shows `take` any that come meanwhile. Returns whether every other process has
+    /// now had its turn.
+    fn send(&mut self, parcel: &[u8], take: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<bool>;
+}
+
+/// A row that has passed its checks. All text is UTF-8.
+pub enum Row<'a> {
+    Report { agent: &'a [u8], event: &'a [u8], label: &'a [u8], time: Option<i128> },
+    Link([&'a [u8]; 2]),
+    Group { agent: &'a [u8], group: &'a [u8] },
+    Known { kind: Kind, event: &'a [u8], label: &'a [u8] },
+    Waiting(Waiting),
+}
+
+// The byte that starts a packed row. Its cells follow, each after its length.
+const REPORT: u8 = 0;
+const TIMED_REPORT: u8 = 1;
+const LINK: u8 = 2;
+const GROUP: u8 = 3;
+const TRUTH: u8 = 4;
+const GOLD: u8 = 5;
+const WAITING: u8 = 6;
+
+impl<'a> Row<'a> {
+    fn pack(&self, bytes: &mut Vec<u8>) -> Option<()> {
+        let mut put = |tag: u8, cells: &[&[u8]]| {
+            bytes.push(tag);
+            for cell in cells {
+                bytes.extend_from_slice(&(cell.len() as u32).to_le_bytes());
+                bytes.extend_from_slice(cell);
+            }
+        };
+        match *self {
+            Self::Report { agent, event, label, time: None } => put(REPORT, &[agent, event, label]),
+            Self::Report { agent, event, label, time: Some(time) } => {
+                put(TIMED_REPORT, &[agent, event, label, &time.to_le_bytes()]);
+            }
+            Self::Link(ends) => put(LINK, &ends),
+            Self::Group { agent, group } => put(GROUP, &[agent, group]),
+            Self::Known { kind, event, label } => put(if kind == Kind::Gold { GOLD } else { TRUTH }, &[event, label]),
+            Self::Waiting(ref row) => put(WAITING, &[&serde_json::to_vec(row).ok()?]),
+        }
+        Some(())
+    }
+
+    /// Takes a row off the front of a parcel; `None` if it is malformed.
+    pub fn unpack(bytes: &mut &'a [u8]) -> Option<Self> {
+        let tag = *bytes.split_off_first()?;
+        let mut cell = || {
+            let length = u32::from_le_bytes(bytes.split_off(..4)?.try_into().ok()?);
+            bytes.split_off(..length as usize)
+        };
+        Some(match tag {
+            REPORT | TIMED_REPORT => Self::Report {
+                agent: cell()?,
+                event: cell()?,
+                label: cell()?,
+                time: if tag == REPORT { None } else { Some(i128::from_le_bytes(cell()?.try_into().ok()?)) },
+            },
+            LINK => Self::Link([cell()?, cell()?]),
+            GROUP => Self::Group { agent: cell()?, group: cell()? },
+            TRUTH => Self::Known { kind: Kind::Truth, event: cell()?, label: cell()? },
+            GOLD => Self::Known { kind: Kind::Gold, event: cell()?, label: cell()? },
+            _ => Self::Waiting(serde_json::from_slice(cell()?).ok()?),
+        })
+    }
+}
+
+pub struct Relay {
+    courier: Box<dyn Courier>,
+    parcel: Vec<u8>,
+    rows_in_parcel: usize,
+    rows_to_keep: usize,
+}
+
+impl Relay {
+    pub fn new(courier: Box<dyn Courier>) -> Self {
+        Self { courier, parcel: Vec::new(), rows_in_parcel: 0, rows_to_keep: 0 }
+    }
+
+    /// Packs a row, unless it is the reader's turn to keep it. Returns whether it has.
+    pub fn takes(&mut self, row: &Row<'_>) -> bool {
+        if self.rows_to_keep > 0 {
+            self.rows_to_keep -= 1;
+            return false;
+        }
+        self.rows_in_parcel += 1;
+        row.pack(&mut self.parcel).is_some()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.parcel.len() >= PARCEL
+    }
+
+    pub fn send(&mut self, take: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let rows = std::mem::take(&mut self.rows_in_parcel);
+        if rows > 0 && self.courier.send(&self.parcel, take)? {
+            self.rows_to_keep = rows;
+        }
+        self.parcel.clear();
+        Ok(())
+    }
+}

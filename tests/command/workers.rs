@@ -1,0 +1,140 @@
+//! Cost must follow the data, not the number of workers. Memory and bytes hardly depend on the machine, so they are held
+//! here, on data with text ids and skewed events.
+
+use std::fmt::Write as _;
+use std::io::Write as _;
+
+use crate::support::Scratch;
+
+const MB: f64 = 1e6;
+
+fn gzip(scratch: &Scratch, name: &str) {
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    packed.write_all(scratch.read(name).as_bytes()).unwrap();
+    scratch.write(&format!("{name}.gz"), packed.finish().unwrap());
+}
+
+fn platform(agents: usize) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.run(&format!("simulate platform --agents {agents} --out .")).ok();
+    scratch
+}
+
+struct Cost {
+    /// In the largest process.
+    peak: f64,
+    estimate: f64,
+    bytes: f64,
+    results: [String; 5],
+}
+
+fn cost(scratch: &Scratch, inputs: &str, processes: usize, threads: usize) -> Cost {
+    let job = format!("{inputs} --processes {processes} --threads {threads} --rounds 6");
+    scratch.run(&format!("infer {job} --out o")).ok();
+    let (summary, said) = (scratch.json("o/summary.json"), scratch.run(&format!("check {job}")).ok().stdout);
+    let estimate = said.split_once("about ").and_then(|(_, rest)| rest.split_once(" MB per process")).unwrap().0;
+    let [peak, bytes] = ["peak_memory_bytes", "bytes_exchanged"].map(|name| summary[name].as_f64().unwrap());
+    Cost { peak, estimate: estimate.parse::<f64>().unwrap() * MB, bytes, results: scratch.results("o") }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn memory_and_traffic_follow_the_data() {
+    let scratch = platform(150_000);
+    ["reports.csv", "edges.csv"].iter().for_each(|name| gzip(&scratch, name));
+    let plain = |processes, threads| cost(&scratch, "reports.csv --graph edges.csv", processes, threads);
+    let (one, eight, many) = (plain(1, 1), plain(1, 8), plain(1, 64));
+    let (apart, two, two_wide) = (plain(8, 1), plain(2, 4), plain(2, 32));
+    let packed = cost(&scratch, "reports.csv.gz --graph edges.csv.gz", 8, 1);
+    for (shape, cost) in [
+        ("1x1", &one),
+        ("1x8", &eight),
+        ("1x64", &many),
+        ("8x1", &apart),
+        ("2x4", &two),
+        ("2x32", &two_wide),
+        ("gzip", &packed),
+    ] {
+        assert!(cost.results == one.results, "{shape}");
+        // Small runs are mostly buffers, which vary with the machine's pace.
+        let slack = 0.15 * cost.peak + 20.0 * MB;
+        assert!((cost.estimate - cost.peak).abs() < slack, "{shape}: {} for {}", cost.estimate, cost.peak);
+    }
+    assert!(many.peak - eight.peak < 56.0 * 3.5 * MB, "{} against {}", many.peak, eight.peak);
+    assert!(many.bytes < 1.6 * eight.bytes, "{} against {}", many.bytes, eight.bytes);
+    assert!(two_wide.bytes < 1.6 * two.bytes, "{} against {}", two_wide.bytes, two.bytes);
+    assert!(packed.peak < 1.25 * apart.peak, "{} against {}", packed.peak, apart.peak);
+}
+
+#[test]
+fn a_small_job_on_many_workers_exchanges_little() {
+    let (scratch, ring) = (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/docs/sample/ring"));
+    let on = |threads| cost(&scratch, &format!("{ring}/reports.csv --graph {ring}/links.csv"), 1, threads);
+    let (one, many) = (on(1), on(128));
+    assert!(many.results == one.results && many.bytes < 10.0 * MB, "{}", many.bytes);
+}
+
+#[test]
+fn update_refuses_a_model_that_memory_cannot_hold() {
+    let scratch = platform(20_000);
+    scratch.run("infer reports.csv --graph edges.csv --rounds 3 --save m --out o").ok();
+    scratch.write("more.csv", "agent,event,label\nnewcomer,bridge,1\n");
+    let update = "update m --add-reports more.csv --threads 2 --out u --memory-limit";
+    scratch.run(&format!("{update} 20M")).exits(2, &["of memory in each process", "--memory-limit"]);
+    scratch.run(&format!("{update} 1G")).ok();
+}
+
+/// Every form that one worker must read from its start gives the same results on three processes as a plain file does.
+#[test]
+fn rows_that_are_handed_on_arrive_whole() {
+    let scratch = platform(4000);
+    let edges = scratch.read("edges.csv");
+    let edges: Vec<(&str, &str)> = edges.lines().skip(1).map(|line| line.split_once(',').unwrap()).collect();
+    let mut nodes: Vec<&str> = edges.iter().flat_map(|&(a, b)| [a, b]).collect();
+    nodes.sort_unstable();
+    nodes.dedup();
+    let mut graphml = String::from(r#"<graphml><key id="k" attr.name="account"/><graph>"#);
+    let (mut gml, mut pajek) = (String::from("graph [\n"), format!("*Vertices {}\n", nodes.len()));
+    for (node, name) in (1..).zip(&nodes) {
+        writeln!(graphml, r#"<node id="n{node}"><data key="k">{name}</data></node>"#).unwrap();
+        writeln!(gml, r#"node [ id {node} label "{name}" ]"#).unwrap();
+        writeln!(pajek, r#"{node} "{name}""#).unwrap();
+    }
+    pajek += "*Edges\n";
+    for [a, b] in edges.iter().map(|&(a, b)| [a, b].map(|name| 1 + nodes.binary_search(&name).unwrap())) {
+        writeln!(graphml, r#"<edge source="n{a}" target="n{b}"/>"#).unwrap();
+        writeln!(gml, "edge [ source {a} target {b} ]").unwrap();
+        writeln!(pajek, "{a} {b}").unwrap();
+    }
+    scratch.write("g.graphml", graphml + "</graph></graphml>").write("g.gml", gml + "]").write("g.net", pajek);
+    ["reports.csv", "edges.csv", "truth.csv"].iter().for_each(|name| gzip(&scratch, name));
+    let outcome = |inputs: &str| {
+        scratch.run(&format!("infer {inputs} --rounds 3 --out o")).ok();
+        let summary = scratch.json("o/summary.json");
+        (scratch.results("o"), summary["counts"].clone(), summary["score"].clone())
+    };
+    let plain = outcome("reports.csv --graph edges.csv --truth truth.csv --threads 1");
+    for graph in ["edges.csv.gz", "g.graphml", "g.gml", "g.net"] {
+        let spread = outcome(&format!("reports.csv.gz --graph {graph} --truth truth.csv.gz --processes 3 --threads 2"));
+        assert!(spread == plain, "{graph}");
+    }
+}
+
+#[test]
+fn a_column_of_truths_meets_its_rows_on_any_workers() {
+    let (scratch, mut wide, mut truth) = (Scratch::new(), String::from("item,ann,bob,cyd\n"), String::new());
+    for row in 0..20_000 {
+        let label = ["cat", "dog", "eel"][row * row / 7 % 3];
+        writeln!(wide, "item-{},{label},{label},cat", row * 7919 % 20_000).unwrap();
+        writeln!(truth, "{label}").unwrap();
+    }
+    scratch.write("w.csv", wide).write("t.csv", truth);
+    gzip(&scratch, "w.csv");
+    for table in ["w.csv", "w.csv.gz"] {
+        scratch
+            .run(&format!("infer {table} --wide --truth t.csv --method majority --processes 3 --threads 2 --out o"))
+            .ok();
+        let score = &scratch.json("o/summary.json")["score"];
+        assert!(score["events"] == 20_000 && score["accuracy"] == 1.0, "{table}: {score}");
+    }
+}
