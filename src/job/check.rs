@@ -91,9 +91,14 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
             counts.empty_labels, counts.missing_labels, counts.rejected, counts.superseded_reports
         ),
     );
-    let (repeated, conflicting) = (counts.repeated_reports, counts.conflicting_reports);
-    data.is_exact
-        .then(|| add("merged", format!("{repeated} repeated reports; {conflicting} conflicting ones all count")));
+    if data.is_exact {
+        let (repeated, outvoted) = (counts.repeated_reports, counts.outvoted_reports);
+        let tied = counts.conflicting_reports - outvoted;
+        add(
+            "merged",
+            format!("{repeated} repeated reports; {tied} conflicting ones all count, and {outvoted} are outvoted"),
+        );
+    }
     for processes in [1, 4, 16].map(|factor| factor * topology.processes) {
         let needed = memory::shown(estimate::of_fit(&task.settings, &data.shape, Topology { processes, ..topology }));
         add(

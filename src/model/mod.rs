@@ -9,6 +9,7 @@ mod c_visit;
 mod collectives;
 mod confusion;
 mod events;
+pub mod meaning;
 pub mod profile;
 pub mod selection;
 mod tables;
@@ -16,7 +17,7 @@ pub mod variants;
 mod visit;
 mod xi;
 
-pub use c_visit::{Calibrated, Calibration, log_odds};
+pub use c_visit::{Calibrated, Calibration, log_odds_sparing};
 pub use collectives::{Collectives, KeyedCollectives, Portable};
 pub use confusion::Confusions;
 pub use events::settle_one;

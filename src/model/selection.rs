@@ -1,7 +1,9 @@
-//! Sets the variants beside each other. Gold chooses among them; without it, their dissent lowers the confidences.
+//! Sets the variants beside each other. Gold chooses among them. Without it C-VISIT stands, unless a label has lost its
+//! [meaning](super::meaning), and the others' dissent lowers the confidences.
 
 use serde::Serialize;
 
+use super::meaning::{self, Drift};
 use super::variants::{QUICK, Reader, THOROUGH, Variant};
 use super::{Calibrated, Calibration, Collectives, Revisable, SharedTables, Sums};
 use crate::error::Result;
@@ -20,6 +22,9 @@ struct Dissent {
 #[derive(Serialize)]
 pub struct Selection {
     pub chosen: Variant,
+    /// A label that has lost its meaning under C-VISIT.
+    #[serde(skip)]
+    pub drift: Option<Drift>,
     pub gold_events: u64,
     /// For each of [`Variant::ALL`], the gold events that it gets right without their own labels.
     pub right: [f64; 3],
@@ -62,6 +67,7 @@ impl Variants<'_> {
         match variant {
             Variant::CVisit if before == variant => {}
             Variant::CVisit => self.totals = self.model.total_evidence(self.shard, self.peers)?,
+            Variant::Voting if before == variant && weights.is_none() => {}
             Variant::Voting => self.totals = reader.vote(self.skill, weights, self.peers)?,
             Variant::OneSkill => {
                 if before != Variant::Voting || self.skill.is_some() {
@@ -83,9 +89,16 @@ impl Variants<'_> {
         let (reading, mut logs) = (self.reading(), Vec::new());
         for event in events {
             logs.resize(self.shard.row(event).len(), 0.0);
-            reading.log_odds(&self.totals[self.shard.row(event)], &mut logs);
+            reading.log_odds(&self.totals[self.shard.row(event)], self.shard.event_reports[event], &mut logs);
             look(event, &logs);
         }
+    }
+
+    /// A label that has lost its meaning under C-VISIT, which must be in hand, and is again afterwards.
+    fn drift(&mut self) -> Result<Option<Drift>> {
+        let mut verdicts = Vec::new();
+        self.survey(0..self.shard.events.own.len(), |_, logs| verdicts.push(argmax(logs) as u16));
+        drift_of(self.shard, self.model, &verdicts, self.peers)
     }
 
     /// The gold events that each variant gets right, and for each own one whether the variants differ on it.
@@ -109,6 +122,18 @@ impl Variants<'_> {
     }
 }
 
+/// A label that has lost its meaning under some `verdicts` of own events. A bloc in concert has one vote.
+pub fn drift_of(
+    shard: &Shard,
+    model: &dyn Revisable,
+    verdicts: &[u16],
+    peers: &mut dyn Collectives,
+) -> Result<Option<Drift>> {
+    let Some(labels) = shard.matrix_labels() else { return Ok(None) };
+    let votes = Reader::new(shard, model, labels as f32).vote(None, None, peers)?;
+    meaning::drift(shard, |event| verdicts[event].into(), &votes, peers)
+}
+
 /// What the chosen variant says.
 pub struct Selected {
     pub selection: Selection,
@@ -123,6 +148,7 @@ pub fn select_variant(
     tables: &mut SharedTables,
     model: &dyn Revisable,
     Calibrated { mut calibration, evidence }: Calibrated,
+    keeps_meaning: bool,
     peers: &mut dyn Collectives,
 ) -> Result<Selected> {
     let gold_events = peers.count(shard.gold.len())?;
@@ -138,15 +164,21 @@ pub fn select_variant(
         current: Variant::CVisit,
         totals: evidence,
     };
-    let (mut chosen, mut right, mut weights) = (Variant::CVisit, [0.0; 3], Vec::new());
+    let drift = if keeps_meaning { variants.drift()? } else { None };
+    let favourite = if drift.is_some() { Variant::OneSkill } else { Variant::CVisit };
+    let (mut chosen, mut right, mut weights) = (favourite, [0.0; 3], Vec::new());
     if gold_events > 0 {
         let is_disputed;
         (right, is_disputed) = variants.try_on_gold()?;
         let disputed = variants.peers.count(is_disputed.iter().filter(|&&is| is).count())?;
-        let merit = |variant: &Variant| right[*variant as usize] + variant.head_start(disputed);
+        let merit = |variant: &Variant| right[*variant as usize] + variant.head_start(favourite, disputed);
         chosen = Variant::ALL.into_iter().max_by(|a, b| merit(a).total_cmp(&merit(b))).unwrap_or(chosen);
         variants.take_up(chosen, Some(&mut weights))?;
         calibration = variants.reading().fitted_to_gold(shard, &variants.totals, &is_disputed, variants.peers)?;
+    } else if chosen != Variant::CVisit {
+        variants.passes = THOROUGH;
+        variants.take_up(chosen, Some(&mut weights))?;
+        calibration = variants.reading();
     }
 
     let open = || {
@@ -178,6 +210,6 @@ pub fn select_variant(
         calibration.heed_dissent(&mut probabilities[shard.row(event)], dissent.rival.into(), share);
     }
     let disputed = peers.count(disputed().count())?;
-    let selection = Selection { chosen, gold_events, right, disputed, dissent, weights };
+    let selection = Selection { chosen, drift, gold_events, right, disputed, dissent, weights };
     Ok(Selected { selection, calibration, probabilities })
 }

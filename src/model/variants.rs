@@ -32,10 +32,11 @@ impl Variant {
         ["c-visit", "one skill for each agent", "voting"][self as usize]
     }
 
-    /// The gold events that it is credited with. C-VISIT is the best on most data, but once some gold events are
-    /// `disputed`, a tie goes to the simpler variants.
-    pub fn head_start(self, disputed: u64) -> f64 {
-        [(1.2 - 0.25 * disputed as f64).max(0.0), 0.1, 0.05][self as usize]
+    /// The gold events that it is credited with. The `favourite` is the best on most data, but once some gold events
+    /// are `disputed`, a tie goes to the simpler variants.
+    pub fn head_start(self, favourite: Self, disputed: u64) -> f64 {
+        let lead = if self == favourite { (1.2 - 0.25 * disputed as f64).max(0.0) } else { 0.0 };
+        lead + [0.0, 0.1, 0.05][self as usize]
     }
 }
 

@@ -21,6 +21,7 @@ pub struct Values {
     pub prior: Prior,
     pub c_visit: CVisit,
     pub s_visit: SVisit,
+    pub blocs: BlocSettings,
 }
 
 impl Default for Values {
@@ -37,6 +38,7 @@ impl Default for Values {
             prior: Prior::default(),
             c_visit: CVisit::default(),
             s_visit: SVisit::default(),
+            blocs: BlocSettings::default(),
         }
     }
 }
@@ -107,6 +109,9 @@ pub struct CVisit {
     pub sweep_share: f64,
     /// Start the communities from the blocs, where those are large, in place of the slow rise.
     pub bloc_start: bool,
+    /// Give each agent a single skill where a label would otherwise lose its meaning, and never let the label prior
+    /// overrule a lone report.
+    pub keep_meaning: bool,
 }
 
 impl Default for CVisit {
@@ -124,6 +129,7 @@ impl Default for CVisit {
             stray_penalty: 30.0,
             sweep_share: 0.6,
             bloc_start: true,
+            keep_meaning: true,
         }
     }
 }
@@ -163,7 +169,33 @@ impl Default for SVisit {
     }
 }
 
+/// The search for blocs, and the test of whether they act in concert.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct BlocSettings {
+    /// Also look for blocs in who reports on what.
+    pub attendance: bool,
+    /// The chance of concert above which a bloc is flagged.
+    pub sure: f64,
+    /// The mean share of the members in concert who depart from their bloc's line.
+    pub slips: f64,
+}
+
+impl Default for BlocSettings {
+    fn default() -> Self {
+        Self { attendance: true, sure: 0.8, slips: 0.1 }
+    }
+}
+
 impl Values {
+    /// Reads those of a stored model. A rule that its release did not have stays off, so that it keeps its labels.
+    pub fn as_stored<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut record = serde_json::Value::deserialize(deserializer)?;
+        let before = serde_json::json!({ "c_visit": { "keep_meaning": false }, "blocs": { "attendance": false } });
+        super::migrate(&mut record, &before);
+        serde_json::from_value(record).map_err(serde::de::Error::custom)
+    }
+
     pub(super) fn ranges(&self) -> Vec<(&'static str, f64, RangeInclusive<f64>)> {
         let (p, c, s) = (&self.prior, &self.c_visit, &self.s_visit);
         vec![
@@ -188,6 +220,8 @@ impl Values {
             ("c_visit.ramp", c.ramp, 1e-4..=10.0),
             ("c_visit.max_coupling", c.max_coupling, 1e-3..=10.0),
             ("c_visit.sweep_share", c.sweep_share, 0.01..=1.0),
+            ("blocs.sure", self.blocs.sure, 0.01..=1.0),
+            ("blocs.slips", self.blocs.slips, 0.001..=0.45),
             ("s_visit.agent_share", s.agent_share, 1e-6..=1.0),
             ("s_visit.non_links", s.non_links.into(), 1.0..=1000.0),
             ("s_visit.step_delay", s.step_delay, 1.0..=1e6),

@@ -12,6 +12,7 @@ mod replicated;
 #[allow(unsafe_code)]
 mod shared;
 mod space;
+pub mod tallies;
 
 use std::ops::Range;
 

@@ -21,8 +21,8 @@ use crate::error::{Error, Result, shown};
 #[cfg(target_endian = "big")]
 compile_error!("stored columns are little-endian, and are read without conversion");
 
-/// The version of the format that is written. It differs from version 1 only by what it adds.
-const FORMAT: u32 = 2;
+/// The version of the format that is written. It differs from the earlier ones only by what it adds.
+const FORMAT: u32 = 3;
 const MANIFEST: &str = "manifest.json";
 
 #[derive(Clone, Serialize, Deserialize)]

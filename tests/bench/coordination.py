@@ -10,6 +10,13 @@ from runs import made
 GRAPHS = ["real/wiki", "real/bitcoin-otc", "real/ciaodvd", "real/douban"]
 LOOSE = {"slips": 0.1, "force": 2, "inside": 4, "outside": 0.5}
 USUAL = {"plain": Ring(), "covered": Ring(cover=3), "loose": Ring(**LOOSE), "honest": Ring(lies=0, slips=0.2)}
+UNLINKED = {"inside": 0, "outside": 0}
+USUAL |= {
+    "unlinked": Ring(**UNLINKED),
+    "blended": Ring(inside=0, outside=5),
+    "unlinked and sloppy": Ring(slips=0.1, force=2, **UNLINKED),
+    "unlinked and covered": Ring(cover=3, **UNLINKED),
+}
 ATTACKS = {
     "one ring": Ring(count=1),
     "one loose ring": Ring(count=1, **LOOSE),
@@ -20,7 +27,8 @@ ATTACKS = {
     "one report each": Ring(activity=1),
     "slips of 25%": Ring(slips=0.25, force=3),
     "2 links inside": Ring(inside=2),
-    "no links inside": Ring(inside=0),
+    "unlinked, one report each": Ring(activity=1, **UNLINKED),
+    "unlinked, 9 reports for cover": Ring(cover=9, **UNLINKED),
     "3 links out": Ring(outside=3),
     "10 links out": Ring(outside=10),
     "27 reports for cover": Ring(cover=27),
@@ -73,3 +81,21 @@ def planted_rings():
 
 def attacks():
     show(table(ATTACKS, range(1)))
+
+
+def known_fakes():
+    """Real data in which some accounts are known to be fakes."""
+    for folder in sets.find("marked/*"):
+        for graph in {False, bool(sets.part(folder, "edges"))}:
+            known, fit = sets.truth(folder), sets.fit(folder, graph=graph)
+            agents, blocs = fit("agents"), fit("blocs")
+            flagged = agents.index[agents.bloc.isin(blocs.index[blocs.concert.astype(float) > 0])]
+            said = [
+                f"voting {sets.voting(folder, known):.3f}",
+                f"c-visit {sets.right(fit('truths'), known).mean():.3f}",
+            ]
+            for name in ("fakes", "honest"):
+                if path := sets.part(folder, name):
+                    listed = sets.read(path).agent
+                    said.append(f"{flagged.isin(listed).sum()} of {len(listed)} {name}")
+            print(f"{folder.name}{' with its graph' * graph}: {len(flagged)} flagged;", ", ".join(said))

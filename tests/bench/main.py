@@ -15,7 +15,7 @@ SIMULATED = [speed.peer, speed.threads, speed.growth, speed.sweep, speed.process
 SIMULATED += [speed.checkpoints, speed.tenfold, labels.many_labels, updates.update, updates.follow, updates.drift]
 SIMULATED += [accuracy.social]
 PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, review.rivals]
-PUBLIC += [coordination.planted_rings, coordination.attacks]
+PUBLIC += [coordination.planted_rings, coordination.attacks, coordination.known_fakes]
 BY_NAME = {part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames]}
 
 parser = argparse.ArgumentParser(description=__doc__)

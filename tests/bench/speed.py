@@ -89,22 +89,22 @@ def sweep():
 
 
 def processes():
-    """Memory and traffic, beside the formulas of docs/performance.md."""
-    words = [*inputs(scenario("large")), "--tolerance", 0]
-    print(f"1 process of 2 threads: {megabytes(run('infer', *words, *TWO, '--rounds', 6))} MB")
-    for count in (1, 2, 4, 8, 16):
-        place = ["--processes", str(count), "--threads", "1"]
+    """Memory and traffic on real-shaped data, beside the formulas of docs/performance.md."""
+    words = [*inputs(scenario("platform", "--agents", "300000")), "--tolerance", 0]
+    for count, threads in ((1, 1), (1, 8), (1, 64), (1, 256), (4, 1), (4, 8), (8, 1), (16, 16)):
+        place = ["--processes", str(count), "--threads", str(threads)]
         short, long = (run("infer", *words, *place, "--rounds", rounds) for rounds in (2, 6))
         said = subprocess.run([BINARY, "check", *map(str, words), *place], capture_output=True, text=True, check=True)
-        sizes = long["counts"]
+        sizes, a_round = long["counts"], (long["bytes_exchanged"] - short["bytes_exchanged"]) / 4
         agents, events = (
             (count - 1) * rows * -np.expm1(-touches / count / rows)
             for rows, touches in ((sizes["agents"], 2 * sizes["links"]), (sizes["events"], sizes["reports"]))
         )
+        besides = (count - 1) / count * (11 * sizes["links"] + 40 * sizes["reports"]) + 40 * (agents + events)
         print(
-            f"{count} processes: {megabytes(long)} MB, estimated {re.search('about (.+?) per', said.stdout)[1]}; "
-            f"{(long['bytes_exchanged'] - short['bytes_exchanged']) / 4e6:.1f} MB a round, "
-            f"estimated {(12 * agents + 8 * sizes['labels'] * events) / 1e6:.1f}"
+            f"{count} x {threads}: {megabytes(long)} MB, estimated {re.search('about (.+?) per', said.stdout)[1]}; "
+            f"{a_round / 1e6:.1f} MB a round, estimated {(8 * agents + 7 * sizes['labels'] * events) / 1e6:.1f}; "
+            f"{(long['bytes_exchanged'] - 6 * a_round) / 1e6:.0f} MB besides, estimated {besides / 1e6:.0f}"
         )
 
 

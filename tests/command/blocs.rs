@@ -1,6 +1,7 @@
 //! Rings that `simulate` plants: that they are seen through, named, and caught however the run goes.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::fmt::Write as _;
 
 use rustix::process::Signal;
 
@@ -44,7 +45,7 @@ fn rings_are_seen_through_and_named() {
     let before = accuracy(&calm, &format!("infer {ALL}"));
     assert!(flagged(&calm, "o").is_empty() && calm.read("o/swayed.csv") == "event,label,bloc,line,reports\n");
     assert!(accuracy(&scratch, &format!("infer {ALL} --independent")) < before - 0.1);
-    assert_eq!(scratch.read("o/blocs.csv"), "bloc,agents,reports,concert,events_swayed\n");
+    assert_eq!(scratch.read("o/blocs.csv"), "bloc,agents,reports,concert,events_swayed,found_by\n");
     assert!(accuracy(&scratch, &format!("infer {ALL}")) > before - 0.02);
 
     let (blocs, summary) = (flagged(&scratch, "o"), scratch.json("o/summary.json"));
@@ -63,6 +64,7 @@ fn rings_are_seen_through_and_named() {
     let doubted = members.iter().filter(|row| row["reliability"].parse::<f64>().unwrap() < 0.3).count();
     assert!(doubted * 20 > members.len() * 19);
 
+    assert!(blocs.iter().all(|row| row["found_by"] == "links"));
     let swayed = table(&scratch.read("o/swayed.csv"));
     let total: usize = blocs.iter().map(|row| row["events_swayed"].parse::<usize>().unwrap()).sum();
     assert!(swayed.len() > 50 && swayed.len() == total && summary["blocs"]["events_swayed"] == total);
@@ -101,7 +103,7 @@ fn known_groups_work_without_a_graph() {
         "groups.csv",
         scratch.read("rings.csv").replace(",0", ",farm").replace(",1", ",bloc-1") + "nobody,farm\n",
     );
-    let without = accuracy(&scratch, "infer reports.csv");
+    let without = accuracy(&scratch, "infer reports.csv --independent");
     assert!(accuracy(&scratch, "infer reports.csv --groups groups.csv") > without + 0.1);
     let names: HashSet<String> = flagged(&scratch, "o").into_iter().map(|row| row["bloc"].clone()).collect();
     assert_eq!(names, ["farm", "bloc-1"].map(String::from).into());
@@ -126,14 +128,15 @@ fn groups_that_share_an_agent_are_one_bloc() {
     scratch.run("infer r.csv --groups groups.csv --threads 3 --out o").ok();
     assert_eq!(
         scratch.read("o/blocs.csv"),
-        "bloc,agents,reports,concert,events_swayed\ng0,41,41,0.000000,0\npair,2,2,0.000000,0\n"
+        "bloc,agents,reports,concert,events_swayed,found_by\ng0,41,41,0.000000,0,given\npair,2,2,0.000000,0,given\n"
     );
 }
 
 #[test]
 fn a_ring_that_arrives_by_update_is_caught_as_in_a_fresh_run() {
     let scratch = with_rings(2);
-    let fresh = accuracy(&scratch, &format!("infer {ALL}"));
+    scratch.write("links-only.toml", "[blocs]\nattendance = false");
+    let fresh = accuracy(&scratch, &format!("infer {ALL} --config links-only.toml"));
     let blocs =
         scratch.read("o/agents.csv").lines().map(|row| row.rsplit(',').next().unwrap().to_owned()).collect::<Vec<_>>();
     let check = |words: &str| {
@@ -141,7 +144,7 @@ fn a_ring_that_arrives_by_update_is_caught_as_in_a_fresh_run() {
         assert!(scratch.read("o/agents.csv").lines().map(|row| row.rsplit(',').next().unwrap()).eq(&blocs), "{words}");
     };
     ["reports.csv", "edges.csv"].iter().for_each(|file| split(&scratch, file));
-    scratch.run("infer honest-reports.csv --graph honest-edges.csv --save m").ok();
+    scratch.run("infer honest-reports.csv --graph honest-edges.csv --config links-only.toml --save m").ok();
     check("update m --add-reports ring-reports.csv --add-links ring-edges.csv --threads 3");
     assert_eq!(scratch.json("o/summary.json")["update"]["refitted"], false);
 
@@ -192,4 +195,86 @@ fn symmetric_evidence_is_a_tie_that_the_first_label_wins() {
             );
         }
     }
+}
+
+/// An honest crowd, and in `ring.csv` 300 accounts without links, made on two days, that outvote it on 30 of 400 events.
+fn with_hidden_ring() -> Scratch {
+    let (scratch, mut random) = (Scratch::with_crowd(600, 400, 8000, 2), Random(3));
+    let mut ring = String::from("agent,event,label\n");
+    for member in 0..300 {
+        for event in (0..3).map(|_| 13 * random.below(30)).collect::<BTreeSet<_>>() {
+            writeln!(ring, "fake{member},e{event},{}", 1 - event % 2).unwrap();
+        }
+    }
+    scratch.write("ring.csv", ring).write("truth.csv", scratch.read("t.csv"));
+    scratch
+}
+
+#[test]
+fn a_ring_without_links_is_found_by_its_attendance() {
+    let scratch = with_hidden_ring();
+    scratch.write("off.toml", "[blocs]\nattendance = false").write("never.toml", "[blocs]\nsure = 1.0");
+    for graph in ["", "--graph g.csv"] {
+        let before = accuracy(&scratch, &format!("infer r.csv {graph}"));
+        assert!(flagged(&scratch, "o").is_empty());
+        let command = format!("infer r.csv ring.csv {graph}");
+        for off in ["--independent", "--config off.toml", "--config never.toml"] {
+            assert!(accuracy(&scratch, &format!("{command} {off}")) < before - 0.04, "{off}");
+        }
+        assert!(accuracy(&scratch, &format!("{command} --threads 1")) > before - 0.015, "{graph}");
+        let blocs = flagged(&scratch, "o");
+        assert!(blocs.len() == 1 && blocs[0]["found_by"] == "attendance", "{blocs:?}");
+        let (fakes, others): (Vec<_>, Vec<_>) = table(&scratch.read("o/agents.csv"))
+            .into_iter()
+            .filter(|row| row["bloc"] == blocs[0]["bloc"])
+            .partition(|row| row["agent"].starts_with("fake"));
+        assert!(fakes.len() > 280 && others.len() < 10, "{} {}", fakes.len(), others.len());
+        for workers in ["--threads 7", "--processes 3 --threads 2"] {
+            scratch.run(&format!("{command} {workers} --out other")).ok();
+            assert!(scratch.results("other") == scratch.results("o"), "{workers}");
+        }
+    }
+}
+
+#[test]
+fn a_hidden_ring_that_arrives_in_a_followed_folder_is_caught() {
+    let scratch = with_hidden_ring();
+    let before = accuracy(&scratch, "infer r.csv --save m");
+    scratch.write("in/1.csv", scratch.read("ring.csv"));
+    let follower = scratch.start("update m --follow in");
+    wait_until(|| scratch.list("in/_applied").len() == 1);
+    follower.signal(Signal::TERM);
+    follower.end().exits(75, &["in concert"]);
+    assert!(accuracy(&scratch, "update m") > before - 0.015);
+}
+
+#[test]
+fn times_show_when_the_members_of_a_bloc_began() {
+    let (scratch, mut timed) = (with_hidden_ring(), String::from("agent,event,label,at\n"));
+    scratch.read("r.csv").lines().skip(1).for_each(|row| writeln!(timed, "{row},2023-01-01").unwrap());
+    for row in scratch.read("ring.csv").lines().skip(1) {
+        let member: usize = row[4..].split(',').next().unwrap().parse().unwrap();
+        writeln!(timed, "{row},2024-03-{:02}", [10, 11, 12][member % 3]).unwrap();
+    }
+    scratch.write("timed.csv", timed).run("infer timed.csv --columns time=at --processes 2 --threads 2 --out o").ok();
+    let began = &scratch.json("o/summary.json")["blocs"]["flagged"][0]["first_reports"];
+    assert!(began["median"] == "2024-03-11 00:00:00" && began["latest"] == "2024-03-12 00:00:00", "{began}");
+    assert!(began["half_within"] == "1.00 days" && scratch.read("o/report.html").contains("1.00 days"));
+}
+
+#[test]
+fn weak_agents_who_fall_for_the_same_wrong_options_are_no_copiers() {
+    let (scratch, mut random, mut exam) = (Scratch::new(), Random(5), String::from("agent,event,label\n"));
+    let mut answer = |agent: usize, event: usize| match random.below(100) < if agent < 20 { 75 } else { 15 } {
+        true => (event + [1, 1, 2, 3][random.below(4)]) % 4,
+        false => event % 4,
+    };
+    for event in 0..300 {
+        (0..100).for_each(|agent| writeln!(exam, "{agent},{event},{}", answer(agent, event)).unwrap());
+        let shared = answer(0, event);
+        ["cheat", "source"].iter().for_each(|agent| writeln!(exam, "{agent},{event},{shared}").unwrap());
+    }
+    scratch.write("exam.csv", exam).run("infer exam.csv --form candidates --out o").ok();
+    let blocs = flagged(&scratch, "o");
+    assert!(blocs.len() == 1 && blocs[0]["agents"] == "2" && blocs[0]["found_by"] == "copying", "{blocs:?}");
 }

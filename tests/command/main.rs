@@ -12,6 +12,7 @@ mod manual;
 mod relay;
 mod review;
 mod scale;
+mod sense;
 mod stored;
 mod study;
 mod support;

@@ -81,9 +81,9 @@ fn a_model_of_format_1_opens_with_its_journal() {
 #[test]
 fn a_later_format_is_refused_and_kept() {
     let (scratch, name) = (with_format(1), "bcc/checkpoint-00000002/manifest.json");
-    let checksum = blake3::hash(b"3\n{}");
-    scratch.write(name, format!("{{\"format\":3,\"checksum\":\"{checksum}\",\"body\":{{}}}}"));
-    scratch.run("infer r.csv --checkpoint bcc --checkpoint-every 0").exits(2, &["format 3", "later release"]);
+    let checksum = blake3::hash(b"99\n{}");
+    scratch.write(name, format!("{{\"format\":99,\"checksum\":\"{checksum}\",\"body\":{{}}}}"));
+    scratch.run("infer r.csv --checkpoint bcc --checkpoint-every 0").exits(2, &["format 99", "later release"]);
     assert!(scratch.path(name).exists());
 }
 
@@ -116,4 +116,25 @@ fn a_checkpoint_and_a_model_of_format_2_open() {
         scratch.run(&format!("{command} --checkpoint saved --threads 3")).exits(0, &["checkpoint of round 3"]);
     assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
     assert_alike(&scratch.run("update saved --threads 3").exits(0, &["\"farm\""]).stdout, &scratch.read("truths.csv"));
+}
+
+/// This model has given the label `bad` to a cluster of good places, and has counted each of an agent's answers.
+#[test]
+fn a_model_of_format_2_keeps_the_labels_that_later_rules_would_change() {
+    let scratch = Scratch::new();
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-2-drift"), &scratch.path(""));
+    assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
+    let fresh = scratch.run("infer r.csv").exits(0, &["lost its meaning"]).stdout;
+    assert_eq!(scratch.run("infer r.csv --checkpoint saved").exits(0, &["from the beginning"]).stdout, fresh);
+}
+
+#[test]
+fn a_model_of_format_3_opens_with_its_tallies() {
+    let scratch = with_format(3);
+    assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
+    let command = "infer r.csv --columns agent=agent,event=event --communities 2 --rounds 3 --tolerance 0";
+    let resumed = scratch.run(&format!("{command} --checkpoint saved")).exits(0, &["checkpoint of round 3"]);
+    assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
+    scratch.write("gone.csv", "agent,event,label\nann,alone,yes\n");
+    assert!(scratch.run("update saved --remove-reports gone.csv").ok().stdout.contains("\nalone,no,"));
 }

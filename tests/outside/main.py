@@ -19,7 +19,7 @@ SHARED = TOP.parent / "shared"
 BINARY = Path(sys.argv[1]).resolve()
 SAMPLE = [TOP / "docs/sample/reports.csv", "--graph", TOP / "docs/sample/links.csv"]
 sys.path.append(str(SHARED / "reference"))
-exports, real, rings = map(importlib.import_module, ("exports", "real", "rings"))
+exports, marked, real, rings = map(importlib.import_module, ("exports", "marked", "real", "rings"))
 IN_SAMPLE = ["reports.csv", "--graph", "links.csv"]
 
 
@@ -61,6 +61,7 @@ def real_data():
     print(scores.round(3).to_string())
     assert scores.accuracy.notna().all() and scores.accuracy.mean() >= 0.787 - 0.01
     assert scores.calibration.mean() <= 0.09
+    assert scores.accuracy["fact-eval"] >= scores.majority["fact-eval"] - 0.01
     assert scores.accuracy["wiki"] >= 0.94 and scores["graph gain"].mean() >= -0.002 - 0.01
 
 
@@ -70,12 +71,37 @@ def claims():
     assert (scores.accuracy >= pd.Series({"books": 0.85, "flights": 0.85, "weather": 0.635})).all()
 
 
-def planted_rings():
-    scores = rings.table(str(BINARY), [real.DATA / "real" / name for name in rings.SETS], rings.PLANS, 0, Path.cwd())
+def assert_rings(plans, floors):
+    """Each floor is .03 below the accuracy that was measured on the rings' events."""
+    scores = rings.table(str(BINARY), [real.DATA / "real" / name for name in rings.SETS], plans, 0, Path.cwd())
     print(scores.round(3).to_string())
-    lost = (scores.before - scores.after).groupby(level=0).mean()
-    assert lost["plain"] <= 0.03 and lost["covered"] <= 0.1 and lost["loose"] <= 0.1 and lost["honest"] <= 0
+    assert (scores.after.groupby(level=0).mean() >= pd.Series(floors).sort_index()).all(), floors
     assert scores.others.mean() >= -0.01 and scores.others.min() >= -0.04
+
+
+def planted_rings():
+    assert_rings(rings.PLANS, {"covered": 0.823, "honest": 0.96, "loose": 0.8, "plain": 0.83})
+
+
+def hidden_rings():
+    assert_rings(
+        rings.HIDDEN, {"blended": 0.844, "covered": 0.756, "honest": 0.967, "sloppy": 0.833, "unlinked": 0.843}
+    )
+
+
+def marked_sets():
+    scores = marked.table(str(BINARY), sorted((real.DATA / "marked").iterdir()))
+    print(scores.round(3).to_string(na_rep=""))
+    fraud = scores.loc[["bitcoin-otc-fraud", "bitcoin-otc-fraud + graph"]]
+    assert (fraud["fakes flagged"] >= [24, 42]).all() and (fraud["honest flagged"] <= 2).all()
+    assert scores.drop(fraud.index)["honest flagged"].sum() == 0
+    assert (scores.accuracy >= scores.majority - 0.01).all()
+    exam = marked.measure(str(BINARY), real.DATA / "marked/exam-cheats", ["--form", "candidates"])
+    assert exam["honest flagged"] == 0
+
+
+def movies():
+    assert_scores([], {"imdb-2-uniform": 0.74, "imdb-4-uniform": 0.51})
 
 
 def real_exports():
@@ -256,6 +282,9 @@ USUAL = [
     real_data,
     claims,
     planted_rings,
+    hidden_rings,
+    marked_sets,
+    movies,
     real_exports,
     dawid_skene,
     rivals,

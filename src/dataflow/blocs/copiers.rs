@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Blocs;
 use super::groups::{self, Member};
 use super::merge::{Mark, find_heads, flagged_among};
 use super::votes::Votes;
+use super::{Blocs, Clue, Screened};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::random::Random;
@@ -21,14 +21,14 @@ fn reporters(reports: &Turnouts) -> impl Iterator<Item = u32> {
 }
 
 /// The totals of [`copying::meetings`] for the pairs that this worker owns.
-fn meetings(mesh: &mut Mesh, reports: &Turnouts, sorting: Sorting<'_>) -> Result<Keyed<Meetings>> {
+fn meetings(mesh: &mut Mesh, reports: &Turnouts, labels: usize, sorting: Sorting<'_>) -> Result<Keyed<Meetings>> {
     let shared = mesh.sum_by_key(copying::shared(reports, sorting))?;
     if !mesh.any(copying::suspects(&shared).next().is_some())? {
         return Ok(Keyed::default());
     }
     let suspects = flagged_among(mesh, copying::suspects(&shared), reporters(reports))?;
     drop(shared);
-    mesh.sum_by_key(copying::meetings(reports, |agent| suspects.get(agent).is_some(), sorting))
+    mesh.sum_by_key(copying::meetings(reports, labels, |agent| suspects.get(agent).is_some(), sorting))
 }
 
 /// An agent is one of a pair who copy.
@@ -65,33 +65,31 @@ fn find_copiers(
 ) -> Result<Vec<(u32, u32)>> {
     let shard = &data.shard;
     let reports = Votes::gather(mesh, data, &shard.agents.global[shard.agents.own.clone()])?.turnouts;
-    let mut met = meetings(mesh, &reports, Sorting { order, blocs: &Lookup::default() })?;
+    let mut met = meetings(mesh, &reports, shard.sizes.labels, Sorting { order, blocs: &Lookup::default() })?;
     let plain = tie(mesh, data, &met, copying::PLAIN_EXCESS, &|_| true)?;
     if mesh.any(!plain.is_empty())? {
         let blocs = plain.iter().map(|&(agent, bloc)| (shard.agent_index(agent as usize), bloc)).collect();
         let blocs = mesh.reduce_by_key(blocs, |_, _| {})?;
         let blocs = mesh.look_up(blocs, || reporters(&reports))?;
-        met = meetings(mesh, &reports, Sorting { order, blocs: &blocs })?;
+        met = meetings(mesh, &reports, shard.sizes.labels, Sorting { order, blocs: &blocs })?;
     }
     tie(mesh, data, &met, copying::LEAST_EXCESS, &is_free)
 }
 
 /// Adds the blocs of copiers to those that were found otherwise, whose members stay where they are if in concert.
-pub fn with_copiers(
-    mesh: &mut Mesh,
-    data: &WorkerData,
-    Blocs { heads, mut concerted }: Blocs,
-    mut weights: Vec<ConcertWeight>,
-    random: Random,
-) -> Result<(Blocs, Vec<ConcertWeight>)> {
+pub fn with_copiers(mesh: &mut Mesh, data: &WorkerData, known: Screened, random: Random) -> Result<Screened> {
+    let Screened { blocs: Blocs { heads, mut clues, mut concerted }, mut weights } = known;
     let shard = &data.shard;
     let flagged = flagged_among(mesh, concerted.iter().map(|turnout| turnout.bloc), heads.iter().copied())?;
     let copiers = find_copiers(mesh, data, |agent| flagged.get(heads[agent]).is_none(), random)?;
     if !mesh.any(!copiers.is_empty())? {
-        return Ok((Blocs { heads, concerted }, weights));
+        return Ok(Screened { blocs: Blocs { heads, clues, concerted }, weights });
     }
     let mut marks: Vec<Mark> = heads.into_iter().map(Mark::Earlier).collect();
-    copiers.iter().for_each(|&(agent, bloc)| marks[agent as usize] = Mark::Later(bloc));
+    for &(agent, bloc) in &copiers {
+        marks[agent as usize] = Mark::Later(bloc);
+        clues[agent as usize] = Some(Clue::Copying);
+    }
     let (heads, _) = find_heads(mesh, data, &marks, std::iter::empty())?;
 
     let mut blocs = vec![NO_BLOC; heads.len()];
@@ -122,5 +120,5 @@ pub fn with_copiers(
     let shared = reports.into_iter().filter(|&(_, key)| alike[key] > 1);
     weights.extend(shared.map(|(report, key)| ConcertWeight { report, part: 1.0 / alike[key] as f32, weight: 0.0 }));
     weights.sort_by_key(|weight| weight.report);
-    Ok((Blocs { heads, concerted }, weights))
+    Ok(Screened { blocs: Blocs { heads, clues, concerted }, weights })
 }

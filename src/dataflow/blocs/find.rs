@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::groups;
 use super::merge::{Mark, find_heads, merge};
+use crate::dataflow::exchange::Routes;
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::random::{Random, mix};
 use crate::model::blocs::links::{self, Ties, Volume};
-use crate::model::blocs::{NO_BLOC, Offers};
+use crate::model::blocs::{Graph, NO_BLOC, Offers};
 use crate::shard::Replicated;
 use crate::shard::keyed::{Keyed, add, unpair};
 
@@ -23,7 +24,8 @@ const MOST_PASSES: u64 = 16;
 /// Sweeps end when at most one in this many agents moves.
 const SETTLED: u64 = 5000;
 
-/// The blocs that links and groups suggest.
+/// Blocs that are yet to be tested.
+#[derive(Clone)]
 pub struct Suggested {
     /// The head of each own agent's bloc.
     pub heads: Vec<u32>,
@@ -33,16 +35,7 @@ pub struct Suggested {
 
 pub fn find(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Suggested> {
     let shard = &data.shard;
-    let mut blocs = data.agent_routes.global_indices(mesh)?;
-    if shard.sizes.links > 0 {
-        propagate(mesh, data, &mut blocs, FIRST_SWEEPS, random.keyed(0))?;
-        for level in 1..=LEVELS {
-            if !merge_leaky(mesh, data, &mut blocs)? {
-                break;
-            }
-            propagate(mesh, data, &mut blocs, LATER_SWEEPS, random.keyed(level))?;
-        }
-    }
+    let blocs = modules(mesh, &Graph::of_agents(shard), &data.agent_routes, random)?;
     let mark =
         |(agent, &bloc): (usize, &u32)| Mark::Earlier(if shard.link_ends(agent).is_empty() { NO_BLOC } else { bloc });
     let mut marks: Vec<Mark> = blocs.own.iter().enumerate().map(mark).collect();
@@ -60,23 +53,39 @@ pub fn find(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Sugges
     Ok(Suggested { cores: heads.iter().enumerate().map(core).collect(), heads })
 }
 
-/// Sweeps until next to no agent moves. Merging makes up for those that still would.
+/// The bloc of each node of any graph. One without links is alone in its own.
+pub fn modules(mesh: &mut Mesh, graph: &Graph<'_>, routes: &Routes, random: Random) -> Result<Replicated<u32>> {
+    let mut blocs = routes.global_indices(mesh)?;
+    if graph.ends == 0 {
+        return Ok(blocs);
+    }
+    propagate(mesh, graph, routes, &mut blocs, FIRST_SWEEPS, random.keyed(0))?;
+    for level in 1..=LEVELS {
+        if !merge_leaky(mesh, graph, routes, &mut blocs)? {
+            break;
+        }
+        propagate(mesh, graph, routes, &mut blocs, LATER_SWEEPS, random.keyed(level))?;
+    }
+    Ok(blocs)
+}
+
+/// Sweeps until next to no node moves. Merging makes up for those that still would.
 fn propagate(
     mesh: &mut Mesh,
-    data: &WorkerData,
+    graph: &Graph<'_>,
+    routes: &Routes,
     blocs: &mut Replicated<u32>,
     sweeps: u64,
     random: Random,
 ) -> Result<()> {
-    let shard = &data.shard;
     for random in (0..sweeps).map(|sweep| random.keyed(sweep)) {
-        let sample = mesh.sum_by_key(links::sample(shard, blocs, random.keyed(0)))?;
-        let heavy = mesh.all_gather(links::heavy(shard, sample))?.into_iter().collect();
-        let next = links::sweep(shard, blocs, &heavy, random.keyed(1));
+        let sample = mesh.sum_by_key(links::sample(graph, blocs, random.keyed(0)))?;
+        let heavy = mesh.all_gather(links::heavy(graph, sample))?.into_iter().collect();
+        let next = links::sweep(graph, blocs, &heavy, random.keyed(1));
         let moved = blocs.own.iter().zip(&next).filter(|(bloc, next)| bloc != next).count() as u64;
         blocs.own = next;
-        data.agent_routes.share(mesh, blocs)?;
-        if mesh.total(moved)? * SETTLED <= shard.sizes.agents {
+        routes.share(mesh, blocs)?;
+        if mesh.total(moved)? * SETTLED <= graph.nodes {
             break;
         }
     }
@@ -84,22 +93,21 @@ fn propagate(
 }
 
 /// Returns whether any blocs have merged.
-fn merge_leaky(mesh: &mut Mesh, data: &WorkerData, blocs: &mut Replicated<u32>) -> Result<bool> {
-    let shard = &data.shard;
-    let volumes = Arc::new(mesh.sum_by_key(links::volumes(shard, blocs))?);
+fn merge_leaky(mesh: &mut Mesh, graph: &Graph<'_>, routes: &Routes, blocs: &mut Replicated<u32>) -> Result<bool> {
+    let volumes = Arc::new(mesh.sum_by_key(links::volumes(graph, blocs))?);
     let leaking = mesh.total(volumes.values().map(Volume::leak).sum::<u64>())?;
-    let of_own_agents = mesh.look_up(Arc::clone(&volumes), || blocs.own.iter().copied())?;
-    let passes = (MOST_PASSES * leaking).div_ceil(2 * shard.sizes.links);
+    let of_own_nodes = mesh.look_up(Arc::clone(&volumes), || blocs.own.iter().copied())?;
+    let passes = (MOST_PASSES * leaking).div_ceil(graph.ends);
     let mut offers = Offers::default();
     for pass in 0..passes {
         let leaks =
-            mesh.sum_by_key(links::leaks(shard, blocs, &of_own_agents, |bloc| mix(bloc.into()) % passes == pass))?;
+            mesh.sum_by_key(links::leaks(graph, blocs, &of_own_nodes, |bloc| mix(bloc.into()) % passes == pass))?;
         let of_ends =
             mesh.look_up(Arc::clone(&volumes), || leaks.keys().flat_map(|&key| <[u32; 2]>::from(unpair(key))))?;
-        offers.0.extend(links::mergers(shard, &leaks, &of_ends).0);
+        offers.0.extend(links::mergers(graph, &leaks, &of_ends).0);
     }
-    drop((volumes, of_own_agents));
+    drop((volumes, of_own_nodes));
     let has_merged = merge(mesh, offers, &mut blocs.own)?;
-    data.agent_routes.share(mesh, blocs)?;
+    routes.share(mesh, blocs)?;
     Ok(has_merged)
 }

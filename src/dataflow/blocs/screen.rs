@@ -5,18 +5,19 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Blocs;
 use super::find::Suggested;
 use super::merge::{Mark, find_heads, flagged_among, merge};
 use super::votes::Votes;
+use super::{Blocs, Screened};
 use crate::dataflow::peers::Peers;
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::random::Random;
 use crate::model::blocs::concert::Concerted;
 use crate::model::blocs::membership::{self, Line};
-use crate::model::blocs::{ConcertWeight, Judged, Turnouts, company, judge};
-use crate::shard::keyed::{Lookup, pair, unpair};
+use crate::model::blocs::{ConcertWeight, Judged, NO_BLOC, Turnouts, attendance, company, judge};
+use crate::settings::BlocSettings;
+use crate::shard::keyed::{Keyed, Lookup, add, pair, unpair};
 
 /// The most times that blocs are merged for the company that they keep, and that their members are revised.
 const MERGES: u64 = 4;
@@ -41,14 +42,33 @@ fn merge_companions(
 }
 
 /// Lets the reports decide who belongs to the blocs in concert. Returns whether anyone has moved.
-fn revise_members(mesh: &mut Mesh, data: &WorkerData, blocs: &mut [u32], found: &[Judged]) -> Result<bool> {
+fn revise_members(
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    blocs: &mut [u32],
+    found: &[Judged],
+    is_by_attendance: bool,
+) -> Result<bool> {
     let shard = &data.shard;
     let own = bytemuck::pod_collect_to_vec::<Line, u32>(&membership::lines(shard, found));
     let lines = data.event_routes.replicate(mesh, own, size_of::<Line>() / size_of::<u32>())?;
     let lines: &[Line] = bytemuck::cast_slice(&lines);
+    let released = if is_by_attendance { membership::release_dissenters(shard, blocs, lines) } else { 0 };
     let totals = mesh.totals_by_key(membership::tally(shard, blocs, lines))?;
     let moved = membership::revise(shard, blocs, lines, &totals, |agent| data.group_of(agent).is_some());
-    mesh.any(moved > 0)
+    if is_by_attendance {
+        dissolve_small(mesh, blocs)?;
+    }
+    mesh.any(released + moved > 0)
+}
+
+fn dissolve_small(mesh: &mut Mesh, blocs: &mut [u32]) -> Result<()> {
+    let mut members = Keyed::default();
+    blocs.iter().filter(|&&bloc| bloc != NO_BLOC).for_each(|&bloc| add(&mut members, bloc, 1i64));
+    let members = mesh.totals_by_key(members)?;
+    let is_small = |bloc: u32| members.get(bloc).is_some_and(|&count| count < attendance::FEWEST_MEMBERS);
+    blocs.iter_mut().filter(|bloc| is_small(**bloc)).for_each(|bloc| *bloc = NO_BLOC);
+    Ok(())
 }
 
 /// What each report that gives the line of a turnout in concert counts for.
@@ -87,47 +107,56 @@ fn weights(
     Ok(reports.filter_map(weigh).collect())
 }
 
-/// The cores of the suggested blocs are tested.
-pub fn screen(
-    mesh: &mut Mesh,
-    data: &WorkerData,
-    suggested: Suggested,
-    random: Random,
-) -> Result<(Blocs, Vec<ConcertWeight>)> {
-    let (shard, Suggested { heads, cores: mut blocs }) = (&data.shard, suggested);
-    if shard.sizes.labels == 1 {
-        return Ok((Blocs { heads, concerted: Vec::new() }, Vec::new()));
-    }
-    let mut votes = Votes::gather(mesh, data, &blocs)?;
-    for level in 0..MERGES {
-        if !merge_companions(mesh, data, &votes.turnouts, &mut blocs, random.keyed(u64::MAX - level))? {
-            break;
-        }
-        votes.follow(mesh, data, &blocs)?;
-    }
-    let mut found = judge(shard, &votes.turnouts, &mut Peers { mesh, data })?;
-    if !mesh.any(!found.is_empty())? {
-        return Ok((Blocs { heads, concerted: Vec::new() }, Vec::new()));
-    }
-    for _ in 0..REVISIONS {
-        if !revise_members(mesh, data, &mut blocs, &found)? {
-            break;
-        }
-        votes.follow(mesh, data, &blocs)?;
-        found = judge(shard, &votes.turnouts, &mut Peers { mesh, data })?;
-    }
-    drop(votes);
-    let in_concert = found.iter().map(|judged| judged.turnout.bloc);
-    let flagged = flagged_among(mesh, in_concert.clone(), blocs.iter().copied())?;
-    let weights = weights(mesh, data, &blocs, &flagged, &found)?;
+#[derive(Clone, Copy)]
+pub struct Test<'a> {
+    pub settings: &'a BlocSettings,
+    pub random: Random,
+    /// Attendance is weak evidence of who belongs together, so more is asked of such blocs and their members.
+    pub is_by_attendance: bool,
+}
 
-    // Merged and revised blocs stay only where they have proved to act in concert.
-    let mark = |(&bloc, head): (&u32, u32)| flagged.get(bloc).map_or(Mark::Earlier(head), |_| Mark::Later(bloc));
-    let marks: Vec<Mark> = blocs.iter().zip(heads).map(mark).collect();
-    let (heads, head_of) = find_heads(mesh, data, &marks, in_concert.map(Mark::Later))?;
-    // An agent that gives an event two labels may be all that is left of a bloc, which then has no head.
-    let with_head = |&Judged { turnout, .. }: &Judged| {
-        Some(Concerted { bloc: *head_of.get(Mark::Later(turnout.bloc))?, ..turnout })
-    };
-    Ok((Blocs { heads, concerted: found.iter().filter_map(with_head).collect() }, weights))
+impl Test<'_> {
+    /// Tests the cores of the suggested blocs.
+    pub fn run(self, mesh: &mut Mesh, data: &WorkerData, suggested: Suggested) -> Result<Screened> {
+        let (shard, Suggested { heads, cores: mut blocs }) = (&data.shard, suggested);
+        if self.is_by_attendance {
+            dissolve_small(mesh, &mut blocs)?;
+        }
+        if shard.sizes.labels == 1 || !mesh.any(blocs.iter().any(|&bloc| bloc != NO_BLOC))? {
+            return Ok(Screened::in_the_clear(heads));
+        }
+        let mut votes = Votes::gather(mesh, data, &blocs)?;
+        for level in 0..MERGES {
+            if !merge_companions(mesh, data, &votes.turnouts, &mut blocs, self.random.keyed(u64::MAX - level))? {
+                break;
+            }
+            votes.follow(mesh, data, &blocs)?;
+        }
+        let mut found = judge(shard, &votes.turnouts, self.settings, &mut Peers { mesh, data })?;
+        if !mesh.any(!found.is_empty())? {
+            return Ok(Screened::in_the_clear(heads));
+        }
+        for _ in 0..REVISIONS {
+            if !revise_members(mesh, data, &mut blocs, &found, self.is_by_attendance)? {
+                break;
+            }
+            votes.follow(mesh, data, &blocs)?;
+            found = judge(shard, &votes.turnouts, self.settings, &mut Peers { mesh, data })?;
+        }
+        drop(votes);
+        let in_concert = found.iter().map(|judged| judged.turnout.bloc);
+        let flagged = flagged_among(mesh, in_concert.clone(), blocs.iter().copied())?;
+        let weights = weights(mesh, data, &blocs, &flagged, &found)?;
+
+        let clues = Screened::in_the_clear(heads.clone()).blocs.clues;
+        // Merged and revised blocs stay only where they have proved to act in concert.
+        let mark = |(&bloc, head): (&u32, u32)| flagged.get(bloc).map_or(Mark::Earlier(head), |_| Mark::Later(bloc));
+        let marks: Vec<Mark> = blocs.iter().zip(heads).map(mark).collect();
+        let (heads, head_of) = find_heads(mesh, data, &marks, in_concert.map(Mark::Later))?;
+        // An agent that gives an event two labels may be all that is left of a bloc, which then has no head.
+        let with_head = |&Judged { turnout, .. }: &Judged| {
+            Some(Concerted { bloc: *head_of.get(Mark::Later(turnout.bloc))?, ..turnout })
+        };
+        Ok(Screened { blocs: Blocs { heads, clues, concerted: found.iter().filter_map(with_head).collect() }, weights })
+    }
 }

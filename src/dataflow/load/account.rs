@@ -16,7 +16,14 @@ const FREE_TEXT: u64 = 50;
 /// The ids that a message gives as examples.
 pub(super) const EXAMPLES: usize = 3;
 
-/// All but the truth is the same on every worker.
+/// When each own agent first reported.
+pub struct FirstReports {
+    pub times: Vec<f64>,
+    /// They are seconds since 1970, and not numbers in some other unit.
+    pub are_dates: bool,
+}
+
+/// All but the truth and the times is the same on every worker.
 #[derive(Clone)]
 pub struct Account {
     pub counts: Counts,
@@ -26,6 +33,8 @@ pub struct Account {
     pub merged_spellings: usize,
     /// Of own events, in order.
     pub truth: Vec<Truth>,
+    /// If the reports have times.
+    pub first_reports: Option<Arc<FirstReports>>,
 }
 
 /// The first file of a kind.
@@ -49,7 +58,14 @@ impl Account {
             ..counts
         };
         let merged_spellings = data.labels.merged_spellings();
-        Self { counts, notes: Arc::default(), warnings: Vec::new(), merged_spellings, truth: Vec::new() }
+        Self {
+            counts,
+            notes: Arc::default(),
+            warnings: Vec::new(),
+            merged_spellings,
+            truth: Vec::new(),
+            first_reports: None,
+        }
     }
 
     /// The same account with the truth from a file.

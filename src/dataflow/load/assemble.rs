@@ -6,9 +6,10 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::dataflow::Mesh;
 use crate::error::Result;
-use crate::input::Counts;
+use crate::input::{Counts, PER_SECOND};
 use crate::shard::Partition;
 use crate::shard::build::{Collector, LinkEnd, Report, Rows};
+use crate::shard::tallies::{self, Tallies, Tally};
 
 /// Each own agent's distinct neighbours.
 pub fn links(mesh: &mut Mesh, partition: &Partition, chunks: Vec<Vec<LinkEnd>>) -> Result<Rows<u32>> {
@@ -26,34 +27,72 @@ struct Timed {
     time: [u32; 4],
 }
 
-/// Each own agent's distinct reports: their events, and their labels. With times, only the latest on an event.
+/// The reports of own agents.
+#[derive(Default)]
+pub struct Assembled {
+    pub events: Rows<u32>,
+    pub labels: Vec<u32>,
+    pub tallies: Tallies,
+    /// With times: that of each agent's first report.
+    pub first_times: Option<Vec<f64>>,
+}
+
+/// Makes one voice of an agent's answers on each event. It is shown one agent after another.
+struct Voices<'a> {
+    assembled: Assembled,
+    agent: u32,
+    counts: &'a mut Counts,
+    on_event: Vec<Tally>,
+}
+
+impl Voices<'_> {
+    /// `answers` are the next agent's events and labels, in order.
+    fn add(&mut self, answers: &[(u32, u32)], events: &mut Vec<u32>) {
+        for same in answers.chunk_by(|a, b| a.0 == b.0) {
+            if let [(event, label)] = *same {
+                events.push(event);
+                self.assembled.labels.push(label);
+                continue;
+            }
+            let tally =
+                |alike: &[(u32, u32)]| Tally { event: alike[0].0, label: alike[0].1, times: alike.len() as u32 };
+            self.on_event.clear();
+            self.on_event.extend(same.chunk_by(|a, b| a == b).map(tally));
+            self.counts.repeated_reports += (same.len() - self.on_event.len()) as u64;
+            self.counts.conflicting_reports += self.on_event.len() as u64 - 1;
+            for (tally, stands) in self.on_event.iter().zip(tallies::stand(&self.on_event)) {
+                if stands {
+                    events.push(tally.event);
+                    self.assembled.labels.push(tally.label);
+                } else {
+                    self.counts.outvoted_reports += 1;
+                }
+            }
+            self.assembled.tallies.note(self.agent, &self.on_event);
+        }
+        self.agent += 1;
+    }
+}
+
+/// With times, only an agent's latest answers on an event are heard.
 pub fn reports(
     mesh: &mut Mesh,
     partition: &Partition,
     chunks: Vec<Vec<Report>>,
     times: Vec<Vec<i128>>,
     counts: &mut Counts,
-) -> Result<(Rows<u32>, Vec<u32>)> {
-    let (own, mut labels) = (partition.range(mesh.index()), Vec::new());
+) -> Result<Assembled> {
+    let own = partition.range(mesh.index());
     let is_timed = mesh.any(!times.is_empty())?;
     let reports = chunks.into_iter().flatten().map(|report| (partition.owner(report.agent), report));
-    let mut keep = |sorted: &[(u32, u32)], events: &mut Vec<u32>| {
-        for (i, &(event, label)) in sorted.iter().enumerate() {
-            if i > 0 && sorted[i - 1] == (event, label) {
-                counts.repeated_reports += 1;
-                continue;
-            }
-            counts.conflicting_reports += u64::from(i > 0 && sorted[i - 1].0 == event);
-            events.push(event);
-            labels.push(label);
-        }
-    };
+    let mut voices = Voices { assembled: Assembled::default(), agent: 0, counts, on_event: Vec::new() };
     if !is_timed {
         let mut collector = Collector::new(own);
         mesh.shuffle(reports, |Report { agent, event, label }| collector.push(agent, (event, label)))?;
-        return Ok((collector.finish(keep)?, labels));
+        let events = collector.finish(|sorted, events| voices.add(sorted, events))?;
+        return Ok(Assembled { events, ..voices.assembled });
     }
-    let (mut collector, mut latest, mut superseded) = (Collector::new(own), Vec::new(), 0);
+    let (mut collector, mut latest, mut first_times) = (Collector::new(own), Vec::new(), Vec::new());
     let timed = reports.zip(times.into_iter().flatten());
     let timed = timed.map(|((to, report), time)| (to, Timed { report, time: bytemuck::cast(time) }));
     mesh.shuffle(timed, |Timed { report, time }| {
@@ -62,15 +101,15 @@ pub fn reports(
     let events = collector.finish(|sorted, events| {
         latest.clear();
         for on_event in sorted.chunk_by(|a, b| a.0 == b.0) {
-            // An earlier row with the latest label is a repeat.
-            let stands =
-                |label: u32| on_event.iter().take_while(|row| row.1 == on_event[0].1).any(|row| row.2 == label);
-            latest.extend(on_event.iter().filter(|row| stands(row.2)).map(|row| (row.0, row.2)));
+            let (last, earlier) = on_event.split_at(on_event.partition_point(|row| row.1 == on_event[0].1));
+            let repeats = earlier.iter().filter(|row| last.binary_search_by_key(&row.2, |row| row.2).is_ok()).count();
+            voices.counts.repeated_reports += repeats as u64;
+            voices.counts.superseded_reports += (earlier.len() - repeats) as u64;
+            latest.extend(last.iter().map(|row| (row.0, row.2)));
         }
-        superseded += (sorted.len() - latest.len()) as u64;
-        latest.sort_unstable();
-        keep(&latest, events);
+        let first = sorted.iter().map(|row| row.1.0).min().unwrap_or(0);
+        first_times.push((first / PER_SECOND) as f64 + (first % PER_SECOND) as f64 / PER_SECOND as f64);
+        voices.add(&latest, events);
     })?;
-    counts.superseded_reports = superseded;
-    Ok((events, labels))
+    Ok(Assembled { events, first_times: Some(first_times), ..voices.assembled })
 }

@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::input::Labels;
 use crate::model::{EventReports, Per};
 use crate::shard::build::{Report, Rows};
+use crate::shard::tallies::Tallies;
 use crate::shard::{Reports, Shard, Sizes, link_matrix};
 
 pub struct WorkerData {
@@ -24,6 +25,7 @@ pub struct WorkerData {
     /// With the shard's claims.
     pub candidates: Option<Candidates>,
     pub groups: Groups,
+    pub tallies: Tallies,
     pub census: Census,
     pub(in crate::dataflow) agent_routes: Routes,
     pub(in crate::dataflow) event_routes: Routes,
@@ -49,6 +51,7 @@ pub struct Parts {
     /// The event of each report, and its label.
     pub reported: Rows<u32>,
     pub labels: Vec<u32>,
+    pub tallies: Tallies,
     /// Own events, with their labels.
     pub gold: Vec<(u32, u32)>,
     pub groups: Groups,
@@ -57,8 +60,18 @@ pub struct Parts {
 impl WorkerData {
     /// The vocabulary decides here, once, whether the shard has a matrix or candidates.
     pub fn new(mesh: &mut Mesh, parts: Parts) -> Result<Self> {
-        let Parts { agents, events, vocabulary, block_size, mut neighbours, mut reported, labels, gold, groups } =
-            parts;
+        let Parts {
+            agents,
+            events,
+            vocabulary,
+            block_size,
+            mut neighbours,
+            mut reported,
+            labels,
+            tallies,
+            gold,
+            groups,
+        } = parts;
         let [reports, link_ends] = mesh.count([labels.len() as u64, neighbours.values.len() as u64])?;
         let sizes = Sizes {
             agents: agents.partition.total(),
@@ -102,7 +115,18 @@ impl WorkerData {
             census.with_both += u64::from(reports && links);
         }
         let census = mesh.total(census)?;
-        Ok(Self { shard, agents, events, labels: listed, candidates, groups, census, agent_routes, event_routes })
+        Ok(Self {
+            shard,
+            agents,
+            events,
+            labels: listed,
+            candidates,
+            groups,
+            tallies,
+            census,
+            agent_routes,
+            event_routes,
+        })
     }
 
     /// The routes of the rows of [`Shard::cells`].

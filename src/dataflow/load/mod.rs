@@ -18,8 +18,9 @@ mod ranked;
 mod read;
 mod shape;
 
-pub use account::Account;
+pub use account::{Account, FirstReports};
 pub use balance::{balance_agents, balance_events};
+pub(super) use copies::routes_covering;
 pub use data::{Parts, WorkerData};
 pub use ids::PartitionedIds;
 pub(super) use ids::send_ids;

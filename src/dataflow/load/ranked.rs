@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::account::{Account, file_of};
+use super::account::{Account, FirstReports, file_of};
+use super::assemble::Assembled;
 use super::balance::{balance_agents, balance_events};
 use super::data::{Parts, WorkerData};
 use super::ids::{self, PartitionedIds};
@@ -129,7 +130,8 @@ impl Ranked {
         let agents = self.agents.moved(mesh, partition)?;
         let partition = balance_events(mesh, sizes.events, reports.iter().flatten().map(|report| report.event))?;
         let events = self.events.moved(mesh, partition)?;
-        let (reported_events, labels) = assemble::reports(mesh, &agents.partition, reports, self.times, &mut counts)?;
+        let Assembled { events: reported_events, labels, tallies, first_times } =
+            assemble::reports(mesh, &agents.partition, reports, self.times, &mut counts)?;
         let neighbours = assemble::links(mesh, &agents.partition, links)?;
         let label_of_gold = |spelling: usize| label_of[reported + spelling].into();
         let (gold, unused_gold) = gold.place(mesh, &events, label_of_gold, file_of(&notes, Kind::Gold))?;
@@ -143,6 +145,7 @@ impl Ranked {
             block_size,
             neighbours,
             labels,
+            tallies,
         };
         let data = WorkerData::new(mesh, parts)?;
 
@@ -153,7 +156,9 @@ impl Ranked {
         counts.repeated_links = sizes.links - data.shard.sizes.links;
         let mut labels = data.labels.clone();
         labels.merged = merged;
+        let are_dates = notes.iter().all(|note| note.has_dates != Some(false));
         let account = Account {
+            first_reports: first_times.map(|times| Arc::new(FirstReports { times, are_dates })),
             notes,
             truth,
             merged_spellings: labels.merged_spellings(),

@@ -88,7 +88,7 @@ impl Engine {
         let (probabilities, calibration, selection) = match (calibrated, self.model.revisable()) {
             (Some(calibrated), Some(model)) => {
                 let Selected { selection, calibration, probabilities } =
-                    select_variant(shard, tables, model, calibrated, peers)?;
+                    select_variant(shard, tables, model, calibrated, self.keeps_meaning, peers)?;
                 (probabilities, Some(calibration), Some(selection))
             }
             _ => (tables.nu.own.clone(), None, None),

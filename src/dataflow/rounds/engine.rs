@@ -20,6 +20,8 @@ pub struct Engine {
     pub round: i32,
     pub(super) last_round: i32,
     pub(super) tolerance: f64,
+    /// See [`model::meaning`].
+    pub(in crate::dataflow) keeps_meaning: bool,
 }
 
 impl Engine {
@@ -41,6 +43,7 @@ impl Engine {
             round: model.first_round() - 1,
             last_round: settings.rounds() as i32,
             tolerance: settings.values().tolerance,
+            keeps_meaning: settings.values().c_visit.keep_meaning,
             blocs: None,
             trace: Vec::new(),
             data,
@@ -53,8 +56,9 @@ impl Engine {
     pub fn start(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
         let values = settings.values();
         let is_screened = values.method == Method::CVisit && !values.independent;
-        let Screened { blocs, weights } =
-            if is_screened { blocs::screen(mesh, &data, values.seed)? } else { Screened::default() };
+        let screened = if is_screened { blocs::screen(mesh, &data, values)? } else { None };
+        let (blocs, weights) = screened.map(|Screened { blocs, weights }| (blocs, weights)).unzip();
+        let weights = weights.unwrap_or_default();
         let start = match (model::least_for_start(settings, &data.shard), &blocs) {
             (None, _) => None,
             (Some(least), Some(blocs)) => blocs::start::find(mesh, &data, &blocs.heads, values.communities, least)?,
@@ -80,9 +84,10 @@ impl Engine {
         let Some(model) = self.model.revisable().filter(|_| !settings.values().independent) else {
             return Ok(Vec::new());
         };
-        let Screened { blocs, weights } = blocs::screen(mesh, &self.data, settings.values().seed)?;
-        self.blocs = blocs;
-        Ok(model.discount(&self.data.shard, &weights))
+        let screened = blocs::screen(mesh, &self.data, settings.values())?;
+        let changed = model.discount(&self.data.shard, screened.as_ref().map_or(&[], |found| &found.weights));
+        self.blocs = screened.map(|found| found.blocs);
+        Ok(changed)
     }
 
     /// All that must be kept between two rounds: the model's state, and own nu.

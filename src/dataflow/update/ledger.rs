@@ -44,6 +44,8 @@ pub enum Verdict {
 /// For own agents and events only, and in order.
 pub struct Found {
     pub rows: Vec<(Key, Verdict)>,
+    /// Each report that the batch adds, as often as it does.
+    pub answers: Vec<Key>,
     /// The places that are disturbed, with the change in their number of rows.
     pub agents: Vec<(u32, i64)>,
     pub events: Vec<(u32, i64)>,
@@ -106,6 +108,10 @@ pub fn consolidate(
 ) -> Result<Found> {
     let asked = mesh.shuffled(asked.map(|row| (agents.owner(row.agent.place), row)))?;
 
+    let added = asked.iter().filter(|row| row.is_removed == 0 && row.label.place != LINK);
+    let mut answers: Vec<Key> = added.map(Asked::key).collect();
+    answers.sort_unstable();
+
     let (found, probe) = ([(); 2].map(|()| Rc::new(RefCell::new(Vec::new()))), ProbeHandle::new());
     let mut input = mesh.worker.dataflow(|scope| {
         let (input, rows) = scope.new_collection();
@@ -143,7 +149,7 @@ pub fn consolidate(
     let rows = rows
         .into_iter()
         .filter_map(|(key, value)| Some((key, verdicts.into_iter().find(|&verdict| verdict as i64 == value)?)));
-    Ok(Found { rows: rows.collect(), agents: of(AGENT), events: of(EVENT) })
+    Ok(Found { rows: rows.collect(), answers, agents: of(AGENT), events: of(EVENT) })
 }
 
 #[cfg(test)]

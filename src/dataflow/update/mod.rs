@@ -1,11 +1,12 @@
 //! Brings a fitted model up to date.
 //!
 //! The ids of a batch of changes are placed among the model's ([`names`]). A differential dataflow consolidates the
-//! changes and derives what they disturb ([`ledger`]). The shard and the state are spliced ([`splice`]), and the
+//! changes and derives what they disturb ([`ledger`]). The rows are merged ([`merge`]), the state is spliced ([`splice`]), and the
 //! blocs are looked for again where the batch calls for it ([`rescreen`]). Then the disturbance spreads for as long as
 //! beliefs move ([`propagate`]).
 
 mod ledger;
+mod merge;
 mod names;
 mod propagate;
 mod relabel;
@@ -18,9 +19,9 @@ use serde::{Deserialize, Serialize};
 use super::{Engine, Mesh, WorkerData};
 use crate::error::{Error, Result, quoted};
 use crate::input::Tables;
+use crate::math::random::Random;
 use crate::model::Sums;
 use crate::settings::Settings;
-use crate::shard::Shard;
 use ledger::{Asked, Found, LINK, Verdict};
 use names::{NONE, Names, Placed};
 use relabel::Relabelling;
@@ -42,6 +43,18 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// Identifies the reports that all workers' parts add, in any order. `None` if they add none.
+    pub fn checksum(&self, mesh: &mut Mesh) -> Result<Option<String>> {
+        let of_row = |row: &[String; 3]| {
+            let bytes = row.iter().flat_map(|cell| cell.bytes().chain([0]));
+            bytes.fold(Random::new(0, "batch"), |hash, byte| hash.keyed(byte.into())).bits()
+        };
+        let added = self.reports.iter().filter(|(_, is_removed)| !is_removed);
+        let sum = added.clone().fold(0u64, |sum, (row, _)| sum.wrapping_add(of_row(row)));
+        let [rows, sum] = mesh.count([added.count() as u64, sum])?;
+        Ok((rows > 0).then(|| format!("{sum:016x}")))
+    }
+
     pub fn take(&mut self, tables: &Tables, removed: bool) {
         let agent = |handle: u32| tables.agents.text(handle);
         let label = |handle: u32| tables.labels.counted[handle as usize].0.clone();
@@ -89,11 +102,13 @@ pub struct Applied {
     /// Blocs were looked for again, and so many reports have come to count otherwise.
     pub screened: bool,
     pub reports_reweighed: u64,
+    /// The times that an answer which the model had already has become an agent's commonest on its event, or its only such.
+    pub voices_turned: u64,
 }
 
 impl Applied {
     pub fn rows(&self) -> u64 {
-        self.reports_added + self.reports_removed + self.links_added + self.links_removed
+        self.reports_added + self.reports_removed + self.links_added + self.links_removed + self.voices_turned
     }
 
     fn of(mesh: &mut Mesh, found: &Found) -> Result<Self> {
@@ -126,14 +141,19 @@ impl Applied {
 }
 
 /// Whether the model has a row of an own agent.
-fn is_held(shard: &Shard, Asked { agent, other, label, .. }: &Asked) -> bool {
+fn is_held(data: &WorkerData, Asked { agent, other, label, .. }: &Asked) -> bool {
+    let shard = &data.shard;
     if agent.old == NONE {
         return false;
     }
     let agent = (agent.old - shard.agents.first) as usize;
     match label.place {
         LINK => shard.neighbours(agent).binary_search_by_key(&other.old, |&m| shard.agents.global[m as usize]).is_ok(),
-        _ => shard.reports_on(agent, other.old).any(|report| shard.label_of(report) == label.old),
+        _ => {
+            let mut reports = shard.reports_on(agent, other.old);
+            let tallied = data.tallies.of(agent).binary_search_by_key(&(other.old, label.old), |t| (t.event, t.label));
+            tallied.is_ok() || reports.any(|report| shard.label_of(report) == label.old)
+        }
     }
 }
 
@@ -164,12 +184,14 @@ pub struct Updated {
 /// The engine for the changed data, or `None` if nothing changes. The old one is left as it was.
 ///
 /// Blocs are looked for again if at least `screen_at` rows change, or if the changes look like a bloc's.
+/// An answer that the model has counts once more, unless the batch `has_come_before`.
 /// The inner error is a fault of the changes, which all workers have.
 pub fn apply(
     mesh: &mut Mesh,
     old: &mut Engine,
     settings: &Settings,
     changes: &Changes,
+    has_come_before: bool,
     screen_at: u64,
 ) -> Result<Result<(Option<Updated>, Applied)>> {
     let data = std::sync::Arc::clone(&old.data);
@@ -201,17 +223,20 @@ pub fn apply(
         [(a, b), (b, a)].map(|(agent, other)| Asked { agent, other, label, is_removed: is_removed.into() })
     });
     let partitions = [&agents.partition, &events.partition];
-    let found = ledger::consolidate(mesh, reports.chain(link_ends), partitions, |row| is_held(&data.shard, row))?;
+    let found = ledger::consolidate(mesh, reports.chain(link_ends), partitions, |row| is_held(&data, row))?;
     let applied = Applied::of(mesh, &found)?;
-    if applied.rows() == 0 && screen_at > 0 {
+    let counts_again = !has_come_before && applied.reports_already_there > 0;
+    if applied.rows() == 0 && !counts_again && screen_at > 0 {
         return Ok(Ok((None, applied)));
     }
-    if data.shard.sizes.reports + applied.reports_added == applied.reports_removed {
+    let outvoted = mesh.total(data.tallies.outvoted().count() as u64)?;
+    if data.shard.sizes.reports + outvoted + applied.reports_added == applied.reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
     let keeps_new_labels = applied.rows() > 0 || mesh.any(!gold.is_empty())?;
     let (vocabulary, labels) = labels.settle(mesh, &data, keeps_new_labels)?;
-    let plan = Plan { agents, events, vocabulary, labels, found, gold, groups: changes.groups.as_deref() };
+    let plan =
+        Plan { agents, events, vocabulary, labels, found, counts_again, gold, groups: changes.groups.as_deref() };
     let spliced = splice::splice(mesh, old, settings, plan)?;
     let (updated, applied) = settle(mesh, spliced, settings, applied, screen_at)?;
     Ok(Ok((Some(updated), applied)))
@@ -229,10 +254,11 @@ fn settle(
     applied.gold_added = spliced.gold_added;
     applied.gold_not_found = spliced.gold_not_found;
     applied.agents_gone = spliced.agents_gone;
+    applied.voices_turned = spliced.voices_turned;
     applied.screened = spliced.refitted
         || has_candidates
         || applied.rows() >= screen_at
-        || rescreen::is_called_for(mesh, &mut spliced)?;
+        || rescreen::is_called_for(mesh, &mut spliced, settings)?;
     if applied.screened && !spliced.refitted {
         applied.reports_reweighed = rescreen::rescreen(mesh, &mut spliced, settings)?;
     }

@@ -26,7 +26,7 @@ pub enum Relabelling<'a> {
 pub enum Relabelled {
     /// With the new index of each old label. A place is an index already.
     Listed(Vec<u32>),
-    /// With that of each old label that an own report or own gold has.
+    /// With that of each old label that an own answer or own gold has.
     Partitioned(foldhash::HashMap<u32, u32>, Renumbering),
 }
 
@@ -82,8 +82,11 @@ impl<'a> Relabelling<'a> {
 
         let shard = &data.shard;
         let of_gold = shard.gold.iter().map(|&(event, place)| shard.label_at(event as usize, place.into()));
-        let held: foldhash::HashSet<u32> =
-            (0..shard.reports.len()).map(|report| shard.label_of(report)).chain(of_gold).collect();
+        let held: foldhash::HashSet<u32> = (0..shard.reports.len())
+            .map(|report| shard.label_of(report))
+            .chain(of_gold)
+            .chain(data.tallies.all().iter().map(|tally| tally.label))
+            .collect();
         let partition = &old.folded.partition;
         let first = partition.range(mesh.index()).start;
         let inquiry = mesh.ask(held.iter().map(|&label| (partition.owner(label), label)))?;

@@ -6,16 +6,19 @@ use crate::dataflow::Mesh;
 use crate::error::Result;
 use crate::settings::Settings;
 use crate::shard::build::Report;
+use crate::shard::keyed::{Keyed, add, pair};
 
 /// The most comparisons between neighbours' reports that are made to spare the search.
 const MOST_QUESTIONS: u64 = 1 << 20;
+/// So many new reports of one label for one event may be a turnout.
+const TURNOUT: i64 = 4;
 /// A fit that has counted this share of the reports otherwise than they now count is made again.
 const MISLED: f64 = 0.005;
 
 /// Whether a batch may have to do with a bloc in concert: the model has one, a disturbed agent is in a known group,
-/// or it gives an event the same label as one of its neighbours does.
-pub fn is_called_for(mesh: &mut Mesh, spliced: &mut Spliced) -> Result<bool> {
-    let Spliced { engine, agents, .. } = spliced;
+/// or it gives an event the same label as one of its neighbours does; or several new reports give an event one label.
+pub fn is_called_for(mesh: &mut Mesh, spliced: &mut Spliced, settings: &Settings) -> Result<bool> {
+    let Spliced { engine, agents, old_reports, .. } = spliced;
     let has_concert = engine.model.revisable().ok_or_else(not_revisable)?.in_concert().contains(&1);
     let (data, agents) = (&*engine.data, || agents.iter().map(|&agent| agent as usize));
     let shard = &data.shard;
@@ -24,6 +27,18 @@ pub fn is_called_for(mesh: &mut Mesh, spliced: &mut Spliced) -> Result<bool> {
     let [suspects, count] = mesh.count([is_suspect.into(), count])?;
     if suspects > 0 || count > MOST_QUESTIONS {
         return Ok(true);
+    }
+    if settings.values().blocs.attendance {
+        let mut alike = Keyed::default();
+        for report in
+            agents().flat_map(|agent| shard.reports.of(agent)).filter(|&new| !old_reports.contains(new as u32))
+        {
+            add(&mut alike, pair(shard.event_of(report), shard.label_of(report)), 1i64);
+        }
+        let alike = mesh.sum_by_key(alike)?;
+        if mesh.any(alike.values().any(|&reports| reports >= TURNOUT))? {
+            return Ok(true);
+        }
     }
     let echoes = agents().flat_map(|agent| {
         let neighbours = shard.neighbours(agent).iter().map(|&other| shard.agents.global[other as usize]);

@@ -6,7 +6,8 @@ use crate::dataflow::peers::Peers;
 use crate::dataflow::{Answers, Engine, Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::math::argmax;
-use crate::model::{Calibrated, Calibration, Collectives, Step, Sums, log_odds};
+use crate::model::selection::drift_of;
+use crate::model::{Calibrated, Calibration, Collectives, Step, Sums, log_odds_sparing};
 
 pub(super) fn not_revisable() -> Error {
     Error::internal("this method cannot be updated")
@@ -57,26 +58,29 @@ impl Engine {
         self.model.calibrate(step, &mut Peers { mesh, data: &self.data })?.ok_or_else(not_revisable)
     }
 
-    /// The label of each own event: from its total `evidence`, or with gold by the variant that it chooses. Given the
-    /// `answers` that this engine has concluded with, it is left as it is.
+    /// The label of each own event: from its total `evidence`, or by the variant that gold chooses, or that keeps the
+    /// labels' meaning. Given the `answers` that this engine has concluded with, it is left as it is.
     pub fn verdicts(&mut self, mesh: &mut Mesh, evidence: &[i64], answers: Option<&Answers>) -> Result<Verdicts> {
-        if mesh.any(!self.data.shard.gold.is_empty())? {
-            return Ok(match answers {
-                Some(answers) => Verdicts::of_answers(&self.data, answers),
-                None => {
-                    let answers = self.conclude(mesh)?;
-                    Verdicts::of_answers(&self.data, &answers)
-                }
-            });
+        if !mesh.any(!self.data.shard.gold.is_empty())? {
+            let (data, model) = (&*self.data, self.model.revisable().ok_or_else(not_revisable)?);
+            let (shard, mut logs) = (&data.shard, Vec::new());
+            let log_prior = model.local().map_or(Vec::new(), |model| model.log_prior().to_vec());
+            let best = |event: usize| {
+                logs.resize(shard.row(event).len(), 0.0);
+                let lone = self.keeps_meaning && shard.event_reports[event] == 1;
+                log_odds_sparing(&evidence[shard.row(event)], &log_prior, lone, &mut logs);
+                argmax(&logs) as u16
+            };
+            let places: Vec<u16> = (0..shard.events.own.len()).map(best).collect();
+            if !self.keeps_meaning || drift_of(shard, model, &places, &mut Peers { mesh, data })?.is_none() {
+                return Ok(Verdicts { places, confidences: Vec::new() });
+            }
         }
-        let (shard, local) = (&self.data.shard, self.model.revisable().ok_or_else(not_revisable)?.local());
-        let (log_prior, mut logs) = (local.map_or(&[][..], |model| model.log_prior()), Vec::new());
-        let best = |event: usize| {
-            logs.resize(shard.row(event).len(), 0.0);
-            log_odds(&evidence[shard.row(event)], log_prior, &mut logs);
-            argmax(&logs) as u16
-        };
-        Ok(Verdicts { places: (0..shard.events.own.len()).map(best).collect(), confidences: Vec::new() })
+        if let Some(answers) = answers {
+            return Ok(Verdicts::of_answers(&self.data, answers));
+        }
+        let answers = self.conclude(mesh)?;
+        Ok(Verdicts::of_answers(&self.data, &answers))
     }
 
     /// The own events whose verdicts differ from those on the data that this was spliced from.

@@ -29,3 +29,4 @@ pub use layout::Layout;
 pub use roles::known_roles;
 pub use rows::{Cleaner, RowReader};
 pub use table::Context;
+pub use time::PER_SECOND;

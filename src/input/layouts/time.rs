@@ -1,11 +1,12 @@
-//! Times, which decide between an agent's labels for one event. Only their order matters.
+//! Times, which decide between an agent's labels for one event.
 
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
 
 use crate::error::quoted;
 use crate::input::options::DateOrder;
 
-const PER_SECOND: i128 = 1_000_000_000;
+/// The parts into which a time's unit is cut.
+pub const PER_SECOND: i128 = 1_000_000_000;
 
 /// Nanoseconds since 1970, or a number in any unit times 10^9.
 pub fn parse(cell: &[u8], order: Option<DateOrder>) -> Result<i128, String> {

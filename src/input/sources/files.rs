@@ -47,6 +47,7 @@ pub fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
 }
 
 /// Expands folders, in order of name, passing over what starts with `.` or `_`, checksums, and Excel's lock files.
+/// A file that is named twice is listed once.
 pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
     if paths.iter().filter(|(_, path)| path == Path::new("-")).count() > 1 {
         return Err(Error::settings("standard input (-) can be read only once; put the other input in a file"));
@@ -59,6 +60,12 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
             return Err(Error::file(path, "the folder holds no data files"));
         }
     }
+    // Read twice, a file's answers would outvote those of the same agents in other files.
+    let mut seen = std::collections::HashSet::new();
+    files.retain(|file| {
+        let path = file.path.canonicalize().ok().filter(|_| file.size.is_some());
+        path.is_none_or(|path| seen.insert((file.kind as usize, path, file.constants.clone())))
+    });
     let mut counts = [0; 5];
     files.iter().for_each(|file| counts[file.kind as usize] += 1);
     files.iter_mut().for_each(|file| file.has_siblings = counts[file.kind as usize] > 1);

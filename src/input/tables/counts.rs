@@ -12,7 +12,7 @@ use crate::error::{listed, quoted};
 pub struct Counts {
     pub report_rows: u64,
     pub repeated_reports: u64,
-    /// Reports beyond the first by one agent on one event, which all count.
+    /// Reports beyond the first by one agent on one event.
     pub conflicting_reports: u64,
     /// Reports that gave way to a later one.
     pub superseded_reports: u64,
@@ -41,15 +41,18 @@ pub struct Counts {
     pub negative_links: u64,
     /// The unused gold rows that have no label, as those of a review that no one has answered.
     pub empty_gold_rows: u64,
+    /// The conflicting reports that gave way to a label that their agent gave more often.
+    pub outvoted_reports: u64,
 }
 
 impl Counts {
     pub fn warnings(&self, labels: &Labels) -> Vec<String> {
         let counted = [
             (self.repeated_reports, "repeated reports, each counted once"),
+            (self.outvoted_reports, "labels that gave way to one that the agent gave the same event more often"),
             (
-                self.conflicting_reports,
-                "further labels from one agent for one event; all count, unless --columns names a time",
+                self.conflicting_reports - self.outvoted_reports,
+                "further labels from one agent for one event, given equally often; all count, unless --columns names a time",
             ),
             (self.superseded_reports, "reports that gave way to the agent's later label"),
             (self.empty_labels, "reports with an empty label, skipped"),

@@ -35,7 +35,7 @@ pub struct Guess {
 impl Guess {
     /// What is wrong with it, going by all reports.
     pub fn refutation(&self, sizes: &Sizes, counts: &Counts) -> Option<String> {
-        let rows = sizes.reports + counts.repeated_reports;
+        let rows = sizes.reports + counts.repeated_reports + counts.outvoted_reports;
         let again = counts.conflicting_reports + if self.is_all_there_is { 0 } else { counts.repeated_reports };
         let (agent, event) = (quoted(&self.agent), quoted(&self.event));
         let cause = match rows >= TELLING {

@@ -22,6 +22,9 @@ const OUTGROWN: f64 = 0.5;
 /// The most rounds that a model over candidates takes from where it was, after any change.
 const CANDIDATE_ROUNDS: i32 = 10;
 
+/// The batches that are known if they come again, as when a scheduler repeats a job.
+const REMEMBERED: usize = 100;
+
 /// What a batch came to.
 #[derive(Default)]
 pub struct Done {
@@ -79,10 +82,15 @@ impl Updater {
         let sizes = old.data.shard.sizes;
         let until_stale = ((STALE * (sizes.reports + sizes.links) as f64) as u64).saturating_sub(self.about.stale_rows);
         let screen_at = if is_last || !self.about.is_screened { 0 } else { until_stale + 1 };
-        let (updated, applied) = match update::apply(mesh, old, &self.settings, changes, screen_at)? {
+        let checksum = changes.checksum(mesh)?;
+        let has_come_before = checksum.as_ref().is_some_and(|checksum| self.about.recent_batches.contains(checksum));
+        let (updated, applied) = match update::apply(mesh, old, &self.settings, changes, has_come_before, screen_at)? {
             Ok(outcome) => outcome,
             Err(error) => return Ok(Err(error)),
         };
+        let recent = &mut self.about.recent_batches;
+        recent.extend(checksum.filter(|_| !has_come_before));
+        recent.drain(..recent.len().saturating_sub(REMEMBERED));
         let counted = [
             (applied.reports_not_found, "reports to remove that are not in the model"),
             (applied.links_not_found, "links to remove that are not in the model"),

@@ -20,6 +20,7 @@ use crate::store::{Fault, Lock, Manifest, Shelf};
 /// All of a model that is not in its columns.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct About {
+    #[serde(deserialize_with = "Values::as_stored")]
     settings: Values,
     sizes: Sizes,
     labels: Vec<String>,
@@ -38,6 +39,9 @@ pub struct About {
     /// The state covers each event's candidates, and the labels are in columns.
     #[serde(default)]
     has_candidates: bool,
+    /// The checksums of the last batches that have added reports, so that one which comes again is known.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub recent_batches: Vec<String>,
     /// What a program that uses the library has put with it.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub note: String,
@@ -57,6 +61,7 @@ impl About {
             last_claim: None,
             is_screened: true,
             has_candidates: fitted.engine.data.candidates.is_some(),
+            recent_batches: Vec::new(),
             note: String::new(),
         })
     }

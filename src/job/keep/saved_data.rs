@@ -7,6 +7,7 @@ use crate::input::{Labels, Shape};
 use crate::job::run::estimate;
 use crate::model::{Column, Per};
 use crate::shard::build::Rows;
+use crate::shard::tallies::{Tallies, Tally};
 use crate::shard::{Id, Ids, Partition, Sizes};
 use crate::store::Section;
 
@@ -22,6 +23,7 @@ const LABEL_IDS: Names = ["label_id_length", "label_id"];
 const LABEL_NAMES: Names = ["label_name_length", "label_name"];
 const GOLD: Names = ["gold", "gold_value"];
 const REPORT_LABELS: Names = ["report_label", "report_value"];
+const TALLIES: Names = ["tally_length", "tally"];
 const DEGREE: &str = "degree";
 const REPORT_COUNT: &str = "report_count";
 const NEIGHBOUR: &str = "neighbour";
@@ -41,6 +43,15 @@ fn read_rows(mesh: &mut Mesh, read: &Read<'_>, [lengths, values]: Names, count: 
         starts.push(starts[starts.len() - 1].checked_add(length).ok_or_else(too_many)?);
     }
     Ok(Rows { values: read_numbers(mesh, read, values, starts[count] as usize)?, starts })
+}
+
+fn read_tallies(mesh: &mut Mesh, read: &Read<'_>, agents: usize) -> Result<Tallies> {
+    let (rows, mut tallies) = (read_rows(mesh, read, TALLIES, agents)?, Tallies::default());
+    for agent in 0..agents {
+        let own: &[Tally] = bytemuck::try_cast_slice(rows.row(agent)).map_err(Error::internal)?;
+        own.chunk_by(|a, b| a.event == b.event).for_each(|on_event| tallies.note(agent as u32, on_event));
+    }
+    Ok(tallies)
 }
 
 /// Texts, as their lengths and their bytes.
@@ -119,6 +130,9 @@ pub struct Data {
     neighbours: Vec<u32>,
     events: Vec<u32>,
     labels: Indices,
+    /// How many numbers each agent's tallies take, and those numbers.
+    tally_lengths: Vec<u32>,
+    tallies: Vec<u32>,
 }
 
 impl Data {
@@ -136,9 +150,12 @@ impl Data {
             names.iter().for_each(|name| spellings.push(name.as_bytes()));
             texts.extend([(LABEL_IDS, Texts::of(&folded.ids)), (LABEL_NAMES, spellings)]);
         }
+        let numbers = bytemuck::cast_slice::<Tally, u32>;
         let gold = |event: usize| shard.gold_of(event).map_or(u32::MAX, |place| shard.label_at(event, place.into()));
         Self {
             texts,
+            tally_lengths: (0..shard.own_agents()).map(|agent| numbers(data.tallies.of(agent)).len() as u32).collect(),
+            tallies: numbers(data.tallies.all()).into(),
             degrees: (0..shard.own_agents()).map(|agent| shard.link_ends(agent).len() as u32).collect(),
             report_counts: (0..shard.own_agents()).map(|agent| shard.reports.of(agent).len() as u32).collect(),
             gold: Indices::new(is_wide, (0..shard.events.own.len()).map(gold)),
@@ -156,6 +173,8 @@ impl Data {
             Column::new(NEIGHBOUR, Per::Agent, &mut self.neighbours),
             Column::new(REPORT_EVENT, Per::Report, &mut self.events),
             self.labels.column(REPORT_LABELS, Per::Report),
+            Column::new(TALLIES[0], Per::Agent, &mut self.tally_lengths),
+            Column::new(TALLIES[1], Per::Agent, &mut self.tallies),
         ];
         numbers.into_iter().chain(self.texts.iter_mut().flat_map(|(names, Texts { lengths, bytes })| {
             [Column::new(names[0], Per::Agent, lengths), Column::new(names[1], Per::Agent, bytes)]
@@ -183,6 +202,7 @@ impl Data {
         let neighbours = read_rows(mesh, read, [DEGREE, NEIGHBOUR], agents.ids.len())?;
         let reported = read_rows(mesh, read, [REPORT_COUNT, REPORT_EVENT], agents.ids.len())?;
         let labels = Indices::read(mesh, read, REPORT_LABELS, is_wide, reported.values.len())?;
+        let tallies = read_tallies(mesh, read, agents.ids.len())?;
         let mut groups = Vec::new();
         for (text, agent) in Texts::read(mesh, read, GROUPS, agents.ids.len())?.iter().zip(0..) {
             let names: Vec<String> =
@@ -206,7 +226,8 @@ impl Data {
             }
         };
         let groups = Groups::new(mesh, groups)?;
-        let parts = Parts { agents, events, vocabulary, block_size: 1, neighbours, reported, labels, gold, groups };
+        let parts =
+            Parts { agents, events, vocabulary, block_size: 1, neighbours, reported, labels, tallies, gold, groups };
         WorkerData::new(mesh, parts)
     }
 }

@@ -4,7 +4,9 @@ use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::blocs::Blocs;
+use super::onset::{self, Onset};
+use crate::dataflow::blocs::{Blocs, Clue};
+use crate::dataflow::load::FirstReports;
 use crate::dataflow::{Answers, Engine, Json, Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
@@ -17,7 +19,7 @@ const NAMED: usize = 20;
 /// How many of a member's own reports the record of a bloc in concert is worth, in the member's reliability.
 const RECORD_WEIGHT: f64 = 10.0;
 
-/// A tightly linked group of agents, or one that was given.
+/// A group of agents who are tightly linked, turn out together or copy each other, or one that was given.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Bloc {
@@ -32,6 +34,9 @@ pub struct Bloc {
     pub concert: f64,
     /// The events on which its reports give another label the most votes.
     pub events_swayed: u64,
+    /// How it was found: `links`, `attendance`, `copying` or `given`.
+    #[serde(default)]
+    pub found_by: String,
 }
 
 /// An own event that a bloc's reports would have turned, had they counted one by one.
@@ -48,6 +53,9 @@ pub struct Flagged {
     pub bloc: Bloc,
     /// The first of the events that it would have turned.
     pub events: Vec<String>,
+    /// When its members first reported, if the reports have times.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first_reports: Option<Onset>,
 }
 
 /// The job's blocs in brief.
@@ -58,6 +66,9 @@ pub struct Overview {
     pub agents_in_concert: u64,
     pub reports_in_concert: u64,
     pub events_swayed: u64,
+    /// The same events, but for those of blocs that were found without links or groups.
+    #[serde(skip)]
+    pub swayed_by_the_linked: u64,
     /// Those in concert that would have turned most.
     pub flagged: Vec<Flagged>,
 }
@@ -84,6 +95,16 @@ struct Totals {
     events_swayed: i64,
     /// The reports that are expected to be right, in fixed point.
     right: i64,
+    /// The members who have come by each [`Clue`].
+    clues: [i64; 3],
+}
+
+impl Totals {
+    /// The clue that has brought most members.
+    fn clue(&self) -> Clue {
+        let clues = [Clue::Copying, Clue::Attendance, Clue::Links];
+        clues.into_iter().max_by_key(|&clue| self.clues[clue as usize]).unwrap_or(Clue::Links)
+    }
 }
 
 fn swayed(blocs: &Blocs, answers: &Answers) -> Vec<Swayed> {
@@ -120,7 +141,7 @@ fn name_blocs(mesh: &mut Mesh, data: &WorkerData, heads: &[usize]) -> Result<Vec
 }
 
 impl Roster {
-    pub fn of(mesh: &mut Mesh, engine: &mut Engine, answers: &Answers) -> Result<Self> {
+    pub fn of(mesh: &mut Mesh, engine: &mut Engine, answers: &Answers, first: Option<&FirstReports>) -> Result<Self> {
         let marks = engine.model.revisable().map(|model| model.in_concert().to_vec()).unwrap_or_default();
         let (Some(blocs), data) = (&engine.blocs, &*engine.data) else { return Ok(Self::default()) };
         let (shard, swayed, mut totals) = (&data.shard, swayed(blocs, answers), Keyed::default());
@@ -129,10 +150,12 @@ impl Roster {
             let reports = shard.reports.of(agent);
             let in_concert = marks[reports.clone()].iter().map(|&mark| i64::from(mark)).sum();
             let right = if has_concert { fixed::from_real(right(shard, &engine.tables, reports.clone())) } else { 0 };
+            let mut clues = [0; 3];
+            blocs.clues[agent].iter().for_each(|&clue| clues[clue as usize] = 1);
             add(
                 &mut totals,
                 head,
-                Totals { agents: 1, reports: reports.len() as i64, in_concert, events_swayed: 0, right },
+                Totals { agents: 1, reports: reports.len() as i64, in_concert, events_swayed: 0, right, clues },
             );
         }
         swayed
@@ -146,8 +169,15 @@ impl Roster {
             .collect();
         let describe = |(&head, bloc): (&usize, String)| {
             let totals = totals[shard.agent_index(head)];
+            let found_by = match totals.clue() {
+                _ if data.group_of(head).is_some() => "given",
+                Clue::Links => "links",
+                Clue::Attendance => "attendance",
+                Clue::Copying => "copying",
+            };
             Bloc {
                 bloc,
+                found_by: found_by.into(),
                 agents: totals.agents as u64,
                 reports: totals.reports as u64,
                 concert: (1e6 * totals.in_concert as f64 / totals.reports.max(1) as f64).ceil() / 1e6,
@@ -162,18 +192,28 @@ impl Roster {
 
         let mut roster = Self { own, swayed, overview: Overview::default(), names, totals };
         roster.overview = roster.survey(mesh, data, marks.iter().filter(|&&mark| mark != 0).count() as u64)?;
+        if let Some(first) = first {
+            let flagged = &roster.overview.flagged;
+            let place = |agent: usize| flagged.iter().position(|one| one.bloc.bloc == roster.name(blocs.heads[agent]));
+            let onsets = onset::of_blocs(mesh, data, first, flagged.len(), place)?;
+            roster.overview.flagged.iter_mut().zip(onsets).for_each(|(flagged, onset)| flagged.first_reports = onset);
+        }
         Ok(roster)
     }
 
     fn survey(&self, mesh: &mut Mesh, data: &WorkerData, reports: u64) -> Result<Overview> {
         let flagged: Vec<Bloc> = self.own.iter().filter(|bloc| bloc.concert > 0.0).cloned().collect();
-        let [found, in_concert, agents_in_concert, reports_in_concert, events_swayed] = mesh.count([
-            self.own.len() as u64,
-            flagged.len() as u64,
-            flagged.iter().map(|bloc| bloc.agents).sum(),
-            reports,
-            self.swayed.chunk_by(|a, b| a.event == b.event).count() as u64,
-        ])?;
+        let swayed_events = self.swayed.chunk_by(|a, b| a.event == b.event);
+        let is_linked = |swayed: &Swayed| self.totals[swayed.head].clue() == Clue::Links;
+        let [found, in_concert, agents_in_concert, reports_in_concert, events_swayed, swayed_by_the_linked] = mesh
+            .count([
+                self.own.len() as u64,
+                flagged.len() as u64,
+                flagged.iter().map(|bloc| bloc.agents).sum(),
+                reports,
+                swayed_events.clone().count() as u64,
+                swayed_events.filter(|on_event| on_event.iter().any(is_linked)).count() as u64,
+            ])?;
         let foremost = |mut blocs: Vec<Bloc>| {
             blocs.sort_by_key(|bloc| std::cmp::Reverse((bloc.events_swayed, bloc.reports)));
             blocs.truncate(NAMED);
@@ -191,8 +231,20 @@ impl Roster {
                 .map(|(first, more)| first.into_iter().chain(more).take(NAMED).collect())
                 .collect()
         })?;
-        let flagged = flagged.into_iter().zip(events).map(|(bloc, events)| Flagged { bloc, events }).collect();
-        Ok(Overview { found, in_concert, agents_in_concert, reports_in_concert, events_swayed, flagged })
+        let flagged = flagged
+            .into_iter()
+            .zip(events)
+            .map(|(bloc, events)| Flagged { bloc, events, first_reports: None })
+            .collect();
+        Ok(Overview {
+            found,
+            in_concert,
+            agents_in_concert,
+            reports_in_concert,
+            events_swayed,
+            swayed_by_the_linked,
+            flagged,
+        })
     }
 
     /// The name of the bloc with some head; empty for none.

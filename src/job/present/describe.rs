@@ -72,7 +72,7 @@ pub struct Description {
 impl Description {
     pub fn of(mesh: &mut Mesh, Fitted { engine, account, .. }: &mut Fitted) -> Result<Self> {
         let answers = engine.conclude(mesh)?;
-        let roster = Roster::of(mesh, engine, &answers)?;
+        let roster = Roster::of(mesh, engine, &answers, account.first_reports.as_deref())?;
         let (shard, labels) = (&engine.data.shard, engine.data.shard.matrix_labels().unwrap_or(0));
         let (mut mass, mut ties, mut overruled) = (vec![0; labels], 0, 0);
         for event in 0..shard.events.own.len() {
@@ -132,7 +132,9 @@ impl Description {
             .owed_to_links
             .map(|owed| findings::graph(owed, shard.sizes.events, overview, engine.data.groups.are_known));
         let dispute = answers.selection.as_ref().and_then(|selection| findings::dispute(selection, shard.sizes.events));
-        let warnings = findings::concert(&roster.overview).into_iter().chain(dispute).collect();
+        let drift =
+            answers.selection.as_ref().and_then(|selection| findings::drift(selection, &engine.data.labels.names));
+        let warnings = findings::concert(&roster.overview).into_iter().chain(drift).chain(dispute).collect();
         let (agreement, choice) =
             (Agreement::of(mesh, &engine.data, &answers)?, answers.selection.as_ref().and_then(findings::choice));
         Ok(Self {

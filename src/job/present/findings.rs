@@ -1,7 +1,7 @@
 //! What a user must hear of a fit, in plain words: for the log, the summary and the page alike.
 
 use super::blocs::Overview;
-use crate::error::listed;
+use crate::error::{listed, quoted};
 use crate::model::selection::Selection;
 use crate::model::variants::Variant;
 
@@ -43,7 +43,7 @@ pub fn concert(blocs: &Overview) -> Option<String> {
 
 /// Whether the graph made a difference, given the labels that are owed to placing agents by their links.
 pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool) -> String {
-    let swayed = blocs.map_or(0, |blocs| blocs.events_swayed);
+    let swayed = blocs.map_or(0, |blocs| blocs.swayed_by_the_linked);
     let verdict = match owed + swayed {
         0 => "no difference to the labels",
         _ if swayed == 0 && (owed as f64) < LITTLE * events as f64 => "little difference",
@@ -52,6 +52,7 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
     let of_blocs = match blocs {
         None => "blocs were not looked for".into(),
         Some(Overview { in_concert: 0, .. }) => "no bloc was found to act in concert".into(),
+        Some(Overview { events_swayed: 1.., .. }) if swayed == 0 => "blocs in concert were found without it".into(),
         Some(_) => format!("blocs in concert were kept from turning {}", counted(swayed, "event")),
     };
     format!(
@@ -63,13 +64,33 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
 
 /// The warning that, without gold, it cannot be told which variant to believe.
 pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
+    let others = if selection.drift.is_some() { "voting, or c-visit," } else { "voting, or one skill for each agent," };
     (selection.gold_events == 0 && selection.disputed >= MANY.1 && selection.disputed as f64 >= MANY.0 * events as f64).then(|| {
         format!(
-            "voting, or one skill for each agent, would give {} of the {events} events another label, and the reports alone \
+            "{others} would give {} of the {events} events another label, and the reports alone \
              cannot tell which is right. Answer the first 30 rows of review.csv, which --out writes, and pass it to --gold",
             selection.disputed
         )
     })
+}
+
+/// The warning that a label has lost its meaning under C-VISIT. `labels` has the names.
+pub fn drift(selection: &Selection, labels: &[String]) -> Option<String> {
+    let drift = selection.drift?;
+    let outcome = match selection.gold_events {
+        0 => {
+            "So the labels are those of one skill for each agent; gold can overrule that, and the setting c_visit.keep_meaning turns it off"
+        }
+        _ => "The gold has decided which variant gives the labels",
+    };
+    Some(format!(
+        "the label {} has lost its meaning under c-visit: on the {} that would get it, it has {:.0}% of the votes and {} has {:.0}%. {outcome}",
+        quoted(&labels[drift.label]),
+        counted(drift.events, "event"),
+        100.0 * drift.share,
+        quoted(&labels[drift.rival]),
+        100.0 * drift.rival_share,
+    ))
 }
 
 /// Which variant the gold has chosen.

@@ -5,6 +5,7 @@ mod blocs;
 mod describe;
 mod explain;
 mod findings;
+mod onset;
 mod publish;
 pub mod report;
 pub mod review;

@@ -6,6 +6,7 @@ use super::Description;
 use super::agreement::Agreement;
 use super::blocs::{Flagged, Overview};
 use super::describe::Community;
+use super::onset::Onset;
 use crate::dataflow::{Account, Mesh, WorkerData};
 use crate::error::Result;
 use crate::job::run::{CANDIDATES, Fitted};
@@ -178,22 +179,32 @@ fn sentence(text: &str) -> String {
 
 fn blocs(page: &mut Page, blocs: &Overview) {
     page.heading("Blocs").paragraph(&format!(
-        "A bloc is a tightly linked group of agents, a group that was given, or agents who share their mistakes. Of {} blocs, {} act in concert.",
+        "A bloc is a group of agents who are tightly linked, turn out on the same events or share their mistakes, or one that was given. Of {} blocs, {} act in concert.",
         blocs.found, blocs.in_concert
     ));
-    let row = |Flagged { bloc, events }: &Flagged| {
+    let row = |Flagged { bloc, events, .. }: &Flagged| {
         let counts = [bloc.agents.to_string(), bloc.reports.to_string(), format!("{:.0}%", 100.0 * bloc.concert)];
-        [&[bloc.bloc.clone()][..], &counts, &[bloc.events_swayed.to_string(), events.join(", ")]].concat()
+        [&[bloc.bloc.clone(), bloc.found_by.clone()][..], &counts, &[bloc.events_swayed.to_string(), events.join(", ")]]
+            .concat()
     };
     if blocs.in_concert > 0 {
         page.table(
-            &["bloc", "agents", "reports", "in concert", "events swayed", "among them"],
+            &["bloc", "found by", "agents", "reports", "in concert", "events swayed", "among them"],
             blocs.flagged.iter().map(row),
         );
         page.paragraph(
             "An event is swayed if the bloc's reports give another label the most votes. What was measured is agreement \
              against the other agents. A shared source, or knowledge that the others lack, looks the same as a plot.",
         );
+    }
+    let onset = |flagged: &Flagged| {
+        let Onset { earliest, median, latest, half_within } = flagged.first_reports.clone()?;
+        Some(vec![flagged.bloc.bloc.clone(), earliest, median, latest, half_within])
+    };
+    let onsets: Vec<_> = blocs.flagged.iter().filter_map(onset).collect();
+    if !onsets.is_empty() {
+        page.paragraph("When their members first reported:");
+        page.table(&["bloc", "earliest", "median", "latest", "half of them within"], onsets);
     }
 }
 

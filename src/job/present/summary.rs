@@ -6,6 +6,7 @@ use super::Description;
 use crate::dataflow::Mesh;
 use crate::error::Result;
 use crate::job::run::{Fitted, Phases, memory};
+use crate::model::selection::Selection;
 
 fn object(value: Value) -> Map<String, Value> {
     if let Value::Object(map) = value { map } else { Map::new() }
@@ -28,6 +29,16 @@ fn files(fitted: &Fitted) -> Value {
         .collect()
 }
 
+fn variants(selection: &Selection, labels: &[String]) -> Value {
+    let mut variants = json!(selection);
+    if let Some(drift) = selection.drift {
+        variants["lost_meaning"] = json!(drift);
+        variants["lost_meaning"]["label"] = json!(labels[drift.label]);
+        variants["lost_meaning"]["rival"] = json!(labels[drift.rival]);
+    }
+    variants
+}
+
 pub fn of(
     mesh: &mut Mesh,
     fitted: &Fitted,
@@ -39,7 +50,7 @@ pub fn of(
     settings.extend(flags.clone());
     settings.extend(object(json!({ "threads": mesh.threads, "processes": mesh.processes() })));
     let [bytes] = mesh.count([mesh.bytes_sent()])?;
-    let peaks: Vec<Option<u64>> = mesh.all_gather((mesh.index() % mesh.threads == 0).then(memory::peak))?;
+    let peaks: Vec<Option<u64>> = mesh.all_gather(mesh.index().is_multiple_of(mesh.threads).then(memory::peak))?;
     let seconds = phases.seconds.iter().copied().chain([("total", phases.total())]);
     Ok(object(json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -54,7 +65,7 @@ pub fn of(
         "graph_trust": fitted.engine.model.graph_trust(),
         "graph_effect": described.graph_effect.as_ref().map(|text| json!({ "text": text, "labels_changed": described.answers.owed_to_links })),
         "blocs": fitted.engine.blocs.as_ref().map(|_| &described.roster.overview),
-        "variants": described.answers.selection,
+        "variants": described.answers.selection.as_ref().map(|selection| variants(selection, &data.labels.names)),
         "agreement": described.agreement,
         "ties": described.ties,
         "overruled": described.overruled,

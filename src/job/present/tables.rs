@@ -77,6 +77,7 @@ pub fn blocs(described: &Description, style: Style) -> Rows<'_> {
         ("reports", Cell::Count),
         ("concert", Cell::Share),
         ("events_swayed", Cell::Count),
+        ("found_by", Cell::Text),
     ];
     let encode = |index: usize, row: &mut Encoder| {
         let bloc = &described.roster.own[index];
@@ -84,7 +85,8 @@ pub fn blocs(described: &Description, style: Style) -> Rows<'_> {
             .count(bloc.agents)
             .count(bloc.reports)
             .share(bloc.concert as f32)
-            .count(bloc.events_swayed);
+            .count(bloc.events_swayed)
+            .text(&bloc.found_by);
     };
     Rows { table: Table::new("blocs", &columns, style), items: described.roster.own.len(), encode: Box::new(encode) }
 }

@@ -106,6 +106,7 @@ impl<'a> Checkpointer<'a> {
     pub fn resume(&mut self, mesh: &mut Mesh, data: &Arc<WorkerData>) -> Result<Option<(Engine, Halt)>> {
         let shelf = &self.checkpoints.shelf;
         let numbers = mesh.broadcast(|| Ok(shelf.numbers()))?;
+        let has_outvoted = mesh.any(data.tallies.outvoted().next().is_some())?;
         for &round in &numbers {
             let refused = |why: String| {
                 Error::file(
@@ -127,6 +128,13 @@ impl<'a> Checkpointer<'a> {
                         && self.settings.values().form == Form::Auto =>
                 {
                     self.warn(format!("the checkpoint of round {round} has a matrix over all labels, which --form matrix would go on from; starting from the beginning"));
+                    return Ok(None);
+                }
+                Ok(Manifest { about, .. }) if has_outvoted && about.job["settings"].get("blocs").is_none() => {
+                    self.warn(format!(
+                        "the checkpoint of round {round} counts each of an agent's answers on an event, where this run \
+                         takes the commonest; starting from the beginning"
+                    ));
                     return Ok(None);
                 }
                 Ok(Manifest { mut about, sections }) => {

@@ -75,8 +75,7 @@ impl Phases {
         let copies = own.agent_copies + own.event_copies;
         let Footprint { agent, report, belief, event, .. } = model::footprint(settings, sizes, form);
         let values = settings.values();
-        let has_blocs =
-            matches!(values.method, Method::CVisit | Method::SVisit) && (sizes.links > 0 || form != Form::Matrix);
+        let has_blocs = values.method == Method::CVisit || values.method == Method::SVisit && sizes.links > 0;
         Self {
             reading: names + rows + dictionary(sizes.agents, &shape.agents) + dictionary(sizes.events, &shape.events),
             shard: names

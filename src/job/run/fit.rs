@@ -38,9 +38,11 @@ pub fn fit(
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
         None => {
-            let has_blocs = matches!(settings.values().method, Method::CVisit | Method::SVisit);
-            (has_blocs && (data.shard.sizes.links > 0 || data.candidates.is_some()))
-                .then(|| log.phase("finding blocs"));
+            let values = settings.values();
+            let is_screened = values.method == Method::CVisit && !values.independent;
+            if is_screened || matches!(values.method, Method::CVisit | Method::SVisit) && data.shard.sizes.links > 0 {
+                log.phase("finding blocs");
+            }
             let engine = Engine::start(mesh, data, settings)?;
             (engine.blocs.is_some() || engine.data.shard.sizes.links > 0).then(|| phases.end("blocs"));
             (engine, Halt::Pause)

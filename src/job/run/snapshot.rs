@@ -7,8 +7,8 @@ use crate::error::{Error, Result, shown};
 use crate::model::{Column, FROM_BLOCS, IN_CONCERT, Per};
 use crate::store::{self, Manifest, Section, Shelf};
 
-/// The columns that format 1 lacks. They stay as they are where a snapshot does not have them.
-const OPTIONAL: [&str; 3] = [IN_CONCERT, FROM_BLOCS, "group_length"];
+/// The columns that earlier formats lack. They stay as they are where a snapshot does not have them.
+const OPTIONAL: [&str; 4] = [IN_CONCERT, FROM_BLOCS, "group_length", "tally_length"];
 
 /// Fails now if some worker could not write to the shelf later.
 pub fn try_shelf(mesh: &mut Mesh, shelf: &Shelf) -> Result<()> {

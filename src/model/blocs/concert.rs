@@ -18,8 +18,7 @@ use crate::shard::keyed::{Keyed, Lookup, add, pair};
 /// The weight, in reports, of the crowd's confusion matrix in an honest turnout. It is low, since members share an
 /// event's difficulty.
 const HONEST_WEIGHT: f64 = 6.0;
-/// The mean share of members who depart from a line, and its weight.
-const SLIP: f64 = 0.1;
+/// The weight, in reports, of the mean share of members who depart from a line.
 const SLIP_WEIGHT: f64 = 5.0;
 /// An event's truth is one of this many states: its commonest labels, and one for all the rest.
 const STATES: usize = 8;
@@ -107,7 +106,7 @@ struct Verdict<'s> {
 }
 
 impl<'a> EventEvidence<'a> {
-    fn new(shard: &Shard, turnouts: &'a Turnouts, crowd: &Crowd, event: usize) -> Self {
+    fn new(shard: &Shard, turnouts: &'a Turnouts, crowd: &Crowd, slips: f64, event: usize) -> Self {
         let (mut by_label, gold) = (Vec::new(), shard.gold_of(event).map(u32::from));
         votes(turnouts, event, &mut by_label);
         by_label.sort_by(|a, b| b.1.total_cmp(&a.1));
@@ -130,9 +129,9 @@ impl<'a> EventEvidence<'a> {
             let under = |truth: Option<u32>| ln_drawn(turnout, HONEST_WEIGHT, |label| crowd.chance(truth, label));
             let unnamed = under(None);
             let honest = labels.map(|truth| if truth.is_some() { under(truth) } else { unnamed });
-            let slipped = |label: u32| SLIP * crowd.share(label) / (1.0 - crowd.share(line));
+            let slipped = |label: u32| slips * crowd.share(label) / (1.0 - crowd.share(line));
             let together = crowd.share(line).ln()
-                + ln_drawn(turnout, SLIP_WEIGHT, |label| if label == line { 1.0 - SLIP } else { slipped(label) });
+                + ln_drawn(turnout, SLIP_WEIGHT, |label| if label == line { 1.0 - slips } else { slipped(label) });
             let scale = honest.into_iter().fold(together, f64::max);
             let scaled = |log: f64| ((log - scale).exp() as f32).max(1e-30);
             cases.push(TurnoutLikelihood {
@@ -217,17 +216,19 @@ pub struct ConcertTest<'a> {
     shard: &'a Shard,
     turnouts: &'a Turnouts,
     crowd: &'a Crowd,
+    slips: f64,
     events: Vec<EventEvidence<'a>>,
 }
 
 impl<'a> ConcertTest<'a> {
-    pub fn new(shard: &'a Shard, turnouts: &'a Turnouts, crowd: &'a Crowd) -> Self {
+    pub fn new(shard: &'a Shard, turnouts: &'a Turnouts, crowd: &'a Crowd, slips: f64) -> Self {
         let events = (0..turnouts.events()).filter(|&event| turnouts.on(event).any(|turnout| turnout.size() > 1));
         Self {
             shard,
             turnouts,
             crowd,
-            events: events.map(|event| EventEvidence::new(shard, turnouts, crowd, event)).collect(),
+            slips,
+            events: events.map(|event| EventEvidence::new(shard, turnouts, crowd, slips, event)).collect(),
         }
     }
 
@@ -271,7 +272,7 @@ impl<'a> ConcertTest<'a> {
             }
             // A turnout with no other beside it shows no habit. Its keys are still wanted, since it is judged by them.
             let counts_as = i64::from(self.turnouts.on(event).nth(1).is_some());
-            let reports = EventEvidence::new(self.shard, self.turnouts, self.crowd, event);
+            let reports = EventEvidence::new(self.shard, self.turnouts, self.crowd, self.slips, event);
             let (all, others) = (reports.log_odds(suspicion), self.turnouts.votes(event).len() - 1);
             for (turnout, share) in suspects {
                 let (bloc, line) = (turnout.bloc(), turnout.line().0);

@@ -25,6 +25,9 @@ pub const PLAIN_EXCESS: f64 = 0.7;
 /// The log-likelihood ratio against chance that it takes.
 const LEAST_EVIDENCE: f64 = 10.0;
 
+/// A tempting wrong label draws up to so many times its even share of the mistakes.
+const MOST_TEMPTING: f64 = 3.0;
+
 /// How an event's votes are sorted.
 #[derive(Clone, Copy)]
 pub struct Sorting<'a> {
@@ -83,10 +86,18 @@ pub struct Meetings {
     /// Those where the other gives the same label, and in fixed point how many would by chance.
     same: i64,
     by_chance: i64,
+    /// How many would, given those on which the other is odd too.
+    by_slipping_too: i64,
 }
 
-/// For pairs of suspects.
-pub fn meetings(reports: &Turnouts, is_suspect: impl Fn(u32) -> bool, sorting: Sorting<'_>) -> Keyed<Meetings> {
+/// For pairs of suspects. Two weak agents are both odd on the hard events, and with few `labels` they then often agree.
+/// So chance is also worked out from the events on which both are odd.
+pub fn meetings(
+    reports: &Turnouts,
+    labels: usize,
+    is_suspect: impl Fn(u32) -> bool,
+    sorting: Sorting<'_>,
+) -> Keyed<Meetings> {
     let mut sums = Keyed::default();
     let has_two = |votes: &&[Vote]| votes.iter().filter(|vote| is_suspect(vote.source)).nth(1).is_some();
     for votes in (0..reports.events()).map(|event| reports.votes(event)).filter(has_two) {
@@ -97,10 +108,13 @@ pub fn meetings(reports: &Turnouts, is_suspect: impl Fn(u32) -> bool, sorting: S
         present.sort_unstable_by_key(|&(agent, camp)| (sorting.order.keyed(agent.into()).bits(), camp));
         for (place, &(agent, camp)) in present.iter().enumerate().filter(|(_, member)| member.1 > 0) {
             let chance = fixed::from_real((camps[camp].len() - 1) as f64 / (votes.len() - 1) as f64);
+            let among_odd = (camps[camp].len() - 1) as f64 / (votes.len() - camps[0].len() - 1).max(1) as f64;
+            let if_odd = fixed::from_real(among_odd.min(MOST_TEMPTING / (labels - 1) as f64));
             let near =
                 present[place.saturating_sub(OTHERS / 2)..].iter().take(OTHERS + 1).filter(|other| other.0 != agent);
             near.for_each(|&(other, theirs)| {
-                add(&mut sums, key(agent, other), Meetings { met: 1, same: (theirs == camp).into(), by_chance: chance })
+                let (same, by_slipping_too) = ((theirs == camp).into(), if theirs > 0 { if_odd } else { 0 });
+                add(&mut sums, key(agent, other), Meetings { met: 1, same, by_chance: chance, by_slipping_too });
             });
         }
     }
@@ -108,7 +122,8 @@ pub fn meetings(reports: &Turnouts, is_suspect: impl Fn(u32) -> bool, sorting: S
 }
 
 /// Whether the totals of [`meetings`] show that one copies the other, or both a third.
-pub fn is_copying(Meetings { met, same, by_chance }: Meetings, excess: f64) -> bool {
+pub fn is_copying(Meetings { met, same, by_chance, by_slipping_too }: Meetings, excess: f64) -> bool {
+    let by_chance = by_chance.max(by_slipping_too);
     let (share, chance) =
         ((same as f64 / met as f64).min(1.0 - 1e-6), (fixed::to_real(by_chance) / met as f64).clamp(1e-3, 0.99));
     let evidence = met as f64 * (share * (share / chance).ln() + (1.0 - share) * ((1.0 - share) / (1.0 - chance)).ln());

@@ -11,14 +11,14 @@ use super::{NO_BLOC, Turnouts};
 use crate::error::Result;
 use crate::math::fixed;
 use crate::model::KeyedCollectives;
+use crate::settings::BlocSettings;
 use crate::shard::Shard;
 use crate::shard::keyed::{Keyed, Lookup, add};
 
 /// The passes in which blocs' suspicion settles.
 const PASSES: usize = 5;
-/// How many blocs in concert are expected before any is seen, and the chance above which one is flagged.
+/// How many blocs in concert are expected before any is seen.
 const EXPECTED: f64 = 0.02;
-const SURE: f64 = 0.8;
 
 /// A turnout in concert, and the log odds of its one voice.
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ pub struct Judged {
 
 /// The suspicion of the blocs that this shard owns. A bloc must stand out among all that were tested, but less so
 /// where others plainly do.
-fn suspect(evidence: Keyed<Evidence>, peers: &mut impl KeyedCollectives) -> Result<Keyed<Suspicion>> {
+fn suspect(evidence: Keyed<Evidence>, sure: f64, peers: &mut impl KeyedCollectives) -> Result<Keyed<Suspicion>> {
     let findings: Vec<(u64, Finding)> =
         peers.sum_by_key(evidence)?.iter().map(|(&bloc, sums)| (bloc, Finding::of(sums))).collect();
     let tested = peers.count(findings.len())? as f64;
@@ -38,18 +38,23 @@ fn suspect(evidence: Keyed<Evidence>, peers: &mut impl KeyedCollectives) -> Resu
     let plain = fixed::to_real(peers.sum(&[plain])?[0]);
     let suspicion = |(bloc, finding): (u64, Finding)| {
         let expected = EXPECTED + (plain - chance(&finding, EXPECTED)).max(0.0);
-        (bloc, Suspicion { rates: finding.rates, is_flagged: (chance(&finding, expected) > SURE).into() })
+        (bloc, Suspicion { rates: finding.rates, is_flagged: (chance(&finding, expected) > sure).into() })
     };
     Ok(findings.into_iter().map(suspicion).collect())
 }
 
 /// The turnouts in concert on own events, in order.
-pub fn judge(shard: &Shard, turnouts: &Turnouts, peers: &mut impl KeyedCollectives) -> Result<Vec<Judged>> {
+pub fn judge(
+    shard: &Shard,
+    turnouts: &Turnouts,
+    settings: &BlocSettings,
+    peers: &mut impl KeyedCollectives,
+) -> Result<Vec<Judged>> {
     let crowd = Crowd::new(&peers.sum(&Crowd::tally(shard, turnouts))?);
-    let test = ConcertTest::new(shard, turnouts, &crowd);
+    let test = ConcertTest::new(shard, turnouts, &crowd, settings.slips);
     let (mut suspicion, mut flagged) = (Lookup::default(), Keyed::default());
     for _ in 0..PASSES {
-        let own = suspect(test.evidence(&suspicion, &Lookup::default()), peers)?;
+        let own = suspect(test.evidence(&suspicion, &Lookup::default()), settings.sure, peers)?;
         flagged = own.iter().filter(|(_, bloc)| bloc.is_flagged != 0).map(|(&bloc, _)| (bloc, 1u32)).collect();
         suspicion = peers.look_up(own, || test.blocs())?;
     }
@@ -66,7 +71,7 @@ pub fn judge(shard: &Shard, turnouts: &Turnouts, peers: &mut impl KeyedCollectiv
     let share = |bloc: u32| Some(*reports.get(bloc)? as f64 / shard.sizes.reports as f64);
     let habits = peers.totals_by_key(test.habits(&suspicion, share))?;
 
-    let last = suspect(test.evidence(&suspicion, &habits), peers)?;
+    let last = suspect(test.evidence(&suspicion, &habits), settings.sure, peers)?;
     let last = peers.look_up(last, || test.blocs())?;
     let (found, records) = test.records(&suspicion, |bloc| last[bloc].is_flagged != 0);
     let records = peers.totals_by_key(records)?;

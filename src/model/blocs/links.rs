@@ -1,11 +1,11 @@
-//! Finds blocs in the graph: agents take the commonest bloc among their neighbours, and leaky blocs merge.
+//! Finds blocs in a graph: nodes take the commonest bloc among their neighbours, and leaky blocs merge.
 //!
-//! `blocs` has an entry for each local agent. A bloc's *volume* is the number of its members' link ends.
+//! `blocs` has an entry for each local node. A bloc's *volume* is the number of its members' link ends.
 
 use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 
-use super::Offers;
+use super::{Graph, Offers};
 use crate::math::random::Random;
 use crate::math::{fixed, prefetch};
 use crate::model::tables::AHEAD;
@@ -16,38 +16,38 @@ use crate::shard::keyed::{Keyed, Lookup, add, pair, unpair};
 const SAMPLE: u64 = 1 << 14;
 /// A bloc with less than one over this of all volume attracts too little by chance to matter.
 const HEAVY: u64 = 256;
-/// The share of agents that may move in a sweep. If all did, two neighbours could swap for ever.
+/// The share of nodes that may move in a sweep. If all did, two neighbours could swap for ever.
 const MOVING: f64 = 0.85;
 /// A bloc with this share of its link ends leading out is a piece of something larger.
 const LEAKY: f64 = 0.3;
 
-/// More links than this tie an agent no tighter.
+/// More links than this tie an node no tighter.
 const MOST_TIES: usize = 8;
-/// How many times weaker than the mean each of an agent's [`Ties`] may be.
+/// How many times weaker than the mean each of an node's [`Ties`] may be.
 const SLACK: [i64; 2] = [5, 8];
 /// Two blocs merge only if they have this many times the links between them that chance would give.
 const LEAST_LIFT: f64 = 2.0;
 
-/// The volume of the blocs of a sample of own agents, each of whom stands for some more.
-pub fn sample(shard: &Shard, blocs: &[u32], random: Random) -> Keyed<i64> {
-    let (unit, mut volumes) = ((2 * shard.sizes.links).div_ceil(SAMPLE), Keyed::default());
-    for agent in 0..shard.own_agents() {
-        let degree = shard.link_ends(agent).len() as u64;
-        if random.keyed(shard.agent_index(agent)).below(unit) < degree {
-            add(&mut volumes, blocs[shard.agents.own.start + agent], degree.max(unit) as i64);
+/// The volume of the blocs of a sample of own nodes, each of whom stands for some more.
+pub fn sample(graph: &Graph<'_>, blocs: &[u32], random: Random) -> Keyed<i64> {
+    let (unit, mut volumes) = (graph.ends.div_ceil(SAMPLE), Keyed::default());
+    for node in graph.own_nodes() {
+        let degree = graph.link_ends(node).len() as u64;
+        if random.keyed(graph.index(node)).below(unit) < degree {
+            add(&mut volumes, blocs[graph.space.own.start + node], degree.max(unit) as i64);
         }
     }
     volumes
 }
 
 /// The large blocs among some totals of [`sample`], each with its share of all volume.
-pub fn heavy(shard: &Shard, sample: Keyed<i64>) -> impl Iterator<Item = (u32, f32)> {
-    let all = 2 * shard.sizes.links;
+pub fn heavy(graph: &Graph<'_>, sample: Keyed<i64>) -> impl Iterator<Item = (u32, f32)> {
+    let all = graph.ends;
     let large = sample.into_iter().filter(move |&(_, volume)| volume as u64 * HEAVY >= all);
     large.map(move |(bloc, volume)| (bloc as u32, volume as f32 / all as f32))
 }
 
-/// Counts one agent's neighbours by bloc.
+/// Counts one node's neighbours by bloc.
 #[derive(Default)]
 struct Counter {
     /// An open hash table of blocs and counts.
@@ -79,28 +79,28 @@ impl Counter {
     }
 }
 
-/// The bloc of each of an own agent's neighbours.
+/// The bloc of each of an own node's neighbours.
 #[inline(always)]
-fn around<'a>(shard: &'a Shard, blocs: &'a [u32], agent: usize) -> impl Iterator<Item = u32> + 'a {
-    let neighbours = shard.links.indices();
-    shard.link_ends(agent).map(move |end| {
+fn around<'a>(graph: &'a Graph<'_>, blocs: &'a [u32], node: usize) -> impl Iterator<Item = u32> + 'a {
+    let neighbours = graph.neighbours;
+    graph.link_ends(node).map(move |end| {
         neighbours.get(end + AHEAD).inspect(|&&later| prefetch(blocs, later as usize));
         blocs[neighbours[end] as usize]
     })
 }
 
-/// Each own agent's next bloc: the one with the largest gain in modularity, and among equals a random one.
-pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Random) -> Vec<u32> {
-    let all = (2 * shard.sizes.links) as f32;
+/// Each own node's next bloc: the one with the largest gain in modularity, and among equals a random one.
+pub fn sweep(graph: &Graph<'_>, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Random) -> Vec<u32> {
+    let all = graph.ends as f32;
     let (mut counter, mut heard) = (Counter::default(), Vec::new());
-    let choose = |agent: usize| {
-        let (own, ends) = (blocs[shard.agents.own.start + agent], shard.link_ends(agent));
-        let (degree, draw) = (ends.len() as f32, random.keyed(shard.agent_index(agent)).bits());
+    let choose = |node: usize| {
+        let (own, ends) = (blocs[graph.space.own.start + node], graph.link_ends(node));
+        let (degree, draw) = (ends.len() as f32, random.keyed(graph.index(node)).bits());
         if ends.is_empty() || draw > (MOVING * u64::MAX as f64) as u64 {
             return own;
         }
         heard.clear();
-        heard.extend(around(shard, blocs, agent));
+        heard.extend(around(graph, blocs, node));
         if 2 * heard.iter().filter(|&&bloc| bloc == own).count() > heard.len() && !heavy.contains_key(&own) {
             return own;
         }
@@ -116,7 +116,7 @@ pub fn sweep(shard: &Shard, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Ra
         });
         best.1
     };
-    (0..shard.own_agents()).map(choose).collect()
+    graph.own_nodes().map(choose).collect()
 }
 
 /// A bloc's link ends, and how many of them lead out.
@@ -134,23 +134,23 @@ impl Volume {
     }
 }
 
-pub fn volumes(shard: &Shard, blocs: &[u32]) -> Keyed<Volume> {
+pub fn volumes(graph: &Graph<'_>, blocs: &[u32]) -> Keyed<Volume> {
     let mut sums = Keyed::default();
-    for agent in (0..shard.own_agents()).filter(|&agent| !shard.link_ends(agent).is_empty()) {
-        let own = blocs[shard.agents.own.start + agent];
-        let outward = around(shard, blocs, agent).filter(|&other| other != own).count();
-        add(&mut sums, own, Volume { all: shard.link_ends(agent).len() as i64, outward: outward as i64 });
+    for node in graph.own_nodes().filter(|&node| !graph.link_ends(node).is_empty()) {
+        let own = blocs[graph.space.own.start + node];
+        let outward = around(graph, blocs, node).filter(|&other| other != own).count();
+        add(&mut sums, own, Volume { all: graph.link_ends(node).len() as i64, outward: outward as i64 });
     }
     sums
 }
 
 /// The links from each leaky bloc that is `due` to each other bloc, given the totals of [`volumes`].
-pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Lookup<Volume>, due: impl Fn(u32) -> bool) -> Keyed<i64> {
+pub fn leaks(graph: &Graph<'_>, blocs: &[u32], volumes: &Lookup<Volume>, due: impl Fn(u32) -> bool) -> Keyed<i64> {
     let mut sums = Keyed::default();
-    for agent in 0..shard.own_agents() {
-        let own = blocs[shard.agents.own.start + agent];
-        if due(own) && !shard.link_ends(agent).is_empty() && volumes[own].leak() > 0 {
-            let others = around(shard, blocs, agent).filter(|&other| other != own);
+    for node in graph.own_nodes() {
+        let own = blocs[graph.space.own.start + node];
+        if due(own) && !graph.link_ends(node).is_empty() && volumes[own].leak() > 0 {
+            let others = around(graph, blocs, node).filter(|&other| other != own);
             others.for_each(|other| add(&mut sums, pair(own, other), 1));
         }
     }
@@ -159,12 +159,12 @@ pub fn leaks(shard: &Shard, blocs: &[u32], volumes: &Lookup<Volume>, due: impl F
 
 /// A leaky bloc joins the larger one whose links with it are hardest to put down to chance, given the totals of both
 /// tables. By modularity alone, the largest blocs would swallow the pieces of a ring.
-pub fn mergers(shard: &Shard, leaks: &Keyed<i64>, volumes: &Lookup<Volume>) -> Offers {
+pub fn mergers(graph: &Graph<'_>, leaks: &Keyed<i64>, volumes: &Lookup<Volume>) -> Offers {
     let mut offers = Offers::default();
     for (&key, &links) in leaks {
         let (bloc, other) = unpair(key);
         let [ours, theirs] = [bloc, other].map(|bloc| volumes[bloc].all);
-        let excess = links as f64 - LEAST_LIFT * ours as f64 * theirs as f64 / (2 * shard.sizes.links) as f64;
+        let excess = links as f64 - LEAST_LIFT * ours as f64 * theirs as f64 / graph.ends as f64;
         if excess > 0.0 && (theirs, other) > (ours, bloc) {
             offers.offer(bloc, other, (excess / (theirs as f64).sqrt()) as f32);
         }
@@ -200,9 +200,10 @@ impl Ties {
 
 /// Each own agent's links inside its bloc, as far as they count for its [`Ties`].
 pub fn links_inside(shard: &Shard, blocs: &[u32]) -> Vec<u8> {
+    let graph = Graph::of_agents(shard);
     let inside = |agent: usize| {
         let own = blocs[shard.agents.own.start + agent];
-        around(shard, blocs, agent).filter(|&other| other == own).count().min(MOST_TIES) as u8
+        around(&graph, blocs, agent).filter(|&other| other == own).count().min(MOST_TIES) as u8
     };
     (0..shard.own_agents()).map(inside).collect()
 }

@@ -47,6 +47,21 @@ fn followed(shard: &Shard, lines: &[Line], agent: usize) -> Vec<(u32, i64)> {
     blocs.chunk_by(|a, b| a == b).map(|same| (same[0], same.len() as i64)).collect()
 }
 
+/// Takes out of their blocs the own agents who have met its contrary line, and never given it. That is for blocs whose
+/// members have nothing in common but their events, where a bystander with a report or two would never be told apart.
+pub fn release_dissenters(shard: &Shard, blocs: &mut [u32], lines: &[Line]) -> u64 {
+    let mut released = 0;
+    for (agent, own) in blocs.iter_mut().enumerate().filter(|(_, own)| **own != NO_BLOC) {
+        let met = shard.reports.of(agent).map(|report| (report, lines[shard.reports.events[report] as usize]));
+        let mut met = met.filter(|(_, line)| line.is_given != 0 && line.bloc == *own).peekable();
+        if met.peek().is_some() && met.all(|(report, line)| line.label != u32::from(shard.reports.labels[report])) {
+            *own = NO_BLOC;
+            released += 1;
+        }
+    }
+    released
+}
+
 /// How a bloc is followed.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]

@@ -1,12 +1,14 @@
-//! Blocs: tightly linked groups of agents, and whether they act in concert. `docs/blocs.md` has the equations.
+//! Blocs: groups of agents who are tightly linked or turn out together, and whether they act in concert. `docs/blocs.md` has the equations.
 //!
 //! These are the parts that need only one shard. What they return by bloc is summed over all shards by their caller.
 
+pub mod attendance;
 pub mod company;
 pub mod concert;
 pub mod copying;
 mod crowd;
 mod finding;
+mod graph;
 mod judgement;
 pub mod links;
 pub mod membership;
@@ -16,6 +18,7 @@ mod turnouts;
 use bytemuck::{Pod, Zeroable};
 #[cfg(test)]
 pub use crowd::Crowd;
+pub use graph::Graph;
 pub use judgement::{Judged, judge};
 pub use turnouts::{Move, Turnouts, Vote};
 

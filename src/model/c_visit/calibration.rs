@@ -40,6 +40,15 @@ pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
     out.iter_mut().filter(|log| top - **log < TIE).for_each(|log| *log = top);
 }
 
+/// The same, but the prior alone never overrules a `lone` report. It was learned from the events that have several, and
+/// those with one are another population, such as new accounts that nobody else has met.
+pub fn log_odds_sparing(evidence: &[i64], log_prior: &[f32], lone: bool, out: &mut [f32]) {
+    log_odds(evidence, log_prior, out);
+    if lone && evidence.iter().any(|&sum| fixed::to_evidence(sum - evidence[argmax(out)]) > TIE) {
+        log_odds(evidence, &[], out);
+    }
+}
+
 /// The events of all shards to which some totals of evidence give another label than nu does.
 pub fn labels_turned(
     shard: &Shard,
@@ -119,12 +128,23 @@ pub struct Calibration {
     /// How many labels an event can have, in effect.
     #[serde(skip)]
     pub choices: f32,
+    /// See [`log_odds_sparing`].
+    #[serde(skip)]
+    pub spares_lone: bool,
 }
 
 impl Calibration {
     pub fn new(correlation: f32, log_prior: &[f32], choices: f32, unclaimed: Option<f32>) -> Self {
         let floor = (FLOOR_SLOPE * correlation).min(MOST_FLOOR);
-        Self { correlation, temperature: 1.0, floor, log_prior: log_prior.into(), unclaimed, choices }
+        Self {
+            correlation,
+            temperature: 1.0,
+            floor,
+            log_prior: log_prior.into(),
+            unclaimed,
+            choices,
+            spares_lone: false,
+        }
     }
 
     /// The same for a variant that has no label prior.
@@ -132,16 +152,16 @@ impl Calibration {
         Self { log_prior: vec![0.0; self.log_prior.len()], ..self.clone() }
     }
 
-    pub fn log_odds(&self, evidence: &[i64], out: &mut [f32]) {
-        log_odds(evidence, &self.log_prior, out);
+    pub fn log_odds(&self, evidence: &[i64], reports: u32, out: &mut [f32]) {
+        log_odds_sparing(evidence, &self.log_prior, self.spares_lone && reports == 1, out);
     }
 
     /// An event's probabilities. Their order is that of the evidence, whatever the discount.
     pub fn apply(&self, evidence: &[i64], reports: u32, out: &mut [f32]) {
+        self.log_odds(evidence, reports, out);
         let reports = reports.max(1) as f32;
         let temperature = self.temperature * (1.0 + WARMING * self.correlation * (reports - 1.0).powf(2.0 / 3.0));
         let floor = self.floor * FLOOR_REPORTS / (FLOOR_REPORTS + reports);
-        self.log_odds(evidence, out);
         out.iter_mut().for_each(|log| *log /= temperature);
         let Some(unclaimed) = self.unclaimed else {
             slices::softmax(out);

@@ -12,7 +12,7 @@ mod trust;
 
 use std::ops::Range;
 
-pub use calibration::{Calibrated, Calibration, log_odds};
+pub use calibration::{Calibrated, Calibration, log_odds_sparing};
 pub use claims::ClaimsVisit;
 
 use super::blocs::ConcertWeight;
@@ -207,7 +207,8 @@ impl Model for CVisit {
         })?;
         let moments = calibration::moments(shard, &tables.nu.own, &{ residuals });
         let correlation = calibration::correlation(&peers.sum(&moments)?);
-        let calibration = Calibration::new(correlation, &self.label_prior.logs, self.sizes.labels as f32, None);
+        let mut calibration = Calibration::new(correlation, &self.label_prior.logs, self.sizes.labels as f32, None);
+        calibration.spares_lone = self.membership.values.c_visit.keep_meaning;
         Ok(Some(Calibrated { calibration, evidence: self.total_evidence(shard, peers)? }))
     }
 
