@@ -51,7 +51,7 @@ enum Command {
     /// Write a synthetic data set
     Simulate(study::Simulate),
     /// Run the experiments of the VISIT paper, and draw their figures
-    Reproduce(study::Reproduce),
+    Reproduce(Box<study::Reproduce>),
 }
 
 /// What every command is given.

@@ -2,7 +2,7 @@
 
 use clap::{Args, FromArgMatches};
 
-use super::options::{ColumnNames, DateOrder, GraphFormat, ReadOptions};
+use super::options::{ColumnNames, DateOrder, GraphColumns, GraphFormat, Kind, ReadOptions};
 use super::sources::encoding_named;
 use crate::error::{Error, printable};
 
@@ -15,9 +15,21 @@ fn encoding(name: &str) -> std::result::Result<String, String> {
 #[command(next_help_heading = "Input")]
 pub struct Reading {
     /// Which columns to read, by name or by number from 1; with a time, an agent's latest label wins. A+B, A..B and
-    /// A* name several, a.b[].c is a path into JSON, and @file is the file's name
+    /// A* name several, a.b[].c is a path into JSON, and @file and @sheet are the names of the file and the sheet
     #[arg(long, value_name = "agent=NAME,event=NAME,label=NAME[,time=NAME]")]
     columns: Option<ColumnNames>,
+    /// The columns of the graph that hold the two ends of a link, and its weight
+    #[arg(long, value_name = "SOURCE,TARGET[,WEIGHT]")]
+    graph_columns: Option<GraphColumns>,
+    /// The columns to read of the truth
+    #[arg(long, value_name = "event=NAME,label=NAME", value_parser = |text: &str| ColumnNames::parse(text, Kind::Truth.roles()))]
+    truth_columns: Option<ColumnNames>,
+    /// The columns to read of the gold
+    #[arg(long, value_name = "event=NAME,label=NAME", value_parser = |text: &str| ColumnNames::parse(text, Kind::Gold.roles()))]
+    gold_columns: Option<ColumnNames>,
+    /// The columns to read of the groups
+    #[arg(long, alias = "group-columns", value_name = "agent=NAME,group=NAME", value_parser = |text: &str| ColumnNames::parse(text, Kind::Groups.roles()))]
+    groups_columns: Option<ColumnNames>,
     /// Reports have a row for each event and a column for each agent
     #[arg(long)]
     wide: bool,
@@ -71,6 +83,10 @@ impl Reading {
         let header = (self.header || self.no_header).then_some(self.header);
         ReadOptions {
             columns: self.columns.clone().unwrap_or_default(),
+            graph_columns: self.graph_columns.clone(),
+            truth_columns: self.truth_columns.clone().unwrap_or_default(),
+            gold_columns: self.gold_columns.clone().unwrap_or_default(),
+            group_columns: self.groups_columns.clone().unwrap_or_default(),
             wide: self.wide,
             by_agent: self.by_agent,
             multi_select: self.multi_select.clone(),

@@ -4,7 +4,7 @@
 //! those, which land in `tables`. Each imports only from the stages before it, and from `tables` and `options`.
 //!
 //! Reading has three steps, so that workers can share it: [`list`] and [`probe`] the files, survey each byte range
-//! for quoted line breaks, and read each piece into [`Tables`].
+//! for quoted line breaks, and read each piece into [`Tables`]. What was read must then stand the [`proof`].
 
 mod flags;
 mod formats;
@@ -12,18 +12,20 @@ mod layouts;
 mod options;
 mod piece;
 mod plan;
+pub mod proof;
 mod reading;
 mod sources;
 mod tables;
 
 pub use flags::Reading;
 pub use layouts::{PER_SECOND, columns_of, kind_of_change, removes_by_name};
-pub use options::{Kind, ReadOptions};
+pub use options::{GraphColumns, Kind, ReadOptions};
 pub use piece::{Piece, pieces, probe, starts, too_large};
 pub use sources::{list, signature};
 pub use tables::{
-    Attribute, Counts, Courier, Dictionary, FileNote, GraphRows, IdSize, Known, Labels, Numbering, OneColumn, Profile,
-    RowEvent, RowLabel, Shape, Sketches, Tables, Unplaced, best_spelling, file_key, fold, order,
+    Attribute, ChosenBy, ColumnSample, Counts, Courier, Dictionary, Evidence, FileNote, GraphRows, IdSize, Known,
+    Labels, Numbering, OneColumn, Profile, RowEvent, RowLabel, Shape, Sketches, Tables, Unplaced, best_spelling,
+    file_key, fold, order, skeleton,
 };
 
 #[cfg(test)]

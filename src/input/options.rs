@@ -8,6 +8,19 @@ use serde::{Deserialize, Serialize};
 /// The longest record, in bytes.
 pub const MAX_RECORD: usize = 16 << 20;
 
+/// In `--columns`: the name of a workbook's sheet, and an agent of its own for each label in a list.
+pub const SHEET: &str = "@sheet";
+pub const ANONYMOUS: &str = "@anonymous";
+
+/// A flag's value as a shell would take it.
+pub fn for_shell(value: &str) -> String {
+    match value.chars().all(|c| c.is_alphanumeric() || "=,._-+:@/".contains(c)) {
+        true => value.into(),
+        false if value.contains('\'') => format!("\"{value}\""),
+        false => format!("'{value}'"),
+    }
+}
+
 /// What a file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -28,6 +41,11 @@ impl Kind {
             Self::Truth | Self::Gold => &["event", "label"],
             Self::Groups => &["agent", "group"],
         }
+    }
+
+    /// The flag that names its columns.
+    pub fn flag(self) -> &'static str {
+        ["--columns", "--graph-columns", "--truth-columns", "--gold-columns", "--groups-columns"][self as usize]
     }
 
     pub fn is_known_labels(self) -> bool {
@@ -62,6 +80,10 @@ pub enum GraphFormat {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ReadOptions {
     pub columns: ColumnNames,
+    pub graph_columns: Option<GraphColumns>,
+    pub truth_columns: ColumnNames,
+    pub gold_columns: ColumnNames,
+    pub group_columns: ColumnNames,
     /// A row is an event, and a column an agent.
     pub wide: bool,
     /// A row is an agent, and a column an event.
@@ -95,11 +117,25 @@ pub struct ReadOptions {
     /// A worker that reads more rows keeps only sketches of them.
     #[serde(skip)]
     pub most_rows: Option<u64>,
+    /// The columns are those of a hint, so a check that they fail is an error, and no further hint is tried.
+    #[serde(skip)]
+    pub is_trial: bool,
 }
 
 impl ReadOptions {
+    /// What the user has named for a role in a kind of file.
+    pub fn given(&self, kind: Kind, role: &str) -> Option<&str> {
+        match kind {
+            Kind::Reports => self.columns.of(role),
+            Kind::Truth => self.truth_columns.of(role),
+            Kind::Gold => self.gold_columns.of(role),
+            Kind::Groups => self.group_columns.of(role),
+            Kind::Graph => None,
+        }
+    }
+
     /// Whether a file is a table with a label in every cell.
-    pub(super) fn is_grid(&self, kind: Kind) -> bool {
+    pub fn is_grid(&self, kind: Kind) -> bool {
         kind == Kind::Reports && (self.wide || self.by_agent)
     }
 }
@@ -111,41 +147,79 @@ pub struct ColumnNames {
     pub event: Option<String>,
     pub label: Option<String>,
     pub time: Option<String>,
+    pub group: Option<String>,
+}
+
+/// The columns that `--graph-columns` names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GraphColumns {
+    pub ends: [String; 2],
+    pub weight: Option<String>,
+}
+
+impl FromStr for GraphColumns {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut names: [Option<String>; 3] = Default::default();
+        let malformed = || "write it as SOURCE,TARGET[,WEIGHT], or as source=NAME,target=NAME[,weight=NAME]".to_owned();
+        for (place, part) in text.split(',').enumerate() {
+            let role =
+                |(role, name)| Some((["source", "target", "weight"].iter().position(|known| *known == role)?, name));
+            let (place, name) = part.trim().split_once('=').and_then(role).unwrap_or((place, part));
+            let slot = names.get_mut(place).filter(|slot| slot.is_none() && !name.trim().is_empty());
+            *slot.ok_or_else(malformed)? = Some(name.trim().into());
+        }
+        let [Some(source), Some(target), weight] = names else { return Err(malformed()) };
+        Ok(Self { ends: [source, target], weight })
+    }
 }
 
 impl FromStr for ColumnNames {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (mut names, mut last) = (Self::default(), "");
-        for part in text.split(',') {
-            let (role, name) = part.split_once('=').unwrap_or(("", part));
-            match (names.slot(role.trim()), name.trim()) {
-                (Some(slot @ None), name) if !name.is_empty() => (*slot, last) = (Some(name.into()), role.trim()),
-                // A name may itself hold a comma.
-                (None, _) if role.is_empty() && !last.is_empty() => {
-                    names.slot(last).into_iter().flatten().for_each(|name| *name = format!("{name},{part}"));
-                }
-                _ => {
-                    return Err(
-                        "write it as agent=NAME,event=NAME,label=NAME[,time=NAME], each role at most once".into()
-                    );
-                }
-            }
-        }
-        Ok(names)
+        Self::parse(text, &Self::ROLES)
     }
 }
 
 impl ColumnNames {
     pub(super) const ROLES: [&str; 4] = ["agent", "event", "label", "time"];
 
-    fn slot(&mut self, role: &str) -> Option<&mut Option<String>> {
+    /// Pairs such as `agent=NAME`, for some of the `roles`.
+    pub(super) fn parse(text: &str, roles: &[&str]) -> Result<Self, String> {
+        let (mut names, mut last) = (Self::default(), "");
+        for part in text.split(',') {
+            let (role, name) = part.split_once('=').unwrap_or(("", part));
+            let role = if role.trim() == "truth" && !roles.contains(&"agent") { "label" } else { role.trim() };
+            match (names.slot(role).filter(|_| roles.contains(&role)), name.trim()) {
+                (Some(slot @ None), name) if !name.is_empty() => (*slot, last) = (Some(name.into()), role),
+                // A name may itself hold a comma.
+                (None, _) if role.is_empty() && !last.is_empty() => {
+                    names.slot(last).into_iter().flatten().for_each(|name| *name = format!("{name},{part}"));
+                }
+                _ => {
+                    let form = roles.join("=NAME,").replace(",time", "[,time")
+                        + if roles.contains(&"time") { "=NAME]" } else { "=NAME" };
+                    return Err(format!("write it as {form}, each role at most once"));
+                }
+            }
+        }
+        Ok(names)
+    }
+
+    /// Whether a term is among those of any role.
+    pub(super) fn mention(&self, term: &str) -> bool {
+        Self::ROLES.iter().filter_map(|role| self.of(role)).any(|given| given.split('+').any(|one| one.trim() == term))
+    }
+
+    pub(super) fn slot(&mut self, role: &str) -> Option<&mut Option<String>> {
         match role {
             "agent" => Some(&mut self.agent),
             "event" => Some(&mut self.event),
             "label" => Some(&mut self.label),
             "time" => Some(&mut self.time),
+            "group" => Some(&mut self.group),
             _ => None,
         }
     }
@@ -156,6 +230,7 @@ impl ColumnNames {
             "event" => self.event.as_deref(),
             "label" => self.label.as_deref(),
             "time" => self.time.as_deref(),
+            "group" => self.group.as_deref(),
             _ => None,
         }
     }

@@ -35,13 +35,13 @@ pub fn probe(file: &File, options: &ReadOptions) -> Result<Probe> {
     }
     match sources::open(&file.path, options)? {
         Opened::Parquet => {
-            let (sample, groups) = parquet::sample(&file.path)?;
+            let (sample, groups) = parquet::sample(file, options)?;
             let found = layouts::find(&sample, context(file, options))
                 .map_err(|(_, problem)| Error::file(&file.path, problem))?;
             Ok(Probe::Parquet(found.layout.into(), groups))
         }
         Opened::Text(text) if text.is_plain && graph_format(file, &text)?.is_none() => {
-            let can_split = |plan: &Plan| !plan.layout.counts_rows() && plan.form != Form::Json;
+            let can_split = |plan: &Plan| !plan.layout.counts_rows() && plan.form.has_lines();
             let plan = Plan::of(&file.path, &text, None, context(file, options))?.filter(can_split);
             Ok(plan.map_or(Probe::Whole, |plan| Probe::Plain(plan.into())))
         }
@@ -253,7 +253,7 @@ impl Piece<'_> {
             Probe::Parquet(layout, _) => {
                 tables.notes.extend(self.is_first.then(|| layout.note(shown(path), kind, "Parquet".into())));
                 let mut rows = RowReader::new(tables, kind, layout, options, Cleaner::default(), path);
-                parquet::read(path, &self.groups, &mut rows).map(|()| rows.finish())
+                parquet::read(file, options, &self.groups, &mut rows).map(|()| rows.finish())
             }
             Probe::Whole => read_whole(file, options, tables),
         }

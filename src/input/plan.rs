@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::formats::dialect::{self, Reading};
 use super::formats::scan::{LineCounter, Separator, is_comment};
 use super::formats::text::{self, Form};
-use super::formats::{Sample, json};
+use super::formats::{Sample, json, keyed};
 use super::layouts::{self, Context, Layout};
 use super::options::Kind;
 use super::sources::{BYTE_ORDER_MARK, Text, decode};
@@ -35,7 +35,7 @@ fn cut(head: &[u8], mark: usize, banner: &str, context: Context<'_>) -> Reading 
     let reading = dialect::choose(head, mark, least, |row| layouts::known_roles(row, context));
     let first_words: HashSet<&String> = reading.rows.iter().map(|row| &row[0]).collect();
     match reading.separator {
-        _ if banner.to_lowercase().starts_with("%%matrixmarket") => Reading::new(head, mark, Separator::Blanks),
+        _ if layouts::is_matrix_market(banner) => Reading::new(head, mark, Separator::Blanks),
         // One column of labels, some of which have several words.
         Separator::Blanks
             if context.kind.is_known_labels() && context.options.wide && 2 * first_words.len() < reading.rows.len() =>
@@ -63,14 +63,23 @@ impl Plan {
         }
         if json::is_json(body) {
             let at_start = |problem: String| fault(head.len() - body.len(), problem);
-            let Some(sample) = json::sample(body, text.is_whole).map_err(at_start)? else { return Ok(None) };
+            let keyed = keyed::sample(body, text.is_whole)
+                .filter(|keyed| !text.is_arrow && layouts::has_keys_for_ids(&keyed.rows[1..], context));
+            let sample = if keyed.is_some() { keyed } else { json::sample(body, text.is_whole).map_err(at_start)? };
+            let Some(sample) = sample else { return Ok(None) };
             let found = layouts::find(&sample, context).map_err(|(_, problem)| at_start(problem))?;
             if !sample.is_named && found.first_row > 0 {
                 return Err(at_start(
                     "the first list seems to hold names; write objects with those as their keys".into(),
                 ));
             }
-            let form = if json::is_lines(body) { Form::JsonLines } else { Form::Json };
+            let form = if sample.is_keyed {
+                Form::Keyed
+            } else if json::is_lines(body) {
+                Form::JsonLines
+            } else {
+                Form::Json
+            };
             return Ok(Some(Self {
                 form,
                 layout: found.layout,
@@ -81,11 +90,14 @@ impl Plan {
         }
 
         let line_at = |at: usize| head[at..].split(|&byte| byte == b'\n' || byte == b'\r').next().unwrap_or_default();
-        let banner =
-            Some(line_at(head.len() - body.len())).filter(|line| context.kind == Kind::Graph && is_comment(line));
+        let banner = Some(line_at(head.len() - body.len())).filter(|line| {
+            context.kind == Kind::Graph && (is_comment(line) || layouts::is_matrix_market(&decode(line)))
+        });
         let banner = decode(banner.unwrap_or_default()).into_owned();
         let mut reading = separator
             .map_or_else(|| cut(&head, mark, &banner, context), |separator| Reading::new(&head, mark, separator));
+        reading.drop_rule();
+        reading.name_row_names();
         if reading.rows.is_empty() {
             return match reading.stop {
                 Some(stop) => Err(fault(reading.starts[0], text::explain(&stop, text.is_whole))),
@@ -133,14 +145,16 @@ impl Plan {
         let format = match self.form {
             Form::JsonLines => "JSON Lines".into(),
             Form::Json => "JSON".into(),
+            Form::Keyed => "JSON with ids for keys".into(),
             Form::Delimited(Separator::Byte(byte), _) => format!("separated by {:?}", char::from(byte)),
             Form::Delimited(..) => "separated by blanks".into(),
         };
         let format = origin.map_or(format.clone(), |origin| {
-            if origin == WORKBOOK { origin.into() } else { format!("{format}, in {origin}") }
+            if [WORKBOOK, ARROW].contains(&origin) { origin.into() } else { format!("{format}, in {origin}") }
         });
         FileNote { doubt: self.doubt.clone(), ..self.layout.note(shown(path), kind, format) }
     }
 }
 
 pub const WORKBOOK: &str = "a workbook";
+pub const ARROW: &str = "Arrow";

@@ -5,15 +5,15 @@ use std::io::{Cursor, Read};
 use super::formats::scan::{LineCounter, Separator};
 use super::formats::text::{self, Form, Stretch};
 use super::formats::{graphs, workbook};
-use super::layouts::{Cleaner, Context, Filter, RowReader};
-use super::options::{GraphFormat, Kind, ReadOptions};
-use super::plan::{Plan, WORKBOOK};
+use super::layouts::{Cleaner, Context, Filter, RowReader, accepts};
+use super::options::{GraphFormat, Kind, ReadOptions, SHEET};
+use super::plan::{ARROW, Plan, WORKBOOK};
 use super::sources::{self, File, Opened, Text, unreadable};
 use super::tables::{FileNote, Tables, Unplaced, file_key};
 use crate::error::{Error, Result, shown};
 
 pub fn context<'a>(file: &'a File, options: &'a ReadOptions) -> Context<'a> {
-    Context { kind: file.kind, options, constants: &file.constants, has_siblings: file.has_siblings }
+    Context { kind: file.kind, options, constants: &file.constants, has_siblings: file.has_siblings, accepts }
 }
 
 /// The format of a graph that is no table.
@@ -63,27 +63,50 @@ fn read_drawing(
 /// Reads a file that one worker has to itself.
 pub fn read_whole(file: &File, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
     let (path, kind) = (file.path.as_path(), file.kind);
-    let (text, separator) = match sources::open(path, options)? {
-        Opened::Parquet => return Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
+    match sources::open(path, options)? {
+        Opened::Parquet => Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
         Opened::Container(source) => {
-            let sheet =
-                workbook::read(source, kind, options.sheet.as_deref()).map_err(|problem| Error::file(path, problem))?;
-            (
-                Text::new(Box::new(Cursor::new(sheet))).map_err(|cause| unreadable(path, cause))?,
-                Some(Separator::Byte(b',')),
-            )
+            let mut book = workbook::read(source, kind, options).map_err(|problem| Error::file(path, problem))?;
+            if book.sheets.is_empty() {
+                book.sheets.push(workbook::Sheet { name: String::new(), csv: Vec::new() });
+            }
+            let has_siblings = file.has_siblings || book.sheets.len() > 1;
+            for workbook::Sheet { name, csv } in book.sheets {
+                let constants = [&file.constants[..], &[(SHEET.into(), name)]].concat();
+                let text = Text::new(Box::new(Cursor::new(csv))).map_err(|cause| unreadable(path, cause))?;
+                read_table(
+                    &File { constants, has_siblings, ..file.clone() },
+                    text,
+                    Some(Separator::Byte(b',')),
+                    options,
+                    tables,
+                )?;
+                tables.notes.last_mut().into_iter().for_each(|note| note.warnings.extend(book.warning.take()));
+            }
+            Ok(())
         }
         Opened::Text(text) => match graph_format(file, &text)? {
-            Some(format) => return read_drawing(file, format, text, options, tables),
-            None => (text, None),
+            Some(format) => read_drawing(file, format, text, options, tables),
+            None => read_table(file, text, None, options, tables),
         },
-    };
+    }
+}
+
+/// A workbook's text has a known `separator`.
+fn read_table(
+    file: &File,
+    text: Text,
+    separator: Option<Separator>,
+    options: &ReadOptions,
+    tables: &mut Tables,
+) -> Result<()> {
+    let (path, kind) = (file.path.as_path(), file.kind);
     let Some(plan) = Plan::of(path, &text, separator, context(file, options))? else {
         let problem = format!("the file is empty; it should have rows of {}", kind.roles().join(", "));
         return if file.is_part || options.allow_empty { Ok(()) } else { Err(Error::line(path, 1, problem)) };
     };
     let code_page = text.encoding.map(|encoding| encoding.name()).filter(|name| !name.starts_with("UTF-16"));
-    let mut note = plan.note(path, kind, separator.map(|_| WORKBOOK).or(code_page));
+    let mut note = plan.note(path, kind, separator.map(|_| WORKBOOK).or(text.is_arrow.then_some(ARROW)).or(code_page));
     let guessed = code_page.filter(|_| options.encoding.is_none());
     note.warnings
         .extend(guessed.map(|name| format!("this is not UTF-8, and is read as {name} (--encoding names another)")));

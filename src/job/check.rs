@@ -8,6 +8,7 @@ use super::run::{CANDIDATES, Task, estimate};
 use crate::dataflow::Mesh;
 use crate::dataflow::load::{NO_REPORTS, Outline, Ranked};
 use crate::error::{Error, Result, listed};
+use crate::input::Kind;
 use crate::model;
 use crate::settings::Form;
 
@@ -17,24 +18,27 @@ const FEWEST_ROWS: u64 = 100_000;
 const ESTIMATED: &str = "the data is too large to keep here, so agents, events, labels and overlap are estimates, \
     good to about 1%. Repeats are not merged, and the columns chosen are not tested against the data";
 
-fn outline(mesh: &mut Mesh, task: &Task) -> Result<Outline> {
+type Examples = Vec<(Kind, Vec<String>)>;
+
+fn outline(mesh: &mut Mesh, task: &Task) -> Result<(Outline, Examples)> {
     let mut source = task.source.clone();
     let limit = task.memory_limit.into_iter().chain(memory::limit()).min();
     source.options.most_rows = limit.map(|bytes| (bytes / BYTES_FOR_A_ROW).max(FEWEST_ROWS) / mesh.workers() as u64);
     let mut rows = source.read(mesh)?;
+    let examples = rows.examples(mesh)?;
     if let Some(outline) = Outline::sketched(mesh, &mut rows)? {
-        return Ok(outline);
+        return Ok((outline, examples));
     }
     let rows = Ranked::new(mesh, rows)?;
     let shape = rows.shape;
     let (data, account) =
         rows.load(mesh, &|shape| Ok(model::admit(&task.settings, &shape.sizes).unwrap_or(Form::Candidates)))?;
-    Ok(Outline::of(data, account, shape))
+    Ok((Outline::of(data, account, shape), examples))
 }
 
 /// `topology` is that of the run that is planned.
 pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
-    let data = outline(mesh, task)?;
+    let (data, examples) = outline(mesh, task)?;
     if mesh.index() > 0 {
         return Ok(());
     }
@@ -51,6 +55,10 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     }
     if data.notes.len() > 20 {
         add("file", format!("and {} more", data.notes.len() - 20));
+    }
+    for (kind, rows) in examples {
+        let name = ["a report", "a link", "a truth", "a gold row", "a member"][kind as usize];
+        rows.into_iter().for_each(|row| add(name, row));
     }
     (!data.is_exact).then(|| add("note", ESTIMATED.into()));
     add("reports", format!("{} from {} rows", sizes.reports, counts.report_rows));

@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use crate::dataflow::Source;
 use crate::error::{Error, Result, quoted};
-use crate::input::{self, Kind, ReadOptions, Reading, Tables};
+use crate::input::{self, ChosenBy, ColumnSample, Evidence, Kind, ReadOptions, Reading, Tables};
+
+/// The rows of a table that are held against the other inputs.
+const SAMPLE: usize = 2000;
 
 /// What a file or a table holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +56,18 @@ impl Input {
     /// Takes one worker's share of a table.
     fn fill(self, rows: &dyn Rows, tables: &mut Tables, (worker, workers): (usize, usize)) -> Result<()> {
         let ((count, width), mut scratch) = (rows.size(), [const { String::new() }; 4]);
+        if worker == 0 && matches!(self, Self::Reports | Self::Links) && width > 1 {
+            let sample = |column: usize| {
+                let cells: Vec<String> =
+                    (0..count.min(SAMPLE)).map(|row| rows.cell(row, column, &mut String::new()).into()).collect();
+                ColumnSample::new((column + 1).to_string(), cells.iter().map(String::as_str))
+            };
+            // Ids in memory are taken as given, so a check that they fail is a warning.
+            tables.evidence.push((
+                self.kind(),
+                Evidence { ids: vec![sample(0), sample(1)], chosen: ChosenBy::User, ..Evidence::default() },
+            ));
+        }
         (count * worker / workers..count * (worker + 1) / workers).try_for_each(|row| {
             let mut cells: [&[u8]; 4] = Default::default();
             for (column, (cell, scratch)) in cells.iter_mut().zip(&mut scratch).enumerate().take(width) {

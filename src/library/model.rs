@@ -187,10 +187,9 @@ impl Model {
         let parts = self.ask(run, move |mesh, part, log| {
             let (mut batch, mut phases, about) = (Batch::default(), Phases::start(), part.about(mesh)?);
             log.phase("applying the changes");
-            sources
-                .iter()
-                .zip([false, true])
-                .try_for_each(|(source, removed)| batch.take(mesh, source.clone(), removed))?;
+            sources.iter().zip([false, true]).try_for_each(|(source, removed)| {
+                batch.take(mesh, &part.fitted.engine.data, source.clone(), removed)
+            })?;
             let mut updater = Updater::new(mesh, &mut part.fitted.engine, Some(&part.described.answers), about, &log)?;
             let (engine, done) = updater.apply(mesh, &mut part.fitted.engine, &batch.changes, true)??;
             let mut fitted =

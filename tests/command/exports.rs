@@ -96,7 +96,7 @@ fn a_guess_is_checked_against_the_data() {
     .asks(
         rows("worker,task,image,label\n", |a, e, l| format!("{a},batch{},{e},{l}", e / 20)),
         "x",
-        "repeats or conflicts",
+        "tells those rows apart",
         "--columns event=<image>",
     )
     .asks(

@@ -125,7 +125,7 @@ fn reports_in_every_form() {
         (
             "Community Notes",
             "",
-            lines("noteId\traterParticipantId\thelpful\thelpfulnessLevel\n3\t77\t1\t\n", |a, e, l| {
+            lines("noteId\traterParticipantId\thelpful\thelpfulnessLevel\n3\t77\t0\t\n", |a, e, l| {
                 format!("{e}\t{a}\t0\t{l}\n")
             })
             .into(),

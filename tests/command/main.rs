@@ -3,6 +3,7 @@
 mod blocs;
 mod claims;
 mod cluster;
+mod disturbed;
 mod edges;
 mod exports;
 mod formats;

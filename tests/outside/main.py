@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -19,7 +20,8 @@ SHARED = TOP.parent / "shared"
 BINARY = Path(sys.argv[1]).resolve()
 SAMPLE = [TOP / "docs/sample/reports.csv", "--graph", TOP / "docs/sample/links.csv"]
 sys.path.append(str(SHARED / "reference"))
-exports, marked, real, rings = map(importlib.import_module, ("exports", "marked", "real", "rings"))
+exports, exports_more = map(importlib.import_module, ("exports", "exports_more"))
+marked, real, rings = map(importlib.import_module, ("marked", "real", "rings"))
 IN_SAMPLE = ["reports.csv", "--graph", "links.csv"]
 
 
@@ -106,7 +108,76 @@ def movies():
 
 def real_exports():
     for seed in range(3):
-        assert exports.run(BINARY, exports.CASES, seed) == 0
+        assert exports.run(BINARY, [*exports.CASES, *exports_more.CASES], seed) == 0
+
+
+def faults():
+    """Each command exits with its code, and says its text."""
+    cases = [
+        ("r0.csv --graph gh", 0, "links      60 from"),
+        ("r0.csv --graph gsrc", 0, 'agent = "target", agent = "source"'),
+        ("r0.csv --graph z", 0, "links      60 from"),
+        ("r0.csv --graph reg4.graph", 0, "links      60 from"),
+        ("r0.csv --graph one.mtx", 0, "a Matrix Market file"),
+        ("r1.csv --graph part.net", 0, "29 agents with reports have links"),
+        ("r0.csv --graph dup.gml", 2, "two nodes have the label"),
+        ("rv.csv --graph v.net", 0, "30 agents with reports have links"),
+        ("r0.csv --graph def.graphml", 0, "links      10 from"),
+        ("r0.csv --graph sign.graphml --graph-format pairs", 0, "links      60 from"),
+        ("rn.csv --graph e.gml", 0, "30 agents with reports have links"),
+        ("w.parquet --wide --truth w-truth.csv", 0, "60 of 60 rows are used"),
+        ("c2.parquet", 2, "checksum"),
+        ("err2.xlsx", 2, 'line 2: the agent is "#REF!"'),
+        ("fmt.xlsx", 0, "leading zeros"),
+        ("tw", 0, "events     40"),
+        ("t1", 0, "reports with an empty label"),
+        ("t4", 0, "reports  "),
+        (".", 0, "from 240 rows"),
+        ("r0.csv --truth tp", 0, "rows are used"),
+    ]
+    failed = []
+    for words, code, text in cases:
+        folder = SHARED / "data/faults" / ("t5/day=1" if words == "." else "")
+        done = subprocess.run(
+            [BINARY, "check", *words.split()], capture_output=True, text=True, check=False, cwd=folder
+        )
+        if done.returncode != code or text not in done.stdout + done.stderr:
+            failed.append(f"{words}: {done.stdout}{done.stderr}")
+    assert not failed, "\n".join(failed)
+
+
+def unpacking():
+    """Files that are small, and huge once unpacked, are refused."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    plain = exports_more.workbook({"Sheet1": [["worker", "task", "label"], ["a", "e", "HUGE"]]})
+    with zipfile.ZipFile(io.BytesIO(plain)) as small, zipfile.ZipFile("huge.xlsx", "w", zipfile.ZIP_DEFLATED) as huge:
+        for name in small.namelist():
+            huge.writestr(name, small.read(name).replace(b"HUGE", b"x" * (300 << 20)))
+    table = pa.table({"worker": ["a"], "task": ["e"], "label": ["x" * (300 << 20)]})
+    pq.write_table(table, "huge.parquet", compression="zstd", write_statistics=False)
+    for name in ("huge.xlsx", "huge.parquet"):
+        done = subprocess.run([BINARY, "check", name, "--threads", "1"], capture_output=True, text=True, check=False)
+        assert done.returncode == 2 and re.search("longer than|too long", done.stderr), done.stderr
+
+
+def arrow_files():
+    """Feather files and streams, and lists of objects in Parquet, read as the CSV does."""
+    import pyarrow as pa
+
+    rows, expected = pd.read_csv(SAMPLE[0]), sh(BINARY, "infer", SAMPLE[0])
+    for compression in ("uncompressed", "lz4", "zstd"):
+        rows.astype({"label": "category"}).to_feather("r.feather", compression=compression, chunksize=500)
+        assert sh(BINARY, "infer", "r.feather") == expected
+    table = pa.Table.from_pandas(rows)
+    with pa.ipc.new_stream("r.arrows", table.schema) as stream:
+        stream.write_table(table)
+    assert sh(BINARY, "infer", "r.arrows") == expected
+    votes = [{"event": event, "votes": part.to_dict("records")} for event, part in rows.groupby("event")]
+    for write in (pd.DataFrame(votes).to_parquet, pd.DataFrame(votes).to_feather):
+        write("nested")
+        assert sh(BINARY, "infer", "nested", "--columns", "agent=votes[].agent,label=votes[].label") == expected
 
 
 def dawid_skene():
@@ -286,6 +357,9 @@ USUAL = [
     marked_sets,
     movies,
     real_exports,
+    faults,
+    unpacking,
+    arrow_files,
     dawid_skene,
     rivals,
     agreement,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::data::WorkerData;
 use super::known::{Truth, place_truth};
+use super::proof::KnownLabels;
 use super::read::Source;
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, listed, shown};
@@ -72,7 +73,15 @@ impl Account {
     pub fn with_truth(self, mesh: &mut Mesh, data: &WorkerData, path: &Path, options: &ReadOptions) -> Result<Self> {
         let read = Source::files(vec![(Kind::Truth, path.into())], options.clone()).read(mesh)?;
         let counts = mesh.total(read.tables.counts)?;
+        let spellings: Vec<String> = read.tables.truth.labels.counted.iter().map(|(label, _)| label.clone()).collect();
         let (truth, unused) = place_truth(mesh, data, read.tables.truth, Some(shown(path)))?;
+        let known = KnownLabels {
+            kind: Kind::Truth,
+            file: Some(shown(path)),
+            spellings: &spellings,
+            is_named: read.are_known_named[0],
+        };
+        let doubt = known.check_truth(mesh, data, &truth)?;
         Ok(Self {
             counts: Counts {
                 truth_rows: counts.truth_rows,
@@ -80,7 +89,7 @@ impl Account {
                 ..self.counts
             },
             notes: Arc::new([&self.notes[..], &read.notes].concat()),
-            warnings: [self.warnings, read.warnings].concat(),
+            warnings: [self.warnings, read.warnings, doubt.into_iter().collect()].concat(),
             truth,
             ..self
         })

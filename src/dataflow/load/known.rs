@@ -36,6 +36,11 @@ impl From<Known> for KnownRows {
 }
 
 impl KnownRows {
+    /// The spelling of each row's label.
+    pub fn labels(&self) -> impl Iterator<Item = &String> + Clone {
+        self.labels.iter().map(|&label| &self.spellings[label as usize])
+    }
+
     /// Own events in order, each with the number that `label_of` gives its spelling. Also returns how many rows of all
     /// workers name no event of the data.
     pub fn place(

@@ -52,13 +52,17 @@ pub fn add_counts(
     counts
 }
 
-/// A warning of the labels that only gold has, which may be slips of the hand. `reported` has the others' spellings.
-pub fn unreported(mesh: &mut Mesh, labels: &Labels, reported: &[(String, u64)]) -> Result<Option<String>> {
+/// For each label, whether any worker's `reported` spellings have it.
+pub fn are_reported(mesh: &mut Mesh, labels: &Labels, reported: &[(String, u64)]) -> Result<Vec<bool>> {
     let mut counts = vec![0; labels.names.len()];
     reported.iter().filter_map(|row| labels.find(&row.0)).for_each(|label| counts[usize::from(label)] += 1);
-    let names: Vec<&String> =
-        labels.names.iter().zip(mesh.sum(&counts)?).filter(|row| row.1 == 0).map(|row| row.0).collect();
-    Ok((!names.is_empty()).then(|| format!("no report has the gold labels {}; check their spelling", listed(names, 5))))
+    Ok(mesh.sum(&counts)?.into_iter().map(|count| count > 0).collect())
+}
+
+/// A warning of the labels that only gold has, which may be slips of the hand.
+pub fn unreported<'a>(names: impl Iterator<Item = &'a String>) -> Option<String> {
+    let names = listed(names, 5);
+    (!names.is_empty()).then(|| format!("no report has the gold labels {names}; check their spelling"))
 }
 
 /// Takes spellings, each with its label's index and its count, to that label's owner. Returns the own labels that have

@@ -1,6 +1,6 @@
 //! From inputs to shards. No worker ever holds all ids, links or reports.
 //!
-//! Workers share out the reading of a [`Source`] ([`read`]). Ids become their ranks ([`ids`]), which gives [`Ranked`]
+//! Workers share out the reading of a [`Source`] ([`read`]), which the data must bear out ([`proof`]). Ids become their ranks ([`ids`]), which gives [`Ranked`]
 //! rows. The indices are cut so that workers have equal work ([`balance`]), and the rows move to their owners
 //! ([`assemble`]). There they become [`WorkerData`], and the [`Account`] says what was merged and skipped on the way.
 
@@ -14,6 +14,7 @@ mod ids;
 mod known;
 mod lexicon;
 mod outline;
+mod proof;
 mod ranked;
 mod read;
 mod shape;
@@ -29,5 +30,6 @@ pub use known::{Groups, Truth, label_key};
 pub use lexicon::{Lexicon, Vocabulary};
 pub(super) use lexicon::{add_counts, name_labels};
 pub use outline::Outline;
+pub use proof::check_new_gold;
 pub use ranked::{NO_REPORTS, Ranked};
 pub use read::{Source, Unsorted};

@@ -9,6 +9,7 @@ use super::data::{Parts, WorkerData};
 use super::ids::{self, PartitionedIds};
 use super::known::{KnownRows, place_groups, place_truth};
 use super::lexicon::{self, Lexicon, Vocabulary};
+use super::proof::{self, KnownLabels};
 use super::read::Unsorted;
 use super::{assemble, shape};
 use crate::dataflow::Mesh;
@@ -38,6 +39,7 @@ pub struct Ranked {
     notes: Arc<Vec<FileNote>>,
     warnings: Vec<String>,
     is_label_guessed: bool,
+    are_known_named: [bool; 2],
 }
 
 /// May refuse the data from its shape, before repeats are merged and before most memory is needed. Otherwise it says
@@ -46,7 +48,7 @@ pub type Admit<'a> = dyn Fn(&Shape) -> Result<Form> + 'a;
 
 impl Ranked {
     pub fn new(mesh: &mut Mesh, rows: Unsorted) -> Result<Self> {
-        let Unsorted { tables, notes, warnings, is_label_guessed } = rows;
+        let Unsorted { tables, notes, warnings, is_label_guessed, are_known_named } = rows;
         let Tables { agents, events, labels, mut reports, times, mut links, truth, gold, groups, counts, .. } = tables;
         let [report_rows, link_rows] =
             mesh.count([reports.iter().flatten().count() as u64, links.iter().flatten().count() as u64])?;
@@ -87,6 +89,7 @@ impl Ranked {
             notes,
             warnings,
             is_label_guessed,
+            are_known_named,
         })
     }
 
@@ -105,8 +108,22 @@ impl Ranked {
         spellings.extend(gold.spellings.iter().map(|label| (label.clone(), 0)));
         let list = lexicon::list(mesh, &spellings)?;
         if let Some(labels) = &list {
-            warnings.extend(lexicon::unreported(mesh, labels, &spellings[..reported])?);
+            let is_reported = lexicon::are_reported(mesh, labels, &spellings[..reported])?;
+            let names = |wanted: bool| {
+                labels.names.iter().zip(&is_reported).filter(move |(_, is)| **is == wanted).map(|(name, _)| name)
+            };
+            let rows =
+                gold.labels().map(|label| labels.find(label).is_some_and(|label| is_reported[usize::from(label)]));
+            let known = KnownLabels {
+                kind: Kind::Gold,
+                file: file_of(&notes, Kind::Gold),
+                spellings: &gold.spellings,
+                is_named: self.are_known_named[1],
+            };
+            warnings.extend(known.check(mesh, &names(true).cloned().collect::<Vec<_>>(), rows)?);
+            warnings.extend(lexicon::unreported(names(false)));
         }
+        warnings.extend(proof::similar_labels(mesh, &spellings, list.is_some())?);
         let merged = list.as_ref().map(|labels| labels.merged.clone()).unwrap_or_default();
         let (vocabulary, label_of) = match list {
             Some(labels) if admit(labels.names.len())? == Form::Matrix => {
@@ -149,7 +166,10 @@ impl Ranked {
         };
         let data = WorkerData::new(mesh, parts)?;
 
-        let (truth, unused_truth) = place_truth(mesh, &data, self.truth, file_of(&notes, Kind::Truth))?;
+        let (spellings, file) = (self.truth.spellings.clone(), file_of(&notes, Kind::Truth));
+        let (truth, unused_truth) = place_truth(mesh, &data, self.truth, file.clone())?;
+        let known = KnownLabels { kind: Kind::Truth, file, spellings: &spellings, is_named: self.are_known_named[0] };
+        warnings.extend(known.check_truth(mesh, &data, &truth)?);
         let mut counts = mesh.total(counts)?;
         counts.unused_gold_rows += unused_gold;
         counts.unused_truth_rows += unused_truth;

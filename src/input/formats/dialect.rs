@@ -45,6 +45,36 @@ impl Reading {
         Self { separator, rows, starts, ends, stop }
     }
 
+    /// Takes out the rule of dashes under the header of a Markdown table.
+    pub fn drop_rule(&mut self) {
+        let is_dashes =
+            |cell: &String| cell.is_empty() || cell.contains('-') && cell.bytes().all(|byte| b":-+= ".contains(&byte));
+        let is_rule = |row: &Vec<String>| row.iter().all(is_dashes) && row.iter().any(|cell| cell.len() > 1);
+        let rule = self.rows.iter().take(MAX_TITLES).position(is_rule);
+        if let Some(row) = rule.filter(|&row| row > 0 && self.separator == Separator::Byte(b'|')) {
+            self.rows.remove(row);
+            self.starts.remove(row);
+            self.ends.remove(row - 1);
+        }
+    }
+
+    /// R writes each row's name before it, and no field for those in the header. This puts one there.
+    pub fn name_row_names(&mut self) {
+        let [header, rows @ ..] = &mut self.rows[..] else { return };
+        let names: std::collections::HashSet<&String> = rows.iter().map(|row| &row[0]).collect();
+        if header.len() > 1
+            && !header
+                .iter()
+                .any(|name| name.is_empty() || is_number(name) || name.starts_with(['#', '%']) || names.contains(name))
+            && rows.len() > 1
+            && names.len() == rows.len()
+            && rows.iter().all(|row| row.len() == header.len() + 1)
+            && rows.iter().any(|row| !row[header.len()].is_empty())
+        {
+            header.insert(0, String::new());
+        }
+    }
+
     /// Whether a blank line follows every row, so that it is only spacing.
     pub fn is_double_spaced(&self) -> bool {
         self.rows.len() > 2 && self.ends.iter().zip(&self.starts[1..self.rows.len()]).all(|(end, next)| end < next)

@@ -79,6 +79,12 @@ pub fn nested(cell: &str) -> Option<Cow<'_, str>> {
     }
 }
 
+/// The same, or else a list of the values that the cell has with `|`, `;` or `,` between them.
+pub fn as_list(cell: &str) -> Option<Cow<'_, str>> {
+    let parts = || cell.split(['|', ';', ',']).map(str::trim).collect::<serde_json::Value>().to_string().into();
+    nested(cell).or_else(|| (!cell.starts_with(['[', '{'])).then(parts))
+}
+
 /// Whether a text, without its leading blanks, starts as JSON records do.
 pub fn is_json(text: &[u8]) -> bool {
     let mut marks = text.iter().filter(|byte| !byte.is_ascii_whitespace());
@@ -89,6 +95,21 @@ pub fn is_json(text: &[u8]) -> bool {
 pub fn is_lines(text: &[u8]) -> bool {
     let line = text.split(|&byte| byte == b'\n' || byte == b'\r').next().unwrap_or_default();
     serde_json::from_slice::<Object<'_>>(line).is_ok()
+}
+
+pub fn too_deep() -> String {
+    format!("lists and objects are nested more than {MAX_DEPTH} deep; flatten them")
+}
+
+/// What becomes of a record whose end is not in the text.
+pub fn unfinished(is_too_long: bool, at_end: bool) -> Result<Option<Range<usize>>, String> {
+    match is_too_long {
+        true => {
+            Err(format!("this JSON record is longer than {} MiB; write an array of shorter ones", MAX_RECORD >> 20))
+        }
+        false if at_end => Err("this JSON record never closes; check that the file is whole".into()),
+        false => Ok(None),
+    }
 }
 
 /// Finds where records start and end, so that an array of any length is read a record at a time.
@@ -124,16 +145,10 @@ impl Splitter {
             match depth {
                 0 => return Ok(Some(std::mem::replace(at, end)..end)),
                 1..=MAX_DEPTH => {}
-                _ => return Err(format!("lists and objects are nested more than {MAX_DEPTH} deep; flatten them")),
+                _ => return Err(too_deep()),
             }
         }
-        match text.len() - *at > MAX_RECORD {
-            true => {
-                Err(format!("this JSON record is longer than {} MiB; write an array of shorter ones", MAX_RECORD >> 20))
-            }
-            false if at_end => Err("this JSON record never closes; check that the file is whole".into()),
-            false => Ok(None),
-        }
+        unfinished(text.len() - *at > MAX_RECORD, at_end)
     }
 
     pub fn finish(&self) -> Result<(), String> {
@@ -164,6 +179,7 @@ pub fn sample(text: &[u8], is_whole: bool) -> Result<Option<Sample>, String> {
         let record = match splitter.next(text, &mut at, is_whole) {
             Ok(Some(record)) => &text[record],
             Err(problem) if rows.len() == 1 => return Err(problem),
+            Ok(None) if rows.len() == 1 && !is_whole => return Err("no whole JSON record starts the file".into()),
             _ => break,
         };
         let mut row: Vec<String> = listed(record).into_iter().flatten().map(String::from).collect();

@@ -3,6 +3,7 @@
 pub mod dialect;
 pub mod graphs;
 pub mod json;
+pub mod keyed;
 pub mod parquet;
 mod records;
 pub mod scan;

@@ -12,13 +12,19 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescPtr;
 
-use super::records::{Sample, Sink, date_text};
+use super::records::{Sample, Sink};
 use crate::error::{Error, Result, panic_text, printable};
+use crate::input::options::{MAX_RECORD, ReadOptions};
+use crate::input::sources::{File, SCALE, date_text};
 
 type Reader = SerializedFileReader<std::fs::File>;
 type Decoded<T> = std::result::Result<T, ParquetError>;
 
 const BATCH: usize = 1024;
+/// The most text that a batch of one column may come to.
+const MAX_BATCH_BYTES: usize = 256 << 20;
+/// A column chunk that is larger than such a batch, once unpacked, may have no more than this for each value.
+const MAX_MEAN_BYTES: i64 = 1 << 12;
 
 /// Runs the decoder, which meets some kinds of damage with a panic.
 fn guarded<T>(path: &Path, decode: impl FnOnce() -> Decoded<T>) -> Result<T> {
@@ -43,14 +49,25 @@ struct Cells {
     about: ColumnDescPtr,
     bytes: Vec<u8>,
     ends: Vec<usize>,
+    /// The digits after the point that whole numbers and decimals are to have at least.
+    least_scale: usize,
 }
 
 impl Cells {
-    fn new(file: &Reader, group: usize, column: usize) -> Decoded<Self> {
+    fn new(file: &Reader, source: &File, group: usize, column: usize) -> Decoded<Self> {
         let about = file.metadata().file_metadata().schema_descr().column(column);
-        if about.max_rep_level() > 0 {
+        let chunk = file.metadata().row_group(group).column(column);
+        if chunk.uncompressed_size() > (MAX_BATCH_BYTES as i64).max(chunk.num_values().saturating_mul(MAX_MEAN_BYTES)) {
             return Err(ParquetError::General(format!(
-                "the column {} holds lists, where one value is needed; explode it into rows",
+                "the column {} unpacks to values too long for ids or labels",
+                about.path()
+            )));
+        }
+        let scale = source.constants.iter().find(|(name, _)| name.strip_prefix(SCALE) == Some(about.name()));
+        let least_scale = scale.and_then(|(_, scale)| scale.parse().ok()).unwrap_or(0).min(100);
+        if about.max_rep_level() > 1 {
+            return Err(ParquetError::General(format!(
+                "the column {} holds lists of lists; explode it into rows",
                 about.path()
             )));
         }
@@ -59,6 +76,7 @@ impl Cells {
             about,
             bytes: Vec::new(),
             ends: Vec::new(),
+            least_scale,
         })
     }
 
@@ -67,15 +85,22 @@ impl Cells {
     }
 
     fn advance(&mut self, rows: usize) -> Decoded<()> {
-        let Self { reader, about, bytes, ends } = self;
-        let mut batch = Batch { rows, present: about.max_def_level(), bytes, ends };
+        let Self { reader, about, bytes, ends, least_scale } = self;
+        let element = (about.max_rep_level() > 0).then(|| about.repeated_ancestor_def_level());
+        let mut batch = Batch { rows, present: about.max_def_level(), element, bytes, ends };
         let is_unsigned = matches!(about.converted_type(), ConvertedType::UINT_32 | ConvertedType::UINT_64);
         let is_decimal = about.converted_type() == ConvertedType::DECIMAL;
         let scale = if is_decimal { about.type_scale().clamp(0, 1000) as usize } else { 0 };
         let clock = Clock::of(about);
+        let zeros = least_scale.saturating_sub(scale);
+        let decimal = |bytes: &[u8], scale: usize, out: &mut Vec<u8>| {
+            decimal(bytes, scale, out)?;
+            out.extend((scale == 0 && zeros > 0).then_some(b'.').into_iter().chain(std::iter::repeat_n(b'0', zeros)));
+            Ok(())
+        };
         let number = |value: i128, out: &mut Vec<u8>| match clock {
             Some(clock) => clock.print(value, out),
-            None if scale == 0 => out.write_all(itoa::Buffer::new().format(value).as_bytes()),
+            None if scale + zeros == 0 => out.write_all(itoa::Buffer::new().format(value).as_bytes()),
             None => decimal(&value.to_be_bytes(), scale, out),
         };
         let raw = |value: &[u8], out: &mut Vec<u8>| match about.logical_type_ref() {
@@ -84,6 +109,9 @@ impl Cells {
                 write!(out, "{}{byte:02x}", if matches!(i, 4 | 6 | 8 | 10) { "-" } else { "" })
             }),
             Some(LogicalType::Float16) => Err(std::io::Error::other("16-bit floats are not read")),
+            _ if value.len() > MAX_RECORD || out.len() > MAX_BATCH_BYTES => {
+                Err(std::io::Error::other("values are too long for ids or labels"))
+            }
             _ => out.write_all(value),
         };
         match reader {
@@ -188,6 +216,8 @@ struct Batch<'a> {
     rows: usize,
     /// The definition level of a value that is not null.
     present: i16,
+    /// In a column of lists, the least level of an element.
+    element: Option<i16>,
     bytes: &'a mut Vec<u8>,
     ends: &'a mut Vec<usize>,
 }
@@ -198,13 +228,36 @@ impl Batch<'_> {
         reader: &mut ColumnReaderImpl<T>,
         print: impl Fn(&T::T, &mut Vec<u8>) -> std::io::Result<()>,
     ) -> Decoded<()> {
-        let (mut levels, mut values) = (Vec::new(), Vec::new());
-        if reader.read_records(self.rows, Some(&mut levels), None, &mut values)?.0 < self.rows {
+        let (mut levels, mut repeats, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        if reader.read_records(self.rows, Some(&mut levels), Some(&mut repeats), &mut values)?.0 < self.rows {
             return Err(ParquetError::EOF("a column has fewer rows than its group".into()));
         }
         self.bytes.clear();
         self.ends.clear();
         let mut values = values.iter();
+        if let Some(element) = self.element {
+            // A list is a cell of JSON.
+            let mut levels = levels.iter();
+            for entries in repeats.chunk_by(|_, next| *next > 0) {
+                let mut list = Vec::new();
+                for &level in levels.by_ref().take(entries.len()).filter(|&&level| level >= element) {
+                    let mut text = Vec::new();
+                    (level == self.present)
+                        .then(|| values.next())
+                        .flatten()
+                        .map(|value| print(value, &mut text))
+                        .transpose()?;
+                    list.push(String::from_utf8(text).map_err(std::io::Error::other)?);
+                }
+                serde_json::to_writer(&mut *self.bytes, &list).map_err(std::io::Error::other)?;
+                self.ends.push(self.bytes.len());
+            }
+            return if self.ends.len() == self.rows {
+                Ok(())
+            } else {
+                Err(ParquetError::EOF("a list is cut short".into()))
+            };
+        }
         for row in 0..self.rows {
             if levels.get(row).is_none_or(|&level| level == self.present) {
                 values.next().map(|value| print(value, self.bytes)).transpose()?;
@@ -215,12 +268,54 @@ impl Batch<'_> {
     }
 }
 
+/// A column's name, without the levels that the format puts around the elements of a list.
+fn name_of(column: &ColumnDescPtr) -> String {
+    let is_level =
+        |part: &str| ["list", "element", "item", "array", "bag", "array_element", "key_value"].contains(&part);
+    let parts = column.path().parts().iter().enumerate();
+    let kept = parts.filter(|(place, part)| *place == 0 || column.max_rep_level() == 0 || !is_level(part));
+    kept.map(|(_, part)| &**part).collect::<Vec<_>>().join(".")
+}
+
+/// The index that pandas has noted in the file's metadata.
+enum Index {
+    Column(String),
+    /// It is stored in no column, and is read as one more.
+    Range {
+        name: String,
+        start: i64,
+        step: i64,
+    },
+}
+
+impl Index {
+    /// A range without a name matters only where it names the rows of a grid.
+    fn of(file: &Reader, is_grid: bool) -> Option<Self> {
+        let pairs = file.metadata().file_metadata().key_value_metadata()?;
+        let about: serde_json::Value =
+            serde_json::from_str(pairs.iter().find(|pair| pair.key == "pandas")?.value.as_ref()?).ok()?;
+        let [index] = &about["index_columns"].as_array()?[..] else { return None };
+        if let Some(name) = index.as_str() {
+            return Some(Self::Column(name.into()));
+        }
+        let (start, step) = (index["start"].as_i64()?, index["step"].as_i64()?);
+        let name = index["name"].as_str().or((is_grid && (start, step) != (0, 1)).then_some("__index_level_0__"))?;
+        let is_new =
+            file.metadata().file_metadata().schema_descr().columns().iter().all(|column| column.name() != name);
+        is_new.then(|| Self::Range { name: name.into(), start, step })
+    }
+
+    fn at(&self, row: u64) -> Option<String> {
+        let Self::Range { start, step, .. } = self else { return None };
+        Some((i128::from(*start) + i128::from(*step) * i128::from(row)).to_string())
+    }
+}
+
 /// The first rows, and the number of rows in each row group.
-pub fn sample(path: &Path) -> Result<(Sample, Vec<u64>)> {
-    let file = open(path)?;
+pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)> {
+    let (path, file) = (&*source.path, open(&source.path)?);
     let groups: Vec<u64> = file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as u64).collect();
-    let names: Vec<String> =
-        file.metadata().file_metadata().schema_descr().columns().iter().map(|column| column.path().string()).collect();
+    let names: Vec<String> = file.metadata().file_metadata().schema_descr().columns().iter().map(name_of).collect();
     if names.is_empty() {
         return Err(Error::file(path, "the file has no columns"));
     }
@@ -230,23 +325,33 @@ pub fn sample(path: &Path) -> Result<(Sample, Vec<u64>)> {
         rows.resize(first + count, Vec::new());
         for column in (0..rows[0].len()).filter(|_| count > 0) {
             // A column that cannot be read is a fault only if it is used.
-            let read = || Cells::new(&file, group, column).and_then(|mut cells| cells.advance(count).map(|()| cells));
+            let read =
+                || Cells::new(&file, source, group, column).and_then(|mut cells| cells.advance(count).map(|()| cells));
             let cells = guarded(path, read).ok();
             let cell = |row: usize| cells.as_ref().map_or("".into(), |cells| String::from_utf8_lossy(cells.get(row)));
             (0..count).for_each(|row| rows[first + row].push(cell(row).into()));
         }
     }
     let is_whole = groups.iter().fold(0u64, |sum, &rows| sum.saturating_add(rows)) < rows.len() as u64;
-    Ok((Sample { rows, is_named: true, is_whole, ..Sample::default() }, groups))
+    let index = Index::of(&file, options.is_grid(source.kind));
+    if let Some(range @ Index::Range { name, .. }) = &index {
+        rows[0].push(name.clone());
+        rows[1..].iter_mut().zip(0..).for_each(|(row, number)| row.extend(range.at(number)));
+    }
+    let index = index
+        .and_then(|(Index::Column(name) | Index::Range { name, .. })| rows[0].iter().position(|other| *other == name));
+    Ok((Sample { rows, is_named: true, is_whole, index, ..Sample::default() }, groups))
 }
 
 /// Reads some row groups, each given with the number of its first row.
-pub fn read(path: &Path, groups: &[(usize, u64)], sink: &mut impl Sink) -> Result<()> {
-    let file = open(path)?;
+pub fn read(source: &File, options: &ReadOptions, groups: &[(usize, u64)], sink: &mut impl Sink) -> Result<()> {
+    let (path, file) = (&*source.path, open(&source.path)?);
+    let stored = file.metadata().file_metadata().schema_descr().num_columns();
+    let index = Index::of(&file, options.is_grid(source.kind)).filter(|_| sink.used().contains(&stored));
     for &(group, first) in groups {
         let mut columns: Vec<Option<Cells>> = sink.names().iter().map(|_| None).collect();
-        for &column in sink.used() {
-            columns[column] = Some(guarded(path, || Cells::new(&file, group, column))?);
+        for &column in sink.used().iter().filter(|&&column| column < stored) {
+            columns[column] = Some(guarded(path, || Cells::new(&file, source, group, column))?);
         }
         let count = guarded(path, || Ok(file.metadata().row_group(group).num_rows().max(0) as usize))?;
         sink.seek(first);
@@ -254,8 +359,13 @@ pub fn read(path: &Path, groups: &[(usize, u64)], sink: &mut impl Sink) -> Resul
             let batch = BATCH.min(count - start);
             guarded(path, || columns.iter_mut().flatten().try_for_each(|cells| cells.advance(batch)))?;
             for row in 0..batch {
-                let taken =
-                    sink.record(columns.len(), |column| columns[column].as_ref().map_or(&[], |cells| cells.get(row)));
+                let number =
+                    index.as_ref().and_then(|index| index.at(first + (start + row) as u64)).unwrap_or_default();
+                let taken = sink.record(columns.len(), |column| match &columns[column] {
+                    Some(cells) => cells.get(row),
+                    None if column == stored => number.as_bytes(),
+                    None => &[],
+                });
                 taken.map_err(|problem| {
                     Error::file(path, format!("row {}: {problem}", first + (start + row) as u64 + 1))
                 })?;

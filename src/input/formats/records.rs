@@ -12,6 +12,10 @@ pub struct Sample {
     pub is_whole: bool,
     /// Lists and objects are values of the format, and no text.
     pub is_json: bool,
+    /// A row is a member of one JSON object: its key and its value.
+    pub is_keyed: bool,
+    /// The column that the format says names the rows.
+    pub index: Option<usize>,
     /// The first line, if it is a comment.
     pub banner: String,
 }
@@ -44,9 +48,4 @@ pub fn commonest(values: impl Iterator<Item = usize>) -> usize {
 
 pub fn is_number(cell: &str) -> bool {
     cell.bytes().any(|byte| byte.is_ascii_digit()) && cell.parse::<f64>().is_ok()
-}
-
-/// A time as text, without the time of day if that is midnight.
-pub fn date_text(time: chrono::NaiveDateTime) -> String {
-    if time.time() == chrono::NaiveTime::MIN { time.date().to_string() } else { time.to_string() }
 }

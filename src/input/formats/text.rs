@@ -3,9 +3,9 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::json;
 use super::records::Sink;
 use super::scan::{LineCounter, Record, Scanner, Separator, Stop, is_comment};
+use super::{json, keyed};
 use crate::error::{Error, Result};
 use crate::input::options::MAX_RECORD;
 use crate::input::sources::unreadable;
@@ -31,9 +31,16 @@ pub enum Form {
     JsonLines,
     /// An array of records, or records that each take several lines.
     Json,
+    /// One object, whose members are the records.
+    Keyed,
 }
 
 impl Form {
+    /// Whether a line starts a record, unless it is inside quotes.
+    pub fn has_lines(self) -> bool {
+        !matches!(self, Self::Json | Self::Keyed)
+    }
+
     pub fn scanner(self) -> Scanner {
         match self {
             Self::Delimited(separator, comments) => Scanner::new(separator, comments),
@@ -55,7 +62,7 @@ pub struct Stretch<'a> {
 pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()> {
     let Stretch { path, reader, length: mut left, lines_before } = stretch;
     let (scanner, mut record, mut splitter) = (form.scanner(), Record::default(), json::Splitter::default());
-    let mut after_return = false;
+    let (mut after_return, mut members) = (false, keyed::Splitter::default());
     let (mut text, mut lines, mut starts_with_feed) = (Vec::new(), LineCounter::default(), None);
     while left > 0 {
         // A long record doubles the buffer, so that it is scanned only a few times.
@@ -83,7 +90,16 @@ pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()
         if form == Form::Json && at_end {
             splitter.finish().map_err(|problem| fault(at, problem))?;
         }
-        while at < end && form != Form::Json {
+        while at < end && form == Form::Keyed {
+            let Some(member) = members.next(&text, &mut at, at_end).map_err(|problem| fault(at, problem))? else {
+                break;
+            };
+            keyed::record(&text[member.clone()], sink).map_err(|problem| fault(member.start, problem))?;
+        }
+        if form == Form::Keyed && at_end {
+            members.finish().map_err(|problem| fault(at, problem))?;
+        }
+        while at < end && form.has_lines() {
             match scanner.record(&text, at, &mut record) {
                 Ok(next) => {
                     let taken = match record.is_blank() {

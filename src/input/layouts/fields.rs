@@ -96,6 +96,8 @@ pub fn expand(fields: &[Field], cells: &[Cow<'_, str>], emit: &mut Emit<'_>) -> 
             || format!("{} leads into {}, which is no JSON list or object", quoted(&field.name), quoted(&**cell));
         texts.push(if field.path.is_empty() || cell.is_empty() {
             "".into()
+        } else if field.path == [Step::Each] {
+            json::as_list(cell).ok_or_else(not_json)?
         } else {
             json::nested(cell).ok_or_else(not_json)?
         });
@@ -124,6 +126,17 @@ fn walk(mut cursors: Vec<Cursor<'_>>, cells: &[Cow<'_, str>], emit: &mut Emit<'_
     let mut lists: Vec<(usize, Vec<Cow<'_, str>>)> = Vec::new();
     for (place, &(json, steps)) in cursors.iter().enumerate().filter(|(_, cursor)| !cursor.1.is_empty()) {
         let json = json.unwrap_or_default();
+        // A text within JSON may list values too.
+        let parted = (json.starts_with('"')
+            && steps == [Step::Each]
+            && json.contains(['|', ';', ','])
+            && cursors.iter().filter(|cursor| !cursor.1.is_empty()).count() > 1)
+            .then(|| {
+                json::cell(json).map(|text| {
+                    text.split(['|', ';', ',']).map(|part| serde_json::json!(part.trim()).to_string().into()).collect()
+                })
+            })
+            .transpose()?;
         let members = || json::members(json).into_iter().flatten();
         let list = match json::elements(json) {
             _ if steps[0] == Step::Keys => {
@@ -133,7 +146,7 @@ fn walk(mut cursors: Vec<Cursor<'_>>, cells: &[Cow<'_, str>], emit: &mut Emit<'_
             None if json.starts_with('{') || ["", "null"].contains(&json) => {
                 members().map(|member| member.1.into()).collect()
             }
-            None => vec![json.into()],
+            None => parted.unwrap_or_else(|| vec![json.into()]),
         };
         lists.push((place, list));
     }

@@ -1,16 +1,17 @@
 //! The layouts with a label in every cell: a row for each event and a column for each agent, or the other way round.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use super::fields::Field;
 use super::layout::{Found, Grid, Layout, Nested, Problem, Shape};
 use super::missing::{self, Gaps};
-use super::profile::Profile;
+use super::scale::Scale;
 use super::table::{Context, Table, column, filled, numbered};
 use super::{answers, hints, names};
 use crate::error::{listed, quoted};
 use crate::input::formats::dialect::MAX_TITLES;
 use crate::input::formats::{Sample, commonest, is_number, json};
+use crate::input::options::ANONYMOUS;
 use crate::input::tables::fold;
 
 fn all_distinct<'a>(mut cells: impl Iterator<Item = &'a str>, marks: &[String]) -> bool {
@@ -76,38 +77,17 @@ fn find_id(table: &Table<'_>, marks: &[String]) -> Option<usize> {
     let is_id = |name: &String| {
         names::is_index(name) || if by_agent { names::is_respondent(name) } else { names::suits(name, "event") }
     };
-    table
-        .names
-        .iter()
-        .position(is_id)
-        .or((table.names.first().is_some_and(String::is_empty) || first_has_ids).then_some(0))
-}
-
-/// The columns that hold no labels like the others'.
-fn strangers(table: &Table<'_>, columns: &[usize], marks: &[String]) -> Vec<usize> {
-    let given =
-        |c: usize| column(table.rows, c).filter(|cell| !cell.is_empty() && !marks.iter().any(|mark| mark == cell));
-    let mut columns_with: HashMap<String, usize> = HashMap::new();
-    for &c in columns {
-        given(c)
-            .map(fold)
-            .collect::<HashSet<_>>()
-            .into_iter()
-            .for_each(|value| *columns_with.entry(value).or_default() += 1);
-    }
-    let is_stranger = |&c: &usize| {
-        let values: Vec<String> = given(c).map(String::from).collect();
-        let is_apart = values.len() >= 5
-            && 4 * values.iter().filter(|value| columns_with[&fold(value)] > 1).count() < values.len();
-        // The questions of a survey may each have their own few answers.
-        let is_open = || {
-            Some(Profile::of(&values))
-                .is_some_and(|profile| profile.has_times || 2 * profile.distinct > profile.filled.max(8))
-        };
-        table.names.get(c).is_some_and(|name| names::is_aside(name))
-            || is_apart && columns.len() > 2 && (!table.context.options.by_agent || is_open())
-    };
-    columns.iter().copied().filter(is_stranger).collect()
+    let has_index = table.names.first().is_some_and(String::is_empty) && column(rows, 0).any(|cell| !cell.is_empty());
+    // A Markdown table starts each row with a separator.
+    let second_has_ids =
+        !has_index && column(rows, 0).all(str::is_empty) && rows.len() > 1 && all_distinct(column(rows, 1), marks);
+    // A name such as `item` outranks one such as `index`.
+    let is_role = |name: &String| is_id(name) && !names::is_index(name);
+    (table.names.iter().position(is_role).filter(|&c| all_distinct(column(rows, c), marks)))
+        .or(table.names.iter().position(is_id))
+        .or(table.index)
+        .or(second_has_ids.then_some(1))
+        .or((has_index || first_has_ids).then_some(0))
 }
 
 /// Some columns as `--columns` would call them, with ranges.
@@ -162,6 +142,11 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
         import_ids.is_none_or(|ids| ids.get(c).is_some_and(|id| id.contains("QID") && !id.contains("_TEXT")))
     };
     let given = options.columns.of(of_columns).map(|given| table.given(given)).transpose()?;
+    if given.iter().flatten().any(|field| !field.path.is_empty()) {
+        return Err(format!(
+            "the {of_columns}s of a grid cannot be paths into JSON; for a list of labels, leave out --wide and name it as label=NAME[], with agent={ANONYMOUS}"
+        ));
+    }
     let columns: Vec<usize> = match &given {
         Some(fields) => fields.iter().filter_map(Field::plain).filter(is_free).collect(),
         None => (0..table.width).filter(is_free).filter(is_question).collect(),
@@ -173,8 +158,30 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
             c + 1
         ));
     }
-    let strange = if given.is_some() { Vec::new() } else { strangers(table, &columns, &marks) };
-    if !strange.is_empty() {
+    let (sure_marks, mut warnings) = (marks.clone(), Vec::new());
+    let scale = Scale::new(table, &columns, &sure_marks);
+    let strange = scale.strangers();
+    let is_total = |row: &Vec<String>| {
+        id.iter().filter_map(Field::column).any(|c| row.get(c).is_some_and(|name| names::is_total(name)))
+    };
+    let doubt = match scale.odd_rows().find(|row| !is_total(row)) {
+        _ if !options.by_agent && (scale.counts_votes() || scale.is_cross_table()) => Some(
+            "the cells look like counts of votes, with a column for each label. Write a row for each vote".to_owned(),
+        ),
+        Some(row) => Some(format!(
+            "the row {} has none of the others' labels, as totals and a second header do. Remove it",
+            listed(row, 4)
+        )),
+        None => None,
+    };
+    if given.is_some() {
+        warnings.extend(doubt);
+        let strange = listed(strange.iter().map(|&c| table.field(c).name), 6);
+        warnings
+            .extend((!strange.is_empty()).then(|| format!("{strange} are unlike the other {of_columns}s' columns")));
+    } else if let Some(doubt) = doubt.filter(|_| strange.is_empty() || scale.counts_votes()) {
+        return Err(format!("{doubt}, or if the reading is right, name the columns with --columns {of_columns}=NAME"));
+    } else if !strange.is_empty() {
         let rest: Vec<usize> = columns.iter().copied().filter(|c| !strange.contains(c)).collect();
         let flag =
             hints::flag(table, &[(of_columns, if rest.is_empty() { "NAME".into() } else { ranges(table, &rest) })]);
@@ -184,9 +191,12 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
         ));
     }
 
+    // A separator at the end of each line makes an empty column, which shows nothing of how gaps are written.
+    let used: &Vec<usize> =
+        &columns.iter().copied().filter(|&c| column(table.rows, c).any(|cell| !cell.is_empty())).collect();
     let cells = || {
         table.rows.iter().enumerate().flat_map(|(r, row)| {
-            columns.iter().map(move |&c| (if options.by_agent { c } else { r }, row.get(c).map_or("", |cell| cell)))
+            used.iter().map(move |&c| (if options.by_agent { c } else { r }, row.get(c).map_or("", |cell| cell)))
         })
     };
     let said: Vec<(String, String)> = cells()
@@ -214,7 +224,14 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
             .map(|field| (field, previews.clone()))
             .collect(),
         platform: import_ids.map(|_| "Qualtrics".into()),
-        shape: Shape::Grid(Grid { by_agent: options.by_agent, id, columns, takes_all: given.is_none() }),
+        shape: Shape::Grid(Grid {
+            by_agent: options.by_agent,
+            id,
+            columns: columns.clone(),
+            takes_all: given.is_none(),
+            scale: scale.common,
+        }),
+        warnings,
         missing: marks,
         nested: if table.is_json || has_json { Nested::Unwrapped } else { Nested::Refused },
         ..Layout::default()
@@ -235,6 +252,18 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     {
         titles += 1;
     }
+    if let [above, names, below, rows @ ..] = &sample.rows[titles..]
+        && above.len() > 2
+        && above[0].is_empty()
+        && above[1..].iter().all(|cell| *cell == above[1] && !cell.is_empty())
+        && all_distinct(names[1..].iter().map(String::as_str), &marks)
+        && filled(below) == 1
+    {
+        // pandas heads a pivot with the name of its values, the names of its columns, and the name of its index.
+        let names = [&below[..1], &names[1..]].concat();
+        let layout = lay_out(&Table::of(sample, context, &names, rows), None).map_err(|problem| (titles, problem))?;
+        return Ok(Found { layout, titles, first_row: titles + 3, doubt: None });
+    }
     let (rows, is_number) = (&sample.rows[titles..], |term: &str| numbered(term).is_some() || term.starts_with('@'));
     let by_name = [&options.columns.agent, &options.columns.event]
         .into_iter()
@@ -247,13 +276,10 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     };
     let header_rows = match import_ids(rows) {
         Some(_) => 3,
-        None => {
-            usize::from(header)
-                + usize::from(header && options.by_agent && !sample.is_named && has_subtitles(&rows[1..]))
-        }
+        None => usize::from(header) + usize::from(header && !sample.is_named && has_subtitles(&rows[1..])),
     };
     let names = if header { &rows[0][..filled(&rows[0])] } else { &[] };
-    let table = Table { is_json: sample.is_json, ..Table::new(context, names, &rows[header_rows..], sample.is_whole) };
+    let table = Table::of(sample, context, names, &rows[header_rows..]);
     let mut layout = lay_out(&table, import_ids(rows)).map_err(|problem| (titles, problem))?;
     layout
         .warnings

@@ -3,12 +3,13 @@
 use super::fields::Field;
 use super::layout::{Found, Layout, Links, Problem, Shape};
 use super::roles::known_roles;
-use super::table::{Context, Table, column, filled};
+use super::table::{Context, Table, column, filled, numbered};
 use super::{grid, hints, links, long, missing, names, sense};
 use crate::error::listed;
 use crate::input::formats::dialect::MAX_TITLES;
 use crate::input::formats::{Sample, is_number};
-use crate::input::options::{ColumnNames, Kind};
+use crate::input::options::{ColumnNames, Kind, ReadOptions};
+use crate::input::sources::Constants;
 use crate::input::tables::Doubt;
 
 fn has_digit(cell: &str) -> bool {
@@ -67,7 +68,9 @@ fn known_header(rows: &[Vec<String>], top: usize, context: Context<'_>) -> Optio
 /// One column of known labels, under a header or not.
 fn by_row(sample: &Sample, context: Context<'_>) -> Option<Found> {
     let rows = &sample.rows;
-    (context.kind.is_known_labels() && rows.iter().all(|row| filled(row) <= 1)).then(|| {
+    let is_label = |name: &String| !name.starts_with('@') && (names::is_truth(name) || names::suits(name, "label"));
+    let is_in_path = context.constants.iter().any(|(name, _)| is_label(name) && !rows[0].contains(name));
+    (context.kind.is_known_labels() && !is_in_path && rows.iter().all(|row| filled(row) <= 1)).then(|| {
         let is_named = names::is_truth(&rows[0][0]) || names::suits(&rows[0][0], "label");
         let has_header = sample.is_named
             || is_named
@@ -79,16 +82,72 @@ fn by_row(sample: &Sample, context: Context<'_>) -> Option<Found> {
     })
 }
 
+/// The partitions of a graph's path that are an end or the weight, and that its header lacks.
+fn graph_columns_in_path(header: &[String], context: Context<'_>) -> Constants {
+    let has_ends = header.iter().filter(|name| names::is_link_end(name) && !names::is_index(name)).count() > 1;
+    let given = context.options.graph_columns.iter().flat_map(|given| given.ends.iter().chain(&given.weight));
+    let is_wanted = |name: &String| {
+        names::is_weight(name) || names::is_link_end(name) && !has_ends || given.clone().any(|given| given == name)
+    };
+    let lacking = context
+        .constants
+        .iter()
+        .filter(|(name, _)| !name.starts_with('@') && !header.is_empty() && !header.contains(name));
+    lacking.filter(|(name, _)| is_wanted(name)).cloned().collect()
+}
+
+/// Whether the keys of one JSON object, which are the first cells of some `members`, are ids and no names of columns.
+pub fn has_keys_for_ids(members: &[Vec<String>], context: Context<'_>) -> bool {
+    let keys: Vec<String> = members.iter().map(|member| member[0].clone()).collect();
+    let table = Table::new(context, &keys, &[], false);
+    let given = ColumnNames::ROLES.iter().filter_map(|role| context.options.given(context.kind, role));
+    let is_named = given
+        .into_iter()
+        .any(|given| table.look_up(given, false).is_ok_and(|found| found.iter().any(|field| field.column().is_some())));
+    let starts = |mark: char| members.iter().all(|member| member[1].starts_with(mark));
+    let is_alike =
+        starts('{') || starts('[') && !context.options.is_grid(context.kind) || context.kind != Kind::Reports;
+    keys.len() > 1 && is_alike && !is_named && known_roles(&keys, context) < 2
+}
+
+/// A grid as an object of objects: the outer keys are its rows, and the inner ones its columns.
+fn keyed_grid(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
+    let mut options = ReadOptions { wide: false, by_agent: false, ..context.options.clone() };
+    let (outer, inner) = (Some("key".into()), Some("value{}".into()));
+    (options.columns.agent, options.columns.event) =
+        if context.options.by_agent { (outer, inner) } else { (inner, outer) };
+    options.columns.label.get_or_insert("value[]".into());
+    lay_out(sample, Context { options: &options, ..context }, 0, true)
+}
+
 /// The layout of a table whose header, or else whose data, starts at a row.
 fn lay_out(sample: &Sample, context: Context<'_>, row: usize, has_header: bool) -> Result<Found, Problem> {
     let (names, first_row) = (if has_header { &sample.rows[row][..] } else { &[] }, row + usize::from(has_header));
-    let table =
-        Table { is_json: sample.is_json, ..Table::new(context, names, &sample.rows[first_row..], sample.is_whole) };
+    let table = Table::of(sample, context, names, &sample.rows[first_row..]);
     let is_change =
         |name: &String| context.options.removals.is_some() && names::is_one_of(name, "op action change diff");
     let change = names.iter().rposition(is_change);
     let layout = match context.kind {
-        Kind::Graph => links::pairs(&table, change, &sample.banner),
+        Kind::Graph => {
+            let from_path = graph_columns_in_path(names, context);
+            let width = names.len();
+            let widened = |row: &Vec<String>| {
+                let cells = row.iter().cloned().chain(std::iter::repeat(String::new())).take(if from_path.is_empty() {
+                    row.len()
+                } else {
+                    width
+                });
+                cells.chain(from_path.iter().map(|(_, value)| value.clone())).collect()
+            };
+            let all: Vec<String> = names.iter().chain(from_path.iter().map(|(name, _)| name)).cloned().collect();
+            let rows: Vec<Vec<String>> = table.rows.iter().map(widened).collect();
+            let table = Table { names: &all, rows: &rows, width: table.width + from_path.len(), ..table };
+            links::pairs(&table, change, &sample.banner).map(|layout| Layout {
+                names: names.into(),
+                from_path,
+                ..layout
+            })
+        }
         _ if has_header => long::by_name(&table),
         _ => long::by_position(&table),
     };
@@ -122,7 +181,7 @@ fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Fou
     if recurring(below, 0, &columns) > 0 || !is_odd {
         return lay_out(sample, context, top, false);
     }
-    let table = Table { is_json: sample.is_json, ..Table::new(context, &below[0], &below[1..], sample.is_whole) };
+    let table = Table::of(sample, context, &below[0], &below[1..]);
     let open: Vec<_> = Kind::Reports
         .roles()
         .iter()
@@ -130,7 +189,7 @@ fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Fou
         .map(|&role| (role, Vec::new()))
         .collect();
     let advice = sense::grid_advice(&table).unwrap_or_else(|| hints::advice(&table, &open, hints::Settled::default()));
-    let names = listed(&below[0], 60);
+    let names = listed(&below[0], 20);
     Err((
         top,
         format!(
@@ -143,7 +202,45 @@ fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Fou
 /// ids are known.
 fn bare_pairs(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found, Problem> {
     let (kind, below) = (context.kind, &sample.rows[top..]);
+    // A name that the user has given, or one column with a word above numbers, shows a header.
+    let graph = context
+        .options
+        .graph_columns
+        .iter()
+        .flat_map(|given| given.ends.iter().map(String::as_str))
+        .filter(|_| kind == Kind::Graph);
+    let given: Vec<&str> =
+        graph.chain(kind.roles().iter().filter_map(|role| context.options.given(kind, role))).collect();
+    let numbers: Option<Vec<usize>> = given.iter().map(|name| numbered(name).filter(|&c| c < below[0].len())).collect();
+    let is_wide_header = below[0].len() > 2
+        && below[0].iter().all(|cell| !is_number(cell))
+        && below.len() > 5
+        && stands_out(below, &(0..below[0].len()).collect::<Vec<_>>());
+    if is_wide_header || numbers.as_ref().is_none_or(|columns| stands_out(below, columns)) {
+        return lay_out(sample, context, top, true);
+    }
     let mut found = lay_out(sample, context, top, false)?;
+    if given.len() > 1 {
+        return Ok(found);
+    }
+    let counts_up = |pair: &[Vec<String>]| {
+        pair[0][0].parse::<u64>().is_ok_and(|number| pair[1][0] == number.saturating_add(1).to_string())
+    };
+    let is_unique = column(below, 1).collect::<std::collections::HashSet<_>>().len() == below.len();
+    if kind != Kind::Graph && filled(&below[0]) > 2 && below.len() >= 4 && is_unique && below.windows(2).all(counts_up)
+    {
+        let roles = kind.roles();
+        let choice = format!("{} {}=2,{}=3", kind.flag(), roles[0], roles[1]);
+        return Err((top, format!("the first column may number the rows; choose the columns, as with {choice}")));
+    }
+    if let (Kind::Graph, [nodes, links]) = (kind, &below[0][..])
+        && let (Ok(most), Ok(count @ 3..)) = (nodes.parse::<u64>(), links.parse::<u64>())
+        && below[1..].iter().flat_map(|row| row.iter().take(2)).all(|id| id.parse::<u64>().is_ok_and(|id| id <= most))
+    {
+        let cells = [nodes.clone(), links.clone()];
+        found.doubt = Some(Doubt { cells, needs: 0, has_known_names: true, links: Some(count) });
+        found.first_row += 1;
+    }
     if (0..2).any(|c| below[0].get(c).is_none_or(|cell| is_number(cell))) {
         return Ok(found);
     }
@@ -162,22 +259,65 @@ fn bare_pairs(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found
             && (is_odd || kind == Kind::Graph && !below[0][..2].iter().any(|cell| has_digit(cell)))
         {
             let cells = [0, 1].map(|c| below[0][c].clone());
-            found.doubt = Some(Doubt { cells, needs: usize::from(is_odd), has_known_names: false });
+            found.doubt = Some(Doubt { cells, needs: usize::from(is_odd), has_known_names: false, links: None });
             found.first_row += 1;
         }
     }
     Ok(found)
 }
 
+/// Whether the first of some rows is unlike all the others in two columns, and shares no value with them.
+fn is_second_header(rows: &[Vec<String>]) -> bool {
+    let [first, rest @ ..] = rows else { return false };
+    let is_unlike = |&c: &usize| {
+        let mut others = column(rest, c).filter(|cell| !cell.is_empty()).peekable();
+        let (is_phrase, is_wordy) =
+            (first[c].contains(' '), first[c].contains(char::is_alphabetic) && !has_digit(&first[c]));
+        others.peek().is_some()
+            && (is_phrase && others.clone().all(|cell| !cell.contains(' ')) || is_wordy && others.all(is_number))
+    };
+    let columns: Vec<usize> = (0..first.len()).collect();
+    let is_mark = |c: &usize| missing::marks(&ReadOptions::default()).contains(&first[*c]);
+    rest.len() >= 4
+        && recurring(rows, 0, &columns) == 0
+        && columns.iter().filter(|c| is_unlike(c) && !is_mark(c)).count() >= 2
+}
+
+/// The layout of a table, from its first rows.
 pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
+    let mut found = guess(sample, context)?;
+    let rows = &sample.rows[found.first_row.min(sample.rows.len())..];
+    let has_header = !found.layout.names.is_empty() || found.doubt.is_some();
+    if has_header && !matches!(found.layout.shape, Shape::Links(Links::Adjacency { .. })) && is_second_header(rows) {
+        let (options, kind) = (context.options, context.kind);
+        let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[0], 4));
+        if kind.roles().iter().any(|role| options.given(kind, role).is_some())
+            || kind == Kind::Graph && options.graph_columns.is_some()
+        {
+            found.layout.warnings.push(cause + ", and is read as data");
+        } else {
+            return Err((
+                found.first_row,
+                format!("{cause}; remove it, or if it is data, name the columns with {}", kind.flag()),
+            ));
+        }
+    }
+    Ok(found)
+}
+
+fn guess(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     let (rows, kind, options) = (&sample.rows[..], context.kind, context.options);
     if kind == Kind::Reports && !options.by_agent && grid::import_ids(rows).is_some() {
         return Err((0, grid::survey_advice("it has the three header rows of Qualtrics")));
     }
     if options.is_grid(kind) {
-        return grid::find(sample, context);
+        return if sample.is_keyed { keyed_grid(sample, context) } else { grid::find(sample, context) };
     }
-    let other = if kind == Kind::Graph { links::find_other(sample, options)? } else { by_row(sample, context) };
+    let other = match kind {
+        Kind::Graph if sample.is_named && !graph_columns_in_path(&rows[0], context).is_empty() => None,
+        Kind::Graph => links::find_other(sample, options)?,
+        _ => by_row(sample, context),
+    };
     if let Some(found) = other {
         return Ok(found);
     }
@@ -192,7 +332,7 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
                 let cells = [0, 1].map(|c| rows[row][c].clone());
                 // `a,b` and `user1,user2` are as likely to be ids; `source,target` is not.
                 let needs = if cells.iter().all(|cell| cell.len() > 1 && !has_digit(cell)) { 2 } else { 1 };
-                found.doubt = Some(Doubt { cells, needs, has_known_names: true });
+                found.doubt = Some(Doubt { cells, needs, has_known_names: true, links: None });
             }
             Ok(found)
         }

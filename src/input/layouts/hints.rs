@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use super::fields::{Field, Step, spelled};
 use super::names;
 use super::profile::{Agreement, Profile, TELLING};
-use super::table::Table;
+use super::table::{Context, Table};
 use crate::error::{listed, printable, quoted};
-use crate::input::options::{ColumnNames, Kind};
+use crate::input::options::{ColumnNames, Kind, ReadOptions, for_shell};
 
 /// The fields of the roles that are settled; empty for the others.
 #[derive(Clone, Copy, Default)]
@@ -71,26 +71,47 @@ pub fn flag(table: &Table<'_>, roles: &[(&str, String)]) -> String {
         Some(format!("{role}={}", printable(new.or(table.context.options.columns.of(role))?)))
     };
     let all = ColumnNames::ROLES.iter().filter_map(written).collect::<Vec<_>>().join(",");
-    match all.chars().all(|c| c.is_alphanumeric() || "=,._-+:@/".contains(c)) {
-        true => format!("--columns {all}"),
-        false if all.contains('\'') => format!("--columns \"{all}\""),
-        false => format!("--columns '{all}'"),
+    format!("--columns {}", for_shell(&all))
+}
+
+/// Whether the first rows bear out the reading that a hint with these roles would give.
+pub fn holds(table: &Table<'_>, roles: &[(&str, String)]) -> bool {
+    if table.context.options.is_trial {
+        return true;
     }
+    let mut options = ReadOptions { is_trial: true, ..table.context.options.clone() };
+    for (role, name) in roles {
+        options.columns.slot(role).into_iter().for_each(|slot| *slot = Some(name.clone()));
+    }
+    (table.context.accepts)(&Table { context: Context { options: &options, ..table.context }, ..*table })
+}
+
+/// An unused column that tells apart the rows in which one agent reports on one event, if many do.
+pub fn splitter(table: &Table<'_>, settled: Settled<'_>) -> Option<Field> {
+    let ids = [settled.agent, settled.event].concat();
+    let repeats = |fields: &[Field]| {
+        let rows = table.values(fields);
+        rows.len() - rows.iter().collect::<HashSet<_>>().len()
+    };
+    let (again, rows) = (repeats(&ids), table.values(&ids).len());
+    let splits = |field: &Field| {
+        let profile = Profile::of(&table.values_of(field));
+        let is_kind = 4 * profile.distinct <= rows
+            && !profile.has_times
+            && !profile.has_measurements
+            && !names::is_measure(&field.name);
+        is_kind && 20 * repeats(&[&ids[..], std::slice::from_ref(field)].concat()) <= again
+    };
+    let mut unused = table.fields().take(200).filter(|field| !ids.contains(field) && !settled.labels.contains(field));
+    (again >= 8 && 30 * again >= rows).then(|| unused.find(splits))?
 }
 
 /// How to settle some roles, each given with the fields that its name or its platform points to.
 pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'_>) -> String {
-    match table.context.kind {
-        Kind::Reports => {}
-        Kind::Groups => {
-            return format!("The columns are {}; call the two that matter agent and group", listed(table.names, 60));
-        }
-        _ => {
-            return format!(
-                "The columns are {}; call the two that matter event and truth, or name them with --columns",
-                listed(table.names, 60)
-            );
-        }
+    let kind = table.context.kind;
+    if kind != Kind::Reports {
+        let roles = kind.roles().join("=NAME,");
+        return format!("The columns are {}; choose with {} {roles}=NAME", listed(table.names, 20), kind.flag());
     }
     let (mut roles, mut lists) = (Vec::new(), String::new());
     for (role, likely) in open {
@@ -109,9 +130,9 @@ pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'
         };
         if found.is_empty() {
             let names: Vec<String> = table.fields().map(|field| field.name).collect();
-            lists += &format!(" No one column seems to fit the {role}, of {}.", listed(names, 60));
+            lists += &format!(" No one column seems to fit the {role}, of {}.", listed(names, 20));
         } else {
-            lists += &format!(" For the {role}: {}.", found.iter().take(12).map(shown).collect::<Vec<_>>().join(", "));
+            lists += &format!(" For the {role}: {}.", found.iter().take(6).map(shown).collect::<Vec<_>>().join(", "));
         }
         lists += match *role {
             "agent" if by_file || found.is_empty() => {
@@ -121,6 +142,10 @@ pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'
             "label" if found.len() > 1 => " With label=A+B, each question is an event.",
             _ => "",
         };
+    }
+    if roles.iter().all(|(_, name)| name != "NAME") && !holds(table, &roles) {
+        let last = roles.iter().position(|(role, _)| *role == "event").unwrap_or(0);
+        roles.iter_mut().skip(last).take(1).for_each(|(_, name)| *name = "NAME".into());
     }
     format!("Choose with {} (a number from 1 also names a column).{}", flag(table, &roles), lists.trim_end_matches('.'))
 }

@@ -1,11 +1,14 @@
 //! Where a file keeps what.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Field, spelled};
 use crate::error::quoted;
 use crate::input::options::{DateOrder, Kind};
-use crate::input::tables::{Doubt, FileNote, Guess, Unplaced};
+use crate::input::sources::Constants;
+use crate::input::tables::{Doubt, Evidence, FileNote, Guess, Unplaced};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
@@ -25,6 +28,9 @@ pub struct Layout {
     pub is_double_spaced: bool,
     pub platform: Option<String>,
     pub guess: Option<Guess>,
+    pub evidence: Option<Evidence>,
+    /// For a graph, the columns that its path gives it. They come after those of the header.
+    pub from_path: Constants,
     pub warnings: Vec<String>,
 }
 
@@ -63,11 +69,22 @@ pub struct Long {
     pub has_dates: Option<bool>,
     /// Fields that tell questions apart, each with the only value that it may have.
     pub questions: Vec<(Field, String)>,
+    /// Columns of flags, each with the label that it stands for where the label is empty.
+    pub older: Vec<(usize, String)>,
 }
 
 impl Long {
     pub fn new(ids: Vec<Vec<Field>>, labels: Vec<Field>) -> Self {
-        Self { ids, labels, one_hot: None, time: None, dates: None, has_dates: None, questions: Vec::new() }
+        Self {
+            ids,
+            labels,
+            one_hot: None,
+            time: None,
+            dates: None,
+            has_dates: None,
+            questions: Vec::new(),
+            older: Vec::new(),
+        }
     }
 
     /// Those that a row must have, in the order of the struct.
@@ -87,6 +104,8 @@ pub struct Grid {
     pub columns: Vec<usize>,
     /// The user has not chosen the columns.
     pub takes_all: bool,
+    /// The labels that make up most of the first rows, if a few do.
+    pub scale: Option<BTreeSet<String>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -94,7 +113,11 @@ pub enum Links {
     /// With the nodes, if they are only numbered, from 1.
     Pairs { ends: [usize; 2], weight: Option<Weight>, nodes: Option<Unplaced> },
     /// Cells may hold several ids, with any of these characters between them.
-    Adjacency { separators: String },
+    Adjacency {
+        separators: String,
+        /// The agent and its neighbours, where other columns hold other things.
+        columns: Option<[usize; 2]>,
+    },
     Matrix {
         has_row_names: bool,
         /// Of the columns, if they have any.
@@ -125,12 +148,18 @@ pub struct Found {
 pub type Problem = (usize, String);
 
 impl Layout {
+    fn is_in_file(&self, column: usize) -> bool {
+        self.from_path.is_empty() || column < self.names.len()
+    }
+
     /// The columns that a row must have.
     pub fn needed(&self) -> Vec<usize> {
         match &self.shape {
             Shape::Long(long) => long.fields().filter_map(Field::column).collect(),
             Shape::Grid(grid) => grid.id.iter().filter_map(Field::column).collect(),
-            Shape::Links(Links::Pairs { ends, .. }) => ends.into(),
+            Shape::Links(Links::Pairs { ends, .. }) => {
+                ends.iter().copied().filter(|&end| self.is_in_file(end)).collect()
+            }
             _ => Vec::new(),
         }
     }
@@ -138,9 +167,12 @@ impl Layout {
     /// Every column that is read, of those that the header has.
     pub fn used(&self) -> Vec<usize> {
         let others: Vec<usize> = match &self.shape {
-            Shape::Long(_) => Vec::new(),
+            Shape::Long(long) => long.older.iter().map(|(column, _)| *column).collect(),
+            Shape::Links(Links::Adjacency { columns: Some(columns), .. }) => columns.into(),
             Shape::Grid(grid) => grid.columns.clone(),
-            Shape::Links(Links::Pairs { weight, .. }) => weight.iter().map(|weight| weight.column).collect(),
+            Shape::Links(Links::Pairs { weight, .. }) => {
+                weight.iter().map(|weight| weight.column).filter(|&column| self.is_in_file(column)).collect()
+            }
             _ => (0..self.names.len()).collect(),
         };
         let rejections = self.rejections.iter().filter_map(|rejection| rejection.0.column());
@@ -158,7 +190,8 @@ impl Layout {
 
     /// The choice of columns, for people.
     pub fn describe(&self, kind: Kind) -> String {
-        let name = |column: usize| self.names.get(column).map_or(format!("column {}", column + 1), quoted);
+        let names = || self.names.iter().chain(self.from_path.iter().map(|(name, _)| name));
+        let name = |column: usize| names().nth(column).map_or(format!("column {}", column + 1), quoted);
         let shown = |fields: &[Field]| match fields {
             [] => "row number".into(),
             [field] if field.plain().is_some() => name(field.plain().unwrap_or(0)),
@@ -200,6 +233,7 @@ impl Layout {
         let mut note = FileNote::new(path, kind, format, self.describe(kind));
         (note.has_header, note.guess, note.warnings) =
             (!self.names.is_empty(), self.guess.clone(), self.warnings.clone());
+        note.evidence = self.evidence.clone();
         match &self.shape {
             Shape::Long(long) if kind == Kind::Reports => {
                 note.positions = long.ids.iter().flatten().chain(&long.labels).filter_map(Field::column).collect();

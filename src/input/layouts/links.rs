@@ -4,11 +4,11 @@ use std::collections::HashSet;
 
 use super::layout::{Found, Layout, Links, Problem, Shape, Weight};
 use super::names;
-use super::table::{Table, column, filled};
+use super::table::{Table, column, filled, numbered};
 use crate::error::quoted;
 use crate::input::formats::{Sample, is_number};
 use crate::input::options::{GraphFormat, ReadOptions};
-use crate::input::tables::Unplaced;
+use crate::input::tables::{ChosenBy, ColumnSample, Evidence, Unplaced};
 
 const NO_AGENTS: &str = "so it is a bipartite graph, and none of agents. If it says who is in which group, give rows of agent, group to --groups";
 /// What may stand between the ids in one cell of an adjacency list.
@@ -60,6 +60,10 @@ fn found(sample: &Sample, first_row: usize, links: Links) -> Option<Found> {
 fn nodes(format: &str, size: usize, rows_due: Option<usize>, is_named: bool) -> Unplaced {
     let rows_due = rows_due.map(|rows| rows as u64);
     Unplaced { format: format.into(), size: Some(size as u32), is_named, rows_due, ..Unplaced::default() }
+}
+
+pub fn is_matrix_market(banner: &str) -> bool {
+    banner.starts_with('%') && banner.to_lowercase().trim_start_matches(['%', ' ']).starts_with("matrixmarket")
 }
 
 fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>, Problem> {
@@ -156,8 +160,13 @@ fn metis(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
         let (before, stride) = ((code / 100 + code / 10 % 10 * count.min(1000)) as usize, 1 + code as usize % 10);
         let ends: Vec<u32> = lines.iter().flat_map(|line| line.iter().skip(before).step_by(stride).copied()).collect();
         let lengths = lines.iter().map(Vec::len).collect::<HashSet<_>>().len();
-        let adds_up =
-            if sample.is_whole { ends.len() as u64 == 2 * u64::from(edges) && lengths > 1 } else { lengths > 2 };
+        // Lines of two numbers each are likelier to be pairs.
+        let are_long = lines.iter().all(|line| line.len() > rest.len() + 3)
+            || lines.len() == size as usize && lines.iter().all(|line| line.len() == 3);
+        let adds_up = match sample.is_whole {
+            true => ends.len() as u64 == 2 * u64::from(edges) && (lengths > 1 || are_long),
+            false => lengths > 2 || are_long,
+        };
         let fits = [0, 1, 10, 11, 100, 101, 110, 111].contains(&code) && rest.len() < 3 && lines.len() <= size as usize;
         (is_said || fits && adds_up && ends.iter().all(|end| (1..=size).contains(end))).then(|| Links::Metis {
             before,
@@ -177,19 +186,31 @@ fn metis(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
 
 fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     let first = &sample.rows[0];
-    let is_plural = |name: &String| {
-        ["neighbors", "neighbours", "friends", "adjacency", "adjacent", "following", "links"]
-            .contains(&&*names::plain(name))
-    };
+    let is_plural = |name: &String| names::is_neighbours(name);
+    let (agent, list) =
+        (first.iter().position(|name| names::is_link_end(name) && !is_plural(name)), first.iter().position(is_plural));
+    let columns = agent.zip(list).filter(|_| first.len() > 2).map(<[usize; 2]>::from);
+    // Names in a header outrank any guess from shape.
+    let ends = first.iter().filter(|name| names::is_link_end(name) && !names::is_index(name)).count();
+    if !is_said
+        && columns.is_none()
+        && first.len() > 2
+        && (ends == 2 && !first.iter().any(|name| is_number(name)) || first[0].is_empty())
+    {
+        return Ok(None);
+    }
     let has_header = sample.is_named
+        || columns.is_some()
         || first.len() > 1
             && names::is_link_end(&first[0])
             && first[0].len() > 1
             && (is_plural(&first[1]) || names::is_link_end(&first[1]));
-    let rows: Vec<&Vec<String>> = sample.rows[usize::from(has_header)..]
-        .iter()
-        .filter(|row| !row[0].starts_with(['#', '%']) && filled(row) > 0)
-        .collect();
+    let narrowed = |row: &Vec<String>| {
+        columns.map_or_else(|| row.clone(), |columns| columns.map(|c| row.get(c).cloned().unwrap_or_default()).into())
+    };
+    let rows =
+        sample.rows[usize::from(has_header)..].iter().filter(|row| !row[0].starts_with(['#', '%']) && filled(row) > 0);
+    let rows: Vec<Vec<String>> = rows.map(narrowed).collect();
     let mostly = |test: &dyn Fn(&Vec<String>) -> bool| 2 * rows.iter().filter(|row| test(row)).count() > rows.len();
     let separators = match () {
         () if mostly(&|row| row[0].ends_with(':') || row[0].contains(": ")) => format!("{LISTED}: "),
@@ -222,9 +243,22 @@ fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     let is_sure = has_own_rows
         && (are_ids && (lengths > 2 || !are_numbers || !separators.is_empty())
             || lengths > 3 && (are_numbers || !sample.is_whole)
-            || has_header && first.len() == 2 && is_plural(&first[1]) && !further.is_empty());
+            || has_header
+                && (columns.is_some() || sample.is_keyed || first.len() == 2 && is_plural(&first[1]))
+                && !further.is_empty());
     if is_said || is_sure {
-        return Ok(found(sample, has_header.into(), Links::Adjacency { separators }));
+        let at = |place: usize| {
+            ColumnSample::new((place + 1).to_string(), lists.iter().filter_map(|list| list.get(place).copied()))
+        };
+        let evidence = Evidence {
+            ids: [0, 1].map(|place| ColumnSample { is_counter: false, ..at(place) }).into(),
+            chosen: if is_said { ChosenBy::User } else { ChosenBy::Place },
+            further: Some(ColumnSample::new(String::new(), further.iter().copied())),
+            ..Evidence::default()
+        };
+        let mut found = found(sample, has_header.into(), Links::Adjacency { separators: separators.clone(), columns });
+        found.iter_mut().for_each(|found| found.layout.evidence = Some(evidence.clone()));
+        return Ok(found);
     }
     if has_own_rows
         && are_ids
@@ -240,11 +274,14 @@ fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
 /// The layout of a graph that is no list of pairs, if it is one.
 pub fn find_other(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>, Problem> {
     let said = options.graph_format;
-    if sample.banner.to_lowercase().starts_with("%%matrixmarket") {
+    if is_matrix_market(&sample.banner) {
         return matrix_market(sample, options);
     }
     if said.is_none() && sample.banner.trim_start_matches(['%', ' ']).starts_with("bip ") {
         return Err((0, format!("KONECT marks this as having two kinds of node, {NO_AGENTS}")));
+    }
+    if options.graph_columns.is_some() && said != Some(GraphFormat::Adjacency) {
+        return Ok(None);
     }
     let is_konect = ["sym ", "asym "].iter().any(|word| sample.banner.trim_start_matches(['%', ' ']).starts_with(word));
     type Find = fn(&Sample, bool) -> Result<Option<Found>, Problem>;
@@ -290,7 +327,9 @@ fn find_weight(table: &Table<'_>, taken: &[usize], banner: &str) -> Option<Weigh
         || banner.contains("signed")
         || values(column).all(|x| x.abs() <= 1.0)
         || values(column).any(|x| x < 0.0);
-    Some(Weight { column, zero_is_no_link: said.is_some() || is_weight && values(column).any(|x| x != 0.0) })
+    // One part of a table may have all its zeros.
+    let has_others = values(column).any(|x| x != 0.0) || named.is_some() && table.context.has_siblings;
+    Some(Weight { column, zero_is_no_link: said.is_some() || is_weight && has_others })
 }
 
 /// The layout of a list of pairs. `change` is the column that says whether a row is added.
@@ -299,11 +338,19 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
         (0..table.names.len()).filter(|&c| Some(c) != change && wanted(&table.names[c])).collect::<Vec<_>>()
     };
     let known = matching(&|name| names::is_link_end(name) && names::plain(name) != "id");
-    let ends = match (&known[..], &matching(&|name| !name.is_empty())[..]) {
-        _ if table.names.is_empty() => [0, 1],
-        (&[a, b, ..], _) | (_, &[a, b, ..]) => [a, b],
-        _ => return Err("a link needs two columns, one for each agent".into()),
+    let given = table.context.options.graph_columns.as_ref();
+    let column_of = |name: &String| {
+        let found = table.given(name)?.first().and_then(|field| field.plain());
+        found.ok_or_else(|| format!("{} is no plain column; choose one with --graph-columns", quoted(name)))
     };
+    let (ends, chosen) =
+        match (given, &known[..], &matching(&|name| !name.is_empty() && !names::is_row_number(name))[..]) {
+            (Some(given), ..) => ([column_of(&given.ends[0])?, column_of(&given.ends[1])?], ChosenBy::User),
+            _ if table.names.is_empty() => ([0, 1], ChosenBy::Place),
+            (_, &[a, b], _) => ([a, b], ChosenBy::Name),
+            (_, &[a, b, ..], _) | (_, _, &[a, b, ..]) => ([a, b], ChosenBy::Place),
+            _ => return Err("a link needs two columns, one for each agent; choose them with --graph-columns".into()),
+        };
     let is_of_flags = |c: usize| {
         10 * column(table.rows, c).filter(|cell| weight(cell).is_some_and(|x| x == 0.0 || x == 1.0)).count()
             > 8 * table.rows.len()
@@ -315,8 +362,27 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
     {
         return Err("this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass --graph-format pairs".into());
     }
-    let weight = find_weight(table, &[&ends[..], change.as_slice()].concat(), banner);
+    // What stands before the ends, such as an index or a time, is no weight unless its name says so.
+    let before = (0..ends[0].max(ends[1])).filter(|_| table.names.is_empty());
+    let taken: Vec<usize> = ends.into_iter().chain(change).chain(before).collect();
+    let weight = match given.and_then(|given| given.weight.as_ref()) {
+        Some(name) => Some(Weight { column: column_of(name)?, zero_is_no_link: true }),
+        None => find_weight(table, &taken, banner),
+    };
+    let sample = |c: usize| {
+        let name = Some(table.field(c).name).filter(|name| numbered(name).is_none() && !name.contains([',', '+', '=']));
+        ColumnSample::new(name.unwrap_or((c + 1).to_string()), column(table.rows, c))
+    };
+    let in_path =
+        table.context.constants.iter().filter(|(name, _)| !name.starts_with('@') && !table.names.contains(name));
+    let in_path = in_path.map(|(name, value)| ColumnSample::new(name.clone(), [&**value].into_iter()));
+    let others = (0..table.width.min(12))
+        .filter(|c| !ends.contains(c) && Some(*c) != change)
+        .map(sample)
+        .chain(in_path)
+        .collect();
     Ok(Layout {
+        evidence: Some(Evidence { ids: ends.map(sample).into(), chosen, others, further: None }),
         names: table.names.into(),
         shape: Shape::Links(Links::Pairs { ends, weight, nodes: None }),
         ..Layout::default()

@@ -7,7 +7,7 @@ use super::platforms::{PLAIN, Platform};
 use super::profile::{Agreement, Profile};
 use super::roles::{self, Basis};
 use super::table::{Context, Table};
-use super::{answers, missing, names, sense, time};
+use super::{answers, missing, names, nested, sense, time};
 use crate::error::listed;
 use crate::input::options::Kind;
 
@@ -46,11 +46,21 @@ fn narrow(table: &Table<'_>, platform: &Platform, found: &[Field], settled: Sett
     let answers: Vec<Field> = found.iter().filter(varies).cloned().collect();
     let called_label = || found.iter().filter(|field| names::plain(&field.name) == "label").cloned().collect();
     let chosen = match answers.len() {
-        0 => called_label(),
+        // Where all agents agree, only a label has fewer values than there are events.
+        0 => Some(called_label()).filter(|named: &Vec<Field>| !named.is_empty()).unwrap_or_else(|| {
+            let events = table.values(settled.event).into_iter().collect::<std::collections::HashSet<_>>().len();
+            let is_few =
+                |field: &&Field| Some(profile(field).distinct).is_some_and(|count| count > 1 && 3 * count <= events);
+            found.iter().filter(|field| agreement(field).is_fixed()).filter(is_few).cloned().collect()
+        }),
         1 if hints::fits(table, &answers[0], "label", settled) || profile(&answers[0]).has_json => answers,
         _ => hints::suiting(&answers, "label"),
     };
     (chosen.len() == 1).then_some(chosen)
+}
+
+pub fn accepts(table: &Table<'_>) -> bool {
+    if table.names.is_empty() { by_position(table).is_ok() } else { by_name(table).is_ok() }
 }
 
 /// The layout of a file with a header, or a message that shows the flag to use.
@@ -71,6 +81,16 @@ pub fn by_name(table: &Table<'_>) -> Result<Layout, String> {
         let swapped = at(0, 1) || at(1, 0);
         (choices, open) =
             ([swapped, !swapped].map(|second| (vec![table.field(second.into())], Basis::Name)).into(), Vec::new());
+    }
+    // An event that leaves no column to be the agent may be a category of events.
+    if kind == Kind::Reports && open.contains(&0) && !open.contains(&1) && choices[1].1 == Basis::Name {
+        let fitting = |event: &[Field]| {
+            hints::candidates(table, "agent", Settled { event, labels: &choices[2].0, ..Settled::default() }).len()
+        };
+        let is_few = 20 * Profile::of(&table.values_of(&choices[1].0[0])).distinct < table.rows.len();
+        if is_few && fitting(&choices[1].0) == 0 && fitting(&[]) > 1 {
+            open.insert(1, 1);
+        }
     }
     let known = |role: &str| {
         let index = roles.iter().position(|other| *other == role).filter(|index| !open.contains(index));
@@ -96,7 +116,9 @@ pub fn by_name(table: &Table<'_>) -> Result<Layout, String> {
         let open: Vec<_> = open.iter().map(|&index| (roles[index], choices[index].0.clone())).collect();
         let platform =
             if platform.name.is_empty() { String::new() } else { format!("in this export of {}, ", platform.name) };
-        let advice = hints::advice(table, &open, Settled { labels, ..settled });
+        let is_agent_open = kind == Kind::Reports && first == 0;
+        let advice = is_agent_open.then(|| nested::advice(table)).flatten();
+        let advice = advice.unwrap_or_else(|| hints::advice(table, &open, Settled { labels, ..settled }));
         return Err(format!(
             "{platform}{cause}. {}{advice}",
             sense::grid_advice(table).map_or(String::new(), |advice| advice + ". ")
@@ -111,7 +133,7 @@ pub fn positions(table: &Table<'_>) -> Result<Choices, String> {
     let (mut choices, mut next) = (Choices::new(), 0);
     for role in kind.roles() {
         let in_path = table.called(|name| table.width < kind.roles().len() && names::suits(name, role));
-        let choice = match options.columns.of(role).filter(|_| kind == Kind::Reports) {
+        let choice = match options.given(kind, role) {
             Some(given) => (table.given(given)?, Basis::Given),
             None if in_path.len() == 1 => (in_path, Basis::Name),
             None => (vec![table.field(next)], Basis::Name),
@@ -138,6 +160,10 @@ fn finish(table: &Table<'_>, platform: &Platform, choices: Choices) -> Result<La
         let field = table.given(given)?.swap_remove(0);
         (long.dates, long.has_dates) = time::survey(&table.values_of(&field), options.dates, platform.is_month_first)?;
         long.time = Some(field);
+    }
+    if long.labels.len() == 1 && names::plain(&long.labels[0].name) == "helpfulnesslevel" {
+        let column = |name: &str| table.names.iter().position(|other| other == name);
+        long.older = platform.older.iter().filter_map(|&(name, label)| Some((column(name)?, label.into()))).collect();
     }
     let fields: Vec<&Field> = long.fields().collect();
     if let Some(index) = (1..fields.len()).find(|&index| fields[..index].contains(&fields[index])) {

@@ -4,17 +4,18 @@ use super::profile::{Agreement, TELLING};
 use crate::error::quoted;
 use crate::input::formats::is_number;
 use crate::input::options::ReadOptions;
+use crate::input::tables::{FAILED_FORMULAS, fold};
 
 /// As R, pandas, spreadsheets and databases write them.
-const SURE: [&str; 20] = [
-    "NA", "N/A", "n/a", "<NA>", "#N/A", "#NA", "NaN", "nan", "NAN", "-nan", "NaT", "NULL", "null", "Null", "(null)",
-    "<null>", "[NULL]", "\\N", "#NULL!", "#REF!",
+const SURE: [&str; 17] = [
+    "NA", "N/A", "n/a", "<NA>", "#NA", "NaN", "nan", "NAN", "-nan", "NaT", "NULL", "null", "Null", "(null)", "<null>",
+    "[NULL]", "\\N",
 ];
 /// Each of these is a real label somewhere.
 const DOUBTFUL: [&str; 10] = ["-1", "-1.0", ".", "None", "-", "?", "-9", "-99", "-999", "-9999"];
 
 pub fn marks(options: &ReadOptions) -> Vec<String> {
-    options.missing.clone().unwrap_or_else(|| SURE.map(String::from).into())
+    options.missing.clone().unwrap_or_else(|| SURE.into_iter().chain(FAILED_FORMULAS).map(String::from).collect())
 }
 
 /// How a table shows that an agent has given no label.
@@ -33,7 +34,15 @@ pub enum Gaps {
 /// Agents agree on a real label about as often as on the others, and on leaving a gap only by chance.
 pub fn judge(rows: &[(String, String)], gaps: Gaps, options: &ReadOptions) -> Result<Vec<String>, String> {
     let mut found = Vec::new();
-    for mark in DOUBTFUL.into_iter().filter(|&mark| options.missing.is_none() && rows.iter().any(|row| row.1 == mark)) {
+    // Between two labels written as -1 and 1, a 0 often stands for neither.
+    let labels: std::collections::BTreeSet<String> = rows.iter().map(|row| fold(&row.1)).collect();
+    let zeros = if labels.iter().eq(["-1", "0", "1"]) { &["0", "0.0"][..] } else { &[] };
+    for mark in zeros
+        .iter()
+        .copied()
+        .chain(DOUBTFUL)
+        .filter(|&mark| options.missing.is_none() && rows.iter().any(|row| row.1 == mark))
+    {
         let others = || rows.iter().filter(|row| row.1 != mark).map(|(event, label)| (&**event, &**label));
         let numbers: Option<Vec<f64>> = others().map(|row| row.1.parse().ok().filter(|_| is_number(row.1))).collect();
         let range = numbers
@@ -50,6 +59,7 @@ pub fn judge(rows: &[(String, String)], gaps: Gaps, options: &ReadOptions) -> Re
         );
         // A scale reaches as far below 0 as above it, and a code for no answer lies outside.
         let (is_on_scale, is_outside) = match (mark.parse::<f64>(), range) {
+            _ if zeros.contains(&mark) => (false, false),
             (Ok(code), Some([low, high])) => (
                 low < code || low > 0.0 && high == -code,
                 low >= 0.0 && (code < -1.0 && high < -code || high > 1.0 && gaps == Gaps::Unseen),

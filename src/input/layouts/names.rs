@@ -28,6 +28,30 @@ pub fn suits(name: &str, role: &str) -> bool {
     }
 }
 
+/// A list of agents.
+pub fn is_agents(name: &str) -> bool {
+    suits(name.strip_suffix('s').unwrap_or(name), "agent")
+}
+
+/// A list of neighbours.
+pub fn is_neighbours(name: &str) -> bool {
+    ["neighbors", "neighbours", "friends", "adjacency", "adjacent", "following", "followers", "links"]
+        .contains(&&*plain(name))
+}
+
+/// What numbers an agent's answers on one event.
+pub fn is_sample(name: &str) -> bool {
+    let name = plain(name);
+    let stem = ["index", "idx", "number", "no"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(&name);
+    is_one_of(stem, "sample run seed trial repeat repetition rep attempt iteration draw generation")
+}
+
+/// The name of a row that sums up the others.
+pub fn is_total(name: &str) -> bool {
+    let words = "total totals grandtotal sum count mean average avg median all n sd std stdev min max";
+    name.len() < 14 && words.split(' ').any(|word| plain(name.trim_end_matches(':')) == word)
+}
+
 pub fn is_truth(name: &str) -> bool {
     ["truth", "gold", "groundtruth", "truelabel", "goldlabel"].contains(&&*plain(name))
 }
@@ -39,14 +63,30 @@ pub fn is_respondent(name: &str) -> bool {
 
 /// The id of a table's row.
 pub fn is_index(name: &str) -> bool {
-    ["id", "index", "__index_level_0__", "unnamed: 0"].contains(&&*name.to_lowercase())
+    name.eq_ignore_ascii_case("id") || is_row_number(name)
+}
+
+pub fn is_row_number(name: &str) -> bool {
+    ["index", "__index_level_0__", "unnamed: 0"].contains(&&*name.to_lowercase())
 }
 
 /// What stands beside the labels in a sheet, and is no one's report.
 pub fn is_aside(name: &str) -> bool {
     let words = "label text sentence comment comments note notes majority majorityvote consensus final finallabel correct \
                  correctanswer key answerkey expected adjudicated agreement split timestamp";
-    is_truth(name) || words.split(' ').any(|word| plain(name) == word)
+    // The text of a question may have any word in it.
+    let lower = name.to_lowercase();
+    let parts: Vec<&str> = lower.split(|c: char| !c.is_alphanumeric()).filter(|part| !part.is_empty()).collect();
+    let sums = "confidence conf certainty total sum mean avg average median std count votes duration seconds date timestamp comment comments rationale";
+    let is_about_labels =
+        parts.len() <= 3 && !name.contains('?') && parts.iter().any(|part| sums.split(' ').any(|word| word == *part));
+    let is_count =
+        matches!(parts[..], ["n" | "num", rest, ..] if rest.len() > 2 && rest.chars().all(char::is_alphabetic));
+    is_truth(name)
+        || is_about_labels
+        || is_count
+        || is_one_of(name, "group")
+        || words.split(' ').any(|word| plain(name) == word)
 }
 
 /// A measurement, which is no id and no label however it repeats.

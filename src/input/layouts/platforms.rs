@@ -22,6 +22,8 @@ pub struct Platform {
     /// Fields that tell the questions of one task apart.
     pub questions: &'static [&'static str],
     pub is_month_first: bool,
+    /// Flags that older rows set in place of a label, each with that label.
+    pub older: &'static [(&'static str, &'static str)],
 }
 
 /// What holds for any file.
@@ -40,6 +42,8 @@ pub const PLAIN: Platform = Platform {
     ],
     questions: &[],
     is_month_first: false,
+    // Community Notes had these until July 2021.
+    older: &[("helpful", "HELPFUL"), ("notHelpful", "NOT_HELPFUL")],
 };
 
 const PRODIGY: Platform = Platform {

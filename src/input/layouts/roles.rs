@@ -3,7 +3,7 @@
 use super::fields::Field;
 use super::names;
 use super::platforms::Platform;
-use super::table::{Context, Table};
+use super::table::{Context, Table, numbered};
 use crate::input::options::{ColumnNames, Kind};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -20,6 +20,9 @@ pub fn candidates(table: &Table<'_>, platform: &Platform, role: &str) -> Result<
     let Context { kind, options, .. } = table.context;
     let look_up = |spelling: &&str| table.look_up(spelling, false).unwrap_or_default();
     let all = |spellings: &[&str]| spellings.iter().flat_map(look_up).collect::<Vec<_>>();
+    if let Some(given) = options.given(kind, role) {
+        return Ok((table.given(given)?, Basis::Given));
+    }
     if kind.is_known_labels() && role == "label" {
         let mut truths = [table.called(names::is_truth), all(platform.truth)].concat();
         // Of several questions' truths, that of the one whose answers are read.
@@ -32,11 +35,10 @@ pub fn candidates(table: &Table<'_>, platform: &Platform, role: &str) -> Result<
             return Ok((truths, Basis::Name));
         }
     }
-    if let Some(given) = options.columns.of(role) {
-        let fields = if kind == Kind::Reports { table.given(given)? } else { look_up(&given) };
-        if !fields.is_empty() && (kind == Kind::Reports || fields.iter().all(|field| field.column().is_some())) {
-            return Ok((fields, Basis::Given));
-        }
+    // What `--columns` names in the reports serves the other files too, where they have it.
+    let fields = options.columns.of(role).map(|given| look_up(&given)).unwrap_or_default();
+    if !fields.is_empty() && fields.iter().all(|field| field.column().is_some()) {
+        return Ok((fields, Basis::Given));
     }
     let by_rule = match role {
         "label" if kind == Kind::Reports && !platform.own.is_empty() => {
@@ -92,12 +94,24 @@ pub fn candidates(table: &Table<'_>, platform: &Platform, role: &str) -> Result<
 pub fn known_roles(row: &[String], context: Context<'_>) -> usize {
     let row = &row[..row.len().min(2000)];
     if context.kind == Kind::Graph {
-        return row.iter().filter(|name| names::is_link_end(name)).count().min(2);
+        let is_end = |name: &&String| match &context.options.graph_columns {
+            Some(given) if given.ends.iter().all(|end| numbered(end).is_none()) => {
+                given.ends.iter().any(|end| end.eq_ignore_ascii_case(name))
+            }
+            _ => names::is_link_end(name),
+        };
+        let in_row = row.iter().filter(is_end).count();
+        let in_path = context.constants.iter().map(|(name, _)| name).filter(|name| in_row > 0 && !row.contains(name));
+        return (in_row + in_path.filter(is_end).count()).min(2);
     }
     let constants = Vec::new();
     let table = Table::new(Context { constants: &constants, ..context }, row, &[], false);
     let platform = Platform::of(&table);
-    let is_known = |role: &&&str| match context.options.columns.of(role).filter(|_| context.kind == Kind::Reports) {
+    let is_known = |role: &&&str| match context
+        .options
+        .given(context.kind, role)
+        .filter(|given| context.kind == Kind::Reports || numbered(given).is_none())
+    {
         Some(given) => table.look_up(given, false).map_or(true, |fields| !fields.is_empty()),
         None => candidates(&table, &platform, role).is_ok_and(|found| !found.0.is_empty()),
     };

@@ -12,8 +12,8 @@ use super::table::{Table, column};
 use super::{answers, missing, names};
 use crate::error::{listed, quoted};
 use crate::input::formats::{is_number, json};
-use crate::input::options::Kind;
-use crate::input::tables::Guess;
+use crate::input::options::{ANONYMOUS, Kind};
+use crate::input::tables::{ChosenBy, ColumnSample, Evidence, Guess};
 
 /// How to read a table whose last columns all hold the same few values, if it is one.
 pub fn grid_advice(table: &Table<'_>) -> Option<String> {
@@ -130,10 +130,49 @@ fn check_label(table: &Table<'_>, long: &Long, basis: Basis, layout: &mut Layout
     Ok(())
 }
 
+/// No unused column tells apart the rows in which an agent reports on an event again, unless it numbers samples.
+fn check_repeats(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut Layout) -> Result<bool, String> {
+    let settled = Settled { agent: &long.ids[0], event: &long.ids[1], labels: &long.labels };
+    let splitter = hints::splitter(table, settled).filter(|_| long.time.is_none() && bases[1] != Basis::Platform);
+    let Some(splitter) = splitter else { return Ok(false) };
+    if names::is_sample(&splitter.name) {
+        return Ok(true);
+    }
+    let (event, name) = (spelled(settled.event), quoted(&splitter.name));
+    let cause = format!("agents report on one {} several times, and {name} tells those rows apart", quoted(&event));
+    if bases[1] == Basis::Given && !table.context.options.is_trial {
+        layout.warnings.push(cause);
+        return Ok(false);
+    }
+    let both = hints::flag(table, &[("event", format!("{event}+{}", splitter.name))]);
+    Err(format!(
+        "{cause}. If it is part of the event, pass {both}; if they are answers to one question, name only the event"
+    ))
+}
+
+fn check_anonymous(long: &Long, layout: &mut Layout) -> Result<(), String> {
+    if long.labels.iter().any(|label| !label.path.contains(&Step::Each)) {
+        return Err(format!("agent={ANONYMOUS} needs a list of labels for each event; name it as in label=NAME[]"));
+    }
+    layout
+        .warnings
+        .push("the labels have no agents' names, so each is a vote, and no one's skill can be learned".into());
+    Ok(())
+}
+
 /// `bases` has the reason for each role. What only all rows can show is left in the layout's guess.
 pub fn check(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut Layout) -> Result<(), String> {
     let [is_agent_guessed, is_event_guessed] = [0, 1].map(|role| bases[role] == Basis::Name);
     let (agent, event) = (&long.ids[0], &long.ids[1]);
+    if agent[0].name == ANONYMOUS {
+        return check_anonymous(long, layout).and_then(|()| check_label(table, long, bases[2], layout));
+    }
+    let sample =
+        |fields: &Vec<Field>| ColumnSample::new(spelled(fields), table.values(fields).iter().map(|row| &*row[0]));
+    let chosen = if bases[..2] == [Basis::Given; 2] { ChosenBy::User } else { ChosenBy::Name };
+    let ids: Vec<ColumnSample> = long.ids.iter().map(sample).collect();
+    let has_floats = ids.iter().any(|ids| ids.values.first().is_some_and(|id| id.ends_with(".0")));
+    layout.evidence = has_floats.then(|| Evidence { ids, chosen, ..Evidence::default() });
     if table.names.is_empty() && is_agent_guessed && is_event_guessed {
         check_positions(table, long)?;
     }
@@ -150,7 +189,9 @@ pub fn check(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut Layou
     if long.labels.len() == 1 && table.context.options.multi_select.is_none() {
         check_label(table, long, bases[2], layout)?;
     }
-    if is_agent_guessed && bases[1] != Basis::Platform || is_event_guessed {
+    let has_samples = check_repeats(table, long, bases, layout)?;
+    let is_event_in_doubt = is_agent_guessed && bases[1] != Basis::Platform || is_event_guessed;
+    if is_event_in_doubt || bases[0] != Basis::Given {
         // Beside one row for each event, a plain number may be a count of agents.
         let may_count = !table.names.is_empty()
             && is_number(&agents.example)
@@ -159,13 +200,30 @@ pub fn check(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut Layou
         let is_all_there_is = table.width == long.fields().filter_map(Field::column).count()
             && !names::is_index(&event[0].name)
             && !may_count;
+        let is_spare = |field: &Field| {
+            !long.fields().any(|used| used == field) && Profile::of(&table.values_of(field)).distinct == 1
+        };
+        let spare = table
+            .fields()
+            .take(200)
+            .find(is_spare)
+            .filter(|_| !table.is_whole && long.time.is_none())
+            .map(|field| field.name);
         let remedy = match is_all_there_is {
+            _ if !is_event_in_doubt || table.context.options.is_trial => String::new(),
             true => "Where agents have changed their minds, add a time and name it".into(),
             false => hints::advice(table, &[("event", Vec::new())], Settled { agent, event, labels: &long.labels }),
         };
         let remedy = grid_advice(table).filter(|_| table.names.is_empty()).unwrap_or(remedy);
-        layout.guess =
-            Some(Guess { agent: spelled(agent), event: spelled(event), is_event_guessed, is_all_there_is, remedy });
+        layout.guess = Some(Guess {
+            agent: spelled(agent),
+            event: spelled(event),
+            is_event_guessed,
+            is_all_there_is,
+            spare,
+            has_samples,
+            remedy,
+        });
     }
     Ok(())
 }

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use super::fields::{self, Field, Place};
 use super::names;
 use crate::error::{listed, quoted};
-use crate::input::formats::{commonest, json};
-use crate::input::options::{Kind, ReadOptions};
+use crate::input::formats::{Sample, commonest, json};
+use crate::input::options::{ANONYMOUS, Kind, ReadOptions};
 use crate::input::sources::Constants;
 use crate::input::tables::joined;
 
@@ -20,8 +20,11 @@ pub struct Context<'a> {
     pub options: &'a ReadOptions,
     pub constants: &'a Constants,
     pub has_siblings: bool,
+    /// Whether a table's first rows can be read as its options say. Hints are tried with it.
+    pub accepts: fn(&Table<'_>) -> bool,
 }
 
+#[derive(Clone, Copy)]
 pub struct Table<'a> {
     pub context: Context<'a>,
     /// The header; empty if there is none.
@@ -31,6 +34,9 @@ pub struct Table<'a> {
     /// There are no more rows.
     pub is_whole: bool,
     pub is_json: bool,
+    pub is_keyed: bool,
+    /// The column that the format says names the rows.
+    pub index: Option<usize>,
 }
 
 /// The number of fields up to the last that holds text.
@@ -51,7 +57,22 @@ impl<'a> Table<'a> {
     pub fn new(context: Context<'a>, names: &'a [String], rows: &'a [Vec<String>], is_whole: bool) -> Self {
         let width = if names.is_empty() { commonest(rows.iter().map(Vec::len)) } else { names.len() };
         let is_whole = is_whole && rows.len() <= ROWS && !context.has_siblings;
-        Self { context, names, rows: &rows[..rows.len().min(ROWS)], width, is_whole, is_json: false }
+        Self {
+            context,
+            names,
+            rows: &rows[..rows.len().min(ROWS)],
+            width,
+            is_whole,
+            is_json: false,
+            is_keyed: false,
+            index: None,
+        }
+    }
+
+    /// The same for some rows of a sample.
+    pub fn of(sample: &Sample, context: Context<'a>, names: &'a [String], rows: &'a [Vec<String>]) -> Self {
+        let Sample { is_whole, is_json, is_keyed, index, .. } = *sample;
+        Self { is_json, is_keyed, index, ..Self::new(context, names, rows, is_whole) }
     }
 
     pub fn field(&self, column: usize) -> Field {
@@ -113,6 +134,15 @@ impl<'a> Table<'a> {
         {
             return Ok((first..=last).map(|column| self.field(column)).collect());
         }
+        if term == ANONYMOUS {
+            return Ok(vec![Field { name: term.into(), place: Place::Fixed(String::new()), path: Vec::new() }]);
+        }
+        // Parquet keeps a list of objects as a list for each key.
+        if term.contains("[].")
+            && let Some(field) = self.named(&term.replacen("[].", ".", 1))?.and_then(|field| field.inside("[]"))
+        {
+            return Ok(vec![Field { name: term.into(), ..field }]);
+        }
         for (at, _) in term.rmatch_indices(['.', '[', '{']) {
             if let Some(field) = single(&term[..at])?.and_then(|field| field.inside(&term[at..])) {
                 return Ok(vec![field]);
@@ -133,12 +163,13 @@ impl<'a> Table<'a> {
 
     /// The same for what the user has written, where nothing is an error.
     pub fn given(&self, spelling: &str) -> Result<Vec<Field>, String> {
+        let flag = self.context.kind.flag();
         let unknown = || match self.names {
-            [] => "without a header, --columns takes numbers from 1, such as agent=2".into(),
+            [] => format!("without a header, {flag} takes numbers from 1, such as agent=2"),
             names => format!(
-                "no column is called {}. The columns are {}; choose among them with --columns",
+                "no column is called {}. The columns are {}; choose among them with {flag}",
                 quoted(spelling),
-                listed(names, 60)
+                listed(names, 20)
             ),
         };
         Some(self.look_up(spelling, true)?).filter(|fields| !fields.is_empty()).ok_or_else(unknown)

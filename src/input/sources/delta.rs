@@ -89,6 +89,20 @@ impl State {
         catch_unwind(read).unwrap_or_else(|panic| Err(damaged(path, panic_text(&*panic))))
     }
 
+    /// What the schema says of every file: a column that it lacks is empty, and a decimal has its present scale.
+    fn columns(&self) -> Constants {
+        let schema: Value =
+            serde_json::from_str(self.metadata["schemaString"].as_str().unwrap_or_default()).unwrap_or_default();
+        let mut found = Constants::new();
+        for field in schema["fields"].as_array().into_iter().flatten() {
+            let name = field["name"].as_str().unwrap_or_default();
+            let scale = field["type"].as_str().and_then(|kind| kind.strip_prefix("decimal(")?.split([',', ')']).nth(1));
+            found.extend(scale.map(|scale| (format!("{}{name}", partitions::SCALE), scale.trim().into())));
+            found.push((name.into(), String::new()));
+        }
+        found
+    }
+
     fn check(&self) -> Checked<()> {
         let version = self.protocol["minReaderVersion"].as_u64().ok_or("the Delta log names no protocol")?;
         let mut features = self.protocol["readerFeatures"].as_array().into_iter().flatten().filter_map(Value::as_str);
@@ -139,6 +153,8 @@ pub fn files(table: &Path) -> Checked<Vec<(PathBuf, Constants)>> {
         let words: Vec<&str> = name.split('.').collect();
         let Ok(version) = words[0].parse::<u64>() else { continue };
         match words[1..] {
+            // A writer that was killed leaves an empty checkpoint.
+            ["checkpoint", ..] if path.metadata().is_ok_and(|about| about.len() == 0) => continue,
             ["json"] => drop(commits.insert(version, path)),
             ["checkpoint", "parquet"] => checkpoints.entry((version, 1)).or_default().push(path),
             ["checkpoint", _, parts, "parquet"] => {
@@ -164,9 +180,14 @@ pub fn files(table: &Path) -> Checked<Vec<(PathBuf, Constants)>> {
         state.read_commit(commits.get(&version).ok_or_else(gap)?)?;
     }
     state.check()?;
+    let columns = state.columns();
+    let with_columns = |values: Constants| {
+        let others = columns.iter().filter(|(name, _)| values.iter().all(|(other, _)| other != name));
+        values.iter().chain(others).cloned().collect()
+    };
     let place = |((path, _), values): ((String, _), Constants)| match path.strip_prefix("file:") {
         None if path.contains("://") => Err(lacking("files in remote storage")),
-        local => Ok((table.join(local.unwrap_or(&path)), values)),
+        local => Ok((table.join(local.unwrap_or(&path)), with_columns(values))),
     };
     state.files.into_iter().map(place).collect()
 }

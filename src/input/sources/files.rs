@@ -85,6 +85,14 @@ fn refuse_other_tables(folder: &Path) -> Result<()> {
 
 /// The files of a Delta table, or of one of its partitions.
 fn delta_files(folder: &Path, depth: usize) -> Result<Option<Vec<(PathBuf, Constants)>>> {
+    // A path such as `.` does not show the folders above it.
+    let is_hidden =
+        |part: std::path::Component<'_>| part.as_os_str().to_string_lossy().contains('=') || part.as_os_str().len() < 3;
+    let whole = folder
+        .canonicalize()
+        .ok()
+        .filter(|_| depth == 0 && folder.components().all(is_hidden) && !folder.join(delta::LOG).is_dir());
+    let folder = whole.as_deref().unwrap_or(folder);
     let is_inner = |name: &std::ffi::OsStr| name == "data" || name.to_string_lossy().contains('=');
     let inner = folder.ancestors().take_while(|folder| depth == 0 && folder.file_name().is_some_and(is_inner)).count();
     for table in folder.ancestors().take(inner + 1) {

@@ -5,9 +5,12 @@ use std::path::Path;
 /// Names, each with its value in every row.
 pub type Constants = Vec<(String, String)>;
 
-const EXTENSIONS: [&str; 16] = [
+/// Before a column's name: the digits after the point that its table gives it, where a file may have fewer.
+pub const SCALE: &str = "@scale ";
+
+const EXTENSIONS: [&str; 19] = [
     "csv", "tsv", "tab", "txt", "dat", "json", "jsonl", "ndjson", "parquet", "snappy", "gz", "zst", "xlsx", "xls",
-    "xlsb", "ods",
+    "xlsb", "ods", "arrow", "feather", "md",
 ];
 
 /// Undoes `%2F` and its like.

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use encoding_rs::Encoding;
 
-use super::encoding;
 use super::files::unreadable;
+use super::{arrow, encoding};
 use crate::error::{Error, Result};
 use crate::input::options::{MAX_RECORD, ReadOptions};
 
@@ -28,6 +28,7 @@ pub struct Text {
     pub is_whole: bool,
     /// The text is the file's own bytes, so ranges of it can be read apart.
     pub is_plain: bool,
+    pub is_arrow: bool,
     /// What it was converted from.
     pub encoding: Option<&'static Encoding>,
 }
@@ -39,8 +40,15 @@ impl Text {
         loop {
             rest.by_ref().take((wanted - head.len()) as u64).read_to_end(&mut head)?;
             let lines = memchr::memchr2_iter(b'\n', b'\r', &head).take(64).count();
-            if head.len() < wanted || lines == 64 || wanted > MAX_RECORD {
-                return Ok(Self { is_whole: head.len() < wanted, head, rest, is_plain: false, encoding: None });
+            if head.len() < wanted || lines == 64 && !is_inside_json(&head) || wanted > MAX_RECORD {
+                return Ok(Self {
+                    is_whole: head.len() < wanted,
+                    head,
+                    rest,
+                    is_plain: false,
+                    is_arrow: false,
+                    encoding: None,
+                });
             }
             wanted = (2 * wanted).min(MAX_RECORD + (1 << 20));
         }
@@ -53,9 +61,47 @@ impl Text {
     }
 }
 
+/// Whether a text starts with a JSON record that it does not hold to its end, however many lines that has taken.
+fn is_inside_json(head: &[u8]) -> bool {
+    let head = head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(head).trim_ascii_start();
+    let record = head.strip_prefix(b"[").unwrap_or(head).trim_ascii_start();
+    let mut values = serde_json::Deserializer::from_slice(record).into_iter::<serde::de::IgnoredAny>();
+    matches!(record.first(), Some(b'{' | b'['))
+        && values.next().is_some_and(|value| value.is_err_and(|error| error.is_eof()))
+}
+
+/// The name of a format that is not read, from its first bytes, with what to do about it.
+fn foreign(magic: &[u8]) -> Option<&'static str> {
+    let is_binary = magic.iter().any(|byte| matches!(byte, 0..9));
+    Some(match magic {
+        [b'P', b'A', b'R', b'1', 0x15, ..] => "Parquet inside a compressed file; decompress it first",
+        [b'O', b'b', b'j', 1, ..] | [0x93, b'N', b'U', b'M', ..] => "an Avro or NumPy file; write it as Parquet or CSV",
+        [0xfd, b'7', b'z', b'X', b'Z', ..] | [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => {
+            "compressed with xz or bzip2; decompress it, or use gzip or zstd"
+        }
+        _ if !is_binary && !magic.starts_with(b"<stata_dta>") => return None,
+        _ if magic.starts_with(b"SQLite format 3") => {
+            "an SQLite database; export the table, as with sqlite3 --csv --header FILE 'select * from TABLE'"
+        }
+        [b'$', b'F', b'L', b'2' | b'3', ..] => "an SPSS file; save it as CSV",
+        [b'<', b's', b't', b'a', b't', b'a', ..] | [0x69..=0x73, 1 | 2, 1, 0, ..] => {
+            "a Stata file; save it with export delimited"
+        }
+        [b'O', b'R', b'C', ..] => "an ORC file; write it as Parquet",
+        _ if magic.get(257..262) == Some(b"ustar") => {
+            "a tar archive; unpack it with tar --extract --file, and name the folder"
+        }
+        [b'X', b'\n', 0, 0, ..] | [b'R', b'D', b'X', ..] => "an R data file; save it with write.csv",
+        [0x89, b'H', b'D', b'F', ..] | [0x80, 2..=5, ..] | [b'F', b'E', b'A', b'1', ..] => {
+            "an HDF5 file, a pickle, or Feather of version 1; write it as Parquet or CSV"
+        }
+        _ => return None,
+    })
+}
+
 fn peek(mut reader: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut magic = Vec::new();
-    reader.by_ref().take(64).read_to_end(&mut magic)?;
+    reader.by_ref().take(512).read_to_end(&mut magic)?;
     Ok((magic.clone(), Box::new(Cursor::new(magic).chain(reader))))
 }
 
@@ -77,21 +123,19 @@ pub fn open(path: &Path, options: &ReadOptions) -> Result<Opened> {
         (magic, reader) = peek(Box::new(zstd::Decoder::new(reader).map_err(failed)?)).map_err(failed)?;
         is_plain = false;
     }
-    let foreign = match magic[..] {
+    match magic[..] {
         [b'P', b'A', b'R', b'1', 0x15 | 0x26, ..] if is_plain => return Ok(Opened::Parquet),
-        [b'P', b'A', b'R', b'1', 0x15, ..] => Some("Parquet inside a compressed file; decompress it first"),
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => return Ok(Opened::Container(reader)),
-        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [b'O', b'b', b'j', 1, ..] | [0x93, b'N', b'U', b'M', ..] => {
-            Some("an Arrow, Avro or NumPy file; write it as Parquet or CSV")
+        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => {
+            let lines = arrow::JsonLines::new(reader, magic[0] == b'A').map_err(failed)?;
+            return Ok(Opened::Text(Text { is_arrow: true, ..Text::new(Box::new(lines)).map_err(failed)? }));
         }
-        [0xfd, b'7', b'z', b'X', b'Z', ..] | [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => {
-            Some("compressed with xz or bzip2; decompress it, or use gzip or zstd")
-        }
-        _ => None,
-    };
-    if let Some(form) = foreign {
+        _ => {}
+    }
+    if let Some(form) = foreign(&magic) {
         return Err(Error::file(path, format!("this is {form}")));
     }
+    magic.truncate(64);
     let named = options.encoding.as_deref().and_then(encoding::encoding_named);
     let named_utf16 = named.filter(|named| named.name().starts_with("UTF-16") && magic.contains(&0));
     if let Some(encoding) = encoding::utf16(&magic).or(named_utf16) {

@@ -43,6 +43,8 @@ pub struct Counts {
     pub empty_gold_rows: u64,
     /// The conflicting reports that gave way to a label that their agent gave more often.
     pub outvoted_reports: u64,
+    /// Rows of a grid that sum up the others.
+    pub total_rows: u64,
 }
 
 impl Counts {
@@ -63,6 +65,7 @@ impl Counts {
                 self.negative_links,
                 "pairs with a negative weight, which are distrust and no links (--graph-format pairs keeps them)",
             ),
+            (self.total_rows, "rows of totals or means, skipped"),
             (self.repeated_headers, "rows that repeat the header, skipped"),
             (self.windows_1252_cells, "values that are not UTF-8, read as Windows-1252 (--encoding names another)"),
             (self.unused_truth_rows, "truth rows without a label or for events without reports, not used"),

@@ -137,13 +137,19 @@ impl Dictionary {
         self.stripes = Arc::new([Locked::default()]);
     }
 
-    pub fn contains(&self, text: &[u8]) -> bool {
+    /// The handle of an id that is there.
+    pub fn find(&self, text: &[u8]) -> Option<u32> {
         let Some(value) = small(text) else {
             let hash = self.hasher.hash_one(text);
-            return self.lock(self.stripe_of(hash)).find(hash, text).is_some();
+            let (stripe, stripes) = (self.stripe_of(hash), self.stripes.len() as u32);
+            return self.lock(stripe).find(hash, text).map(|place| SMALL + place * stripes + stripe as u32);
         };
-        let page = self.pages[(value / PAGE) as usize].get();
-        page.is_some_and(|page| page[(value % PAGE / 64) as usize].load(Ordering::Relaxed) >> (value % 64) & 1 == 1)
+        let page = self.pages[(value / PAGE) as usize].get()?;
+        (page[(value % PAGE / 64) as usize].load(Ordering::Relaxed) >> (value % 64) & 1 == 1).then_some(value)
+    }
+
+    pub fn contains(&self, text: &[u8]) -> bool {
+        self.find(text).is_some()
     }
 
     /// Calls `with` on the id that has a handle.

@@ -24,6 +24,21 @@ pub fn fold(label: &str) -> String {
     }
 }
 
+/// What labels that may be slips for each other have in common: no case, no width, and no punctuation. A sign, or a point
+/// within a number, is part of the label.
+pub fn skeleton(label: &str) -> String {
+    let plain = fold(&if label.is_ascii() { label.into() } else { label.nfkc().collect::<String>() });
+    let core = plain
+        .trim_matches(|c: char| c.is_whitespace() || "\"'()*_".contains(c))
+        .trim_end_matches(['.', ',', ';', ':', '!', '。']);
+    let is_break = |(at, c): &(usize, char)| " _.,'’".contains(*c) || *c == '-' && *at > 0 && at + 1 < core.len();
+    match core {
+        "" => plain,
+        _ if core.contains(|c: char| c.is_ascii_digit()) => fold(core),
+        _ => core.char_indices().filter(|letter| !is_break(letter)).map(|(_, c)| c).collect(),
+    }
+}
+
 /// The spellings that one worker has met. A spelling's handle is its place in `counted`.
 #[derive(Clone, Default)]
 pub struct Spellings {

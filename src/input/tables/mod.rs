@@ -2,6 +2,7 @@
 
 mod counts;
 mod dictionary;
+mod evidence;
 mod labels;
 mod notes;
 mod pending;
@@ -11,7 +12,8 @@ mod sketch;
 
 pub use counts::Counts;
 pub use dictionary::{Dictionary, Numbering};
-pub use labels::{Labels, Spellings, best_spelling, fold, order};
+pub use evidence::{ChosenBy, ColumnSample, Evidence};
+pub use labels::{Labels, Spellings, best_spelling, fold, order, skeleton};
 pub use notes::{Doubt, FileNote, Guess};
 pub use pending::{
     Attribute, FileKey, GraphRows, Node, OneColumn, Pending, RowEvent, RowLabel, Selection, Unplaced, Waiting,
@@ -27,6 +29,8 @@ use crate::error::{Error, quoted};
 use crate::shard::Id;
 use crate::shard::build::{LinkEnd, Report};
 
+/// What a spreadsheet has in a cell whose formula has failed.
+pub const FAILED_FORMULAS: [&str; 7] = ["#N/A", "#REF!", "#NULL!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!"];
 const MAX_ID_BYTES: usize = 1 << 16;
 /// Rows are kept in chunks, so that they never move and can be let go of one chunk at a time.
 const CHUNK: usize = 1 << 17;
@@ -56,6 +60,8 @@ pub struct Tables {
     pub groups: Vec<[String; 2]>,
     pub counts: Counts,
     pub notes: Vec<FileNote>,
+    /// Of the tables in memory, each with its kind. Only worker 0 has them.
+    pub evidence: Vec<(Kind, Evidence)>,
     pub pending: Pending,
     /// How many more rows may be held, if there is a limit.
     pub room: Option<u64>,
@@ -81,6 +87,9 @@ fn push<T>(chunks: &mut Vec<Vec<T>>, row: T) {
 fn check(id: &[u8], role: &str) -> Result<(), String> {
     match id.len() {
         0 => Err(format!("the {role} is empty; fill it in or remove the row")),
+        _ if id[0] == b'#' && FAILED_FORMULAS.iter().any(|error| error.as_bytes() == id) => {
+            Err(format!("the {role} is {}, the error of a formula, and no id; mend the cell", quoted(id)))
+        }
         1..=MAX_ID_BYTES => Ok(()),
         _ => Err(format!(
             "the {role} {} is longer than {MAX_ID_BYTES} bytes; choose a column of ids with --columns",

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::counts::Counts;
+use super::evidence::Evidence;
 use crate::error::quoted;
 use crate::input::options::Kind;
 use crate::shard::Sizes;
@@ -18,6 +19,8 @@ pub struct Doubt {
     pub needs: usize,
     /// Its cells are usual names of columns, so there is nothing to warn of if it is a header.
     pub has_known_names: bool,
+    /// It is no link if so many others follow, since it then has the counts of nodes and of links.
+    pub links: Option<u64>,
 }
 
 /// Columns of reports that were chosen by their names or places, and not by the user or a platform's rule.
@@ -28,6 +31,10 @@ pub struct Guess {
     pub is_event_guessed: bool,
     /// The file has just the three columns, and no name that leaves a doubt.
     pub is_all_there_is: bool,
+    /// A column that is the same in all first rows, and may tell events apart later in the file.
+    pub spare: Option<String>,
+    /// A column numbers an agent's answers on an event, so there are rightly several.
+    pub has_samples: bool,
     /// How to choose another event.
     pub remedy: String,
 }
@@ -44,7 +51,15 @@ impl Guess {
                     "{event} was taken for the event, but it is unique to nearly every row, so no agents can be compared"
                 )
             }
-            true if 2 * again > rows => format!(
+            true if counts.agents_with_reports == 1
+                && 10 * (counts.conflicting_reports + counts.repeated_reports) > rows =>
+            {
+                return Some(format!(
+                    "{agent} was taken for the agent, but it is the same in every row. If each file is one agent's, pass --columns agent=@file"
+                ));
+            }
+            _ if self.has_samples || self.remedy.is_empty() => return None,
+            true if 2 * again > rows || self.spare.is_some() && 5 * again > rows => format!(
                 "with {agent} as the agent and {event} as the event, {again} of {rows} reports are repeats or conflicts"
             ),
             _ => return None,
@@ -72,12 +87,13 @@ pub struct FileNote {
     pub has_dates: Option<bool>,
     pub doubt: Option<Doubt>,
     pub guess: Option<Guess>,
+    pub evidence: Option<Evidence>,
     pub warnings: Vec<String>,
 }
 
 impl FileNote {
     pub fn new(path: String, kind: Kind, format: String, columns: String) -> Self {
-        let (positions, numbers, is_one_hot, has_dates, doubt, guess, warnings) = Default::default();
+        let (positions, numbers, is_one_hot, has_dates, doubt, guess, evidence, warnings) = Default::default();
         let (has_header, is_wide) = (true, false);
         Self {
             path,
@@ -92,6 +108,7 @@ impl FileNote {
             has_dates,
             doubt,
             guess,
+            evidence,
             warnings,
         }
     }

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use crate::dataflow::load::Unsorted;
+use crate::dataflow::load::{Unsorted, check_new_gold};
 use crate::dataflow::update::Changes;
-use crate::dataflow::{Mesh, Source};
+use crate::dataflow::{Mesh, Source, WorkerData};
 use crate::error::Result;
 use crate::input::{Counts, FileNote, Kind, ReadOptions};
 
@@ -19,17 +19,24 @@ impl Batch {
     pub fn read(
         &mut self,
         mesh: &mut Mesh,
+        model: &WorkerData,
         paths: &[(Kind, PathBuf)],
         options: &ReadOptions,
         removed: bool,
     ) -> Result<()> {
-        self.take(mesh, Source::files(paths.into(), options.clone()), removed)
+        self.take(mesh, model, Source::files(paths.into(), options.clone()), removed)
     }
 
-    pub fn take(&mut self, mesh: &mut Mesh, mut source: Source, removed: bool) -> Result<()> {
+    pub fn take(&mut self, mesh: &mut Mesh, model: &WorkerData, mut source: Source, removed: bool) -> Result<()> {
         source.options.allow_empty = true;
-        let Unsorted { tables, notes, warnings, .. } = source.read(mesh)?;
+        let Unsorted { tables, notes, warnings, .. } = source.read_for(mesh, Some(model))?;
         self.warnings.extend(warnings);
+        self.warnings.extend(check_new_gold(
+            mesh,
+            model,
+            &tables,
+            source.options.given(Kind::Gold, "label").is_some(),
+        )?);
         let counts = Counts { link_rows: 0, ..mesh.total(tables.counts)? };
         self.changes.take(&tables, removed);
         if counts.group_rows > 0 || source.paths.iter().any(|path| path.0 == Kind::Groups) {

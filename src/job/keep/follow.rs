@@ -106,6 +106,7 @@ fn take(mesh: &mut Mesh, live: &mut Live, claimed: &Path, options: &ReadOptions)
         [false, true].into_iter().try_for_each(|removed| {
             batch.read(
                 mesh,
+                &live.engine.data,
                 &paths,
                 &ReadOptions { removals: Some(removed), batch: claimed.into(), ..options.clone() },
                 removed,

@@ -52,10 +52,10 @@ impl Update {
             return self.destination.commit(mesh, folder).and(Err(stop));
         }
         let target = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &self.log)).transpose()?;
-        let mut batch = Batch::default();
-        batch.read(mesh, &self.added, &self.options, false)?;
-        batch.read(mesh, &self.removed, &self.options, true)?;
         let mut live = Live::open(mesh, &ModelFolder::new(&self.model), self.memory_limit, &log)?;
+        let mut batch = Batch::default();
+        batch.read(mesh, &live.engine.data, &self.added, &self.options, false)?;
+        batch.read(mesh, &live.engine.data, &self.removed, &self.options, true)?;
         phases.end("load");
         log.phase("applying the changes");
         let done = live.apply(mesh, &batch.changes, true)??;

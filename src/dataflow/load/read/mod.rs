@@ -8,9 +8,12 @@ mod settle;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::WorkerData;
+use super::account::EXAMPLES;
+use super::proof::{self, Proof, Witnessed};
 use crate::dataflow::Mesh;
-use crate::error::{Error, Result};
-use crate::input::{self, Dictionary, FileNote, Kind, ReadOptions, Tables};
+use crate::error::{Error, Result, quoted};
+use crate::input::{self, Dictionary, FileNote, GraphColumns, Kind, ReadOptions, Tables};
 use crate::model::Portable;
 
 /// The most warnings about single files that are passed on.
@@ -41,6 +44,40 @@ pub struct Unsorted {
     pub notes: Arc<Vec<FileNote>>,
     pub warnings: Vec<String>,
     pub(super) is_label_guessed: bool,
+    /// Whether the user has named the labels of the truth, and of the gold.
+    pub(super) are_known_named: [bool; 2],
+}
+
+impl Unsorted {
+    /// The first few rows of each kind as they were understood, on every worker.
+    pub fn examples(&self, mesh: &mut Mesh) -> Result<Vec<(Kind, Vec<String>)>> {
+        let tables = &self.tables;
+        let label = |labels: &[(String, u64)], label: u32| quoted(&labels[label as usize].0);
+        let agent = |agent: u32| quoted(tables.agents.text(agent));
+        let reports = tables.reports.iter().flatten().map(|row| {
+            format!(
+                "agent {}, event {}, label {}",
+                agent(row.agent),
+                quoted(tables.events.text(row.event)),
+                label(&tables.labels.counted, row.label)
+            )
+        });
+        let links = tables.links.iter().flatten().map(|&[a, b]| format!("{} with {}", agent(a), agent(b)));
+        let mut found = vec![
+            (Kind::Reports, mesh.first_of_all(EXAMPLES, reports)?),
+            (Kind::Graph, mesh.first_of_all(EXAMPLES, links)?),
+        ];
+        for (kind, known) in [(Kind::Truth, &tables.truth), (Kind::Gold, &tables.gold)] {
+            let row = |&[event, of]: &[u32; 2]| {
+                format!("event {}, label {}", quoted(known.events.text(event)), label(&known.labels.counted, of))
+            };
+            found.push((kind, mesh.first_of_all(EXAMPLES, known.rows.iter().map(row))?));
+        }
+        let groups =
+            tables.groups.iter().map(|[agent, group]| format!("agent {}, group {}", quoted(agent), quoted(group)));
+        found.push((Kind::Groups, mesh.first_of_all(EXAMPLES, groups)?));
+        Ok(found)
+    }
 }
 
 /// Fills the tables of one worker, given its index and the number of workers.
@@ -64,6 +101,53 @@ impl Source {
     }
 
     pub fn read(&self, mesh: &mut Mesh) -> Result<Unsorted> {
+        self.read_for(mesh, None)
+    }
+
+    /// Reads the rows, and again by other columns if those alone stand the proof. They may be changes to a `model`.
+    pub fn read_for(&self, mesh: &mut Mesh, model: Option<&WorkerData>) -> Result<Unsorted> {
+        let (rows, instead) = self.read_and_prove(mesh, model)?;
+        let Some((columns, why)) = instead else { return Ok(rows) };
+        let graphs: Vec<&FileNote> = rows.notes.iter().filter(|note| note.kind == Kind::Graph).collect();
+        let are_alike = graphs.iter().all(|note| note.columns == graphs[0].columns);
+        if !mesh.broadcast(|| Ok(are_alike && input::list(&self.paths)?.iter().all(|file| file.size.is_some())))? {
+            let [source, target] = columns.ends;
+            return Err(Error::data(format!(
+                "{why}, but it cannot be read again; pass --graph-columns {source},{target}"
+            )));
+        }
+        drop(rows);
+        let again =
+            Self { options: ReadOptions { graph_columns: Some(columns), ..self.options.clone() }, ..self.clone() };
+        let (mut rows, _) = again.read_and_prove(mesh, model)?;
+        rows.warnings.push(why);
+        Ok(rows)
+    }
+
+    fn read_and_prove(
+        &self,
+        mesh: &mut Mesh,
+        model: Option<&WorkerData>,
+    ) -> Result<(Unsorted, Option<(GraphColumns, String)>)> {
+        let mut rows = self.read_as_told(mesh)?;
+        if mesh.any(rows.tables.sketches.is_some())? {
+            return Ok((rows, None));
+        }
+        let in_memory = mesh.all_gather(std::mem::take(&mut rows.tables.evidence))?;
+        let in_memory = in_memory.into_iter().map(|(kind, evidence)| Witnessed {
+            name: format!("the {kind:?}").to_lowercase(),
+            kind,
+            evidence,
+        });
+        let in_files = rows.notes.iter().filter_map(|note| {
+            Some(Witnessed { name: note.path.clone(), kind: note.kind, evidence: note.evidence.clone()? })
+        });
+        let Proof { warnings, instead } = proof::prove(mesh, in_memory.chain(in_files), &rows.tables, model)?;
+        rows.warnings.extend(warnings);
+        Ok((rows, instead))
+    }
+
+    fn read_as_told(&self, mesh: &mut Mesh) -> Result<Unsorted> {
         let dictionaries = mesh.team.share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?;
         let mut tables = Tables::new(Arc::unwrap_or_clone(dictionaries), self.options.most_rows);
         // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
@@ -72,7 +156,13 @@ impl Source {
             mesh.first_error(failed.map(|error| (mesh.index(), error)))?;
         }
         if self.paths.is_empty() {
-            return Ok(Unsorted { tables, notes: Arc::default(), warnings: Vec::new(), is_label_guessed: false });
+            return Ok(Unsorted {
+                tables,
+                notes: Arc::default(),
+                warnings: Vec::new(),
+                is_label_guessed: false,
+                are_known_named: [false; 2],
+            });
         }
         read(mesh, &self.paths, &self.options, tables)
     }
@@ -109,7 +199,8 @@ fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut t
         notes.iter().flat_map(|note| note.warnings.iter().map(|warning| format!("{}: {warning}", note.path)));
     warnings.extend(of_files.take(MOST_WARNINGS));
     let is_label_guessed = options.columns.label.is_none() && paths.iter().any(|path| path.0 == Kind::Reports);
-    Ok(Unsorted { tables, notes, warnings, is_label_guessed })
+    let are_known_named = [Kind::Truth, Kind::Gold].map(|kind| options.given(kind, "label").is_some());
+    Ok(Unsorted { tables, notes, warnings, is_label_guessed, are_known_named })
 }
 
 /// Refuses files that would be misread side by side.

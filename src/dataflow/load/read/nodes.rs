@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::dataflow::load::{add_counts, ids};
 use crate::dataflow::{Json, Mesh};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
 use crate::input::{Attribute, GraphRows, Kind, ReadOptions, Tables, Unplaced, file_key};
 use crate::shard::keyed::Keyed;
 use crate::shard::{Id, Ids, Partition};
@@ -28,6 +28,8 @@ fn hash(id: Id<'_>) -> u64 {
 /// The own nodes of one graph.
 struct Nodes {
     partition: Partition,
+    /// The index of the first own one.
+    first: u32,
     /// Empty if nodes only have places.
     ids: Ids,
     /// By the attribute's name, the own nodes that have it, with their values.
@@ -57,25 +59,35 @@ impl Nodes {
         for Attribute { node, name, value, .. } in own {
             attributes.entry(name).or_default().insert(node - first, value);
         }
-        Ok((Self { partition, ids, attributes }, edges))
+        Ok((Self { partition, first, ids, attributes }, edges))
     }
 
     /// An own node's id under a naming, which is an attribute or none.
     fn name(&self, naming: Option<&str>, node: u32) -> String {
         let value = naming.and_then(|name| self.attributes.get(name)?.get(&node)).cloned();
-        value.unwrap_or_else(|| self.ids.get(node as usize).to_string())
+        let has_ids = self.ids.len() > 0;
+        let own = || {
+            if has_ids {
+                self.ids.get(node as usize).to_string()
+            } else {
+                format!("unlabelled node {}", self.first + node + 1)
+            }
+        };
+        value.unwrap_or_else(own)
     }
 
-    /// Whether no value of an attribute is empty, and no two nodes share one.
-    fn tells_apart(&self, mesh: &mut Mesh, name: &str) -> Result<bool> {
+    /// The first value of an attribute that is empty, or that two nodes share.
+    fn clash(&self, mesh: &mut Mesh, name: &str) -> Result<Option<String>> {
         let workers = mesh.workers() as u64;
         let owner = |value: &String| (hash(Id::Text(value.as_bytes())) % workers) as usize;
         let values = self.attributes.get(name).into_iter().flat_map(BTreeMap::values);
-        let (mut seen, mut is_unfit) = (foldhash::HashSet::default(), false);
+        let (mut seen, mut clashes) = (foldhash::HashSet::default(), Vec::new());
         mesh.shuffle(values.map(|value| (owner(value), Json(value.clone()))), |Json(value)| {
-            is_unfit |= value.is_empty() || !seen.insert(value);
+            if value.is_empty() || !seen.insert(value.clone()) {
+                clashes.push(value);
+            }
         })?;
-        Ok(!mesh.any(is_unfit)?)
+        mesh.all_reduce(clashes.into_iter().min(), |a, b| a.into_iter().chain(b).min())
     }
 
     /// The namings, the likeliest first: labels and names, the ids, and other attributes.
@@ -85,19 +97,16 @@ impl Nodes {
         let (mut names, mut others) = (Vec::new(), Vec::new());
         for (name, count) in mesh.all_reduce(counts, add_counts)? {
             let namings = if NAMES.contains(&&*name) { &mut names } else { &mut others };
-            let is_common = if has_ids { 2 * count > size } else { count == size };
-            if is_common && namings.len() < OTHER_NAMINGS && self.tells_apart(mesh, &name)? {
+            let is_name = NAMES.contains(&&*name);
+            if 2 * count > size && namings.len() < OTHER_NAMINGS && (is_name || self.clash(mesh, &name)?.is_none()) {
                 namings.push(Some(name));
             }
         }
         Ok(names.into_iter().chain(has_ids.then_some(None)).chain(others).collect())
     }
 
-    /// The first naming that matches at least half as many `agents` as any.
-    fn choose(&self, mesh: &mut Mesh, namings: &[Option<String>], tables: &Tables) -> Result<usize> {
-        if namings.len() == 1 {
-            return Ok(0);
-        }
+    /// The first naming that matches at least half as many `agents` as any, and whether any matches one at all.
+    fn choose(&self, mesh: &mut Mesh, namings: &[Option<String>], tables: &Tables) -> Result<(usize, bool)> {
         let mut agents = Keyed::default();
         tables.agents.for_each_in_part(mesh.team.thread, mesh.threads, |id| _ = agents.insert(hash(id), 1u32));
         let agents = Arc::new(mesh.reduce_by_key(agents, |_, _| {})?);
@@ -110,7 +119,7 @@ impl Nodes {
             matches.push(mesh.total(keys.iter().filter(|&&key| found.get(key).is_some()).count() as u64)?);
         }
         let most = matches.iter().copied().max().unwrap_or(0);
-        Ok(matches.iter().position(|&count| 2 * count >= most).unwrap_or(0))
+        Ok((matches.iter().position(|&count| 2 * count >= most).unwrap_or(0), most > 0))
     }
 
     /// Adds the links. Returns what was wrong with the first that could not be added.
@@ -194,10 +203,25 @@ pub fn link_all(mesh: &mut Mesh, tables: &mut Tables, options: &ReadOptions) -> 
             note.columns = format!("{} nodes", nodes.partition.total());
         }
         let mut namings = nodes.namings(mesh, graph.size.is_none())?;
-        let choice = if namings.is_empty() {
+        let (best, is_matched) = nodes.choose(mesh, &namings, tables)?;
+        // Pajek itself calls its vertices v1, v2 and so on where it has no names.
+        let is_made_up = |(&node, label): (&u32, &String)| *label == format!("v{}", nodes.first + node + 1);
+        let has_names = mesh.any(!nodes.attributes.values().flatten().all(is_made_up))?;
+        let choice = if namings.is_empty() || graph.size.is_some() && !is_matched && !has_names {
             Choice::From(first_number(mesh, graph, tables, options)?)
         } else {
-            let naming = namings.swap_remove(nodes.choose(mesh, &namings, tables)?);
+            let mut naming = namings.swap_remove(best);
+            match naming.as_ref().map(|name| nodes.clash(mesh, name)).transpose()?.flatten() {
+                Some(value) if is_matched && !value.is_empty() || graph.size.is_some() => {
+                    let problem = format!(
+                        "two nodes have the label {}, so it names no one agent; give each its own",
+                        quoted(value)
+                    );
+                    return Err(Error::file(graph.path.as_ref(), problem));
+                }
+                Some(_) => naming = None,
+                None => {}
+            }
             Choice::Named(nodes, naming)
         };
         chosen.push((graph, choice, edges));

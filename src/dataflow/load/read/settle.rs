@@ -42,11 +42,19 @@ pub fn doubts(mesh: &mut Mesh, tables: &mut Tables, notes: &[FileNote], options:
     let seen = mesh.sum(
         &doubts.iter().flat_map(|(kind, _, doubt)| occurs(*kind, &doubt.cells).map(i64::from)).collect::<Vec<_>>(),
     )?;
+    let link_rows = mesh.total(tables.counts.link_rows)?;
     let has_all_ids = !mesh.any(tables.sketches.is_some())?;
     for ((kind, path, doubt), seen) in doubts.iter().zip(seen.chunks(2)) {
         let (seen, [a, b]) = (seen.iter().filter(|&&workers| workers > 0).count(), &doubt.cells);
         // A file of changes has few ids to go by, so there only the look of the row counts.
         let is_data = if options.allow_empty { doubt.needs == 0 } else { seen >= doubt.needs };
+        if doubt.links.is_some_and(|links| link_rows == links || link_rows == 2 * links) {
+            warnings.push(format!(
+                "{path}: the first row ({}) has the counts of nodes and of links, and is skipped",
+                listed([a, b], 2)
+            ));
+            continue;
+        }
         if options.removals.is_some_and(|removals| removals != input::removes_by_name(path.as_ref(), &options.batch)) {
             continue;
         }

@@ -24,6 +24,15 @@ pub fn weight(text: &str) -> Result<f64, String> {
 }
 
 impl Drawing<'_> {
+    /// The weight of an edge, which is not looked at if every edge is a link.
+    pub fn weight(&self, text: &str) -> Result<f64, String> {
+        if self.keeps_all {
+            Ok(1.0)
+        } else {
+            weight(text).map_err(|problem| problem + " (--graph-format pairs ignores weights)")
+        }
+    }
+
     pub fn node(&mut self, node: Node) -> Result<(), String> {
         self.tables.wait(Waiting::Node(self.file, node))
     }

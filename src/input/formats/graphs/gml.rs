@@ -2,9 +2,24 @@
 
 use std::io::{BufRead, Read};
 
-use super::drawing::{Drawing, is_weight, weight};
+use super::drawing::{Drawing, is_weight};
 use super::text::Decoded;
 use crate::input::tables::Node;
+
+/// The names that GML takes from HTML for the characters of Latin-1, from U+00A0 up.
+const LATIN_1: &str = "nbsp iexcl cent pound curren yen brvbar sect uml copy ordf laquo not shy reg macr deg plusmn sup2 sup3 \
+    acute micro para middot cedil sup1 ordm raquo frac14 frac12 frac34 iquest Agrave Aacute Acirc Atilde Auml Aring AElig \
+    Ccedil Egrave Eacute Ecirc Euml Igrave Iacute Icirc Iuml ETH Ntilde Ograve Oacute Ocirc Otilde Ouml times Oslash Ugrave \
+    Uacute Ucirc Uuml Yacute THORN szlig agrave aacute acirc atilde auml aring aelig ccedil egrave eacute ecirc euml igrave \
+    iacute icirc iuml eth ntilde ograve oacute ocirc otilde ouml divide oslash ugrave uacute ucirc uuml yacute thorn yuml";
+
+fn unescape(value: &str) -> String {
+    let mut text = value.to_owned();
+    for (name, letter) in LATIN_1.split(' ').zip('\u{a0}'..).take_while(|_| value.contains('&')) {
+        text = text.replace(&format!("&{name};"), &letter.to_string());
+    }
+    quick_xml::escape::unescape(&text).map_or_else(|_| text.clone(), String::from)
+}
 
 /// The next word, bracket, or string with its first quote.
 fn token(text: &mut Decoded<impl Read>) -> Result<Option<String>, String> {
@@ -44,8 +59,9 @@ fn add(kind: &str, fields: &[(String, String)], drawing: &mut Drawing<'_>) -> Re
         }
         "edge" => {
             let ends = [node("source")?, node("target")?];
-            let mut weights = fields.iter().filter(|(key, _)| is_weight(key)).map(|(_, value)| weight(value));
-            drawing.edge(ends, weights.try_fold(1.0, |least: f64, weight| weight.map(|weight| least.min(weight)))?)
+            let mut weights = fields.iter().filter(|(key, _)| is_weight(key)).map(|(_, value)| drawing.weight(value));
+            let least = weights.try_fold(1.0, |least: f64, weight| weight.map(|weight| least.min(weight)))?;
+            drawing.edge(ends, least)
         }
         _ => Ok(()),
     }
@@ -65,7 +81,7 @@ pub fn parse(mut text: Decoded<impl Read>, drawing: &mut Drawing<'_>) -> Result<
             "[" => open.push(key),
             value if open.len() == 2 => {
                 let value = value.trim_matches('"');
-                fields.push((key, quick_xml::escape::unescape(value).unwrap_or(value.into()).into()));
+                fields.push((key, unescape(value)));
             }
             _ => {}
         }

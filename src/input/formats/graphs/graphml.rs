@@ -6,7 +6,7 @@ use std::io::BufRead;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use super::drawing::{Drawing, is_weight, weight};
+use super::drawing::{Drawing, is_weight};
 use crate::error::printable;
 use crate::input::tables::Node;
 
@@ -22,8 +22,9 @@ pub fn parse(text: impl BufRead, drawing: &mut Drawing<'_>) -> Result<(), String
     let failed = |cause: quick_xml::Error| printable(&cause.to_string());
     // The names of the keys, and the node in hand, which is none within an edge.
     let (mut keys, mut node, mut depth) = (HashMap::new(), None, 0usize);
-    // The last edge waits for its weight.
-    let mut edge: Option<([Node; 2], f64)> = None;
+    // The last edge waits for its weight. One without has that of the key's default.
+    let mut edge: Option<([Node; 2], Option<f64>)> = None;
+    let (mut usual, mut is_weight_key) = (1.0, false);
     let (mut tag, mut inside) = (Vec::new(), Vec::new());
     loop {
         tag.clear();
@@ -34,19 +35,29 @@ pub fn parse(text: impl BufRead, drawing: &mut Drawing<'_>) -> Result<(), String
                 continue;
             }
             Event::Eof if depth > 0 => return Err("it ends too soon".into()),
-            Event::Eof => return edge.map_or(Ok(()), |(ends, weight)| drawing.edge(ends, weight)),
+            Event::Eof => return edge.map_or(Ok(()), |(ends, weight)| drawing.edge(ends, weight.unwrap_or(usual))),
             _ => continue,
         };
         depth += 1;
         match element.local_name().as_ref() {
             "key" => {
-                drop(keys.insert(attribute(&element, "id")?, attribute(&element, "attr.name").unwrap_or_default()))
+                let name = attribute(&element, "attr.name").unwrap_or_default();
+                is_weight_key =
+                    is_weight(&name) && !attribute(&element, "for").is_ok_and(|kind| kind == "node" || kind == "graph");
+                keys.insert(attribute(&element, "id")?, name);
+            }
+            "default" if is_weight_key => {
+                inside.clear();
+                usual = drawing
+                    .weight(reader.read_text_into(element.name(), &mut inside).map_err(failed)?.trim())?
+                    .min(usual);
+                depth -= 1;
             }
             "node" => drawing.node(node.insert(Node::Id(attribute(&element, "id")?)).clone())?,
             "edge" => {
                 let ends = [attribute(&element, "source")?, attribute(&element, "target")?].map(Node::Id);
-                if let Some((ends, weight)) = edge.replace((ends, 1.0)) {
-                    drawing.edge(ends, weight)?;
+                if let Some((ends, weight)) = edge.replace((ends, None)) {
+                    drawing.edge(ends, weight.unwrap_or(usual))?;
                 }
                 node = None;
             }
@@ -64,7 +75,9 @@ pub fn parse(text: impl BufRead, drawing: &mut Drawing<'_>) -> Result<(), String
                 depth -= 1;
                 match (&node, &mut edge) {
                     (Some(node), _) => drawing.describe(node.clone(), name, &value)?,
-                    (None, Some(edge)) if is_weight(name) => edge.1 = edge.1.min(weight(&value)?),
+                    (None, Some(edge)) if is_weight(name) => {
+                        edge.1 = Some(edge.1.unwrap_or(1.0).min(drawing.weight(&value)?))
+                    }
                     _ => {}
                 }
             }

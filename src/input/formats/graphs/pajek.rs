@@ -42,8 +42,7 @@ pub fn parse(mut text: Decoded<impl Read>, drawing: &mut Drawing<'_>) -> Result<
                 let in_quotes =
                     line[words[0].len()..].trim_start().strip_prefix('"').and_then(|rest| rest.split('"').next());
                 let node = vertex(words[0])?;
-                // Pajek itself names each vertex after its number where it has no names.
-                let label = in_quotes.or(rest.first().copied()).filter(|label| *label != format!("v{}", words[0]));
+                let label = in_quotes.or(rest.first().copied());
                 label.map_or(Ok(()), |label| drawing.describe(node, "label", label))?;
             }
             ("*edges" | "*arcs", [other, rest @ ..]) => {

@@ -6,6 +6,8 @@ use super::long::id;
 use super::taker::{About, Taker};
 use crate::input::layouts::fields::Place;
 use crate::input::layouts::layout::Grid;
+use crate::input::layouts::names;
+use crate::input::tables::fold;
 
 pub fn row<'c>(taker: &mut Taker<'_>, grid: &Grid, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
     let (layout, number) = (taker.layout, taker.number);
@@ -21,6 +23,13 @@ pub fn row<'c>(taker: &mut Taker<'_>, grid: &Grid, cell: impl Fn(usize) -> &'c [
         });
     }
     let row = id(&values, false)?;
+    if let Some(scale) = grid.scale.as_ref().filter(|_| row.starts_with(char::is_alphabetic) && names::is_total(&row)) {
+        let cells = || grid.columns.iter().map(|&column| cell(column)).filter(|cell| !cell.is_empty());
+        if 2 * cells().filter(|cell| scale.contains(&fold(&String::from_utf8_lossy(cell)))).count() <= cells().count() {
+            taker.tables.counts.total_rows += 1;
+            return Ok(());
+        }
+    }
     if taker.options.keeps_rows && !grid.by_agent {
         taker.tables.row_event((grid.id.is_empty() || taker.is_numbered_in_file).then_some(number), row.to_string())?;
     }

@@ -74,6 +74,14 @@ impl Reader {
             return self.other_row(taker, links, length, &cell);
         };
         self.rows += 1;
+        let layout = taker.layout;
+        let cell = |column: usize| match column
+            .checked_sub(layout.names.len())
+            .and_then(|place| layout.from_path.get(place))
+        {
+            Some((_, value)) => value.as_bytes(),
+            None => cell(column),
+        };
         if weight.is_some_and(|weight| !is_link(taker, cell(weight.column), weight)) {
             return Ok(());
         }
@@ -81,7 +89,9 @@ impl Reader {
             return self.edge(taker, [self.place(cell(*a))?, self.place(cell(*b))?]);
         }
         let (a, b) = (taker.cleaner.bytes(cell(*a))?, taker.cleaner.bytes(cell(*b))?);
-        if matches!(b.first(), Some(b'[' | b'{')) && json::nested(&String::from_utf8_lossy(&b)).is_some() {
+        if matches!(b.first(), Some(b'[' | b'{'))
+            && (b.ends_with(b":") || json::nested(&String::from_utf8_lossy(&b)).is_some())
+        {
             return Err(format!(
                 "the agent {} is a JSON list or object; for a list of neighbours, pass --graph-format adjacency",
                 quoted(&b)
@@ -100,8 +110,15 @@ impl Reader {
     ) -> Result<(), String> {
         match links {
             Links::Pairs { .. } => {}
-            Links::Adjacency { separators } => {
-                let cells = (0..length).map(|c| taker.cleaner.text(cell(c))).collect::<Result<Vec<_>, _>>()?;
+            Links::Adjacency { separators, columns } => {
+                let columns = columns.map_or_else(|| (0..length).collect(), Vec::from);
+                if let Some(&c) = columns.iter().find(|&&c| cell(c).starts_with(b"{\"")) {
+                    return Err(format!(
+                        "{} is a JSON object, and no list of neighbours; give --graph a list of pairs",
+                        quoted(cell(c))
+                    ));
+                }
+                let cells = columns.into_iter().map(|c| taker.cleaner.text(cell(c))).collect::<Result<Vec<_>, _>>()?;
                 let mut ids = neighbours(cells.iter().map(|cell| &**cell), separators);
                 let agent = ids.next().unwrap_or_default();
                 ids.try_for_each(|other| taker.tables.link(agent.as_bytes(), other.as_bytes()))?;

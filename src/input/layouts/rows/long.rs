@@ -8,7 +8,7 @@ use crate::input::formats::json;
 use crate::input::layouts::fields::{self, Field, Place};
 use crate::input::layouts::layout::{Layout, Long, Nested, Shape};
 use crate::input::layouts::{answers, time};
-use crate::input::options::Kind;
+use crate::input::options::{ANONYMOUS, Kind};
 use crate::input::tables::joined;
 
 #[derive(Default)]
@@ -60,7 +60,12 @@ impl Reader {
             return Ok(());
         }
         let (agent, event) = (taker.cleaner.bytes(cell(agent))?, taker.cleaner.bytes(cell(event))?);
-        let label = taker.cleaner.bytes(cell(label))?;
+        let mut label = taker.cleaner.bytes(cell(label))?;
+        if label.is_empty()
+            && let Some((_, older)) = long.older.iter().find(|(flag, _)| cell(*flag) == b"1")
+        {
+            label = older.as_bytes().into();
+        }
         let time = long.time.as_ref().and_then(Field::plain).filter(|_| !taker.is_mark(&label));
         let time = time.map(|column| time::parse(cell(column), long.dates)).transpose()?;
         taker.answer(About { agent: &agent, event: &event, question: "", time }, &label)
@@ -75,7 +80,16 @@ impl Reader {
                 Place::Fixed(value) => Cow::Borrowed(&**value),
             });
         }
-        fields::expand(&self.fields, &cells, &mut |values| take(taker, long, values))
+        let (is_anonymous, mut place) = (long.ids[0][0].name == ANONYMOUS, 0);
+        fields::expand(&self.fields, &cells, &mut |values| {
+            if !is_anonymous {
+                return take(taker, long, values);
+            }
+            // Each label in the list has an agent of its own.
+            place += 1;
+            let agent = format!("{}#{place}", joined(values[1..=long.ids[1].len()].iter().map(|value| value.trim())));
+            take(taker, long, &[&[agent.into()], &values[1..]].concat())
+        })
     }
 }
 

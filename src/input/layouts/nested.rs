@@ -1,0 +1,85 @@
+//! Readings of a table whose rows each hold several reports: as an object with agents for its keys, as a list of agents
+//! beside a list of labels, or as a list of labels alone.
+
+use std::collections::HashSet;
+
+use super::fields::{Field, spelled};
+use super::hints::{self, Settled};
+use super::names;
+use super::table::Table;
+use crate::input::formats::json;
+use crate::input::options::ANONYMOUS;
+
+/// The cells that are looked at.
+const ROWS: usize = 200;
+
+/// Whether a field's values come again, as labels and agents do and texts do not.
+fn repeats(table: &Table<'_>, field: &Field) -> bool {
+    let values = table.values_of(field);
+    values.iter().all(|value| json::nested(value).is_none())
+        && 2 * values.iter().collect::<HashSet<_>>().len() <= values.len()
+}
+
+/// The columns, and the members that all objects in one have.
+fn holders(table: &Table<'_>) -> Vec<Field> {
+    let mut found: Vec<Field> = table.fields().take(200).collect();
+    for field in found.clone() {
+        let first = table.values_of(&field).into_iter().next().unwrap_or_default();
+        let keys = json::members(&first).into_iter().flatten().take(30);
+        let inner = keys.filter_map(|(key, _)| field.inside(&format!(".{key}")));
+        found.extend(inner.filter(|inner| table.values_of(inner).iter().take(ROWS).all(|value| !value.is_empty())));
+    }
+    found
+}
+
+/// How to read such a table, if it is one.
+pub fn advice(table: &Table<'_>) -> Option<String> {
+    let (mut objects, mut lists) = (Vec::new(), Vec::new());
+    for field in holders(table) {
+        let cells: Vec<String> = table.values_of(&field).into_iter().take(ROWS).collect();
+        let mostly = |test: &dyn Fn(&str) -> bool| 2 * cells.iter().filter(|cell| test(cell)).count() > cells.len();
+        let Some(each) = field.inside("[]").filter(|each| repeats(table, each)) else { continue };
+        if mostly(&|cell| json::nested(cell).is_some_and(|json| json::members(&json).is_some_and(|all| all.len() > 1)))
+        {
+            objects.push(field);
+        } else if mostly(&|cell| json::as_list(cell).and_then(|list| Some(json::elements(&list)?.len())) > Some(1)) {
+            lists.push(each);
+        }
+    }
+    let events = match table.is_keyed {
+        true => vec![table.field(0)],
+        false => Some(table.called(|name| names::suits(name, "event") || name == "id"))
+            .filter(|named| named.len() == 1)
+            .unwrap_or_else(|| hints::candidates(table, "event", Settled::default())),
+    };
+    let event = if events.len() == 1 { spelled(&events) } else { "NAME".into() };
+    let offer = |agent: String, label: &str| {
+        let roles = [("agent", agent), ("event", event.clone()), ("label", label.into())];
+        (event == "NAME" || hints::holds(table, &roles)).then(|| hints::flag(table, &roles))
+    };
+    if table.is_keyed && objects.first() == Some(&table.field(1)) {
+        return Some(
+            "Its keys are ids: pass --wide if the outer keys are events, or --by-agent if they are agents".into(),
+        );
+    }
+    if let Some(flag) =
+        objects.iter().find_map(|field| offer(format!("{}{{}}", field.name), &format!("{}[]", field.name)))
+    {
+        return Some(format!("If the keys of its objects are the agents, pass {flag}"));
+    }
+    let is_of_agents =
+        |field: &&Field| names::is_agents(field.name.trim_end_matches("[]").rsplit('.').next().unwrap_or_default());
+    let (agents, labels): (Vec<&Field>, Vec<&Field>) = lists.iter().partition(is_of_agents);
+    let label = match labels[..] {
+        [only] => only,
+        _ => labels
+            .into_iter()
+            .find(|field| ["label", "annotation", "answer"].iter().any(|word| field.name.contains(word)))?,
+    };
+    match agents[..] {
+        [agent] => offer(agent.name.clone(), &label.name).map(|flag| format!("It has lists of agents and labels: pass {flag}")),
+        _ => offer(ANONYMOUS.into(), &label.name).map(|flag| {
+            format!("If its lists hold the labels of anonymous agents, pass {flag} (no one's skill can be learned from them)")
+        }),
+    }
+}

@@ -1,0 +1,133 @@
+//! A reading is accepted only if the data bears it out. These checks know nothing of formats or of the tools that write
+//! them. They hold what one table has shown against all the others, so files, frames and updates all pass them.
+//!
+//! - Each end of a link is mostly an agent, and no other column fits better.
+//! - An id is written in one way, and not as `12` here and `12.0` there.
+//!
+//! What a single table can show of itself is checked on its first rows, in `layouts`.
+
+use super::options::GraphColumns;
+use super::tables::{ChosenBy, ColumnSample, Evidence};
+use crate::error::quoted;
+
+/// A column with fewer distinct values says too little by itself.
+const TELLING: usize = 10;
+
+pub enum Verdict {
+    Holds,
+    /// It is taken all the same.
+    Doubtful(String),
+    /// These columns, and no others, are the ends.
+    Otherwise(GraphColumns, String),
+    Refuted(String),
+}
+
+/// Other ways in which an id may have been written.
+fn respellings(id: &str) -> impl Iterator<Item = String> {
+    let bare = id.trim_matches([';', ',', ':', '"', '\'', '(', ')', '[', ']', '{', '}']);
+    let whole = bare.strip_suffix(".0").map_or_else(|| format!("{bare}.0"), String::from);
+    [bare.to_owned(), whole].into_iter().filter(move |other| other != id && !other.is_empty())
+}
+
+/// The ids of which [`of_links`] must know whether they are agents with reports.
+pub fn questions(evidence: &Evidence) -> impl Iterator<Item = String> {
+    let columns = evidence.ids.iter().chain(&evidence.others).chain(&evidence.further);
+    let respelled = evidence.ids.iter().flat_map(|end| &end.values).flat_map(|id| respellings(id));
+    columns.flat_map(|column| column.values.clone()).chain(respelled)
+}
+
+/// Judges the columns that were taken for the ends of links.
+pub fn of_links(evidence: &Evidence, is_agent: &dyn Fn(&str) -> bool) -> Verdict {
+    let [first, second] = &evidence.ids[..] else { return Verdict::Holds };
+    let agents = |column: &ColumnSample| column.values.iter().filter(|id| is_agent(id)).count();
+    let fit = |column: &ColumnSample| agents(column) as f64 / column.values.len().max(1) as f64;
+    let refuse = |cause: String, remedy: String| match evidence.chosen {
+        ChosenBy::User => Verdict::Doubtful(cause),
+        _ => Verdict::Refuted(format!("{cause}; {remedy}")),
+    };
+    let insist =
+        format!("pass --graph-columns {}", super::options::for_shell(&format!("{},{}", first.name, second.name)));
+    for end in [first, second] {
+        let respelled =
+            |id: &String| Some((id.clone(), respellings(id).find(|other| !is_agent(id) && is_agent(other))?));
+        let found: Vec<_> = end.values.iter().filter_map(respelled).collect();
+        if let Some((id, agent)) = found.first().filter(|_| found.len() > agents(end)) {
+            let cause = format!("the graph has ids such as {}, where the reports have {}", quoted(id), quoted(agent));
+            return refuse(cause, format!("write them alike, or if they are other agents, {insist}"));
+        }
+    }
+    if let Some(further) = &evidence.further {
+        let odd = [(further, second), (second, further)].into_iter().find(|(one, other)| fit(one) < 0.5 * fit(other));
+        if let Some(example) =
+            odd.and_then(|(odd, _)| odd.values.iter().find(|id| !is_agent(id))).filter(|_| further.values.len() > 1)
+        {
+            let cause = format!("a row was taken for an agent and its neighbours, but {} is no agent", quoted(example));
+            return refuse(
+                cause,
+                "if a row is one link, choose its ends with --graph-columns, or else pass --graph-format adjacency"
+                    .into(),
+            );
+        }
+    }
+
+    // Small weights and counts are agents too where agents are numbers, but they are few beside the ids of a true end.
+    let most =
+        evidence.ids.iter().chain(&evidence.others).filter(|column| !column.is_counter).map(agents).max().unwrap_or(0);
+    let is_end = |column: &&ColumnSample| {
+        !column.is_counter && fit(column) >= 0.5 && agents(column) >= 4 && 3 * agents(column) >= most
+    };
+    let is_no_end = |column: &ColumnSample| column.is_counter || fit(column) < 0.25;
+    let better: Vec<&ColumnSample> = evidence.ids.iter().chain(&evidence.others).filter(is_end).collect();
+    let best_other = evidence.others.iter().filter(is_end).map(fit).fold(0.0, f64::max);
+    let wrong =
+        evidence.ids.iter().find(|end| is_no_end(end)).or(evidence.ids.iter().find(|end| fit(end) < 0.6 * best_other));
+    if let Some(wrong) = wrong.filter(|_| better.len() > 1 && evidence.chosen != ChosenBy::Name) {
+        let cause = format!(
+            "the column {} was taken for an end of the links, but others fit the agents better",
+            quoted(&wrong.name)
+        );
+        return match better[..] {
+            [a, b]
+                if evidence.chosen == ChosenBy::Place
+                    && is_no_end(wrong)
+                    && !(wrong.is_counter && fit(wrong) > 0.9) =>
+            {
+                let note = format!(
+                    "the columns {} and {} are taken for the ends, since only they hold agents",
+                    quoted(&a.name),
+                    quoted(&b.name)
+                );
+                Verdict::Otherwise(GraphColumns { ends: [a, b].map(|end| end.name.clone()), weight: None }, note)
+            }
+            _ => {
+                let ends = super::options::for_shell(&format!("{},{}", better[0].name, better[1].name));
+                refuse(cause, format!("choose the two, as with --graph-columns {ends}"))
+            }
+        };
+    }
+    let strange = [(first, second), (second, first)].into_iter().find(|(one, other)| {
+        agents(one) == 0
+            && fit(other) >= 0.5
+            && other.values.len() >= TELLING
+            && (one.values.len() >= TELLING || !evidence.others.is_empty())
+    });
+    let Some((strange, _)) = strange else { return Verdict::Holds };
+    let example = quoted(strange.values.first().map_or("", String::as_str));
+    let cause = format!(
+        "the column {} has ids such as {example}, and none of its first is an agent with reports",
+        quoted(&strange.name)
+    );
+    match evidence.chosen {
+        ChosenBy::Place => {
+            refuse(cause, format!("if it holds groups, give the file to --groups, and if agents, {insist}"))
+        }
+        _ => Verdict::Doubtful(cause),
+    }
+}
+
+/// The ids of reports that are written as floats, each with the whole number that it stands for.
+pub fn floats(ids: &ColumnSample) -> impl Iterator<Item = (&str, &str)> {
+    let whole = |id: &'_ String| id.strip_suffix(".0").is_some_and(|whole| whole.parse::<i64>().is_ok());
+    let are_floats = ids.values.iter().all(whole);
+    ids.values.iter().filter(move |_| are_floats).map(|id| (&**id, &id[..id.len() - 2]))
+}
