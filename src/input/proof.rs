@@ -32,7 +32,7 @@ fn respellings(id: &str) -> impl Iterator<Item = String> {
 /// The ids of which [`of_links`] must know whether they are agents with reports.
 pub fn questions(evidence: &Evidence) -> impl Iterator<Item = String> {
     let columns = evidence.ids.iter().chain(&evidence.others).chain(&evidence.further);
-    let respelled = evidence.ids.iter().flat_map(|end| &end.values).flat_map(|id| respellings(id));
+    let respelled = columns.clone().flat_map(|column| &column.values).flat_map(|id| respellings(id));
     columns.flat_map(|column| column.values.clone()).chain(respelled)
 }
 
@@ -70,6 +70,9 @@ pub fn of_links(evidence: &Evidence, is_agent: &dyn Fn(&str) -> bool) -> Verdict
         }
     }
 
+    let is_like_agent = |id: &&String| is_agent(id) || respellings(id).any(|other| is_agent(&other));
+    let agents = |column: &ColumnSample| column.values.iter().filter(is_like_agent).count();
+    let fit = |column: &ColumnSample| agents(column) as f64 / column.values.len().max(1) as f64;
     // Small weights and counts are agents too where agents are numbers, but they are few beside the ids of a true end.
     let most =
         evidence.ids.iter().chain(&evidence.others).filter(|column| !column.is_counter).map(agents).max().unwrap_or(0);

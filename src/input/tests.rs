@@ -18,6 +18,7 @@ fn read(bytes: &[u8], kind: Kind, workers: usize, options: &ReadOptions) -> Resu
             .iter()
             .zip(starts(&pieces, &surveys))
             .try_for_each(|(piece, starts)| piece.read(starts, options, &mut tables))?;
+        tables.flush()?;
         let agent = |handle: u32| tables.agents.text(handle);
         let reports = tables.reports.iter().flatten();
         let reports = reports.map(|row| {

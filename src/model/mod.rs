@@ -285,7 +285,7 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
 pub fn least_for_start(settings: &Settings, shard: &Shard) -> Option<f64> {
     let values = settings.values();
     let least = match values.method {
-        Method::CVisit if values.c_visit.bloc_start => Some(20.0),
+        Method::CVisit if values.c_visit.bloc_start => Some(blocs::start::AMPLE),
         // Its own start pays no heed to the reports at all, so it gains from much smaller blocs.
         Method::SVisit if values.s_visit.bloc_start => Some(1.0),
         _ => None,

@@ -94,13 +94,6 @@ impl Variants<'_> {
         }
     }
 
-    /// A label that has lost its meaning under C-VISIT, which must be in hand, and is again afterwards.
-    fn drift(&mut self) -> Result<Option<Drift>> {
-        let mut verdicts = Vec::new();
-        self.survey(0..self.shard.events.own.len(), |_, logs| verdicts.push(argmax(logs) as u16));
-        drift_of(self.shard, self.model, &verdicts, self.peers)
-    }
-
     /// The gold events that each variant gets right, and for each own one whether the variants differ on it.
     fn try_on_gold(&mut self) -> Result<([f64; 3], Vec<bool>)> {
         let shard = self.shard;
@@ -164,7 +157,24 @@ pub fn select_variant(
         current: Variant::CVisit,
         totals: evidence,
     };
-    let drift = if keeps_meaning { variants.drift()? } else { None };
+    let open = || {
+        let mut gold = shard.gold.iter().map(|gold| gold.0 as usize).peekable();
+        (0..shard.events.own.len()).filter(move |event| gold.next_if_eq(event).is_none())
+    };
+    let read = |calibration: &Calibration, totals: &[i64], probabilities: &mut [f32]| {
+        for event in open() {
+            let row = shard.row(event);
+            calibration.apply(&totals[row.clone()], shard.event_reports[event], &mut probabilities[row]);
+        }
+    };
+    let mut probabilities = nu.clone();
+    read(&calibration, &variants.totals, &mut probabilities);
+    let mut drift = None;
+    if keeps_meaning && shard.matrix_labels().is_some() {
+        variants.take_up(Variant::Voting, None)?;
+        let verdict = |event: usize| argmax(&probabilities[shard.row(event)]);
+        drift = meaning::drift(shard, verdict, &variants.totals, variants.peers)?;
+    }
     let favourite = if drift.is_some() { Variant::OneSkill } else { Variant::CVisit };
     let (mut chosen, mut right, mut weights) = (favourite, [0.0; 3], Vec::new());
     if gold_events > 0 {
@@ -181,14 +191,8 @@ pub fn select_variant(
         calibration = variants.reading();
     }
 
-    let open = || {
-        let mut gold = shard.gold.iter().map(|gold| gold.0 as usize).peekable();
-        (0..shard.events.own.len()).filter(move |event| gold.next_if_eq(event).is_none())
-    };
-    let mut probabilities = nu.clone();
-    for event in open() {
-        let row = shard.row(event);
-        calibration.apply(&variants.totals[row.clone()], shard.event_reports[event], &mut probabilities[row]);
+    if gold_events > 0 || chosen != Variant::CVisit {
+        read(&calibration, &variants.totals, &mut probabilities);
     }
     let mut dissent = vec![Dissent { rival: NO_RIVAL, variants: 0 }; shard.events.own.len()];
     for variant in [Variant::CVisit, Variant::Voting, Variant::OneSkill] {

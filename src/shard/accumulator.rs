@@ -13,6 +13,8 @@ use crate::math::{Aligned, fixed, prefetch};
 const BLOCK: usize = 1 << 9;
 /// The fewest and the most stripes. Between them there are two for each thread, so that a lock is seldom taken.
 const STRIPES: [usize; 2] = [16, 128];
+/// Up to so many threads can afford a copy of the cells each.
+pub const FEW_THREADS: usize = 2;
 /// The words in all lists of one thread. They stay in its cache.
 const LISTED_WORDS: usize = 1 << 15;
 
@@ -84,6 +86,8 @@ impl Terms {
 pub enum Accumulator {
     /// The only thread of its process has the cells to itself.
     Alone(Aligned<i64>),
+    /// One of a few threads has cells of its own, which is quicker than lists. They join the others' at a flush.
+    Private { own: Aligned<i64>, stripes: Arc<Stripes> },
     /// With a list for each stripe, and the words at which one is added.
     Shared { stripes: Arc<Stripes>, lists: Vec<Terms>, most_words: usize },
     /// Nothing is added up. For a few terms, that is cheaper than a pass over all cells.
@@ -95,7 +99,10 @@ impl Accumulator {
         Self::Alone(Aligned::zeros(cells))
     }
 
-    pub fn shared(stripes: Arc<Stripes>) -> Self {
+    pub fn shared(stripes: Arc<Stripes>, cells: usize, threads: usize) -> Self {
+        if threads <= FEW_THREADS {
+            return Self::Private { own: Aligned::zeros(cells), stripes };
+        }
         let count = stripes.0.len();
         Self::Shared { stripes, lists: vec![Terms::default(); count], most_words: LISTED_WORDS / count - 16 }
     }
@@ -109,7 +116,7 @@ impl Accumulator {
     #[inline(always)]
     pub fn add_row(&mut self, first: usize, terms: &[i64]) {
         match self {
-            Self::Alone(sums) => fixed::add(&mut sums[first..][..terms.len()], terms),
+            Self::Alone(sums) | Self::Private { own: sums, .. } => fixed::add(&mut sums[first..][..terms.len()], terms),
             _ => self.list(first, terms, |term| term),
         }
     }
@@ -118,7 +125,9 @@ impl Accumulator {
     #[inline(always)]
     pub fn add_evidence(&mut self, first: usize, logs: &[f32]) {
         match self {
-            Self::Alone(sums) => fixed::add_evidence(&mut sums[first..][..logs.len()], logs),
+            Self::Alone(sums) | Self::Private { own: sums, .. } => {
+                fixed::add_evidence(&mut sums[first..][..logs.len()], logs)
+            }
             _ => self.list(first, logs, fixed::from_evidence),
         }
     }
@@ -138,7 +147,7 @@ impl Accumulator {
                 }
             }
             Self::Listed(list) => list.push(first, row, term),
-            Self::Alone(_) => unreachable!("its terms are added at once"),
+            Self::Alone(_) | Self::Private { .. } => unreachable!("its terms are added at once"),
         }
     }
 
@@ -152,13 +161,20 @@ impl Accumulator {
     /// Announces that a cell will soon be added to.
     #[inline(always)]
     pub fn prefetch(&self, cell: usize) {
-        if let Self::Alone(sums) = self {
+        if let Self::Alone(sums) | Self::Private { own: sums, .. } = self {
             prefetch(sums, cell);
         }
     }
 
     /// Adds all that is still listed. Every thread does so before any sum is taken.
     pub fn flush(&mut self) {
+        if let Self::Private { own, stripes } = self {
+            for part in by_block(0..own.len()) {
+                let (stripe, place) = stripes.locate(part.start);
+                fixed::add(&mut stripes.lock(stripe)[place..][..part.len()], &own[part.clone()]);
+                own[part].fill(0);
+            }
+        }
         if let Self::Shared { stripes, lists, .. } = self {
             for (stripe, list) in lists.iter_mut().enumerate().filter(|(_, list)| !list.0.is_empty()) {
                 stripes.add(stripe, list);
@@ -177,7 +193,7 @@ impl Accumulator {
         let mut take = |sums: &mut [i64]| taken.extend(sums.iter_mut().map(std::mem::take));
         match self {
             Self::Alone(sums) => take(&mut sums[cells]),
-            Self::Shared { stripes, .. } => {
+            Self::Shared { stripes, .. } | Self::Private { stripes, .. } => {
                 for part in by_block(cells) {
                     let (stripe, place) = stripes.locate(part.start);
                     take(&mut stripes.lock(stripe)[place..][..part.len()]);
@@ -218,7 +234,7 @@ mod tests {
             std::thread::scope(|scope| {
                 for _ in 0..threads {
                     scope.spawn(|| {
-                        let mut sums = Accumulator::shared(Arc::clone(&stripes));
+                        let mut sums = Accumulator::shared(Arc::clone(&stripes), CELLS, threads);
                         rows.iter().for_each(|row| sums.add_row(row.0, &terms(row)));
                         sums.flush();
                     });
@@ -226,7 +242,7 @@ mod tests {
             });
             let mut plain = vec![0; CELLS];
             rows.iter().cycle().take(threads * rows.len()).for_each(|row| fixed::add(&mut plain[row.0..], &terms(row)));
-            let mut sums = Accumulator::shared(stripes);
+            let mut sums = Accumulator::shared(stripes, CELLS, threads);
             prop_assert_eq!([sums.take(0..777), sums.take(777..CELLS)].concat(), plain);
             prop_assert_eq!(sums.take(0..CELLS), vec![0; CELLS]);
         }

@@ -16,14 +16,32 @@ fn is_whole_number(text: &[u8]) -> bool {
     matches!(text, [b'0'] | [b'1'..=b'9', ..]) && text.iter().all(u8::is_ascii_digit)
 }
 
+/// The value of eight decimal digits, all worked on at once: pairs, then fours, and then the two halves.
+#[inline(always)]
+fn eight_digits(text: [u8; 8]) -> Option<u64> {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let digits = u64::from_le_bytes(text) ^ (EACH * u64::from(b'0'));
+    if (digits | digits.wrapping_add(EACH * 6)) & (EACH * 0xf0) != 0 {
+        return None;
+    }
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff)
+}
+
 impl<'a> Id<'a> {
     #[inline]
     pub fn parse(text: &'a [u8]) -> Self {
         if !matches!(text, [b'0'] | [b'1'..=b'9', ..]) {
             return Self::Text(text);
         }
-        let mut value = 0u64;
-        for byte in text {
+        // Sixteen digits cannot overflow.
+        let (mut value, mut rest) = (0u64, text);
+        while let Some((digits, after)) = rest.split_first_chunk().filter(|_| text.len() - rest.len() < 16) {
+            let Some(digits) = eight_digits(*digits) else { return Self::Text(text) };
+            (value, rest) = (value * 100_000_000 + digits, after);
+        }
+        for byte in rest {
             let digit = byte.wrapping_sub(b'0');
             match value.checked_mul(10).and_then(|tens| tens.checked_add(digit.into())) {
                 Some(next) if digit < 10 => value = next,
@@ -198,6 +216,20 @@ impl<'a> FromIterator<Id<'a>> for Ids {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_whole_numbers_of_64_bits_are_numbers() {
+        for length in 1..=21 {
+            let digits = &"1837465092981726354099"[..length];
+            assert_eq!(Id::parse(digits.as_bytes()), digits.parse().map_or(Id::Text(digits.as_bytes()), Id::Number));
+            for (place, byte) in (0..length).flat_map(|place| [b'/', b':', b'a', b' ', 0xb5].map(|byte| (place, byte)))
+            {
+                let mut text = digits.as_bytes().to_vec();
+                text[place] = byte;
+                assert_eq!(Id::parse(&text), Id::Text(&text));
+            }
+        }
+    }
 
     #[test]
     fn ids_sort_by_value_then_bytes_and_any_range_survives_encoding() {

@@ -16,7 +16,7 @@ pub mod tallies;
 
 use std::ops::Range;
 
-pub use accumulator::{Accumulator, Stripes, Terms};
+pub use accumulator::{Accumulator, FEW_THREADS, Stripes, Terms};
 pub use claims::{Claims, MAX_CANDIDATES};
 pub use ids::{Id, Ids};
 pub use partition::{Load, Partition, block_size};

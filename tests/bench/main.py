@@ -11,16 +11,27 @@ import speed
 import updates
 from runs import WORK
 
-SIMULATED = [speed.peer, speed.threads, speed.growth, speed.sweep, speed.processes, speed.hubs, speed.loading]
+SIMULATED = [
+    speed.peer,
+    speed.formats,
+    speed.threads,
+    speed.growth,
+    speed.sweep,
+    speed.processes,
+    speed.hubs,
+    speed.loading,
+]
 SIMULATED += [speed.checkpoints, speed.tenfold, labels.many_labels, updates.update, updates.follow, updates.drift]
 SIMULATED += [accuracy.social]
 PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, review.rivals]
 PUBLIC += [coordination.planted_rings, coordination.attacks, coordination.known_fakes]
-BY_NAME = {part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames]}
+BY_NAME = {
+    part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames, speed.earlier]
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", help="the folder of public data sets that docs/results.md describes")
-parser.add_argument("parts", nargs="*", help=f"by default all but the last three of: {' '.join(BY_NAME)}")
+parser.add_argument("parts", nargs="*", help=f"by default all but the last four of: {' '.join(BY_NAME)}")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(BY_NAME):
     parser.error(f"no such part: {' '.join(unknown)}; there are {' '.join(BY_NAME)}")

@@ -29,6 +29,11 @@ def scenario(name, *flags):
     return made("".join([name, *flags]), lambda out: subprocess.run([*words, out], check=True))
 
 
+def real_shaped():
+    """A million agents with long ids and heavy tails; or the data in $REAL_SHAPED."""
+    return Path(os.environ["REAL_SHAPED"]) if "REAL_SHAPED" in os.environ else scenario("platform")
+
+
 def inputs(folder, graph=True):
     return [folder / "reports.csv", *(["--graph", folder / "edges.csv"] if graph else [])]
 

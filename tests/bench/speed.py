@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from runs import BINARY, WORK, brief, in_turn, inputs, made, megabytes, run, scenario, unit_benchmark
+from runs import BINARY, WORK, brief, in_turn, inputs, made, megabytes, real_shaped, run, scenario, unit_benchmark
 
 TWO = ["--threads", 2]
 
@@ -19,26 +19,21 @@ def peer():
     """crowd-kit's time leaves out starting Python and importing it; ours is of the whole process."""
     from crowdkit.aggregation import DawidSkene
 
-    large, started = scenario("large"), time.perf_counter()
-    reports = pd.read_csv(large / "reports.csv").rename(columns={"agent": "worker", "event": "task"})
+    data, started = real_shaped(), time.perf_counter()
+    reports = pd.read_csv(data / "reports.csv").rename(columns={"agent": "worker", "event": "task"})
     model = DawidSkene(n_iter=20, tol=-np.inf)
     labels = model.fit_predict(reports)
     labels.to_csv(WORK / "peer.csv")
     theirs = time.perf_counter() - started
     assert len(model.loss_history_) == 20
-    truth = pd.read_csv(large / "truth.csv", index_col="event").truth
+    truth = pd.read_csv(data / "truth.csv", index_col="event").truth
     print(f"crowd-kit: {theirs:.1f} s, accuracy {(labels[truth.index] == truth).mean():.4f}")
-    walls = {}
     for name, words in (
-        ("c-visit", inputs(large)),
-        ("c-visit --tolerance 0.01", [*inputs(large), "--tolerance", 0.01]),
-        ("dawid-skene", [*inputs(large, False), "--method", "dawid-skene", "--rounds", 20, "--tolerance", 0]),
-        ("s-visit", [*inputs(large), "--method", "s-visit"]),
+        ("c-visit", inputs(data)),
+        ("dawid-skene", [*inputs(data, False), "--method", "dawid-skene", "--rounds", 20, "--tolerance", 0]),
     ):
-        ours = run("infer", *words, *TWO, "--truth", large / "truth.csv", repeats=3)
+        ours = run("infer", *words, *TWO, "--truth", data / "truth.csv", repeats=3)
         print(f"{name}: {brief(ours)}; {theirs / ours['wall']:.1f} times as fast")
-        walls[name] = ours["wall"]
-    print(f"s-visit takes {walls['s-visit'] / walls['c-visit']:.2f} times as long as c-visit")
 
 
 def frames():
@@ -62,6 +57,49 @@ def frames():
         print(f"{method}{with_graph}: {frame:.2f} s from pandas, {command:.2f} s from CSV; {frame / command:.2f} times")
 
 
+def formats():
+    """Loading, against pyarrow's reader and its encoding of the ids; and the whole run from other formats."""
+    import pyarrow as pa
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    data, names = real_shaped(), ("reports", "edges")
+
+    def make(out):
+        for name in names:
+            pyarrow.parquet.write_table(pyarrow.csv.read_csv(data / f"{name}.csv"), out / f"{name}.parquet")
+            with (out / f"{name}.gz").open("wb") as packed:
+                subprocess.run(["gzip", "-1", "--stdout", data / f"{name}.csv"], stdout=packed, check=True)
+
+    def by_pyarrow():
+        started = time.perf_counter()
+        reports, edges = (pyarrow.csv.read_csv(data / f"{name}.csv") for name in names)
+        pa.chunked_array(reports["agent"].chunks + edges["source"].chunks + edges["target"].chunks).dictionary_encode()
+        reports["event"].dictionary_encode()
+        reports["label"].dictionary_encode()
+        return time.perf_counter() - started
+
+    pa.set_cpu_count(2)
+    other = made(f"{data.name}-formats", make)
+    forms = [
+        ["infer", other / f"reports.{form}", "--graph", other / f"edges.{form}", *TWO] for form in ("gz", "parquet")
+    ]
+    plain, gzip, parquet = in_turn(["infer", *inputs(data), *TWO], *forms)
+    ours, theirs = plain["seconds"]["load"], np.median([by_pyarrow() for _ in range(3)])
+    print(f"CSV: {brief(plain)}; loading takes {ours / theirs:.2f} of pyarrow's {theirs:.2f} s")
+    for name, summary in (("gzip", gzip), ("Parquet", parquet)):
+        print(f"{name}: {brief(summary)}; {summary['wall'] / plain['wall']:.2f} times the time")
+
+
+def earlier():
+    """Against another build, in $EARLIER. It runs only when it is named."""
+    for data in (real_shaped(), scenario("large")):
+        words = ["infer", *inputs(data), *TWO, "--truth", data / "truth.csv"]
+        turns = [[run(*words, binary=binary) for binary in (os.environ["EARLIER"], BINARY)] for _ in range(3)]
+        then, now = (sorted(runs, key=lambda summary: summary["wall"])[1] for runs in zip(*turns, strict=True))
+        print(f"{data.name}, then: {brief(then)}\nnow: {brief(now)}; {then['wall'] / now['wall']:.2f} times as fast")
+
+
 def growth():
     sets = [scenario("large", "--agents", "100000"), scenario("large")]
     small, big = in_turn(*(["infer", *inputs(folder), *TWO, "--truth", folder / "truth.csv"] for folder in sets))
@@ -70,7 +108,7 @@ def growth():
 
 
 def threads():
-    words = ["infer", *inputs(scenario("large"))]
+    words = ["infer", *inputs(real_shaped())]
     one, two, apart = in_turn([*words, "--threads", 1], [*words, *TWO], [*words, "--processes", 2, "--threads", 1])
     print(f"1 thread: {brief(one)}\n2 threads: {brief(two)}; {one['wall'] / two['wall']:.2f} times as fast")
     print(f"2 processes: {brief(apart)}; {apart['wall'] / two['wall']:.2f} times the time of 2 threads")

@@ -97,7 +97,7 @@ fn a_guess_is_checked_against_the_data() {
         rows("worker,task,image,label\n", |a, e, l| format!("{a},batch{},{e},{l}", e / 20)),
         "x",
         "tells those rows apart",
-        "--columns event=<image>",
+        "--columns event=image",
     )
     .asks(
         rows("user,event_id,item_id,label\n", |a, e, l| format!("{a},{},{e},{l}", 100 * e + a)),

@@ -118,7 +118,7 @@ def faults():
         ("r0.csv --graph gsrc", 0, 'agent = "target", agent = "source"'),
         ("r0.csv --graph z", 0, "links      60 from"),
         ("r0.csv --graph reg4.graph", 0, "links      60 from"),
-        ("r0.csv --graph one.mtx", 0, "a Matrix Market file"),
+        ("r0.csv --graph one.mtx", 0, "30 agents with reports have links"),
         ("r1.csv --graph part.net", 0, "29 agents with reports have links"),
         ("r0.csv --graph dup.gml", 2, "two nodes have the label"),
         ("rv.csv --graph v.net", 0, "30 agents with reports have links"),

@@ -21,8 +21,10 @@ const LEVELS: u64 = 5;
 /// The links between blocs are counted for some blocs at a time, which bounds the table: in so many passes if every
 /// link leads out of a leaky bloc.
 const MOST_PASSES: u64 = 16;
-/// Sweeps end when at most one in this many agents moves.
-const SETTLED: u64 = 5000;
+/// Sweeps end when at most one in this many nodes moves. They also end once few move, and hardly fewer than in the sweep
+/// before: those are nodes with equal claims from two blocs, and they would go on for ever.
+const SETTLED: u64 = 200;
+const FEW: u64 = 30;
 
 /// Blocs that are yet to be tested.
 #[derive(Clone)]
@@ -33,9 +35,29 @@ pub struct Suggested {
     pub cores: Vec<u32>,
 }
 
-pub fn find(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Suggested> {
+/// The blocs of the graph of agents, before any have merged. Merging makes one bloc of a ring's pieces, which the test
+/// of concert needs. It also joins groups that behave differently, so communities start from these.
+pub struct Unmerged {
+    blocs: Replicated<u32>,
+    random: Random,
+}
+
+impl Unmerged {
+    pub fn find(mesh: &mut Mesh, data: &WorkerData, seed: u64) -> Result<Self> {
+        let random = Random::new(seed, "blocs");
+        Ok(Self { blocs: unmerged(mesh, &Graph::of_agents(&data.shard), &data.agent_routes, random)?, random })
+    }
+
+    /// That of each own agent, if it has links.
+    pub fn of_agents(&self, data: &WorkerData) -> Vec<u32> {
+        let bloc = |(agent, &bloc): (usize, &u32)| if data.shard.link_ends(agent).is_empty() { NO_BLOC } else { bloc };
+        self.blocs.own.iter().enumerate().map(bloc).collect()
+    }
+}
+
+pub fn suggest(mesh: &mut Mesh, data: &WorkerData, Unmerged { mut blocs, random }: Unmerged) -> Result<Suggested> {
     let shard = &data.shard;
-    let blocs = modules(mesh, &Graph::of_agents(shard), &data.agent_routes, random)?;
+    merge_levels(mesh, &Graph::of_agents(shard), &data.agent_routes, &mut blocs, random)?;
     let mark =
         |(agent, &bloc): (usize, &u32)| Mark::Earlier(if shard.link_ends(agent).is_empty() { NO_BLOC } else { bloc });
     let mut marks: Vec<Mark> = blocs.own.iter().enumerate().map(mark).collect();
@@ -53,19 +75,35 @@ pub fn find(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Sugges
     Ok(Suggested { cores: heads.iter().enumerate().map(core).collect(), heads })
 }
 
-/// The bloc of each node of any graph. One without links is alone in its own.
-pub fn modules(mesh: &mut Mesh, graph: &Graph<'_>, routes: &Routes, random: Random) -> Result<Replicated<u32>> {
+/// The bloc of each node of any graph before any have merged. A node without links is alone in its own.
+fn unmerged(mesh: &mut Mesh, graph: &Graph<'_>, routes: &Routes, random: Random) -> Result<Replicated<u32>> {
     let mut blocs = routes.global_indices(mesh)?;
-    if graph.ends == 0 {
-        return Ok(blocs);
+    if graph.ends > 0 {
+        propagate(mesh, graph, routes, &mut blocs, FIRST_SWEEPS, random.keyed(0))?;
     }
-    propagate(mesh, graph, routes, &mut blocs, FIRST_SWEEPS, random.keyed(0))?;
-    for level in 1..=LEVELS {
-        if !merge_leaky(mesh, graph, routes, &mut blocs)? {
+    Ok(blocs)
+}
+
+fn merge_levels(
+    mesh: &mut Mesh,
+    graph: &Graph<'_>,
+    routes: &Routes,
+    blocs: &mut Replicated<u32>,
+    random: Random,
+) -> Result<()> {
+    for level in (1..=LEVELS).filter(|_| graph.ends > 0) {
+        if !merge_leaky(mesh, graph, routes, blocs)? {
             break;
         }
-        propagate(mesh, graph, routes, &mut blocs, LATER_SWEEPS, random.keyed(level))?;
+        propagate(mesh, graph, routes, blocs, LATER_SWEEPS, random.keyed(level))?;
     }
+    Ok(())
+}
+
+/// The same once leaky blocs have merged.
+pub fn modules(mesh: &mut Mesh, graph: &Graph<'_>, routes: &Routes, random: Random) -> Result<Replicated<u32>> {
+    let mut blocs = unmerged(mesh, graph, routes, random)?;
+    merge_levels(mesh, graph, routes, &mut blocs, random)?;
     Ok(blocs)
 }
 
@@ -78,6 +116,7 @@ fn propagate(
     sweeps: u64,
     random: Random,
 ) -> Result<()> {
+    let mut before = u64::MAX;
     for random in (0..sweeps).map(|sweep| random.keyed(sweep)) {
         let sample = mesh.sum_by_key(links::sample(graph, blocs, random.keyed(0)))?;
         let heavy = mesh.all_gather(links::heavy(graph, sample))?.into_iter().collect();
@@ -85,9 +124,11 @@ fn propagate(
         let moved = blocs.own.iter().zip(&next).filter(|(bloc, next)| bloc != next).count() as u64;
         blocs.own = next;
         routes.share(mesh, blocs)?;
-        if mesh.total(moved)? * SETTLED <= graph.nodes {
+        let moved = mesh.total(moved)?;
+        if moved * SETTLED <= graph.nodes || moved * FEW <= graph.nodes && moved > before - before / 5 {
             break;
         }
+        before = moved;
     }
     Ok(())
 }

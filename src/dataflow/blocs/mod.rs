@@ -15,6 +15,8 @@ mod screen;
 pub mod start;
 mod votes;
 
+pub use find::Unmerged;
+
 use super::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::random::Random;
@@ -56,19 +58,19 @@ impl Screened {
 }
 
 /// The bloc of each own agent, by the links and the known groups alone.
-pub fn heads(mesh: &mut Mesh, data: &WorkerData, seed: u64) -> Result<Vec<u32>> {
-    Ok(find::find(mesh, data, Random::new(seed, "blocs"))?.heads)
+pub fn heads(mesh: &mut Mesh, data: &WorkerData, unmerged: Unmerged) -> Result<Vec<u32>> {
+    Ok(find::suggest(mesh, data, unmerged)?.heads)
 }
 
 /// `None` if the settings leave nothing to go by.
-pub fn screen(mesh: &mut Mesh, data: &WorkerData, values: &Values) -> Result<Option<Screened>> {
+pub fn screen(mesh: &mut Mesh, data: &WorkerData, unmerged: Unmerged, values: &Values) -> Result<Option<Screened>> {
     let test =
         screen::Test { settings: &values.blocs, random: Random::new(values.seed, "blocs"), is_by_attendance: false };
     let is_linked = data.shard.sizes.links > 0 || data.groups.are_known;
     if !is_linked && !values.blocs.attendance && data.candidates.is_none() {
         return Ok(None);
     }
-    let linked = is_linked.then(|| find::find(mesh, data, test.random)).transpose()?;
+    let linked = is_linked.then(|| find::suggest(mesh, data, unmerged)).transpose()?;
     let mut found = match &linked {
         Some(suggested) => test.run(mesh, data, suggested.clone())?,
         None => Screened::in_the_clear(vec![NO_BLOC; data.shard.own_agents()]),

@@ -31,6 +31,7 @@ fn tables(mesh: &mut Mesh, data: &WorkerData, large: &[u32], rows: &[u32]) -> Re
     let verdicts = data.event_routes.replicate(mesh, votes.chunks_exact(labels).map(start::verdict).collect(), 1)?;
 
     // One bloc is counted at a time, so a worker needs room only for the cells that it has reports in.
+    let seen: Vec<u32> = shard.reports.events.iter().map(|&event| verdicts[event as usize]).collect();
     let mut members: Vec<u32> = (0..rows.len() as u32).filter(|&agent| rows[agent as usize] != NO_ROW).collect();
     members.sort_by_key(|&agent| rows[agent as usize]);
     let (mut terms, mut counts, mut used) = (Keyed::default(), vec![0i64; labels * labels], Vec::new());
@@ -38,7 +39,7 @@ fn tables(mesh: &mut Mesh, data: &WorkerData, large: &[u32], rows: &[u32]) -> Re
         // Every large bloc gets a table, even if none of its events has a verdict.
         used.push(0);
         for report in members.iter().flat_map(|&agent| shard.reports.of(agent as usize)) {
-            let verdict = verdicts[shard.reports.events[report] as usize];
+            let verdict = seen[report];
             if verdict != NO_VERDICT {
                 let place = usize::from(shard.reports.labels[report]) * labels + verdict as usize;
                 used.extend((counts[place] == 0).then_some(place));

@@ -146,7 +146,9 @@ impl Routes {
         if mesh.threads == 1 {
             return Ok(Accumulator::alone(cells));
         }
-        mesh.team.share(|| Stripes::zeros(cells, mesh.threads)).map(Accumulator::shared)
+        mesh.team
+            .share(|| Stripes::zeros(cells, mesh.threads))
+            .map(|stripes| Accumulator::shared(stripes, cells, mesh.threads))
     }
 
     /// Takes the next parcel of sums for a peer out of the copies, once all threads have flushed their terms.

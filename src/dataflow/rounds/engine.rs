@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::Round;
-use crate::dataflow::blocs::{self, Blocs, Screened};
+use crate::dataflow::blocs::{self, Blocs, Screened, Unmerged};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
+use crate::model::blocs::start::AMPLE;
 use crate::model::{self, Column, Model, Per, SharedTables, Step};
 use crate::settings::{Method, Settings};
 
@@ -56,17 +57,22 @@ impl Engine {
     pub fn start(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
         let values = settings.values();
         let is_screened = values.method == Method::CVisit && !values.independent;
-        let screened = if is_screened { blocs::screen(mesh, &data, values)? } else { None };
+        let least = model::least_for_start(settings, &data.shard);
+        let (mut start, mut screened) = (None, None);
+        if is_screened || least.is_some() {
+            let unmerged = Unmerged::find(mesh, &data, values.seed)?;
+            if least.is_some() {
+                start = blocs::start::find(mesh, &data, &unmerged.of_agents(&data), values.communities, AMPLE)?;
+            }
+            if is_screened {
+                screened = blocs::screen(mesh, &data, unmerged, values)?;
+            } else if let Some(least) = least.filter(|&least| least < AMPLE && start.is_none()) {
+                let heads = blocs::heads(mesh, &data, unmerged)?;
+                start = blocs::start::find(mesh, &data, &heads, values.communities, least)?;
+            }
+        }
         let (blocs, weights) = screened.map(|Screened { blocs, weights }| (blocs, weights)).unzip();
         let weights = weights.unwrap_or_default();
-        let start = match (model::least_for_start(settings, &data.shard), &blocs) {
-            (None, _) => None,
-            (Some(least), Some(blocs)) => blocs::start::find(mesh, &data, &blocs.heads, values.communities, least)?,
-            (Some(least), None) => {
-                let heads = blocs::heads(mesh, &data, values.seed)?;
-                blocs::start::find(mesh, &data, &heads, values.communities, least)?
-            }
-        };
         let mut engine = Self::new(mesh, data, settings)?;
         if let Some(model) = engine.model.revisable().filter(|_| !weights.is_empty()) {
             model.discount(&engine.data.shard, &weights);
@@ -84,7 +90,8 @@ impl Engine {
         let Some(model) = self.model.revisable().filter(|_| !settings.values().independent) else {
             return Ok(Vec::new());
         };
-        let screened = blocs::screen(mesh, &self.data, settings.values())?;
+        let unmerged = Unmerged::find(mesh, &self.data, settings.values().seed)?;
+        let screened = blocs::screen(mesh, &self.data, unmerged, settings.values())?;
         let changed = model.discount(&self.data.shard, screened.as_ref().map_or(&[], |found| &found.weights));
         self.blocs = screened.map(|found| found.blocs);
         Ok(changed)

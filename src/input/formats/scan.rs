@@ -128,6 +128,25 @@ impl Scanner {
         at
     }
 
+    /// The first position from `at` whose byte may end a field. It looks at eight bytes at a time, and stops short of
+    /// the text's last few.
+    #[inline(always)]
+    fn skim(&self, text: &[u8], mut at: usize) -> usize {
+        const EACH: u64 = 0x0101_0101_0101_0101;
+        // The lowest bit that is set marks the first byte below the bound.
+        let below = |word: u64, bound: u8| word.wrapping_sub(EACH * u64::from(bound)) & !word & (EACH * 0x80);
+        let separator = if let Separator::Byte(byte) = self.separator { EACH * u64::from(byte) } else { 0 };
+        while let Some(&bytes) = text[at..].first_chunk() {
+            let word = u64::from_le_bytes(bytes);
+            let stops = below(word, b' ' + 1) | below(word ^ separator, 1);
+            if stops != 0 {
+                return at + stops.trailing_zeros() as usize / 8;
+            }
+            at += 8;
+        }
+        at
+    }
+
     /// Cuts the record that starts at `at` and returns where the next starts. `text` must end with a line break
     /// where its input ends.
     #[inline]
@@ -153,7 +172,7 @@ impl Scanner {
                 quoted = Some(start + 1..at - 1);
             }
             let after_quotes = at;
-            at = self.pass(text, at, in_field);
+            at = self.pass(text, self.skim(text, at), in_field);
             let Some(&next) = text.get(at) else { return Err(unfinished) };
             let mut end = at;
             while end > after_quotes && self.class(text[end - 1]) == Class::Blank {

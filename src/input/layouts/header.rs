@@ -328,7 +328,7 @@ fn guess(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     match (said, known_header(rows, top, context)) {
         (None | Some(true), Some(row)) => {
             let mut found = lay_out(sample, context, row, true)?;
-            if matches!(found.layout.shape, Shape::Links(Links::Pairs { ends: [0, 1], .. })) {
+            if matches!(found.layout.shape, Shape::Links(Links::Pairs { ends: [0, 1], .. })) && rows[row].len() > 1 {
                 let cells = [0, 1].map(|c| rows[row][c].clone());
                 // `a,b` and `user1,user2` are as likely to be ids; `source,target` is not.
                 let needs = if cells.iter().all(|cell| cell.len() > 1 && !has_digit(cell)) { 2 } else { 1 };

@@ -195,7 +195,9 @@ fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     if !is_said
         && columns.is_none()
         && first.len() > 2
-        && (ends == 2 && !first.iter().any(|name| is_number(name)) || first[0].is_empty())
+        && (ends == 2 && !first.iter().any(|name| is_number(name))
+            || first[0].is_empty()
+            || names::is_row_number(&first[0]))
     {
         return Ok(None);
     }
@@ -237,7 +239,8 @@ fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     let ids: HashSet<&str> = lists.iter().flat_map(|list| list.iter().take(2).copied()).collect();
     let lengths = lists.iter().map(Vec::len).collect::<HashSet<_>>().len();
     let are_ids = !further.is_empty() && 2 * further.iter().filter(|cell| ids.contains(*cell)).count() > further.len();
-    let are_numbers = further.iter().all(|cell| is_number(cell));
+    // The first row may be a header with unknown names.
+    let are_numbers = lists.iter().skip(1).flat_map(|list| list.iter().skip(2)).all(|cell| is_number(cell));
     let has_own_rows =
         heads.len() == lists.len() && lists.len() > 2 && !further.iter().any(|cell| cell.starts_with('{'));
     let is_sure = has_own_rows

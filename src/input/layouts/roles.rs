@@ -5,6 +5,7 @@ use super::names;
 use super::platforms::Platform;
 use super::table::{Context, Table, numbered};
 use crate::input::options::{ColumnNames, Kind};
+use crate::input::sources::Constants;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Basis {
@@ -104,16 +105,24 @@ pub fn known_roles(row: &[String], context: Context<'_>) -> usize {
         let in_path = context.constants.iter().map(|(name, _)| name).filter(|name| in_row > 0 && !row.contains(name));
         return (in_row + in_path.filter(is_end).count()).min(2);
     }
-    let constants = Vec::new();
-    let table = Table::new(Context { constants: &constants, ..context }, row, &[], false);
-    let platform = Platform::of(&table);
-    let is_known = |role: &&&str| match context
-        .options
-        .given(context.kind, role)
-        .filter(|given| context.kind == Kind::Reports || numbered(given).is_none())
-    {
-        Some(given) => table.look_up(given, false).map_or(true, |fields| !fields.is_empty()),
-        None => candidates(&table, &platform, role).is_ok_and(|found| !found.0.is_empty()),
+    let named = |constants: &Constants| {
+        let table = Table::new(Context { constants, ..context }, row, &[], false);
+        let platform = Platform::of(&table);
+        let given = |role: &str| {
+            context
+                .options
+                .given(context.kind, role)
+                .filter(|given| context.kind == Kind::Reports || numbered(given).is_none())
+        };
+        let is_known = |role: &&&str| match given(role) {
+            Some(given) => table.look_up(given, false).map_or(true, |fields| !fields.is_empty()),
+            None => candidates(&table, &platform, role).is_ok_and(|found| !found.0.is_empty()),
+        };
+        context.kind.roles().iter().filter(is_known).count()
     };
-    context.kind.roles().iter().filter(is_known).count()
+    // Of two roles, the file's path may have one.
+    match named(&Constants::new()) {
+        1 if context.kind != Kind::Reports => named(context.constants),
+        count => count,
+    }
 }

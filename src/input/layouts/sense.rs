@@ -144,7 +144,13 @@ fn check_repeats(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut L
         layout.warnings.push(cause);
         return Ok(false);
     }
-    let both = hints::flag(table, &[("event", format!("{event}+{}", splitter.name))]);
+    // A column that has each of its values under one event alone is the event, and that one is a category.
+    let pairs: BTreeSet<_> = table.pairs(settled.event, &splitter).into_iter().collect();
+    let is_alone = pairs.iter().map(|(_, value)| value).collect::<BTreeSet<_>>().len() == pairs.len();
+    let both = hints::flag(
+        table,
+        &[("event", if is_alone { splitter.name.clone() } else { format!("{event}+{}", splitter.name) })],
+    );
     Err(format!(
         "{cause}. If it is part of the event, pass {both}; if they are answers to one question, name only the event"
     ))

@@ -1,5 +1,6 @@
 //! From paths to bytes: files, folders, partitions, table logs, compression and encodings.
 
+mod ahead;
 mod arrow;
 mod delta;
 mod encoding;

@@ -5,12 +5,16 @@ use std::path::Path;
 
 use encoding_rs::Encoding;
 
+use super::ahead::ReadAhead;
 use super::files::unreadable;
 use super::{arrow, encoding};
 use crate::error::{Error, Result};
 use crate::input::options::{MAX_RECORD, ReadOptions};
 
 pub const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// A compressed file of so many bytes is unpacked on a thread of its own.
+const WORTH_A_THREAD: u64 = 1 << 22;
 
 pub enum Opened {
     Text(Text),
@@ -99,7 +103,7 @@ fn foreign(magic: &[u8]) -> Option<&'static str> {
     })
 }
 
-fn peek(mut reader: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+fn peek(mut reader: Box<dyn Read + Send>) -> io::Result<(Vec<u8>, Box<dyn Read + Send>)> {
     let mut magic = Vec::new();
     reader.by_ref().take(512).read_to_end(&mut magic)?;
     Ok((magic.clone(), Box::new(Cursor::new(magic).chain(reader))))
@@ -108,7 +112,7 @@ fn peek(mut reader: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
 /// Goes by a file's first bytes, never by its name.
 pub fn open(path: &Path, options: &ReadOptions) -> Result<Opened> {
     let failed = |cause: io::Error| unreadable(path, cause);
-    let raw: Box<dyn Read> = if path == Path::new("-") {
+    let raw: Box<dyn Read + Send> = if path == Path::new("-") {
         Box::new(io::stdin())
     } else {
         Box::new(std::fs::File::open(path).map_err(failed)?)
@@ -117,11 +121,15 @@ pub fn open(path: &Path, options: &ReadOptions) -> Result<Opened> {
     let mut is_plain = true;
     if let [0x1f, 0x8b, ..] = magic[..] {
         (magic, reader) =
-            peek(Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::new(reader)))).map_err(failed)?;
+            peek(Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::with_capacity(1 << 16, reader))))
+                .map_err(failed)?;
         is_plain = false;
     } else if let [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] = magic[..] {
         (magic, reader) = peek(Box::new(zstd::Decoder::new(reader).map_err(failed)?)).map_err(failed)?;
         is_plain = false;
+    }
+    if !is_plain && path.metadata().is_ok_and(|about| about.len() > WORTH_A_THREAD) {
+        reader = Box::new(ReadAhead::new(reader).map_err(failed)?);
     }
     match magic[..] {
         [b'P', b'A', b'R', b'1', 0x15 | 0x26, ..] if is_plain => return Ok(Opened::Parquet),

@@ -1,14 +1,15 @@
 //! Gives each id that a process reads a 32-bit handle, until the ids of all processes can be ranked.
 //!
 //! The threads of a process share one dictionary, so an id is held once however many of them meet it. A small number is
-//! its own handle, and only sets a bit. Any other id goes by its hash to one of many stripes, each behind a lock.
+//! its own handle, and only sets a bit. Any other id is looked up in the [`Index`], a [`Batch`] at a time, and a new one
+//! goes by its key to one of many stripes, each behind a lock.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
-use hashbrown::HashTable;
-
+use super::index::{Index, Key};
+use crate::math::random::mix;
 use crate::shard::{BitSet, Id, Ids, RankSet, set_shared_bit};
 
 /// A number below this is its own handle, which spares the usual ids a hash table.
@@ -17,41 +18,47 @@ const SMALL: u32 = 1 << 27;
 const PAGE: u32 = 1 << 18;
 /// With so many stripes for each thread, a lock is seldom taken.
 const STRIPES_PER_THREAD: usize = 8;
+/// How many ids before its turn an id's slot is fetched.
+const AHEAD: usize = 24;
 
 /// Its clones are the same dictionary.
 #[derive(Clone)]
 pub struct Dictionary {
     pages: Arc<[OnceLock<Box<[AtomicU64]>>]>,
-    /// A power of two of them.
+    /// A power of two of them. The even ones have numbers, and the odd ones texts.
     stripes: Arc<[Locked]>,
-    hasher: foldhash::fast::RandomState,
+    /// It is locked for writing only to grow.
+    index: Arc<RwLock<Index>>,
+    /// The ids in the index, and those that batches in hand may add.
+    reserved: Arc<AtomicUsize>,
+    seed: u64,
 }
 
-/// No two locks are on one line of the cache.
+/// Ids in the order in which they came. No two locks are on one line of the cache.
 #[derive(Default)]
 #[repr(align(128))]
-struct Locked(Mutex<Stripe>);
+struct Locked(Mutex<Ids>);
 
+/// Ids that await their handles.
 #[derive(Default)]
-struct Stripe {
-    /// Places in `ends`.
-    table: HashTable<u32>,
+pub struct Batch {
+    keys: Vec<Key>,
+    /// Where each one's text ends. A number has none.
     ends: Vec<usize>,
     bytes: Vec<u8>,
+    handles: Vec<u32>,
 }
 
-fn entry<'a>(ends: &[usize], bytes: &'a [u8], place: u32) -> &'a [u8] {
-    &bytes[place.checked_sub(1).map_or(0, |before| ends[before as usize])..ends[place as usize]]
-}
-
-impl Stripe {
-    #[inline(always)]
-    fn find(&self, hash: u64, text: &[u8]) -> Option<u32> {
-        self.table.find(hash, |&place| entry(&self.ends, &self.bytes, place) == text).copied()
+impl Batch {
+    pub fn len(&self) -> usize {
+        self.keys.len()
     }
 
-    fn id(&self, place: u32) -> Id<'_> {
-        Id::parse(entry(&self.ends, &self.bytes, place))
+    fn id(&self, place: usize) -> Id<'_> {
+        match self.keys[place] {
+            Key { check: 0, bits } => Id::Number(bits),
+            _ => Id::Text(&self.bytes[place.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[place]]),
+        }
     }
 }
 
@@ -89,61 +96,119 @@ impl Default for Dictionary {
 
 impl Dictionary {
     pub fn for_threads(threads: usize) -> Self {
-        let stripes = if threads == 1 { 1 } else { (STRIPES_PER_THREAD * threads).next_power_of_two() };
+        let stripes = if threads == 1 { 2 } else { (STRIPES_PER_THREAD * threads).next_power_of_two() };
+        let seed = foldhash::quality::RandomState::default().hash_one(0);
         Self {
             pages: (0..SMALL / PAGE).map(|_| OnceLock::new()).collect(),
             stripes: (0..stripes).map(|_| Locked::default()).collect(),
-            hasher: foldhash::fast::RandomState::default(),
+            index: Arc::new(RwLock::new(Index::new(seed))),
+            reserved: Arc::default(),
+            seed,
         }
     }
 
-    fn lock(&self, stripe: usize) -> MutexGuard<'_, Stripe> {
+    fn lock(&self, stripe: usize) -> MutexGuard<'_, Ids> {
         self.stripes[stripe].0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A hash table goes by the lowest and the highest bits of a hash, so the stripe goes by some between them.
-    fn stripe_of(&self, hash: u64) -> usize {
-        (hash >> 40) as usize & (self.stripes.len() - 1)
+    fn index(&self) -> RwLockReadGuard<'_, Index> {
+        self.index.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// `None` if there are no handles left.
     #[inline(always)]
-    pub fn handle(&self, text: &[u8]) -> Option<u32> {
-        let Some(value) = small(text) else { return self.hashed(text) };
+    fn key(&self, id: Id<'_>) -> Key {
+        match id {
+            Id::Number(bits) => Key { bits, check: 0 },
+            Id::Text(text) => {
+                let hash = xxhash_rust::xxh3::xxh3_128_with_seed(text, self.seed);
+                Key { bits: hash as u64, check: (hash >> 64) as u32 | 1 }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn note_small(&self, value: u32) -> u32 {
         let empty = || (0..PAGE / 64).map(|_| AtomicU64::new(0)).collect();
         set_shared_bit(&self.pages[(value / PAGE) as usize].get_or_init(empty)[(value % PAGE / 64) as usize], value);
-        Some(value)
+        value
     }
 
-    fn hashed(&self, text: &[u8]) -> Option<u32> {
-        let hash = self.hasher.hash_one(text);
-        let number = self.stripe_of(hash);
-        let handle = |place: usize| u32::try_from(SMALL as usize + place * self.stripes.len() + number).ok();
-        let mut stripe = self.lock(number);
-        if let Some(place) = stripe.find(hash, text) {
-            return handle(place as usize);
+    /// The handle of an id that needs no look-up.
+    #[inline(always)]
+    pub fn own_handle(&self, text: &[u8]) -> Option<u32> {
+        small(text).map(|value| self.note_small(value))
+    }
+
+    #[inline(always)]
+    pub fn stage(&self, batch: &mut Batch, text: &[u8]) {
+        let key = self.key(Id::parse(text));
+        if key.check != 0 {
+            batch.bytes.extend_from_slice(text);
         }
-        let Stripe { table, ends, bytes } = &mut *stripe;
-        let place = ends.len();
-        let handle = handle(place)?;
-        bytes.extend_from_slice(text);
-        ends.push(bytes.len());
-        table.insert_unique(hash, place as u32, |&place| self.hasher.hash_one(entry(ends, bytes, place)));
-        Some(handle)
+        batch.keys.push(key);
+        batch.ends.push(batch.bytes.len());
+    }
+
+    /// Adds an id, unless another thread has been quicker. Returns its handle, and whether it is new.
+    #[inline(never)]
+    fn insert(&self, index: &Index, key: Key, id: Id<'_>) -> Option<(u32, bool)> {
+        let number = ((mix(key.bits) as usize) << 1 | usize::from(key.check != 0)) & (self.stripes.len() - 1);
+        let mut stripe = self.lock(number);
+        if let Some(handle) = index.find(key) {
+            return Some((handle, false));
+        }
+        let handle = u32::try_from(SMALL as usize + stripe.len() * self.stripes.len() + number).ok()?;
+        stripe.push(id);
+        index.insert(key, handle);
+        Some((handle, true))
+    }
+
+    /// The handles of a batch's ids, which leaves it empty. `None` if there are no handles left.
+    pub fn resolve<'b>(&self, batch: &'b mut Batch) -> Option<&'b [u32]> {
+        let needed = self.reserved.fetch_add(batch.len(), Ordering::Relaxed) + batch.len();
+        if !self.index().has_room_for(needed) {
+            self.index.write().unwrap_or_else(PoisonError::into_inner).make_room_for(needed);
+        }
+        let (index, mut added) = (self.index(), 0);
+        batch.handles.clear();
+        batch.keys.iter().take(AHEAD).for_each(|&key| index.prefetch(key));
+        for (place, &key) in batch.keys.iter().enumerate() {
+            batch.keys.get(place + AHEAD).inspect(|&&later| index.prefetch(later));
+            let handle = if key.check == 0 && key.bits < SMALL.into() {
+                self.note_small(key.bits as u32)
+            } else if let Some(handle) = index.find(key) {
+                handle
+            } else {
+                let (handle, is_new) = self.insert(&index, key, batch.id(place))?;
+                added += usize::from(is_new);
+                handle
+            };
+            batch.handles.push(handle);
+        }
+        self.reserved.fetch_sub(batch.len() - added, Ordering::Relaxed);
+        batch.keys.clear();
+        batch.ends.clear();
+        batch.bytes.clear();
+        Some(&batch.handles)
+    }
+
+    /// That of one id. `None` if there are no handles left.
+    pub fn handle(&self, text: &[u8]) -> Option<u32> {
+        self.own_handle(text).or_else(|| self.find(text)).or_else(|| {
+            let mut batch = Batch::default();
+            self.stage(&mut batch, text);
+            Some(self.resolve(&mut batch)?[0])
+        })
     }
 
     /// Parts from the other clones, and keeps only the small numbers, which take next to no room.
     pub fn forget_text(&mut self) {
-        self.stripes = Arc::new([Locked::default()]);
+        *self = Self { pages: Arc::clone(&self.pages), ..Self::default() };
     }
 
     /// The handle of an id that is there.
     pub fn find(&self, text: &[u8]) -> Option<u32> {
-        let Some(value) = small(text) else {
-            let hash = self.hasher.hash_one(text);
-            let (stripe, stripes) = (self.stripe_of(hash), self.stripes.len() as u32);
-            return self.lock(stripe).find(hash, text).map(|place| SMALL + place * stripes + stripe as u32);
-        };
+        let Some(value) = small(text) else { return self.index().find(self.key(Id::parse(text))) };
         let page = self.pages[(value / PAGE) as usize].get()?;
         (page[(value % PAGE / 64) as usize].load(Ordering::Relaxed) >> (value % 64) & 1 == 1).then_some(value)
     }
@@ -152,13 +217,18 @@ impl Dictionary {
         self.find(text).is_some()
     }
 
+    /// The stripes in one of some `parts`, which each get both kinds.
+    fn stripes_of(&self, part: usize, parts: usize) -> impl Iterator<Item = usize> {
+        (0..self.stripes.len()).filter(move |stripe| stripe / 2 % parts == part)
+    }
+
     /// Calls `with` on the id that has a handle.
     pub fn with_id<T>(&self, handle: u32, with: impl FnOnce(Id<'_>) -> T) -> T {
         if handle < SMALL {
             return with(Id::Number(handle.into()));
         }
         let (stripe, place) = locate(handle, self.stripes.len());
-        with(self.lock(stripe).id(place))
+        with(self.lock(stripe).get(place as usize))
     }
 
     pub fn text(&self, handle: u32) -> String {
@@ -177,9 +247,7 @@ impl Dictionary {
         for (number, members) in self.pages_of(part, parts) {
             members.iter().for_each(|member| look(Id::Number((number as u32 * PAGE + member).into())));
         }
-        for stripe in (part..self.stripes.len()).step_by(parts).map(|number| self.lock(number)) {
-            (0..stripe.ends.len() as u32).for_each(|place| look(stripe.id(place)));
-        }
+        self.stripes_of(part, parts).for_each(|stripe| self.lock(stripe).iter().for_each(&mut look));
     }
 
     /// The ids in order, and the way from a handle to its place among them.
@@ -199,16 +267,23 @@ impl Dictionary {
             ids.extend(members.iter().map(|member| Id::Number((number as u32 * PAGE + member).into())));
             numbering.pages[number] = Page { members: members.ranked(), numbers: (first..ids.len() as u32).collect() };
         }
-        let take =
-            |number: usize| (number, Stripe { table: HashTable::new(), ..std::mem::take(&mut *self.lock(number)) });
-        let stripes: Vec<(usize, Stripe)> = (part..self.stripes.len()).step_by(parts).map(take).collect();
-        let mut others = Vec::with_capacity(stripes.iter().map(|(_, stripe)| stripe.ends.len()).sum());
+        *self.index.write().unwrap_or_else(PoisonError::into_inner) = Index::default();
+        let take = |number: usize| (number, std::mem::take(&mut *self.lock(number)));
+        let stripes: Vec<(usize, Ids)> = self.stripes_of(part, parts).map(take).collect();
+        let (mut numbers, mut texts) = (Vec::new(), Vec::new());
         for (number, stripe) in &stripes {
-            numbering.stripes[*number] = vec![0; stripe.ends.len()];
-            others.extend((0..stripe.ends.len() as u32).map(|place| (stripe.id(place), *number as u32, place)));
+            numbering.stripes[*number] = vec![0; stripe.len()];
+            for (id, place) in stripe.iter().zip(0u32..) {
+                match id {
+                    Id::Number(value) => numbers.push((value, *number as u32, place)),
+                    Id::Text(_) => texts.push((id, *number as u32, place)),
+                }
+            }
         }
-        others.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        for (id, stripe, place) in others {
+        numbers.sort_unstable_by_key(|row| row.0);
+        texts.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let numbers = numbers.into_iter().map(|(value, stripe, place)| (Id::Number(value), stripe, place));
+        for (id, stripe, place) in numbers.chain(texts) {
             numbering.stripes[stripe as usize][place as usize] = ids.len() as u32;
             ids.push(id);
         }

@@ -3,6 +3,7 @@
 mod counts;
 mod dictionary;
 mod evidence;
+mod index;
 mod labels;
 mod notes;
 mod pending;
@@ -11,6 +12,7 @@ mod relay;
 mod sketch;
 
 pub use counts::Counts;
+use dictionary::Batch;
 pub use dictionary::{Dictionary, Numbering};
 pub use evidence::{ChosenBy, ColumnSample, Evidence};
 pub use labels::{Labels, Spellings, best_spelling, fold, order, skeleton};
@@ -34,6 +36,8 @@ pub const FAILED_FORMULAS: [&str; 7] = ["#N/A", "#REF!", "#NULL!", "#DIV/0!", "#
 const MAX_ID_BYTES: usize = 1 << 16;
 /// Rows are kept in chunks, so that they never move and can be let go of one chunk at a time.
 const CHUNK: usize = 1 << 17;
+/// The ids that are looked up together.
+const BATCH: usize = 512;
 /// The most spellings of labels that stay when rows are let go.
 const MOST_SPELLINGS: usize = 1 << 15;
 
@@ -69,6 +73,16 @@ pub struct Tables {
     pub sketches: Option<Box<Sketches>>,
     /// While rows are handed on.
     relay: Option<Relay>,
+    staged: Staged,
+}
+
+/// Rows whose ids await their handles. [`Tables::flush`] makes reports and links of them.
+#[derive(Default)]
+struct Staged {
+    agents: Batch,
+    events: Batch,
+    labels: Vec<u32>,
+    link_ends: Batch,
 }
 
 #[inline(always)]
@@ -111,13 +125,39 @@ impl Tables {
     fn keep(&mut self, row: Row<'_>) -> Option<()> {
         match row {
             Row::Report { agent, event, label, time } => {
-                let (agent, event) = (self.agents.handle(agent)?, self.events.handle(event)?);
-                push(&mut self.reports, Report { agent, event, label: self.labels.handle(label) });
+                let label = self.labels.handle(label);
                 if let Some(time) = time {
                     push(&mut self.times, time);
                 }
+                // Reports stay in the order of their times.
+                if self.staged.labels.is_empty()
+                    && let Some(agent) = self.agents.own_handle(agent)
+                    && let Some(event) = self.events.own_handle(event)
+                {
+                    push(&mut self.reports, Report { agent, event, label });
+                    return Some(());
+                }
+                self.agents.stage(&mut self.staged.agents, agent);
+                self.events.stage(&mut self.staged.events, event);
+                self.staged.labels.push(label);
+                if self.staged.labels.len() == BATCH {
+                    self.resolve()?;
+                }
             }
-            Row::Link([a, b]) => push(&mut self.links, [self.agents.handle(a)?, self.agents.handle(b)?]),
+            Row::Link(ends) => {
+                if self.staged.link_ends.len() == 0
+                    && let Some(a) = self.agents.own_handle(ends[0])
+                    && let Some(b) = self.agents.own_handle(ends[1])
+                {
+                    push(&mut self.links, [a, b]);
+                    return Some(());
+                }
+                self.agents.stage(&mut self.staged.link_ends, ends[0]);
+                self.agents.stage(&mut self.staged.link_ends, ends[1]);
+                if self.staged.link_ends.len() == BATCH {
+                    self.resolve()?;
+                }
+            }
             Row::Group { agent, group } => {
                 self.groups.push([agent, group].map(|id| String::from_utf8_lossy(id).into()))
             }
@@ -128,6 +168,22 @@ impl Tables {
             Row::Waiting(row) => self.pending.add(row)?,
         }
         Some(())
+    }
+
+    #[inline(never)]
+    fn resolve(&mut self) -> Option<()> {
+        let Staged { agents, events, labels, link_ends } = &mut self.staged;
+        let ids = self.agents.resolve(agents)?.iter().zip(self.events.resolve(events)?);
+        for ((&agent, &event), label) in ids.zip(labels.drain(..)) {
+            push(&mut self.reports, Report { agent, event, label });
+        }
+        self.agents.resolve(link_ends)?.as_chunks().0.iter().for_each(|&ends| push(&mut self.links, ends));
+        Some(())
+    }
+
+    /// Brings the reports, the links and the dictionaries up to date with all rows that have been added.
+    pub fn flush(&mut self) -> crate::Result<()> {
+        self.resolve().ok_or_else(|| Error::data(TOO_MANY_IDS))
     }
 
     /// Keeps a row, or hands it on.
@@ -194,6 +250,8 @@ impl Tables {
     /// Keeps only sketches of the rows in hand. From then on, few are held at a time.
     #[cold]
     pub fn let_go(&mut self) {
+        // The rows in hand are too few to use up the handles.
+        let _ = self.resolve();
         let sketches = self.sketches.get_or_insert_default();
         for report in std::mem::take(&mut self.reports).into_iter().flatten() {
             self.agents.with_id(report.agent, |id| sketches.add_reporter(id));

@@ -17,16 +17,18 @@ struct Bin {
 /// The room that an id takes.
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub struct IdSize {
-    /// Its bytes in a dictionary; none for a small number.
-    hashed: u32,
-    /// Its bytes once it is ranked; none for any number.
+    /// It takes a slot in a dictionary, which a small number does not.
+    is_hashed: bool,
+    /// Its bytes; none for any number.
     text: u32,
 }
 
 impl IdSize {
     pub fn of(id: Id<'_>) -> Self {
-        let bytes = id.as_text(|text| if is_own_handle(text) { 0 } else { text.len() as u32 });
-        Self { hashed: bytes, text: if matches!(id, Id::Text(_)) { bytes } else { 0 } }
+        Self {
+            is_hashed: !id.as_text(is_own_handle),
+            text: if let Id::Text(text) = id { text.len() as u32 } else { 0 },
+        }
     }
 }
 
@@ -36,7 +38,6 @@ impl IdSize {
 pub struct Profile {
     bins: [Bin; 32],
     hashed: u64,
-    hashed_bytes: u64,
     text_bytes: u64,
 }
 
@@ -45,8 +46,7 @@ impl Profile {
     pub fn add(&mut self, size: IdSize, rows: u64) {
         let bin = &mut self.bins[(rows.max(1).ilog2() as usize).min(31)];
         *bin = Bin { ids: bin.ids + 1, rows: bin.rows + rows };
-        self.hashed += u64::from(size.hashed > 0);
-        self.hashed_bytes += u64::from(size.hashed);
+        self.hashed += u64::from(size.is_hashed);
         self.text_bytes += u64::from(size.text);
     }
 
@@ -67,16 +67,12 @@ impl Profile {
         self.mean(self.bins.iter().map(named).sum())
     }
 
-    /// The share of the ids that a dictionary keeps as text.
+    /// The share of the ids that take a slot in a dictionary.
     pub fn hashed_share(&self) -> f64 {
         self.mean(self.hashed as f64)
     }
 
-    /// The mean bytes of an id's text in a dictionary, and once it is ranked.
-    pub fn hashed_bytes(&self) -> f64 {
-        self.mean(self.hashed_bytes as f64)
-    }
-
+    /// The mean bytes of an id's text.
     pub fn text_bytes(&self) -> f64 {
         self.mean(self.text_bytes as f64)
     }

@@ -8,7 +8,7 @@ use super::memory::{Topology, gains_by_huge_pages};
 use crate::input::{Profile, Shape};
 use crate::model::{self, Footprint};
 use crate::settings::{Form, Method, Settings};
-use crate::shard::Sizes;
+use crate::shard::{FEW_THREADS, Sizes};
 
 const MB: f64 = 1e6;
 
@@ -55,7 +55,7 @@ struct Phases {
 }
 
 impl Phases {
-    fn of(settings: &Settings, shape: &Shape, processes: usize) -> Self {
+    fn of(settings: &Settings, shape: &Shape, Topology { processes, threads, .. }: Topology) -> Self {
         let (sizes, own) = (&shape.sizes, Share::of(shape, processes));
         let form = model::admit(settings, sizes).unwrap_or(Form::Candidates);
         // At worst every other report has a candidate of its own.
@@ -68,12 +68,13 @@ impl Phases {
         };
         let dictionary = |count: u64, ids: &Profile| {
             let met = count as f64 * ids.named_by(1.0 / processes as f64);
-            met * (12.0 + 36.0 * ids.hashed_share() + ids.hashed_bytes() + ids.text_bytes())
+            met * (12.0 + 56.0 * ids.hashed_share() + 2.0 * ids.text_bytes())
         };
         let ids = own.agents * (8.0 + shape.agents.text_bytes()) + own.events * (8.0 + shape.events.text_bytes());
         let rows = (if shape.has_times { 48.0 } else { 12.0 }) * own.reports + 4.0 * own.link_ends;
         let copies = own.agent_copies + own.event_copies;
         let Footprint { agent, report, belief, event, .. } = model::footprint(settings, sizes, form);
+        let private_sums = if (2..=FEW_THREADS).contains(&threads) { threads as f64 } else { 0.0 };
         let values = settings.values();
         let has_blocs = values.method == Method::CVisit || values.method == Method::SVisit && sizes.links > 0;
         Self {
@@ -89,7 +90,7 @@ impl Phases {
                 + report * own.reports
                 + belief * (2.0 * own.agents + own.agent_copies)
                 + labels * (24.0 * own.events + 12.0 * own.event_copies)
-                + event * (own.events + own.event_copies),
+                + (event + 8.0 * labels * private_sums) * (own.events + own.event_copies),
         }
     }
 }
@@ -112,13 +113,13 @@ fn peak(settings: &Settings, shape: &Shape, held: f64, topology: Topology) -> u6
 
 /// The peak bytes of a process that fits a model.
 pub fn of_fit(settings: &Settings, shape: &Shape, topology: Topology) -> u64 {
-    let Phases { reading, shard, blocs, rounds } = Phases::of(settings, shape, topology.processes);
+    let Phases { reading, shard, blocs, rounds } = Phases::of(settings, shape, topology);
     peak(settings, shape, reading.max(shard + blocs.max(rounds)), topology)
 }
 
 /// The same for one that applies a batch of so many reports and link ends. It holds the old model beside the new.
 pub fn of_update(settings: &Settings, shape: &Shape, rows: u64, topology: Topology) -> u64 {
-    let Phases { shard, blocs, rounds, .. } = Phases::of(settings, shape, topology.processes);
+    let Phases { shard, blocs, rounds, .. } = Phases::of(settings, shape, topology);
     let batch = 400.0 * rows as f64 / topology.processes as f64;
     peak(settings, shape, 2.0 * (shard + rounds) + blocs + batch, topology)
 }

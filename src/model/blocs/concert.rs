@@ -85,7 +85,7 @@ impl TurnoutLikelihood<'_> {
 
     fn message(&self, suspicion: &Lookup<Suspicion>) -> [f64; STATES] {
         let rate = self.rate(suspicion);
-        self.honest.map(|honest| f64::from((1.0 - rate) * honest + rate * self.together).ln())
+        self.honest.map(|honest| ((1.0 - rate) * honest + rate * self.together).ln().into())
     }
 }
 

@@ -19,6 +19,8 @@ use crate::shard::keyed::{Keyed, Lookup, add};
 const PASSES: usize = 5;
 /// How many blocs in concert are expected before any is seen.
 const EXPECTED: f64 = 0.02;
+/// Where the blocs together have no more than this chance of concert after the second pass, the rest are spared.
+const HOPELESS: f64 = 1e-3;
 
 /// A turnout in concert, and the log odds of its one voice.
 #[derive(Clone, Copy)]
@@ -28,8 +30,8 @@ pub struct Judged {
 }
 
 /// The suspicion of the blocs that this shard owns. A bloc must stand out among all that were tested, but less so
-/// where others plainly do.
-fn suspect(evidence: Keyed<Evidence>, sure: f64, peers: &mut impl KeyedCollectives) -> Result<Keyed<Suspicion>> {
+/// where others plainly do. Also returns how many are expected to.
+fn suspect(evidence: Keyed<Evidence>, sure: f64, peers: &mut impl KeyedCollectives) -> Result<(Keyed<Suspicion>, f64)> {
     let findings: Vec<(u64, Finding)> =
         peers.sum_by_key(evidence)?.iter().map(|(&bloc, sums)| (bloc, Finding::of(sums))).collect();
     let tested = peers.count(findings.len())? as f64;
@@ -40,7 +42,7 @@ fn suspect(evidence: Keyed<Evidence>, sure: f64, peers: &mut impl KeyedCollectiv
         let expected = EXPECTED + (plain - chance(&finding, EXPECTED)).max(0.0);
         (bloc, Suspicion { rates: finding.rates, is_flagged: (chance(&finding, expected) > sure).into() })
     };
-    Ok(findings.into_iter().map(suspicion).collect())
+    Ok((findings.into_iter().map(suspicion).collect(), plain))
 }
 
 /// The turnouts in concert on own events, in order.
@@ -53,8 +55,11 @@ pub fn judge(
     let crowd = Crowd::new(&peers.sum(&Crowd::tally(shard, turnouts))?);
     let test = ConcertTest::new(shard, turnouts, &crowd, settings.slips);
     let (mut suspicion, mut flagged) = (Lookup::default(), Keyed::default());
-    for _ in 0..PASSES {
-        let own = suspect(test.evidence(&suspicion, &Lookup::default()), settings.sure, peers)?;
+    for pass in 0..PASSES {
+        let (own, expected) = suspect(test.evidence(&suspicion, &Lookup::default()), settings.sure, peers)?;
+        if pass > 0 && expected < HOPELESS {
+            return Ok(Vec::new());
+        }
         flagged = own.iter().filter(|(_, bloc)| bloc.is_flagged != 0).map(|(&bloc, _)| (bloc, 1u32)).collect();
         suspicion = peers.look_up(own, || test.blocs())?;
     }
@@ -71,7 +76,7 @@ pub fn judge(
     let share = |bloc: u32| Some(*reports.get(bloc)? as f64 / shard.sizes.reports as f64);
     let habits = peers.totals_by_key(test.habits(&suspicion, share))?;
 
-    let last = suspect(test.evidence(&suspicion, &habits), settings.sure, peers)?;
+    let (last, _) = suspect(test.evidence(&suspicion, &habits), settings.sure, peers)?;
     let last = peers.look_up(last, || test.blocs())?;
     let (found, records) = test.records(&suspicion, |bloc| last[bloc].is_flagged != 0);
     let records = peers.totals_by_key(records)?;

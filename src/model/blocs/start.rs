@@ -8,6 +8,8 @@ use crate::math::fixed;
 use crate::model::KeyedCollectives;
 use crate::shard::Sizes;
 
+/// The reports for each cell of its table with which a bloc shows plainly how it behaves.
+pub const AMPLE: f64 = 20.0;
 const ITERATIONS: usize = 12;
 /// The share of all reports that the large blocs must have.
 const LEAST_SHARE: f64 = 0.8;

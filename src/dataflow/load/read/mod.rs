@@ -13,7 +13,7 @@ use super::account::EXAMPLES;
 use super::proof::{self, Proof, Witnessed};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, quoted};
-use crate::input::{self, Dictionary, FileNote, GraphColumns, Kind, ReadOptions, Tables};
+use crate::input::{self, Dictionary, FileNote, Kind, ReadOptions, Tables};
 use crate::model::Portable;
 
 /// The most warnings about single files that are passed on.
@@ -106,8 +106,11 @@ impl Source {
 
     /// Reads the rows, and again by other columns if those alone stand the proof. They may be changes to a `model`.
     pub fn read_for(&self, mesh: &mut Mesh, model: Option<&WorkerData>) -> Result<Unsorted> {
-        let (rows, instead) = self.read_and_prove(mesh, model)?;
-        let Some((columns, why)) = instead else { return Ok(rows) };
+        let (mut rows, proof) = self.read_and_prove(mesh, model)?;
+        let Some((columns, why)) = proof.instead else {
+            rows.warnings.extend(proof.warnings);
+            return Ok(rows);
+        };
         let graphs: Vec<&FileNote> = rows.notes.iter().filter(|note| note.kind == Kind::Graph).collect();
         let are_alike = graphs.iter().all(|note| note.columns == graphs[0].columns);
         if !mesh.broadcast(|| Ok(are_alike && input::list(&self.paths)?.iter().all(|file| file.size.is_some())))? {
@@ -119,19 +122,19 @@ impl Source {
         drop(rows);
         let again =
             Self { options: ReadOptions { graph_columns: Some(columns), ..self.options.clone() }, ..self.clone() };
-        let (mut rows, _) = again.read_and_prove(mesh, model)?;
+        let (mut rows, proof) = again.read_and_prove(mesh, model)?;
+        // The user has not named these columns, so a doubt about them is an error.
+        if let Some(doubt) = proof.warnings.first() {
+            return Err(Error::data(format!("{doubt}; mend that, and choose the ends with --graph-columns")));
+        }
         rows.warnings.push(why);
         Ok(rows)
     }
 
-    fn read_and_prove(
-        &self,
-        mesh: &mut Mesh,
-        model: Option<&WorkerData>,
-    ) -> Result<(Unsorted, Option<(GraphColumns, String)>)> {
+    fn read_and_prove(&self, mesh: &mut Mesh, model: Option<&WorkerData>) -> Result<(Unsorted, Proof)> {
         let mut rows = self.read_as_told(mesh)?;
         if mesh.any(rows.tables.sketches.is_some())? {
-            return Ok((rows, None));
+            return Ok((rows, Proof::default()));
         }
         let in_memory = mesh.all_gather(std::mem::take(&mut rows.tables.evidence))?;
         let in_memory = in_memory.into_iter().map(|(kind, evidence)| Witnessed {
@@ -142,9 +145,8 @@ impl Source {
         let in_files = rows.notes.iter().filter_map(|note| {
             Some(Witnessed { name: note.path.clone(), kind: note.kind, evidence: note.evidence.clone()? })
         });
-        let Proof { warnings, instead } = proof::prove(mesh, in_memory.chain(in_files), &rows.tables, model)?;
-        rows.warnings.extend(warnings);
-        Ok((rows, instead))
+        let proof = proof::prove(mesh, in_memory.chain(in_files), &rows.tables, model)?;
+        Ok((rows, proof))
     }
 
     fn read_as_told(&self, mesh: &mut Mesh) -> Result<Unsorted> {
@@ -152,7 +154,7 @@ impl Source {
         let mut tables = Tables::new(Arc::unwrap_or_clone(dictionaries), self.options.most_rows);
         // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
         if let Some(generate) = &self.memory {
-            let failed = generate(&mut tables, mesh.index(), mesh.workers()).err();
+            let failed = generate(&mut tables, mesh.index(), mesh.workers()).and_then(|()| tables.flush()).err();
             mesh.first_error(failed.map(|error| (mesh.index(), error)))?;
         }
         if self.paths.is_empty() {
@@ -168,6 +170,11 @@ impl Source {
     }
 }
 
+/// Afterwards the dictionaries have every thread's ids.
+fn flush(mesh: &mut Mesh, tables: &mut Tables) -> Result<()> {
+    mesh.first_error(tables.flush().err().map(|error| (0, error)))
+}
+
 fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut tables: Tables) -> Result<Unsorted> {
     let (worker, workers) = (mesh.index(), mesh.workers());
     let options = &ReadOptions { keeps_rows: paths.iter().any(|path| path.0.is_known_labels()), ..options.clone() };
@@ -180,12 +187,15 @@ fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut t
 
     handing::read_pieces(mesh, &pieces, &starts, options, &mut tables)?;
     settle::selections(mesh, &mut tables, options)?;
+    flush(mesh, &mut tables)?;
     nodes::link_all(mesh, &mut tables, options)?;
+    flush(mesh, &mut tables)?;
     let notes =
         mesh.all_gather_once(std::mem::take(&mut tables.notes), |note| (note.kind as usize, note.path.clone()))?;
     check_alike(&notes)?;
     by_row::join(mesh, &mut tables, &notes)?;
     let mut warnings = settle::doubts(mesh, &mut tables, &notes, options)?;
+    flush(mesh, &mut tables)?;
 
     let counts = &tables.counts;
     let rows =
