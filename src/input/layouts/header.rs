@@ -27,7 +27,10 @@ fn recurring(rows: &[Vec<String>], row: usize, columns: &[usize]) -> usize {
 /// Whether the first row has a word in some column where all the others have numbers, or ids with digits.
 fn stands_out(rows: &[Vec<String>], columns: &[usize]) -> bool {
     let unlike = |c: usize, like: fn(&str) -> bool| {
-        !like(&rows[0][c]) && column(&rows[1..], c).all(|cell| cell.is_empty() || like(cell))
+        !like(&rows[0][c])
+            && !rows[0][c].is_empty()
+            && column(&rows[1..], c).any(|cell| !cell.is_empty())
+            && column(&rows[1..], c).all(|cell| cell.is_empty() || like(cell))
     };
     rows.len() > 1 && columns.iter().any(|&c| unlike(c, has_digit) || unlike(c, is_number))
 }
@@ -213,8 +216,9 @@ fn bare_pairs(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found
         graph.chain(kind.roles().iter().filter_map(|role| context.options.given(kind, role))).collect();
     let numbers: Option<Vec<usize>> = given.iter().map(|name| numbered(name).filter(|&c| c < below[0].len())).collect();
     let is_wide_header = below[0].len() > 2
-        && below[0].iter().all(|cell| !is_number(cell))
+        && below[0].iter().all(|cell| links::weight(cell).is_none() && !missing::marks(context.options).contains(cell))
         && below.len() > 5
+        && recurring(below, 0, &[0, 1]) == 0
         && stands_out(below, &(0..below[0].len()).collect::<Vec<_>>());
     if is_wide_header || numbers.as_ref().is_none_or(|columns| stands_out(below, columns)) {
         return lay_out(sample, context, top, true);
