@@ -2,7 +2,11 @@
 #
 #   od -An -N32 -tx1 /dev/urandom | tr -d ' \n' | kubectl create secret generic corroborate --from-file=token=/dev/stdin
 #
-# Set the image, which launch/Containerfile builds, and the claim, which all pods must be able to write to.
+# Set the image, which launch/Containerfile builds, the bucket and its region. The pods share no disk. They reach the
+# bucket by their service account's role, or else by a secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and any
+# AWS_ENDPOINT_URL:
+#
+#   kubectl create secret generic corroborate-bucket --from-env-file=aws.env
 apiVersion: v1
 kind: Service
 metadata:
@@ -44,6 +48,8 @@ spec:
   template:
     spec:
       subdomain: corroborate
+      # The account that has the role, if you use one.
+      serviceAccountName: default
       restartPolicy: Never
       # The time to finish a round and save, after SIGTERM.
       terminationGracePeriodSeconds: 120
@@ -56,30 +62,32 @@ spec:
           image: corroborate:0.1.0
           args:
             - infer
-            - /data/reports.csv
-            - --graph=/data/links.csv
-            - --checkpoint=/data/checkpoints
-            - --out=/data/results
+            - s3://my-bucket/reports.csv
+            - --graph=s3://my-bucket/links.csv
+            - --checkpoint=s3://my-bucket/checkpoints
+            - --out=s3://my-bucket/results
+            - --parts
             - --cluster
             - --token-file=/secret/token
             - --join-timeout=900
           env:
             - name: WORLD_SIZE
               value: "4"
+            - name: AWS_REGION
+              value: us-east-1
+          envFrom:
+            - secretRef:
+                name: corroborate-bucket
+                optional: true
           resources:
             limits:
               cpu: "8"
               memory: 16Gi
           volumeMounts:
-            - name: data
-              mountPath: /data
             - name: token
               mountPath: /secret
               readOnly: true
       volumes:
-        - name: data
-          persistentVolumeClaim:
-            claimName: corroborate-data
         - name: token
           secret:
             secretName: corroborate

@@ -32,13 +32,16 @@ od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >"$token"
 
 # After SIGTERM or SIGINT, Open MPI kills its ranks within a second, but all launchers pass SIGUSR1 on and wait.
 stopped='' child=''
-trap 'stopped=yes; [ -z "$child" ] || kill -USR1 "$child" 2>/dev/null' INT TERM USR1
+trap 'stopped=yes; [ -z "$child" ] || kill -USR1 "$child" 2>/dev/null' INT TERM USR1 USR2
 
-# In a session of its own, the launcher does not get the terminal's Ctrl-C.
+# In a process group of its own, the launcher does not get the terminal's Ctrl-C. It stays in this session, by which PBS
+# finds the processes to kill or suspend.
 launch() {
     [ -z "$stopped" ] || exit 75
-    setsid "$launcher" "${options[@]}" "$@" </dev/null &
+    set -m
+    "$launcher" "${options[@]}" "$@" </dev/null &
     child=$!
+    set +m
     # A trapped signal cuts `wait` short.
     while wait "$child"; kill -0 "$child" 2>/dev/null; do :; done
     wait "$child"

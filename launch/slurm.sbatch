@@ -32,7 +32,7 @@ options=(--export=ALL --kill-on-bad-exit=0)
 [ "${SLURM_HET_SIZE:-1}" -lt 2 ] || options+=("--het-group=0-$((SLURM_HET_SIZE - 1))")
 srun "${options[@]}" "${CORROBORATE:-corroborate}" "$@" --cluster &
 step=$!
-trap 'kill -USR1 "$step"' USR1
+trap 'kill -USR1 "$step"' USR1 USR2
 trap '' TERM
 # A trapped signal cuts `wait` short.
 while wait "$step"; code=$?; kill -0 "$step" 2>/dev/null; do :; done

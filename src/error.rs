@@ -1,6 +1,7 @@
 //! What can go wrong, in a form that can travel between workers.
 
 use std::fmt::{self, Display};
+use std::io;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -81,8 +82,17 @@ impl Error {
         Self::System { action: action.to_string(), cause: cause.to_string() }
     }
 
-    pub(crate) fn writing(path: &Path, cause: impl Display) -> Self {
-        Self::system(format_args!("write {}", shown(path)), cause)
+    /// The error that an `io::Error` carries, if it is one of ours.
+    pub(crate) fn within(cause: &io::Error) -> Option<Self> {
+        cause.get_ref()?.downcast_ref().cloned()
+    }
+
+    pub(crate) fn writing(path: &Path, cause: io::Error) -> Self {
+        Self::within(&cause).unwrap_or_else(|| Self::system(format_args!("write {}", shown(path)), cause))
+    }
+
+    pub(crate) fn reading(path: &Path, cause: io::Error) -> Self {
+        Self::within(&cause).unwrap_or_else(|| Self::file(path, format!("cannot be read: {cause}")))
     }
 
     pub(crate) fn internal(detail: impl Display) -> Self {
@@ -96,6 +106,12 @@ impl Error {
             Self::Interrupted { .. } => 75,
             Self::System { .. } | Self::Internal { .. } => 1,
         }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
     }
 }
 

@@ -31,6 +31,7 @@ mod model;
 mod output;
 mod settings;
 mod shard;
+mod storage;
 mod store;
 mod study;
 

@@ -31,13 +31,7 @@ fn is_flag(key: &str) -> bool {
 
 /// The settings in a file, and its flags.
 pub fn read(path: &Path) -> Result<(SettingsBuilder, Table)> {
-    let unreadable = |cause| Error::file(path, format!("cannot be read: {cause}"));
-    let mut bytes = Vec::new();
-    std::io::Read::read_to_end(
-        &mut std::io::Read::take(std::fs::File::open(path).map_err(unreadable)?, 1 << 20),
-        &mut bytes,
-    )
-    .map_err(unreadable)?;
+    let bytes = crate::storage::read(path, 1 << 20).map_err(|cause| Error::reading(path, cause))?;
     let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
     if is_malformed {
         return Err(Error::file(path, "this is not UTF-8, as TOML must be; save it again"));

@@ -125,6 +125,10 @@ pub struct Outputs {
     /// Also write each agent's confusion matrix
     #[arg(long, requires = "out")]
     confusion: bool,
+    /// Write the large tables as folders of parts with so many rows, each rank its own [default: 1000000]
+    #[arg(long, value_name = "ROWS", requires = "out", num_args = 0..=1, require_equals = true,
+          default_missing_value = "1000000", value_parser = clap::value_parser!(u32).range(1..))]
+    parts: Option<u32>,
 }
 
 impl Outputs {
@@ -138,12 +142,14 @@ impl Outputs {
             ("confusion".into(), self.confusion.into()),
             ("top".into(), json!(self.top)),
             ("review".into(), self.review.into()),
+            ("parts".into(), json!(self.parts)),
         ]);
         let style = Style { format: self.format, verbatim: reading.verbatim };
         Ok(Destination {
             folder: self.out.clone(),
             style,
             with_confusion: self.confusion,
+            part_rows: self.parts.map(u64::from),
             top: self.top,
             review: self.review,
             gold: gold.into(),

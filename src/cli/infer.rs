@@ -74,7 +74,7 @@ impl Infer {
         let mut settings = task.settings.to_json();
         destination.flags.iter().for_each(|(flag, value)| settings[flag] = value.clone());
         settings["with --out"] = destination.folder.is_some().into();
-        let shared = Shared { settings, inputs: self.inputs.paths(), out: destination.folder.clone() };
+        let shared = Shared { settings, inputs: self.inputs.paths() };
         let checkpoints = self.checkpoint.map(|folder| Checkpoints::new(folder, self.checkpoint_every));
         let infer = job::Infer { task, destination, checkpoints, save: self.save };
         self.place.run(context, shared, move |mesh| infer.run(mesh))

@@ -120,6 +120,7 @@ pub fn run_as(program: Option<PathBuf>, words: Vec<OsString>) -> u8 {
         Err(usage) => Ok(usage.print().map_or(2, |()| usage.exit_code() as u8)),
     }));
     context.log.close();
+    crate::storage::undo_all();
     outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))).unwrap_or_else(|error| {
         (!context.is_mute()).then(|| context.log.line(format_args!("error: {error}")));
         error.exit_code()

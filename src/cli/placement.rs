@@ -15,7 +15,6 @@ use crate::dataflow::{self, Mesh, Workers};
 use crate::error::{Error, Result};
 use crate::input::{self, Kind};
 use crate::job::run::memory::{self, Topology};
-use crate::output::Folder;
 
 fn timeout(text: &str) -> std::result::Result<Duration, String> {
     flags::seconds(text).ok().filter(|time| time.as_millis() >= 100).ok_or_else(|| "give at least 0.1 seconds".into())
@@ -66,8 +65,6 @@ pub struct Shared {
     /// The command and its settings.
     pub settings: serde_json::Value,
     pub inputs: Vec<(Kind, PathBuf)>,
-    /// The folder that rank 0 writes to.
-    pub out: Option<PathBuf>,
 }
 
 impl Place {
@@ -160,7 +157,9 @@ impl Place {
             .or(found.hosts.first().map(|host| Coordinator { host: host.clone(), port: None }))
             .ok_or_else(|| missing("--coordinator"))?;
         let other_hosts = found.hosts.into_iter().skip(1).filter(|_| self.coordinator.is_none()).collect();
-        let member = self.membership(coordinator, rank, size, Token::find(self.token_file.as_deref())?, found.job_id);
+        let token = Token::find(self.token_file.as_deref())?;
+        token.warning().iter().filter(|_| rank == 0).for_each(|warning| context.log.warn(warning));
+        let member = self.membership(coordinator, rank, size, token, found.job_id);
         Ok((Some(Membership { other_hosts, ..member }), threads))
     }
 
@@ -172,6 +171,7 @@ impl Place {
         work: impl Fn(&mut Mesh) -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
         let (control, mut siblings) = (&context.control, None);
+        cluster::allow_files(self.processes.map_or(1, usize::from))?;
         let (member, threads) = match (&context.tether, self.processes) {
             (Some(tether), _) => self.tethered(tether),
             (None, Some(size @ 2..)) => {
@@ -185,7 +185,6 @@ impl Place {
             (None, _) => (None, self.threads(1, true)),
         };
         memory::start_small(member.as_ref().map_or(1, |member| member.size), threads);
-        let out = shared.out.filter(|_| member.as_ref().is_none_or(|member| member.rank == 0));
         let mut workers = Workers { threads, network: None, control: Arc::clone(control) };
         if let Some(member) = member {
             // Processes of one machine see the same files.
@@ -207,9 +206,6 @@ impl Place {
             }
             (workers.network, workers.threads) = (Some(network), agreed);
         }
-        let done = dataflow::execute(workers, work).map(drop);
-        // A worker that was cut short has had no chance to do this itself.
-        out.filter(|_| done.is_err()).iter().for_each(|out| Folder::discard_drafts(out));
-        done
+        dataflow::execute(workers, work).map(drop)
     }
 }

@@ -49,7 +49,7 @@ impl Compare {
             memory_limit: self.running.memory_limit,
             log: context.open_log(self.running.quiet),
         };
-        let shared = Shared { settings: job, inputs: self.inputs.paths(), out: self.out.clone() };
+        let shared = Shared { settings: job, inputs: self.inputs.paths() };
         let compare = study::compare::Compare {
             task,
             methods: self.methods,

@@ -96,10 +96,7 @@ impl Update {
         let settings = json!({
             "update": model, "follow": follow, "save": save, "added": added.len(), "with --out": destination.folder.is_some(), "flags": destination.flags,
         });
-        let (shared, log) = (
-            Shared { settings, inputs: self.paths(), out: destination.folder.clone() },
-            context.open_log(self.running.quiet),
-        );
+        let (shared, log) = (Shared { settings, inputs: self.paths() }, context.open_log(self.running.quiet));
         let update = job::keep::Update {
             model: self.model,
             added,

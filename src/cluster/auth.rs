@@ -23,6 +23,9 @@ const PROOF: &[u8] = b".";
 /// The time that a whole handshake may take.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// As hex digits, these are 128 bits.
+const SHORTEST_TOKEN: usize = 32;
+
 /// It has no `Debug`, so that it cannot end up in a log.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Token(String);
@@ -38,9 +41,9 @@ impl Token {
     pub fn find(file: Option<&Path>) -> Result<Self> {
         let mut text = std::env::var("CORROBORATE_TOKEN").unwrap_or_default();
         if let Some(path) = file {
-            let mut bytes = Vec::new();
-            let read = std::fs::File::open(path).and_then(|file| file.take(4096).read_to_end(&mut bytes));
-            read.map_err(|cause| Error::settings(format!("cannot read the token file {}: {cause}", shown(path))))?;
+            let read = crate::storage::read(path, 4096);
+            let usual = |cause| Error::settings(format!("cannot read the token file {}: {cause}", shown(path)));
+            let bytes = read.map_err(|cause| Error::within(&cause).unwrap_or_else(|| usual(cause)))?;
             text = String::from_utf8(bytes).unwrap_or_else(|binary| blake3::hash(binary.as_bytes()).to_string());
         }
         match text.trim() {
@@ -50,6 +53,13 @@ impl Token {
             )),
             token => Ok(Self(token.into())),
         }
+    }
+
+    /// Whoever records a handshake can try guesses of the token at leisure.
+    pub fn warning(&self) -> Option<String> {
+        (self.0.len() < SHORTEST_TOKEN).then(|| {
+            format!("the token is short, so it could be guessed; use {SHORTEST_TOKEN} or more random characters")
+        })
     }
 
     /// The key of one job. Two jobs with one token have different keys if their scheduler gives them ids.
@@ -81,12 +91,6 @@ fn read<const N: usize>(mut socket: &TcpStream, deadline: Instant) -> io::Result
 impl Key {
     fn builder(&self) -> std::result::Result<snow::Builder<'_>, snow::Error> {
         snow::Builder::new(PROTOCOL.parse()?).prologue(GREETING)?.psk(0, &self.0)
-    }
-
-    /// The ports that a job tries, in turn, when none is given. They lie below the range of outgoing connections.
-    pub fn ports(&self) -> Vec<u16> {
-        let hash = blake3::keyed_hash(&self.0, b"ports");
-        hash.as_bytes().chunks(2).take(8).map(|pair| 20_000 + u16::from_le_bytes([pair[0], pair[1]]) % 10_000).collect()
     }
 
     /// The caller's side. `PermissionDenied` means that the other side has another token, or that someone has meddled.

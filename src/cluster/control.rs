@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 
 use crate::error::{Error, Result};
 
@@ -28,10 +28,10 @@ pub fn stopped_by(signal: i32) -> String {
 }
 
 impl Control {
-    /// Takes over SIGTERM, SIGINT and SIGUSR1 for the rest of the process's life.
+    /// Takes over SIGTERM, SIGINT, SIGUSR1 and SIGUSR2 for the rest of the process's life.
     pub fn with_signals() -> Result<Arc<Self>> {
         let control = Self::default();
-        for signal in [SIGTERM, SIGINT, SIGUSR1] {
+        for signal in [SIGTERM, SIGINT, SIGUSR1, SIGUSR2] {
             signal_hook::flag::register_usize(signal, Arc::clone(&control.signal), signal as usize)
                 .map_err(|cause| Error::system("handle signals", cause))?;
         }

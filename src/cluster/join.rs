@@ -1,8 +1,9 @@
 //! Joining a job. Ranks start in any order, meet at rank 0, and then each calls every lower rank twice: once for
 //! timely's data, and once for heartbeats, which must not wait behind it.
 
+use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use super::door::Door;
 use super::host::Host;
 use super::line::{self, Line, Stopwatch, TICK};
 use super::lobby::{self, Hello, Roster};
+use super::lookup::Lookup;
 use super::{Channel, Control, Membership, Monitor, Network};
 use crate::error::{Error, Result};
 
@@ -20,6 +22,7 @@ use crate::error::{Error, Result};
 const REFUSALS: u32 = 3;
 /// After this time, rank 0 may be on another host than it seemed.
 const LATE: Duration = Duration::from_secs(2);
+const OTHERS_IN_A_TURN: usize = 8;
 
 /// Listens on one address, or on all, at the first of the ports that is free.
 fn listen(address: Option<IpAddr>, ports: &[u16]) -> io::Result<TcpListener> {
@@ -48,7 +51,7 @@ pub fn join(
 ) -> Result<(Network, [usize; 2])> {
     let key = member.token.key(&member.job_id);
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let job = job.map(|mut job| {
+    let job = super::allow_files(member.size).and(job).map(|mut job| {
         job["build"] =
             format!("{} {} {}", env!("CARGO_PKG_VERSION"), env!("CORROBORATE_BUILD"), std::env::consts::ARCH).into();
         job["world size"] = member.size.into();
@@ -64,8 +67,7 @@ pub fn join(
         job,
     };
     let (door, roster, mut beats) = if member.rank == 0 {
-        let listener =
-            member.listener.take().map_or_else(|| listen(member.coordinator.fixed(), &member.ports(&key)), Ok);
+        let listener = member.listener.take().map_or_else(|| listen(member.coordinator.fixed(), &member.ports()), Ok);
         let listener = listener.map_err(|cause| {
             Error::settings(format!(
                 "rank 0 cannot listen at {}: {cause}; give --coordinator this host and a free port",
@@ -93,26 +95,20 @@ pub fn join(
 fn reach(member: &Membership, key: &Key, time: Duration, control: &Control) -> Result<Line> {
     let (mut started, coordinator, mut cause, mut refusals) =
         (Stopwatch::start(), &member.coordinator, String::new(), 0);
-    let mut others = member.other_hosts.iter().cycle();
+    let mut first = Lookup::new(&coordinator.host);
+    let mut others: VecDeque<Lookup> = member.other_hosts.iter().map(|host| Lookup::new(host)).collect();
     loop {
         // The name is looked up each time, since a scheduler may publish it only once rank 0 runs.
-        let addresses = match coordinator.fixed() {
-            Some(address) => Ok(vec![SocketAddr::new(address, 0)]),
-            None => (coordinator.host.as_str(), 0).to_socket_addrs().map(Vec::from_iter),
-        };
+        let addresses = coordinator.fixed().map_or_else(|| first.poll(10 * TICK), |address| Ok(vec![address]));
         let mut addresses = addresses.inspect_err(|error| cause = error.to_string()).unwrap_or_default();
         if started.elapsed() > LATE {
-            addresses.extend(
-                others
-                    .by_ref()
-                    .take(member.other_hosts.len().min(8))
-                    .flat_map(|host| (host.as_str(), 0).to_socket_addrs())
-                    .flatten(),
-            );
+            for _ in 0..others.len().min(OTHERS_IN_A_TURN) {
+                addresses.extend(others[0].poll(TICK).unwrap_or_default());
+                others.rotate_left(1);
+            }
         }
-        for address in addresses
-            .iter()
-            .flat_map(|address| member.ports(key).into_iter().map(|port| SocketAddr::new(address.ip(), port)))
+        for address in
+            addresses.iter().flat_map(|address| member.ports().into_iter().map(|port| SocketAddr::new(*address, port)))
         {
             let dialled = dial(address, key);
             refusals += u32::from(dialled.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied));

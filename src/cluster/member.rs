@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::auth::{Key, Token};
+use super::auth::Token;
 use crate::error::printable;
 
-/// Where rank 0 listens. Without a port, the job derives a few from its key.
+/// Where rank 0 listens. Without a port, the job derives a few from its id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Coordinator {
     pub host: String,
@@ -68,7 +68,13 @@ impl Membership {
         (self.peer_timeout / 10).min(Duration::from_secs(1))
     }
 
-    pub(super) fn ports(&self, key: &Key) -> Vec<u16> {
-        self.coordinator.port.map_or_else(|| key.ports(), |port| vec![port])
+    /// The ports that rank 0 tries, in turn. Anyone can see which is open, so they follow from nothing secret. They lie
+    /// below the range of outgoing connections.
+    pub(super) fn ports(&self) -> Vec<u16> {
+        if let Some(port) = self.coordinator.port {
+            return vec![port];
+        }
+        let hash = blake3::hash(self.job_id.as_bytes());
+        hash.as_bytes().chunks(2).map(|pair| 20_000 + u16::from_le_bytes([pair[0], pair[1]]) % 10_000).collect()
     }
 }

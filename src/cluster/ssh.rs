@@ -32,7 +32,7 @@ pub struct Launch {
 
 /// A host on each line, perhaps with `slots=N` after it; `#` starts a comment.
 pub fn read_hosts(path: &Path) -> Result<Vec<String>> {
-    let bytes = std::fs::read(path).map_err(|cause| Error::file(path, format!("cannot be read: {cause}")))?;
+    let bytes = crate::storage::read(path, u64::MAX).map_err(|cause| Error::reading(path, cause))?;
     // A mark selects UTF-16. Hosts are ASCII, so bytes that cannot be decoded pass only in a comment.
     let text = encoding_rs::UTF_8.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n");
     let mut hosts = Vec::new();

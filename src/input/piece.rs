@@ -2,8 +2,10 @@
 //!
 //! A byte range is moved to whole lines. A line starts either a record or inside quotes, and which it is depends
 //! on all that went before. So each range is first surveyed under both assumptions, and the surveys are chained.
+//! That reads a file twice, which is cheap from a disk's cache but not from a store. There the ranges are first taken to
+//! start outside quotes. If that is wrong anywhere, the range before ends in an open quote, and so the reading fails.
 
-use std::io::{Read, Seek, SeekFrom};
+use std::io::Read;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -19,6 +21,9 @@ use super::sources::{self, File, Opened, unreadable};
 use super::tables::Tables;
 use crate::error::{Error, Result, shown};
 
+/// About how much of a file is read to work out its layout.
+const HEAD: u64 = 260 << 10;
+
 /// What a look at a file's start has found.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Probe {
@@ -30,10 +35,14 @@ pub enum Probe {
 }
 
 pub fn probe(file: &File, options: &ReadOptions) -> Result<Probe> {
-    if file.size.is_none() {
+    file.checked(look_at(file, options))
+}
+
+fn look_at(file: &File, options: &ReadOptions) -> Result<Probe> {
+    if file.size().is_none() {
         return Ok(Probe::Whole);
     }
-    match sources::open(&file.path, options)? {
+    match sources::open(file, HEAD, options)? {
         Opened::Parquet => {
             let (sample, groups) = parquet::sample(file, options)?;
             let found = layouts::find(&sample, context(file, options))
@@ -64,7 +73,7 @@ pub struct Piece<'a> {
 /// All pieces, in the order of the files and of the bytes in each.
 pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec<Piece<'a>> {
     let data = |file: &File, probe: &Probe| match probe {
-        Probe::Plain(plan) => plan.data_start..file.size.unwrap_or(0).max(plan.data_start),
+        Probe::Plain(plan) => plan.data_start..file.size().unwrap_or(0).max(plan.data_start),
         _ => 0..0,
     };
     // The plain files of each kind are cut as if they were one.
@@ -101,7 +110,7 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
                 turn += groups.len();
             }
             Probe::Whole => {
-                add(if file.size.is_some() { turn % workers } else { 0 }, 0..0, Vec::new());
+                add(if file.size().is_some() { turn % workers } else { 0 }, 0..0, Vec::new());
                 turn += 1;
             }
         }
@@ -119,7 +128,7 @@ pub fn too_large(pieces: &[Piece<'_>], processes: usize, threads: usize) -> Vec<
     let shares: Vec<f64> = loads.iter().map(|loads| loads.iter().sum::<f64>() / processes as f64).collect();
     let is_too_large = |piece: &Piece<'_>| {
         let kind = piece.file.kind as usize;
-        let is_over = piece.file.size.is_none() || loads[kind][piece.worker / threads] > TOLERATED * shares[kind];
+        let is_over = piece.file.size().is_none() || loads[kind][piece.worker / threads] > TOLERATED * shares[kind];
         processes > 1 && is_over && !matches!(piece.probe, Probe::Plain(_))
     };
     pieces.iter().map(is_too_large).collect()
@@ -150,7 +159,7 @@ pub fn starts(pieces: &[Piece<'_>], surveys: &[Survey]) -> Vec<Range<u64>> {
 impl Piece<'_> {
     /// About how many of its file's bytes it has.
     fn size(&self) -> f64 {
-        let whole = self.file.size.unwrap_or(0) as f64;
+        let whole = self.file.size().unwrap_or(0) as f64;
         match self.probe {
             Probe::Plain(_) => (self.bytes.end - self.bytes.start) as f64,
             Probe::Parquet(_, rows) => {
@@ -161,15 +170,11 @@ impl Piece<'_> {
         }
     }
 
-    fn open_at(&self, offset: u64) -> Result<std::fs::File> {
-        let opened =
-            std::fs::File::open(&self.file.path).and_then(|mut file| file.seek(SeekFrom::Start(offset)).map(|_| file));
-        opened.map_err(|cause| unreadable(&self.file.path, cause))
-    }
-
     /// Shows `look` the bytes of a range, a buffer at a time with its offset, until it returns false.
-    fn scan(&self, range: Range<u64>, mut look: impl FnMut(u64, &[u8]) -> bool) -> Result<()> {
-        let (mut reader, mut buffer, mut at) = (self.open_at(range.start)?, vec![0; 1 << 16], range.start);
+    /// All of it is fetched ahead if it `is_expected`.
+    fn scan(&self, range: Range<u64>, is_expected: bool, mut look: impl FnMut(u64, &[u8]) -> bool) -> Result<()> {
+        let mut reader = self.file.open()?.stream(range.start..if is_expected { range.end } else { range.start });
+        let (mut buffer, mut at) = (vec![0; 1 << 16], range.start);
         while at < range.end {
             let part = &mut buffer[..(range.end - at).min(1 << 16) as usize];
             reader.read_exact(part).map_err(|cause| unreadable(&self.file.path, cause))?;
@@ -184,7 +189,7 @@ impl Piece<'_> {
     fn lines_before(&self, offset: u64) -> LineCounter {
         let mut lines = LineCounter::default();
         // This serves a message about another fault, which matters more than a failure here.
-        let _ = self.scan(0..offset, |_, part| {
+        let _ = self.scan(0..offset, true, |_, part| {
             lines.count(part);
             true
         });
@@ -193,12 +198,12 @@ impl Piece<'_> {
 
     /// The first start of a line from `offset` on.
     fn line_start(&self, offset: u64, plan: &Plan) -> Result<u64> {
-        let size = self.file.size.unwrap_or(0);
+        let size = self.file.size().unwrap_or(0);
         if offset == plan.data_start || offset >= size {
             return Ok(offset);
         }
         let (reach, mut found) = (size.min(offset + MAX_RECORD as u64), None);
-        self.scan(offset - 1..reach, |at, part| {
+        self.scan(offset - 1..reach, false, |at, part| {
             found = memchr::memchr2(b'\n', b'\r', part).map(|end| at + end as u64 + 1);
             found.is_none()
         })?;
@@ -212,21 +217,29 @@ impl Piece<'_> {
         found.or((reach == size).then_some(size)).ok_or_else(endless)
     }
 
-    pub fn survey(&self) -> Result<Survey> {
+    /// Whether it is a part of a file that should not be read twice, and could start inside quotes.
+    pub fn is_worth_a_guess(&self) -> bool {
+        !self.is_first
+            && self.file.is_remote()
+            && matches!(self.probe, Probe::Plain(plan) if plan.form != Form::JsonLines)
+    }
+
+    /// On a guess, it finds only the lines.
+    pub fn survey(&self, is_guess: bool) -> Result<Survey> {
         let Probe::Plain(plan) = self.probe else { return Ok(Survey::default()) };
         let lines = self.line_start(self.bytes.start, plan)?..self.line_start(self.bytes.end, plan)?;
         let mut survey = Survey { ends_in_quotes: [false, true], first_record: lines.end, lines: lines.clone() };
-        let is_alone = self.is_first && Some(lines.end) >= self.file.size;
+        let is_alone = self.is_first && Some(lines.end) >= self.file.size();
         let mut has_quotes = false;
-        if plan.form != Form::JsonLines && !is_alone {
-            self.scan(lines.clone(), |_, part| {
+        if plan.form != Form::JsonLines && !is_alone && !is_guess {
+            self.scan(lines.clone(), true, |_, part| {
                 has_quotes = memchr::memchr(b'"', part).is_some();
                 !has_quotes
             })?;
         }
         if has_quotes {
             let (scanner, mut states) = (plan.form.scanner(), [State::RecordStart, State::Quoted]);
-            self.scan(lines, |at, part| {
+            self.scan(lines, true, |at, part| {
                 for (&byte, after) in part.iter().zip(at + 1..) {
                     states = states.map(|state| scanner.advance(state, byte));
                     if states[1] == State::RecordStart {
@@ -241,13 +254,21 @@ impl Piece<'_> {
     }
 
     /// Reads the piece; for plain text, the records that start within `starts`.
-    pub fn read(&self, starts: Range<u64>, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
+    /// On a guess, they must also end there.
+    pub fn read(&self, starts: Range<u64>, is_guess: bool, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
+        self.file.checked(self.decode(starts, is_guess, options, tables))
+    }
+
+    fn decode(&self, starts: Range<u64>, is_guess: bool, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
         let (file, path, kind) = (self.file, self.file.path.as_path(), self.file.kind);
         match self.probe {
             Probe::Plain(plan) => {
                 tables.notes.extend(self.is_first.then(|| plan.note(path, kind, None)));
-                let (reader, lines_before) = (&mut self.open_at(starts.start)?, &|| self.lines_before(starts.start));
-                let stretch = Stretch { path, reader, length: starts.end - starts.start, lines_before };
+                let length = starts.end - starts.start;
+                let reader = &mut file.open()?.stream(starts.clone()).take(if is_guess { length } else { u64::MAX });
+                // No one is shown an error that comes of a guess.
+                let lines_before = &|| self.lines_before(if is_guess { 0 } else { starts.start });
+                let stretch = Stretch { path, reader, length, lines_before };
                 read_text(file, stretch, plan, false, options, tables)
             }
             Probe::Parquet(layout, _) => {

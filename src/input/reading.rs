@@ -63,7 +63,7 @@ fn read_drawing(
 /// Reads a file that one worker has to itself.
 pub fn read_whole(file: &File, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
     let (path, kind) = (file.path.as_path(), file.kind);
-    match sources::open(path, options)? {
+    match sources::open(file, u64::MAX, options)? {
         Opened::Parquet => Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
         Opened::Container(source) => {
             let mut book = workbook::read(source, kind, options).map_err(|problem| Error::file(path, problem))?;
@@ -74,13 +74,7 @@ pub fn read_whole(file: &File, options: &ReadOptions, tables: &mut Tables) -> Re
             for workbook::Sheet { name, csv } in book.sheets {
                 let constants = [&file.constants[..], &[(SHEET.into(), name)]].concat();
                 let text = Text::new(Box::new(Cursor::new(csv))).map_err(|cause| unreadable(path, cause))?;
-                read_table(
-                    &File { constants, has_siblings, ..file.clone() },
-                    text,
-                    Some(Separator::Byte(b',')),
-                    options,
-                    tables,
-                )?;
+                read_table(&file.sheet(constants, has_siblings), text, Some(Separator::Byte(b',')), options, tables)?;
                 tables.notes.last_mut().into_iter().for_each(|note| note.warnings.extend(book.warning.take()));
             }
             Ok(())

@@ -13,11 +13,11 @@ fn read(bytes: &[u8], kind: Kind, workers: usize, options: &ReadOptions) -> Resu
         let files = list(&[(kind, file.path().into())])?;
         let (probes, mut tables) = ([probe(&files[0], options)?], Tables::default());
         let pieces = pieces(&files, &probes, workers);
-        let surveys = pieces.iter().map(|piece| piece.survey()).collect::<Result<Vec<_>>>()?;
+        let surveys = pieces.iter().map(|piece| piece.survey(false)).collect::<Result<Vec<_>>>()?;
         pieces
             .iter()
             .zip(starts(&pieces, &surveys))
-            .try_for_each(|(piece, starts)| piece.read(starts, options, &mut tables))?;
+            .try_for_each(|(piece, starts)| piece.read(starts, false, options, &mut tables))?;
         tables.flush()?;
         let agent = |handle: u32| tables.agents.text(handle);
         let reports = tables.reports.iter().flatten();

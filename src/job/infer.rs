@@ -7,6 +7,7 @@ use super::present::Destination;
 use super::run::{Checkpoints, Phases, Task, fit, snapshot};
 use crate::dataflow::Mesh;
 use crate::error::Result;
+use crate::storage::Contents;
 
 pub struct Infer {
     pub task: Task,
@@ -18,8 +19,10 @@ pub struct Infer {
 impl Infer {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let (log, mut phases) = (self.task.log(mesh), Phases::start());
-        let mut folder = self.destination.open(mesh)?;
-        self.checkpoints.iter().try_for_each(|checkpoints| snapshot::try_shelf(mesh, &checkpoints.shelf))?;
+        let mut delivery = self.destination.open(mesh, &log)?;
+        self.checkpoints
+            .iter()
+            .try_for_each(|checkpoints| snapshot::claim(mesh, &checkpoints.snapshots, Contents::Checkpoints, &log))?;
         let place = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &log)).transpose()?;
         let (data, account) = self.task.load(mesh)?;
         self.destination.admit(&data)?;
@@ -30,7 +33,7 @@ impl Infer {
             place.write(mesh, &mut fitted.engine, about)?;
             phases.end("save");
         }
-        self.destination.publish(mesh, &mut folder, &mut fitted, &log, phases, serde_json::Map::new())?;
-        self.destination.commit(mesh, folder)
+        self.destination.publish(mesh, &mut delivery, &mut fitted, &log, phases, serde_json::Map::new())?;
+        delivery.commit(mesh)
     }
 }

@@ -38,12 +38,15 @@ impl Table {
         Self { name, columns: columns.iter().map(|&(name, cell)| (name.into(), cell)).collect(), style }
     }
 
-    pub fn file_name(&self) -> String {
-        let extension = match self.style.format {
+    pub fn extension(&self) -> &'static str {
+        match self.style.format {
             Format::Csv => "csv",
             Format::Parquet => "parquet",
             Format::Jsonl => "jsonl",
-        };
-        format!("{}.{extension}", self.name)
+        }
+    }
+
+    pub fn file_name(&self) -> String {
+        format!("{}.{}", self.name, self.extension())
     }
 }

@@ -1,29 +1,28 @@
 //! The stored form of checkpoints and saved models. `docs/storage.md` states the format.
 //!
-//! A shelf is a folder of numbered snapshots. A snapshot is a folder with a manifest and a part from each worker.
-//! It is written under another name and renamed once it is whole.
+//! A [`Snapshots`] is a folder of numbered snapshots. A snapshot is a folder with a manifest and a part from each worker.
+//! It is staged where no reader looks, and sealed once it is whole.
 
-mod lock;
 mod part;
 
-use std::fs;
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 
-pub use lock::Lock;
 pub use part::{Section, read_column, write_part};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result, shown};
+use crate::storage::{self, Contents, Lock, MANIFEST};
 
 #[cfg(target_endian = "big")]
 compile_error!("stored columns are little-endian, and are read without conversion");
 
 /// The version of the format that is written. It differs from the earlier ones only by what it adds.
 const FORMAT: u32 = 3;
-const MANIFEST: &str = "manifest.json";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest<T> {
@@ -52,123 +51,146 @@ pub enum Fault {
     Newer(u32),
 }
 
-#[derive(Clone, Debug)]
-pub struct Shelf {
+/// A snapshot that is being written.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attempt {
+    number: u64,
+    id: u64,
+}
+
+pub struct Snapshots {
     pub folder: PathBuf,
     /// What snapshots' names start with. Nothing else in the folder is ever touched.
     kind: &'static str,
+    /// Held by worker 0 of a job that writes here.
+    lock: Arc<OnceLock<Box<dyn Lock>>>,
 }
 
-/// Makes the entries of a folder last through a loss of power, where the file system can.
-pub fn sync_folder(folder: &Path) -> io::Result<()> {
-    match fs::File::open(folder)?.sync_all() {
-        Err(cause) if matches!(cause.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported) => Ok(()),
-        other => other,
-    }
-}
-
-impl Shelf {
+impl Snapshots {
     pub fn new(folder: impl Into<PathBuf>, kind: &'static str) -> Self {
-        Self { folder: folder.into(), kind }
+        Self { folder: folder.into(), kind, lock: Arc::default() }
+    }
+
+    /// Those of another kind in the same folder, under the same lock.
+    pub fn beside(&self, kind: &'static str) -> Self {
+        Self { folder: self.folder.clone(), kind, lock: Arc::clone(&self.lock) }
+    }
+
+    /// Keeps other writers out for as long as this lives.
+    pub fn lock(&self, contents: Contents) -> Result<()> {
+        let lock = storage::of(&self.folder)?.lock(&self.folder, contents)?;
+        self.lock.get_or_init(|| lock);
+        Ok(())
+    }
+
+    /// Why the lock does not keep out other hosts.
+    pub fn warning(&self) -> Option<&str> {
+        self.lock.get()?.warning()
+    }
+
+    fn confirm(&self) -> Result<()> {
+        self.lock.get().map_or(Ok(()), |lock| lock.confirm())
     }
 
     pub fn path(&self, number: u64) -> PathBuf {
         self.folder.join(format!("{}-{number:08}", self.kind))
     }
 
-    /// Where a snapshot is written. No two attempts share a place, so a rank left from an old one can do no harm.
-    pub fn draft(&self, attempt: u64) -> PathBuf {
-        self.folder.join(format!(".{}-draft-{attempt:016x}", self.kind))
-    }
-
-    fn names(&self) -> Vec<String> {
-        let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+    /// Where the parts of an attempt are written.
+    pub fn staging(&self, attempt: &Attempt) -> Result<PathBuf> {
+        Ok(storage::of(&self.folder)?.staging(&self.path(attempt.number), attempt.id))
     }
 
     /// The numbers of the snapshots, newest first.
-    pub fn numbers(&self) -> Vec<u64> {
+    pub fn numbers(&self) -> Result<Vec<u64>> {
         let number = |name: &String| {
-            name.strip_prefix(self.kind)?
-                .strip_prefix('-')?
-                .parse()
-                .ok()
-                .filter(|&number| self.path(number).ends_with(name))
+            let number = name.strip_prefix(self.kind)?.strip_prefix('-')?.parse().ok()?;
+            self.path(number).ends_with(name).then_some(number)
         };
-        let mut numbers: Vec<u64> = self.names().iter().filter_map(number).collect();
+        let names = storage::of(&self.folder)?.sealed(&self.folder, self.kind);
+        let names = names.map_err(|cause| Error::reading(&self.folder, cause))?;
+        let mut numbers: Vec<u64> = names.iter().filter_map(number).collect();
         numbers.sort_unstable_by(|a, b| b.cmp(a));
-        numbers
+        Ok(numbers)
     }
 
-    /// Makes an empty draft, and returns its attempt.
-    pub fn begin(&self) -> Result<u64> {
-        let attempt = getrandom::u64().map_err(|cause| Error::system("draw a random number", cause))?;
-        fs::create_dir_all(self.draft(attempt)).map_err(|cause| Error::writing(&self.folder, cause))?;
-        Ok(attempt)
+    /// Makes an empty place for the parts of a snapshot.
+    pub fn begin(&self, number: u64) -> Result<Attempt> {
+        let id = getrandom::u64().map_err(|cause| Error::system("draw a random number", cause))?;
+        let attempt = Attempt { number, id };
+        let made = storage::of(&self.folder)?.make_folder(&self.staging(&attempt)?);
+        made.map(|()| attempt).map_err(|cause| Error::writing(&self.folder, cause))
     }
 
-    /// Removes all drafts. One that stays only takes up room, and is tried again next time.
-    pub fn discard_drafts(&self) {
-        let prefix = format!(".{}-draft-", self.kind);
-        self.names()
-            .iter()
-            .filter(|name| name.starts_with(&prefix))
-            .for_each(|name| drop(fs::remove_dir_all(self.folder.join(name))));
+    /// Removes what is staged. What stays only takes up room, and is tried again next time.
+    pub fn discard_staged(&self) {
+        if let Ok(storage) = self.confirm().and_then(|()| storage::of(&self.folder)) {
+            storage.discard_staged(&self.folder, self.kind);
+        }
     }
 
     /// Removes every snapshot. One that stays is older than what has replaced it, and is passed over.
     pub fn clear(&self) {
-        self.numbers().into_iter().for_each(|number| drop(fs::remove_dir_all(self.path(number))));
+        let Ok(storage) = storage::of(&self.folder) else { return };
+        for number in self.numbers().unwrap_or_default() {
+            let _ = storage.unseal(&self.path(number));
+        }
+        self.discard_staged();
     }
 
-    /// Turns a draft whose parts are written into a snapshot, and removes the others that are not to be kept.
+    /// Turns an attempt whose parts are written into a snapshot, and removes the others that are not to be kept.
     pub fn commit<T: Serialize>(
         &self,
-        attempt: u64,
-        number: u64,
-        manifest: &Manifest<T>,
+        attempt: &Attempt,
+        mut manifest: Manifest<T>,
         keep: &dyn Fn(u64) -> bool,
     ) -> Result<()> {
-        let draft = self.draft(attempt);
-        if let Some(section) = manifest.sections.iter().find(|section| !draft.join(section.file()).exists()) {
+        let (storage, staging, path) = (storage::of(&self.folder)?, self.staging(attempt)?, self.path(attempt.number));
+        let failed = |cause: io::Error| Error::writing(&path, cause);
+        let written: HashSet<PathBuf> =
+            storage.list(&staging).map_err(failed)?.into_iter().map(|entry| entry.path).collect();
+        let others = self.numbers()?;
+        self.confirm()?;
+        if let Some(section) = manifest.sections.iter().find(|section| !written.contains(&section.path(&staging))) {
             let problem = format!(
                 "worker {} wrote its part where rank 0 cannot see it; use a folder that all hosts share",
                 section.part
             );
             return Err(Error::file(&self.folder, problem));
         }
-        // A snapshot leaves by a rename too, so that half of one is never found.
-        let retire =
-            |number: u64| fs::rename(self.path(number), self.draft(attempt.wrapping_add(number).wrapping_add(1)));
+        // Parts that are staged inside the snapshot's own folder stay where they are.
+        let inner = staging.strip_prefix(&path).map(|inner| inner.to_string_lossy().into_owned()).unwrap_or_default();
+        manifest.sections.iter_mut().for_each(|section| section.folder.clone_from(&inner));
         let commit = || -> io::Result<()> {
-            let body = serde_json::value::to_raw_value(manifest)?;
-            let mut file = fs::File::create(draft.join(MANIFEST))?;
-            file.write_all(&serde_json::to_vec(&Envelope {
-                format: FORMAT,
-                checksum: checksum(FORMAT, &body),
-                body: &body,
-            })?)?;
-            file.sync_all()?;
-            sync_folder(&draft)?;
-            self.path(number).exists().then(|| retire(number)).transpose()?;
-            fs::rename(&draft, self.path(number))?;
-            sync_folder(&self.folder)?;
-            self.numbers().into_iter().filter(|&other| other != number && !keep(other)).try_for_each(retire)
+            let body = serde_json::value::to_raw_value(&manifest)?;
+            let envelope = Envelope { format: FORMAT, checksum: checksum(FORMAT, &body), body: &body };
+            if others.contains(&attempt.number) {
+                storage.unseal(&path)?;
+            }
+            storage.seal(&path, attempt.id, &serde_json::to_vec(&envelope)?)?;
+            let mut outdated = others.iter().filter(|&&other| other != attempt.number && !keep(other));
+            outdated.try_for_each(|&other| storage.unseal(&self.path(other)))
         };
-        let done = commit().map_err(|cause| Error::writing(&self.path(number), cause));
-        self.discard_drafts();
-        done
+        commit().map_err(failed)
     }
 
-    pub fn manifest<T: DeserializeOwned>(&self, number: u64) -> std::result::Result<Manifest<T>, Fault> {
+    /// The outer error is that of a store which cannot say whether the snapshot is whole.
+    pub fn manifest<T: DeserializeOwned>(&self, number: u64) -> Result<std::result::Result<Manifest<T>, Fault>> {
         let path = self.path(number).join(MANIFEST);
         let damaged = |cause: &dyn std::fmt::Display| Fault::Damaged(format!("{}: {cause}", shown(&path)));
-        let text = fs::read(&path).map_err(|cause| damaged(&cause))?;
-        let envelope: Envelope<'_> = serde_json::from_slice(&text).map_err(|cause| damaged(&cause))?;
-        match envelope.format {
-            format if envelope.checksum != checksum(format, envelope.body) => Err(damaged(&"its checksum is wrong")),
-            1..=FORMAT => serde_json::from_str(envelope.body.get()).map_err(|cause| damaged(&cause)),
-            format => Err(Fault::Newer(format)),
+        let parse = |text: Vec<u8>| {
+            let envelope: Envelope<'_> = serde_json::from_slice(&text).map_err(|cause| damaged(&cause))?;
+            match envelope.format {
+                format if envelope.checksum != checksum(format, envelope.body) => {
+                    Err(damaged(&"its checksum is wrong"))
+                }
+                1..=FORMAT => serde_json::from_str(envelope.body.get()).map_err(|cause| damaged(&cause)),
+                format => Err(Fault::Newer(format)),
+            }
+        };
+        match storage::read(&path, u64::MAX) {
+            Ok(text) => Ok(parse(text)),
+            Err(cause) => part::damage(&path, &cause).map(|damage| Err(Fault::Damaged(damage))),
         }
     }
 }

@@ -1,12 +1,12 @@
 //! A worker's part of a snapshot: its stretch of each column, one after another.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::Path;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, shown};
+use crate::storage;
 
 /// The most bytes in a section. Whoever reads some of one checks all of it, so many workers can read what few wrote.
 const SECTION_BYTES: usize = 1 << 24;
@@ -16,6 +16,9 @@ const SECTION_BYTES: usize = 1 << 24;
 pub struct Section {
     pub column: String,
     pub part: usize,
+    /// The folder within the snapshot that has the part, if it is not at the top.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub(super) folder: String,
     offset: u64,
     pub bytes: u64,
     /// BLAKE3.
@@ -27,58 +30,74 @@ fn file_name(part: usize) -> String {
 }
 
 impl Section {
-    pub(super) fn file(&self) -> String {
-        file_name(self.part)
+    pub(super) fn path(&self, snapshot: &Path) -> PathBuf {
+        snapshot.join(&self.folder).join(file_name(self.part))
     }
 }
 
-pub fn write_part(draft: &Path, part: usize, columns: &[(&str, &[u8])]) -> Result<Vec<Section>> {
-    let path = draft.join(file_name(part));
+pub fn write_part(staging: &Path, part: usize, columns: &[(&str, &[u8])]) -> Result<Vec<Section>> {
+    let name = file_name(part);
     let write = || -> io::Result<Vec<Section>> {
-        let (mut file, mut sections) = (File::create_new(&path)?, Vec::new());
-        let stretches =
-            columns.iter().flat_map(|&(column, bytes)| bytes.chunks(SECTION_BYTES).map(move |part| (column, part)));
-        for (column, bytes) in stretches {
-            let (offset, checksum) = (file.stream_position()?, blake3::hash(bytes).to_string());
-            file.write_all(bytes)?;
-            sections.push(Section { column: column.into(), part, offset, bytes: bytes.len() as u64, checksum });
+        let mut file = storage::of(staging)?.draft(staging, &name)?;
+        let (mut sections, mut offset) = (Vec::new(), 0);
+        for &(column, whole) in columns {
+            for stretch in whole.chunks(SECTION_BYTES) {
+                let (bytes, checksum) = (stretch.len() as u64, blake3::hash(stretch).to_string());
+                file.write_all(stretch)?;
+                sections.push(Section { column: column.into(), part, folder: String::new(), offset, bytes, checksum });
+                offset += bytes;
+            }
         }
-        file.sync_all().map(|()| sections)
+        file.finish()?;
+        file.publish().map(|()| sections)
     };
-    write().map_err(|cause| Error::writing(&path, cause))
+    write().map_err(|cause| Error::writing(&staging.join(&name), cause))
 }
 
-/// Fills `out` from a column, from its byte `start` on. Every section that it touches is checked whole.
+/// Says how a file is damaged. It is an error if the fault is the store's, and says nothing of the file.
+pub(super) fn damage(path: &Path, cause: &io::Error) -> Result<String> {
+    match Error::within(cause) {
+        Some(_) if cause.kind() == io::ErrorKind::NotFound => Ok(format!("{}: it is missing", shown(path))),
+        Some(error) => Err(error),
+        None if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(format!("{}: it is cut short", shown(path))),
+        None => Ok(format!("{}: {cause}", shown(path))),
+    }
+}
+
+/// Fills `out` from a column, from its byte `start` on, or returns the damage that it has found. Every section that it
+/// touches is checked whole.
 pub fn read_column(
     snapshot: &Path,
     sections: &[Section],
     column: &str,
     start: u64,
     out: &mut [u8],
-) -> std::result::Result<(), String> {
+) -> Result<Option<String>> {
     let (mut at, end) = (0, start + out.len() as u64);
     for section in sections.iter().filter(|section| section.column == column) {
         let (first, last) = (start.max(at), end.min(at + section.bytes));
         if first < last {
-            let path = snapshot.join(section.file());
+            let path = section.path(snapshot);
             let wanted = &mut out[(first - start) as usize..(last - start) as usize];
-            read_section(&path, section, first - at, wanted).map_err(|cause| format!("{}: {cause}", shown(&path)))?;
+            if let Err(cause) = read_section(&path, section, first - at, wanted) {
+                return damage(&path, &cause).map(Some);
+            }
         }
         at += section.bytes;
     }
-    if at < end { Err(format!("{}: the column {column} is too short", shown(snapshot))) } else { Ok(()) }
+    Ok((at < end).then(|| format!("{}: the column {column} is too short", shown(snapshot))))
 }
 
 fn read_section(path: &Path, section: &Section, skip: u64, out: &mut [u8]) -> io::Result<()> {
-    let (mut file, mut hasher) = (File::open(path)?, blake3::Hasher::new());
-    if file.metadata()?.len() < section.offset + section.bytes {
-        return Err(io::Error::other("it is cut short"));
-    }
-    file.seek(SeekFrom::Start(section.offset))?;
-    hasher.update_reader((&file).take(skip))?;
-    file.read_exact(out)?;
-    hasher.update(out).update_reader((&file).take(section.bytes - skip - out.len() as u64))?;
-    if hasher.finalize().to_hex().as_str() == section.checksum {
+    let file = storage::of(path)?.open(path, None)?;
+    let mut stream = file.stream(section.offset..section.offset + section.bytes).take(section.bytes);
+    let mut hasher = blake3::Hasher::new();
+    hasher.update_reader(stream.by_ref().take(skip))?;
+    stream.read_exact(out)?;
+    hasher.update(out).update_reader(&mut stream)?;
+    if stream.limit() > 0 {
+        Err(io::ErrorKind::UnexpectedEof.into())
+    } else if hasher.finalize().to_hex().as_str() == section.checksum {
         Ok(())
     } else {
         Err(io::Error::other("its checksum is wrong"))

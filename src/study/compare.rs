@@ -38,7 +38,8 @@ pub struct Compare {
 
 impl Compare {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
-        let (log, mut folder) = (self.task.log(mesh), self.destination.open(mesh)?);
+        let log = self.task.log(mesh);
+        let mut delivery = self.destination.open(mesh, &log)?;
         // The methods may take the data in two forms, and it can be read only once.
         let (read, with) = (self.task.read(mesh)?, |method| Task {
             settings: self.task.settings.with_method(method),
@@ -106,11 +107,11 @@ impl Compare {
         }
         rows.insert(0, HEADER.map(String::from).into());
         let csv: String = rows.iter().map(|row| row.join(",") + "\n").collect();
-        if let Some(folder) = &mut folder {
+        if let Some(folder) = delivery.lead(mesh) {
             folder.write("report.html", page.finish())?;
             folder.write("comparison.csv", &csv)?;
         }
-        self.destination.commit(mesh, folder)?;
+        delivery.commit(mesh)?;
         log.close();
         let aligned = |row: &Vec<String>| {
             row.iter()

@@ -76,6 +76,8 @@ def stopped_under_mpi(job):
     for launcher in LAUNCHERS:
         script = mpirun(job, launcher, [], "--checkpoint", "ckpt", "--rounds", 1000000)
         wait_until(lambda script=script: "round 1 " in script.said() or script.process.poll(), "the rounds")
+        sessions = {os.getsid(int(child)) for child in sh("pgrep", "-P", script.process.pid).split()}
+        assert sessions == {os.getsid(script.process.pid)}
         script.process.terminate()
         script.end(75, saying="and saved round")
         assert len(saved()) == 1 and not any(Path().glob(".corroborate-token*"))

@@ -195,9 +195,12 @@ fn a_dead_or_frozen_peer_ends_every_rank_with_one_line() {
 
 #[test]
 fn a_signal_at_any_rank_saves_and_the_rerun_is_undisturbed() {
-    for (victim, signal, method) in
-        [(0, Signal::TERM, "c-visit"), (1, Signal::INT, "s-visit"), (2, Signal::USR1, "c-visit")]
-    {
+    for (victim, signal, method) in [
+        (0, Signal::TERM, "c-visit"),
+        (1, Signal::INT, "s-visit"),
+        (2, Signal::USR1, "c-visit"),
+        (0, Signal::USR2, "c-visit"),
+    ] {
         let (scratch, flags) = (crowd(), format!("--method {method} --rounds 1500"));
         let ranks = ranks(&scratch, &format!("{flags} --checkpoint c --out o"));
         wait_until(|| ranks[0].stderr().contains("round 1 "));
@@ -266,14 +269,42 @@ fn local_processes_go_with_their_parent() {
     let scratch = crowd();
     let parent = scratch.start(&format!("{JOB} --processes 3 --rounds 1000000"));
     wait_until(|| parent.stderr().contains("round 1 "));
-    let Ok(children) = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", parent.child.id())) else {
-        return;
-    };
-    assert_eq!(children.split_whitespace().count(), 2);
+    let children = children_of(parent.child.id());
+    assert_eq!(children.len(), 2);
     parent.signal(Signal::KILL);
-    wait_until(|| {
-        children
-            .split_whitespace()
-            .all(|pid| std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default().is_empty())
-    });
+    wait_until(|| children.iter().all(|child| std::fs::read(child.join("cmdline")).unwrap_or_default().is_empty()));
+}
+
+/// Their folders in /proc.
+fn children_of(parent: u32) -> Vec<std::path::PathBuf> {
+    let is_child = |folder: &std::path::PathBuf| {
+        let status = std::fs::read_to_string(folder.join("status")).unwrap_or_default();
+        status.lines().any(|line| line == format!("PPid:\t{parent}"))
+    };
+    std::fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path()).filter(is_child).collect()
+}
+
+#[test]
+fn a_low_limit_on_open_files_is_raised_or_named() {
+    let scratch = crowd();
+    for (limit, code) in [("-Sn", 0), ("-n", 2)] {
+        let script = format!("ulimit {limit} 16; exec \"$0\" {JOB} --rounds 1 --processes 8");
+        let mut shell = std::process::Command::new("sh");
+        let ended =
+            shell.args(["-c", &script, env!("CARGO_BIN_EXE_corroborate")]).current_dir(scratch.path("")).output();
+        let (status, said) = ended.map(|ended| (ended.status, String::from_utf8(ended.stderr).unwrap())).unwrap();
+        assert!(status.code() == Some(code) && said.contains("ulimit -n 56") == (code == 2), "{said}");
+    }
+}
+
+#[test]
+fn a_short_token_gets_a_warning() {
+    let scratch = crowd();
+    for token in ["short".into(), "0123456789abcdef".repeat(2)] {
+        let place = format!("--coordinator {} --world-size 2 --rounds 1", address());
+        let [lead, other] =
+            [0, 1].map(|rank| scratch.start(&format!("CORROBORATE_TOKEN={token} {JOB} {place} --rank {rank}")));
+        assert_eq!(lead.end().ok().stderr.contains("the token is short"), token == "short");
+        other.end().ok();
+    }
 }

@@ -10,6 +10,7 @@ mod formats;
 mod infer;
 mod library;
 mod manual;
+mod parts;
 mod relay;
 mod review;
 mod scale;

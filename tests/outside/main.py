@@ -294,7 +294,7 @@ def browser():
 
 
 def manifest():
-    """The Kubernetes manifest hangs together, and its arguments run as a pod's would."""
+    """The Kubernetes manifest hangs together. tests/bucket runs its arguments."""
     import kubernetes_validate
     import yaml
 
@@ -308,22 +308,6 @@ def manifest():
     size = int(container["env"][0]["value"])
     assert service["metadata"]["name"] == job["metadata"]["name"] == pod["subdomain"]
     assert job["spec"]["completions"] == job["spec"]["parallelism"] == size
-    shutil.copytree(TOP / "docs/sample", "data")
-    Path("secret").mkdir()
-    Path("secret/token").write_text(os.urandom(16).hex())
-    words = [
-        BINARY,
-        *(re.sub("(^|=)/", r"\1", word) for word in container["args"]),
-        "--coordinator",
-        "localhost",
-        "--quiet",
-    ]
-    pods = [
-        subprocess.Popen(words, env={"JOB_COMPLETION_INDEX": str(index), "WORLD_SIZE": str(size)})
-        for index in range(size)
-    ]
-    assert [pod.wait(120) for pod in pods] == [0] * size
-    assert Path("data/results/truths.csv").read_text() == sh(BINARY, "infer", *SAMPLE)
 
 
 def packaged_crate():

@@ -4,7 +4,7 @@
 //! barrier, and worker 0 holds only the few chunks that are on their way.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::Mesh;
 use super::wire::Parcel;
@@ -50,5 +50,27 @@ impl Mesh {
             exchange.send(Parcel::of::<u8>(0, END, &[]), &mut take)?;
         }
         exchange.finish(&mut take)
+    }
+
+    /// Sends chunks to an earlier worker, and shows `write` those that later ones send here, in their order. Those of the
+    /// very next worker are written as they come, and any others are held until all have.
+    pub fn hand_back(
+        &mut self,
+        to: usize,
+        mut chunks: impl Iterator<Item = Vec<u8>>,
+        mut write: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let (exchange, next) = (self.open(), self.index() + 1);
+        let mut held: BTreeMap<usize, Vec<Vec<u8>>> = BTreeMap::new();
+        let mut take = |parcel: Parcel| {
+            if parcel.from == next {
+                return write(parcel.values());
+            }
+            held.entry(parcel.from).or_default().push(parcel.values().to_vec());
+            Ok(())
+        };
+        chunks.try_for_each(|chunk| exchange.send(Parcel::of(to, CHUNK, &chunk), &mut take))?;
+        exchange.finish(&mut take)?;
+        held.into_values().flatten().try_for_each(|chunk| write(&chunk))
     }
 }

@@ -1,5 +1,6 @@
 //! From bytes to records: delimited text, JSON, Parquet, workbooks and graph files.
 
+mod chunks;
 pub mod dialect;
 pub mod graphs;
 pub mod json;

@@ -12,15 +12,18 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescPtr;
 
+use super::chunks::Chunks;
 use super::records::{Sample, Sink};
 use crate::error::{Error, Result, panic_text, printable};
 use crate::input::options::{MAX_RECORD, ReadOptions};
 use crate::input::sources::{File, SCALE, date_text};
 
-type Reader = SerializedFileReader<std::fs::File>;
+type Reader = SerializedFileReader<Chunks>;
 type Decoded<T> = std::result::Result<T, ParquetError>;
 
 const BATCH: usize = 1024;
+/// About how much of a column is read for its first batch: a dictionary and a page, as most writers size them.
+const FIRST_PAGES: u64 = 2 << 20;
 /// The most text that a batch of one column may come to.
 const MAX_BATCH_BYTES: usize = 256 << 20;
 /// A column chunk that is larger than such a batch, once unpacked, may have no more than this for each value.
@@ -39,8 +42,18 @@ fn guarded<T>(path: &Path, decode: impl FnOnce() -> Decoded<T>) -> Result<T> {
     ))
 }
 
-fn open(path: &Path) -> Result<Reader> {
-    guarded(path, || Reader::new(std::fs::File::open(path)?))
+fn open(source: &File) -> Result<(Reader, Chunks)> {
+    let chunks = Chunks::new(source.open()?, source.size().unwrap_or(0));
+    Ok((guarded(&source.path, || Reader::new(chunks.clone()))?, chunks))
+}
+
+/// Has about `most` bytes of some columns of a row group fetched ahead.
+fn announce(file: &Reader, chunks: &Chunks, group: usize, columns: impl Iterator<Item = usize>, most: u64) {
+    let Some(group) = file.metadata().row_groups().get(group) else { return };
+    for chunk in columns.filter_map(|column| group.columns().get(column)) {
+        let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()).max(0) as u64;
+        chunks.announce(start..start.saturating_add(chunk.compressed_size().max(0) as u64), most);
+    }
 }
 
 /// A batch of one column's values. A null is empty.
@@ -313,7 +326,7 @@ impl Index {
 
 /// The first rows, and the number of rows in each row group.
 pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)> {
-    let (path, file) = (&*source.path, open(&source.path)?);
+    let (path, (file, chunks)) = (&*source.path, open(source)?);
     let groups: Vec<u64> = file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as u64).collect();
     let names: Vec<String> = file.metadata().file_metadata().schema_descr().columns().iter().map(name_of).collect();
     if names.is_empty() {
@@ -323,6 +336,7 @@ pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)
     for (group, &size) in groups.iter().enumerate().take(most) {
         let (first, count) = (rows.len(), size.min((most + 1 - rows.len()) as u64) as usize);
         rows.resize(first + count, Vec::new());
+        announce(&file, &chunks, group, (0..rows[0].len()).filter(|_| count > 0), FIRST_PAGES);
         for column in (0..rows[0].len()).filter(|_| count > 0) {
             // A column that cannot be read is a fault only if it is used.
             let read =
@@ -345,10 +359,13 @@ pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)
 
 /// Reads some row groups, each given with the number of its first row.
 pub fn read(source: &File, options: &ReadOptions, groups: &[(usize, u64)], sink: &mut impl Sink) -> Result<()> {
-    let (path, file) = (&*source.path, open(&source.path)?);
+    let (path, (file, chunks)) = (&*source.path, open(source)?);
     let stored = file.metadata().file_metadata().schema_descr().num_columns();
     let index = Index::of(&file, options.is_grid(source.kind)).filter(|_| sink.used().contains(&stored));
-    for &(group, first) in groups {
+    for (turn, &(group, first)) in groups.iter().enumerate() {
+        for &(soon, _) in groups[turn..].iter().take(2) {
+            announce(&file, &chunks, soon, sink.used().iter().copied(), u64::MAX);
+        }
         let mut columns: Vec<Option<Cells>> = sink.names().iter().map(|_| None).collect();
         for &column in sink.used().iter().filter(|&&column| column < stored) {
             columns[column] = Some(guarded(path, || Cells::new(&file, source, group, column))?);

@@ -1,17 +1,18 @@
 //! The files that make up a Delta Lake table, by its log. The folder also holds those of earlier versions.
 
 use std::collections::BTreeMap;
-use std::io::{BufRead, BufReader, Read};
+use std::io::Read;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use parquet::file::reader::SerializedFileReader;
+use parquet::record::reader::RowIter;
 use parquet::record::{Field, Row};
 use serde_json::Value;
 
 use super::partitions::{self, Constants};
-use crate::error::{panic_text, printable, quoted};
-use crate::input::options::MAX_RECORD;
+use crate::error::{Error, panic_text, printable, quoted};
+use crate::storage::{Entry, Form, Storage};
 
 pub const LOG: &str = "_delta_log";
 /// The reader features that change nothing here, or whose use shows elsewhere in the log.
@@ -64,24 +65,18 @@ impl State {
         Ok(())
     }
 
-    fn read_commit(&mut self, path: &Path) -> Checked<()> {
-        let (mut reader, mut line) =
-            (BufReader::new(std::fs::File::open(path).map_err(|e| damaged(path, e))?), Vec::new());
-        while reader.by_ref().take(MAX_RECORD as u64).read_until(b'\n', &mut line).map_err(|e| damaged(path, e))? > 0 {
-            if !line.trim_ascii().is_empty() {
-                self.apply(serde_json::from_slice(&line).map_err(|cause| damaged(path, cause))?)?;
-            }
-            line.clear();
-        }
-        Ok(())
+    fn read_commit(&mut self, path: &Path, text: &[u8]) -> Checked<()> {
+        let mut lines = text.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+        lines.try_for_each(|line| self.apply(serde_json::from_slice(line).map_err(|cause| damaged(path, cause))?))
     }
 
-    fn read_checkpoint(&mut self, path: &Path) -> Checked<()> {
+    fn read_checkpoint(&mut self, path: &Path, bytes: Vec<u8>) -> Checked<()> {
         // The decoder meets some kinds of damage with a panic.
         let read = AssertUnwindSafe(|| {
-            let rows = SerializedFileReader::try_from(path).map_err(|cause| damaged(path, cause))?;
+            let rows = SerializedFileReader::new(bytes::Bytes::from(bytes)).map_err(|cause| damaged(path, cause))?;
             // Its removals are of files that are gone already.
-            let mut actions = rows.into_iter().map(|row| row.map(|row| object(&row)).map_err(|e| damaged(path, e)));
+            let mut actions = RowIter::from_file_into(Box::new(rows))
+                .map(|row| row.map(|row| object(&row)).map_err(|e| damaged(path, e)));
             actions.try_for_each(|action| {
                 action.and_then(|a| if a["remove"].is_object() { Ok(()) } else { self.apply(a) })
             })
@@ -143,32 +138,41 @@ fn object(row: &Row) -> Value {
 }
 
 /// The files of the newest version, each with its partition's values.
-pub fn files(table: &Path) -> Checked<Vec<(PathBuf, Constants)>> {
+pub fn files(storage: &dyn Storage, table: &Path) -> crate::Result<Vec<(PathBuf, Constants)>> {
     let log = table.join(LOG);
+    let refused = |problem: String| Error::file(table, problem);
+    let failed =
+        |path: &Path, cause: std::io::Error| Error::within(&cause).unwrap_or_else(|| refused(damaged(path, cause)));
+    let read = |entry: &Entry| {
+        let mut bytes = Vec::new();
+        let Form::File(version) = &entry.form else { return Err(refused(damaged(&entry.path, "it is no file"))) };
+        let opened = storage.open(&entry.path, Some(version));
+        let done = opened.and_then(|file| file.stream(0..version.size).read_to_end(&mut bytes));
+        done.map(|_| bytes).map_err(|cause| failed(&entry.path, cause))
+    };
     // A checkpoint is known by its version and its number of parts.
     let (mut commits, mut checkpoints, mut newest) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new(), None);
-    for entry in log.read_dir().map_err(|cause| damaged(&log, cause))? {
-        let path = entry.map_err(|cause| damaged(&log, cause))?.path();
-        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    for entry in storage.list(&log).map_err(|cause| failed(&log, cause))? {
+        let name = entry.name().into_owned();
         let words: Vec<&str> = name.split('.').collect();
         let Ok(version) = words[0].parse::<u64>() else { continue };
         match words[1..] {
             // A writer that was killed leaves an empty checkpoint.
-            ["checkpoint", ..] if path.metadata().is_ok_and(|about| about.len() == 0) => continue,
-            ["json"] => drop(commits.insert(version, path)),
-            ["checkpoint", "parquet"] => checkpoints.entry((version, 1)).or_default().push(path),
+            ["checkpoint", ..] if matches!(&entry.form, Form::File(found) if found.size == 0) => continue,
+            ["json"] => drop(commits.insert(version, entry)),
+            ["checkpoint", "parquet"] => checkpoints.entry((version, 1)).or_default().push(entry),
             ["checkpoint", _, parts, "parquet"] => {
-                checkpoints.entry((version, parts.parse().unwrap_or(0))).or_default().push(path);
+                checkpoints.entry((version, parts.parse().unwrap_or(0))).or_default().push(entry);
             }
             ["checkpoint", ..] => {}
             _ => continue,
         }
         newest = newest.max(Some(version));
     }
-    let newest = newest.ok_or("the Delta log is empty; check that the table is whole")?;
+    let newest = newest.ok_or_else(|| refused("the Delta log is empty; check that the table is whole".into()))?;
     let (mut state, mut next) = (State::default(), 0);
     if let Some(((version, _), parts)) = checkpoints.iter().rfind(|(key, parts)| key.1 == parts.len()) {
-        parts.iter().try_for_each(|part| state.read_checkpoint(part))?;
+        parts.iter().try_for_each(|part| state.read_checkpoint(&part.path, read(part)?).map_err(refused))?;
         next = version.saturating_add(1);
     }
     for version in next..=newest {
@@ -177,17 +181,26 @@ pub fn files(table: &Path) -> Checked<Vec<(PathBuf, Constants)>> {
                 "the Delta log lacks version {version}, or has it only in a checkpoint of version 2 (v2Checkpoint), which is not read; export the table as plain Parquet"
             )
         };
-        state.read_commit(commits.get(&version).ok_or_else(gap)?)?;
+        let commit = commits.get(&version).ok_or_else(gap).map_err(refused)?;
+        state.read_commit(&commit.path, &read(commit)?).map_err(refused)?;
     }
-    state.check()?;
+    state.check().map_err(refused)?;
     let columns = state.columns();
     let with_columns = |values: Constants| {
         let others = columns.iter().filter(|(name, _)| values.iter().all(|(other, _)| other != name));
         values.iter().chain(others).cloned().collect()
     };
-    let place = |((path, _), values): ((String, _), Constants)| match path.strip_prefix("file:") {
-        None if path.contains("://") => Err(lacking("files in remote storage")),
-        local => Ok((table.join(local.unwrap_or(&path)), with_columns(values))),
+    let place = |((path, _), values): ((String, _), Constants)| {
+        let path = Path::new(path.strip_prefix("file:").unwrap_or(&path));
+        let is_whole = path.is_absolute() || path.to_string_lossy().contains("://");
+        // A path that is whole must lead to the table's own disk or bucket.
+        let in_bucket = |path: &Path| {
+            path.starts_with("s3:").then(|| path.components().nth(1).map(|name| name.as_os_str().to_owned()))
+        };
+        if is_whole && (in_bucket(path) != in_bucket(table) || !path.is_absolute() && in_bucket(path).is_none()) {
+            return Err(refused(lacking("files in remote storage")));
+        }
+        Ok((if is_whole { path.into() } else { table.join(path) }, with_columns(values)))
     };
     state.files.into_iter().map(place).collect()
 }

@@ -1,50 +1,16 @@
 //! From the paths that the user gave to the files that are read.
 
-use std::io::Read;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
 use super::delta;
+use super::file::{File, unreadable};
 use super::partitions::{self, Constants};
 use crate::error::{Error, Result, shown};
 use crate::input::options::Kind;
+use crate::storage::{self, Entry, Form, Storage, Version};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct File {
-    #[serde(with = "any_path")]
-    pub path: PathBuf,
-    pub kind: Kind,
-    /// `None` for standard input or a pipe, which can be read only once and only where the job was started.
-    pub size: Option<u64>,
-    /// It was found in a folder, where an empty part is no fault.
-    pub is_part: bool,
-    /// Other files of its kind are read with it.
-    pub has_siblings: bool,
-    /// The columns that its path gives it.
-    pub constants: Constants,
-}
-
-/// Paths as bytes, since they need not be UTF-8.
-mod any_path {
-    use std::ffi::OsString;
-    use std::path::{Path, PathBuf};
-
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    pub fn serialize<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
-        path.as_os_str().serialize(serializer)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
-        OsString::deserialize(deserializer).map(PathBuf::from)
-    }
-}
-
-pub fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
-    Error::file(path, format!("cannot be read: {cause}; check the path, and that the file is whole"))
-}
+const DEEPEST: usize = 8;
 
 /// Expands folders, in order of name, passing over what starts with `.` or `_`, checksums, and Excel's lock files.
 /// A file that is named twice is listed once.
@@ -55,7 +21,10 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
     let mut files = Vec::new();
     for (kind, path) in paths {
         let before = files.len();
-        add(*kind, path, 0, &mut files)?;
+        let storage = storage::of(path)?;
+        let form = if path == Path::new("-") { Ok(Form::Other) } else { storage.about(path) };
+        let entry = Entry { path: path.clone(), form: form.map_err(|cause| unreadable(path, cause))? };
+        add(&*storage, *kind, entry, 0, &mut files)?;
         if files.len() == before {
             return Err(Error::file(path, "the folder holds no data files"));
         }
@@ -63,7 +32,7 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
     // Read twice, a file's answers would outvote those of the same agents in other files.
     let mut seen = std::collections::HashSet::new();
     files.retain(|file| {
-        let path = file.path.canonicalize().ok().filter(|_| file.size.is_some());
+        let path = file.version.as_ref().and_then(|_| storage::of(&file.path).ok()?.resolve(&file.path));
         path.is_none_or(|path| seen.insert((file.kind as usize, path, file.constants.clone())))
     });
     let mut counts = [0; 5];
@@ -72,97 +41,131 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
     Ok(files)
 }
 
-/// Refuses a table whose folder holds more than its present rows, and whose log is not read.
-fn refuse_other_tables(folder: &Path) -> Result<()> {
-    let mut metadata = folder.join("metadata").read_dir().into_iter().flatten().flatten();
-    let name = match metadata.any(|entry| entry.file_name().to_string_lossy().ends_with("metadata.json")) {
-        true => "Iceberg",
-        false if folder.join(".hoodie").is_dir() => "Hudi",
-        false => return Ok(()),
+/// What a folder holds. One that may not be listed holds nothing that could matter.
+fn visible(storage: &dyn Storage, folder: &Path) -> Result<Vec<Entry>> {
+    match storage.list(folder) {
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(Vec::new()),
+        other => other.map_err(|cause| unreadable(folder, cause)),
+    }
+}
+
+/// Whether a folder with these entries is a Delta table. Other tables are refused, since their folders hold more than
+/// their present rows, and their logs are not read.
+fn is_delta(storage: &dyn Storage, folder: &Path, entries: &[Entry]) -> Result<bool> {
+    let has = |name: &str| entries.iter().any(|entry| entry.form == Form::Folder && entry.name() == name);
+    let metadata = if has("metadata") { visible(storage, &folder.join("metadata"))? } else { Vec::new() };
+    let name = if metadata.iter().any(|entry| entry.name().ends_with("metadata.json")) {
+        "Iceberg"
+    } else if has(".hoodie") {
+        "Hudi"
+    } else {
+        return Ok(has(delta::LOG));
     };
     Err(Error::file(folder, format!("this is an Apache {name} table, which is not read; export it as plain Parquet")))
 }
 
-/// The files of a Delta table, or of one of its partitions.
-fn delta_files(folder: &Path, depth: usize) -> Result<Option<Vec<(PathBuf, Constants)>>> {
+/// The files of the Delta table of which a folder is a partition, if it is one.
+fn partition_files(storage: &dyn Storage, folder: &Path) -> Result<Option<Vec<(PathBuf, Constants)>>> {
     // A path such as `.` does not show the folders above it.
     let is_hidden =
         |part: std::path::Component<'_>| part.as_os_str().to_string_lossy().contains('=') || part.as_os_str().len() < 3;
-    let whole = folder
-        .canonicalize()
-        .ok()
-        .filter(|_| depth == 0 && folder.components().all(is_hidden) && !folder.join(delta::LOG).is_dir());
+    let whole = storage.resolve(folder).filter(|_| folder.components().all(is_hidden));
     let folder = whole.as_deref().unwrap_or(folder);
     let is_inner = |name: &std::ffi::OsStr| name == "data" || name.to_string_lossy().contains('=');
-    let inner = folder.ancestors().take_while(|folder| depth == 0 && folder.file_name().is_some_and(is_inner)).count();
-    for table in folder.ancestors().take(inner + 1) {
-        refuse_other_tables(table)?;
-        if table.join(delta::LOG).is_dir() {
-            let mut files = delta::files(table).map_err(|problem| Error::file(table, problem))?;
-            files.retain(|file| table == folder || file.0.starts_with(folder));
+    let inner = folder.ancestors().take_while(|folder| folder.file_name().is_some_and(is_inner)).count();
+    // Above a bucket there is no folder.
+    for table in folder.ancestors().skip(1).take(inner).filter(|table| !table.ends_with("s3:")) {
+        let listed = if table.as_os_str().is_empty() { Path::new(".") } else { table };
+        if is_delta(storage, table, &visible(storage, listed)?)? {
+            let mut files = delta::files(storage, table)?;
+            files.retain(|file| file.0.starts_with(folder));
             return Ok(Some(files));
         }
     }
     Ok(None)
 }
 
-fn add(kind: Kind, path: &Path, depth: usize, files: &mut Vec<File>) -> Result<()> {
-    let constants = [partitions::of_folders(path), partitions::of_name(path)].concat();
-    let mut file = File { path: path.into(), kind, size: None, is_part: depth > 0, has_siblings: false, constants };
-    if path != Path::new("-") {
-        let about = path.metadata().map_err(|cause| unreadable(path, cause))?;
-        if about.is_dir() && depth == 8 {
-            return Err(Error::file(path, "folders are nested more than 8 deep; name the one that holds the parts"));
+/// Adds the files that a Delta log names. Each of their folders is listed once, which is quicker than asking for each.
+fn add_logged(kind: Kind, logged: Vec<(PathBuf, Constants)>, files: &mut Vec<File>) -> Result<()> {
+    let mut known = std::collections::HashMap::new();
+    for (path, values) in logged {
+        let storage = storage::of(&path)?;
+        if !known.contains_key(&path) {
+            let entries = visible(&*storage, path.parent().unwrap_or(&path))?;
+            known.extend(entries.into_iter().map(|entry| (entry.path, entry.form)));
         }
-        if about.is_dir()
-            && let Some(parts) = delta_files(path, depth)?
-        {
-            for (path, values) in parts {
-                let size = Some(path.metadata().map_err(|cause| unreadable(&path, cause))?.len());
-                let constants = [values, partitions::of_name(&path)].concat();
-                files.push(File { path, kind, size, is_part: true, has_siblings: false, constants });
-            }
-            return Ok(());
-        }
-        if about.is_dir() {
-            let entries = path.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-            let mut entries: Vec<PathBuf> = entries.map_err(|cause| unreadable(path, cause))?;
-            entries.sort();
-            entries.retain(|entry| {
-                let name = entry.file_name().unwrap_or_default().to_string_lossy();
-                let is_partition = name.contains('=') && entry.is_dir();
-                (is_partition || !name.starts_with(['.', '_'])) && !name.starts_with("~$") && !name.ends_with(".crc")
-            });
-            return entries.iter().try_for_each(|entry| add(kind, entry, depth + 1, files));
-        }
-        // A descriptor's path means another file in every process, even if it leads to a plain one.
-        let is_descriptor = ["/dev/stdin", "/dev/fd", "/proc/self/fd"].iter().any(|prefix| path.starts_with(prefix));
-        file.size = (about.is_file() && !is_descriptor).then_some(about.len());
+        let form = known.get(&path).cloned().map_or_else(|| storage.about(&path), Ok);
+        let Form::File(version) = form.map_err(|cause| unreadable(&path, cause))? else {
+            return Err(Error::file(
+                &path,
+                "the Delta log names this, but it is no file; check that the table is whole",
+            ));
+        };
+        let constants = [values, partitions::of_name(&path)].concat();
+        files.push(File::new(path, kind, Some(version), true, constants));
     }
-    files.push(file);
     Ok(())
 }
 
-/// What peers compare before they join: each file's size and checksum. Past 64 MiB, 64 pieces stand for a file.
-pub fn signature(paths: &[(Kind, PathBuf)]) -> Result<serde_json::Value> {
+fn add(storage: &dyn Storage, kind: Kind, entry: Entry, depth: usize, files: &mut Vec<File>) -> Result<()> {
+    let Entry { path, form } = entry;
+    let version = match form {
+        Form::Folder => return add_folder(storage, kind, &path, depth, files),
+        Form::File(version) => Some(version),
+        // A link that leads nowhere is listed as one of these.
+        Form::Other if depth > 0 => storage.about(&path).map(|_| None).map_err(|cause| unreadable(&path, cause))?,
+        Form::Other => None,
+    };
+    let constants = [partitions::of_folders(&path), partitions::of_name(&path)].concat();
+    files.push(File::new(path, kind, version, depth > 0, constants));
+    Ok(())
+}
+
+fn add_folder(storage: &dyn Storage, kind: Kind, folder: &Path, depth: usize, files: &mut Vec<File>) -> Result<()> {
+    if depth == DEEPEST {
+        let problem = format!("folders are nested more than {DEEPEST} deep; name the one that holds the parts");
+        return Err(Error::file(folder, problem));
+    }
+    let mut entries = storage.list(folder).map_err(|cause| unreadable(folder, cause))?;
+    if is_delta(storage, folder, &entries)? {
+        return add_logged(kind, delta::files(storage, folder)?, files);
+    } else if depth == 0
+        && let Some(logged) = partition_files(storage, folder)?
+    {
+        return add_logged(kind, logged, files);
+    }
+    entries.retain(|entry| {
+        let name = entry.name();
+        let is_partition = name.contains('=') && entry.form == Form::Folder;
+        (is_partition || !name.starts_with(['.', '_'])) && !name.starts_with("~$") && !name.ends_with(".crc")
+    });
+    entries.into_iter().try_for_each(|entry| add(storage, kind, entry, depth + 1, files))
+}
+
+/// A file's checksum, or the tag that its store has for it. Past 64 MiB, 64 pieces stand for a file.
+fn checksum(file: &File, version: &Version) -> Result<String> {
     const PIECE: u64 = 1 << 20;
+    const PIECES: u64 = 64;
+    let (size, mut hasher) = (version.size, blake3::Hasher::new());
+    if let Some(tag) = &version.tag {
+        hasher.update(tag.as_bytes());
+    } else {
+        let opened = file.open()?;
+        for piece in 0..size.div_ceil(PIECE).min(PIECES) {
+            let start = if size <= PIECES * PIECE { piece * PIECE } else { (size - PIECE) * piece / (PIECES - 1) };
+            let stream = opened.stream(start..start + PIECE).take(PIECE.min(size - start));
+            hasher.update_reader(stream).map_err(|cause| unreadable(&file.path, cause))?;
+        }
+    }
+    Ok(format!("{size} bytes with checksum {}", &hasher.finalize().to_hex()[..16]))
+}
+
+/// What peers compare before they join: each file's size and checksum.
+pub fn signature(paths: &[(Kind, PathBuf)]) -> Result<serde_json::Value> {
     let mut all = serde_json::Map::new();
-    for File { path, size, kind, .. } in list(paths)? {
-        let checksum = |size: u64| -> std::io::Result<String> {
-            let (file, mut hasher) = (std::fs::File::open(&path)?, blake3::Hasher::new());
-            if size <= 64 * PIECE {
-                hasher.update_reader(file.take(size))?;
-            } else {
-                let mut piece = vec![0; PIECE as usize];
-                for i in 0..64 {
-                    file.read_exact_at(&mut piece, (size - PIECE) * i / 63)?;
-                    hasher.update(&piece);
-                }
-            }
-            Ok(format!("{size} bytes with checksum {}", &hasher.finalize().to_hex()[..16]))
-        };
-        let about = size.map(checksum).transpose().map_err(|cause| unreadable(&path, cause))?;
-        let name = format!("{} {}", format!("{kind:?}").to_lowercase(), shown(&path));
+    for file in list(paths)? {
+        let about = file.version.as_ref().map(|version| checksum(&file, version)).transpose()?;
+        let name = format!("{} {}", format!("{:?}", file.kind).to_lowercase(), shown(&file.path));
         all.insert(name, about.unwrap_or("a stream".into()).into());
     }
     Ok(all.into())

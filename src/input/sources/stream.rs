@@ -6,7 +6,7 @@ use std::path::Path;
 use encoding_rs::Encoding;
 
 use super::ahead::ReadAhead;
-use super::files::unreadable;
+use super::file::{File, unreadable};
 use super::{arrow, encoding};
 use crate::error::{Error, Result};
 use crate::input::options::{MAX_RECORD, ReadOptions};
@@ -109,14 +109,12 @@ fn peek(mut reader: Box<dyn Read + Send>) -> io::Result<(Vec<u8>, Box<dyn Read +
     Ok((magic.clone(), Box::new(Cursor::new(magic).chain(reader))))
 }
 
-/// Goes by a file's first bytes, never by its name.
-pub fn open(path: &Path, options: &ReadOptions) -> Result<Opened> {
+/// Goes by a file's first bytes, never by its name. About `expected` bytes of it will be read.
+pub fn open(file: &File, expected: u64, options: &ReadOptions) -> Result<Opened> {
+    let path = file.path.as_path();
     let failed = |cause: io::Error| unreadable(path, cause);
-    let raw: Box<dyn Read + Send> = if path == Path::new("-") {
-        Box::new(io::stdin())
-    } else {
-        Box::new(std::fs::File::open(path).map_err(failed)?)
-    };
+    let raw: Box<dyn Read + Send> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { file.open()?.stream(0..expected) };
     let (mut magic, mut reader) = peek(raw).map_err(failed)?;
     let mut is_plain = true;
     if let [0x1f, 0x8b, ..] = magic[..] {
@@ -128,7 +126,7 @@ pub fn open(path: &Path, options: &ReadOptions) -> Result<Opened> {
         (magic, reader) = peek(Box::new(zstd::Decoder::new(reader).map_err(failed)?)).map_err(failed)?;
         is_plain = false;
     }
-    if !is_plain && path.metadata().is_ok_and(|about| about.len() > WORTH_A_THREAD) {
+    if !is_plain && file.size().is_some_and(|size| size.min(expected) > WORTH_A_THREAD) {
         reader = Box::new(ReadAhead::new(reader).map_err(failed)?);
     }
     match magic[..] {

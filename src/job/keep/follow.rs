@@ -22,7 +22,7 @@ use crate::input::{self, Kind, ReadOptions};
 use crate::job::present::print;
 use crate::job::run::memory;
 use crate::output::Log;
-use crate::store::sync_folder;
+use crate::storage::{self, sync_folder};
 
 const CLAIMED: &str = "_claimed";
 const APPLIED: &str = "_applied";
@@ -98,7 +98,7 @@ fn take(mesh: &mut Mesh, live: &mut Live, claimed: &Path, options: &ReadOptions)
     let mut read = || -> Result<Batch> {
         let (files, mut batch) =
             (mesh.broadcast(|| input::list(&[(Kind::Reports, claimed.into())]))?, Batch::default());
-        if let Some(file) = files.iter().find(|file| file.size.is_none()) {
+        if let Some(file) = files.iter().find(|file| file.version.is_none()) {
             return Err(Error::file(&file.path, "this is no plain file; move in a file or a folder of files"));
         }
         let paths: Vec<_> =
@@ -199,6 +199,7 @@ impl Follow<'_> {
 
     /// Runs until a signal. Returns the model, saved, and the error that says so.
     pub fn run(&self, mesh: &mut Mesh, folder: &Path) -> Result<(Live, Error)> {
+        storage::require_disk(folder, "--follow")?;
         let (inbox, log) = (Inbox(folder), self.log);
         mesh.broadcast(|| {
             fs::create_dir_all(folder.join(CLAIMED))

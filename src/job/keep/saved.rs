@@ -15,7 +15,8 @@ use crate::model::Column;
 use crate::output::Log;
 use crate::settings::{Settings, SettingsBuilder, Values};
 use crate::shard::Sizes;
-use crate::store::{Fault, Lock, Manifest, Shelf};
+use crate::storage::Contents;
+use crate::store::{Fault, Manifest, Snapshots};
 
 /// All of a model that is not in its columns.
 #[derive(Clone, Serialize, Deserialize)]
@@ -81,34 +82,25 @@ struct Entry {
 /// A model's folder.
 pub struct ModelFolder {
     folder: PathBuf,
-    models: Shelf,
-    journal: Shelf,
-    /// Held by worker 0 of a job that writes here.
-    lock: Option<Lock>,
+    models: Snapshots,
+    journal: Snapshots,
 }
 
 impl ModelFolder {
     pub fn new(folder: &Path) -> Self {
-        Self {
-            folder: folder.into(),
-            models: Shelf::new(folder, "model"),
-            journal: Shelf::new(folder, "journal"),
-            lock: None,
-        }
+        let models = Snapshots::new(folder, "model");
+        Self { folder: folder.into(), journal: models.beside("journal"), models }
     }
 
     /// Takes the folder for writing. Two writers would each lose the other's changes.
     pub fn claim(mesh: &mut Mesh, folder: &Path, log: &Log) -> Result<Self> {
-        let mut place = Self::new(folder);
-        mesh.broadcast(|| {
-            Lock::take(folder).map(|lock| place.lock.insert(lock).warning.iter().for_each(|warning| log.warn(warning)))
-        })?;
-        snapshot::try_shelf(mesh, &place.models).map(|()| place)
+        let place = Self::new(folder);
+        snapshot::claim(mesh, &place.models, Contents::Model, log).map(|()| place)
     }
 
     /// On worker 0: why the folder is not locked against other hosts.
     pub fn warning(&self) -> Option<&str> {
-        self.lock.as_ref()?.warning.as_deref()
+        self.models.warning()
     }
 
     fn fault(&self, fault: Fault) -> Error {
@@ -123,8 +115,8 @@ impl ModelFolder {
         )
     }
 
-    fn next_number(&self) -> u64 {
-        self.models.numbers().into_iter().chain(self.journal.numbers()).max().map_or(1, |last| last + 1)
+    fn next_number(&self) -> Result<u64> {
+        Ok(self.models.numbers()?.into_iter().chain(self.journal.numbers()?).max().map_or(1, |last| last + 1))
     }
 
     /// Commits a snapshot. The one before and its journal go only then.
@@ -135,12 +127,11 @@ impl ModelFolder {
             round: engine.round,
             ..about
         };
-        let (number, mut data) = (mesh.broadcast(|| Ok(self.next_number()))?, Data::of(&engine.data));
+        let (number, mut data) = (mesh.broadcast(|| self.next_number())?, Data::of(&engine.data));
         let columns: Vec<Column<'_>> = data.columns().chain(engine.columns()).collect();
         snapshot::write(mesh, &self.models, number, &about, &snapshot::to_write(mesh, &columns), &|_| false)??;
         mesh.broadcast(|| {
             self.journal.clear();
-            self.journal.discard_drafts();
             Ok(())
         })
     }
@@ -149,13 +140,10 @@ impl ModelFolder {
     pub fn record(&self, mesh: &mut Mesh, claim: &str, changes: &Changes) -> Result<usize> {
         let about = Entry { claim: claim.into(), changes: mesh.gather(changes.clone())? };
         mesh.broadcast(|| {
-            self.journal.commit(
-                self.journal.begin()?,
-                self.next_number(),
-                &Manifest { about, sections: Vec::new() },
-                &|_| true,
-            )?;
-            Ok(self.journal.numbers().len())
+            let attempt = self.journal.begin(self.next_number()?)?;
+            let committed = self.journal.commit(&attempt, Manifest { about, sections: Vec::new() }, &|_| true);
+            self.journal.discard_staged();
+            committed.and_then(|()| Ok(self.journal.numbers()?.len()))
         })
     }
 
@@ -163,9 +151,9 @@ impl ModelFolder {
     pub fn newest(&self, mesh: &mut Mesh) -> Result<Option<(u64, Manifest<About>)>> {
         mesh.broadcast(|| {
             self.models
-                .numbers()
+                .numbers()?
                 .first()
-                .map(|&number| Ok((number, self.models.manifest(number).map_err(|fault| self.fault(fault))?)))
+                .map(|&number| Ok((number, self.models.manifest(number)?.map_err(|fault| self.fault(fault))?)))
                 .transpose()
         })
     }
@@ -186,7 +174,7 @@ impl ModelFolder {
         read(mesh, engine.columns())?;
         engine.resume(mesh, about.round)?;
         let entries = mesh.broadcast(|| {
-            let later: Vec<u64> = self.journal.numbers().into_iter().rev().filter(|&entry| entry > number).collect();
+            let later: Vec<u64> = self.journal.numbers()?.into_iter().rev().filter(|&entry| entry > number).collect();
             match later.iter().zip(number + 1..).find(|(found, due)| *found != due) {
                 Some((_, due)) => {
                     Err(self.fault(Fault::Damaged(format!("{} is missing", shown(&self.journal.path(due))))))
@@ -201,7 +189,7 @@ impl ModelFolder {
     pub fn entry(&self, mesh: &mut Mesh, number: u64) -> Result<(String, Changes)> {
         let mut all = Changes::default();
         let claim = mesh.broadcast(|| {
-            let Entry { claim, changes } = self.journal.manifest(number).map_err(|fault| self.fault(fault))?.about;
+            let Entry { claim, changes } = self.journal.manifest(number)?.map_err(|fault| self.fault(fault))?.about;
             for part in changes {
                 all.reports.extend(part.reports);
                 all.links.extend(part.links);

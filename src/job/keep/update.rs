@@ -12,9 +12,9 @@ use super::saved::ModelFolder;
 use crate::dataflow::{Account, Mesh};
 use crate::error::Result;
 use crate::input::{Kind, ReadOptions};
-use crate::job::present::{Destination, tables, write_table};
+use crate::job::present::{Delivery, Destination, tables};
 use crate::job::run::{Fitted, Phases};
-use crate::output::{Folder, Log};
+use crate::output::Log;
 
 pub struct Update {
     pub model: PathBuf,
@@ -33,7 +33,7 @@ pub struct Update {
 impl Update {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let (log, mut phases) = (self.log.of_worker(mesh.index()), Phases::start());
-        let mut folder = self.destination.open(mesh)?;
+        let mut delivery = self.destination.open(mesh, &log)?;
         if let Some(inbox) = &self.follow {
             let follow = Follow {
                 model: &self.model,
@@ -47,9 +47,9 @@ impl Update {
                 let (fitted, _) = live.finish(mesh)?;
                 phases.end("follow");
                 let mut fitted = self.with_truth(mesh, fitted, Batch::default())?;
-                self.destination.publish(mesh, &mut folder, &mut fitted, &log, phases, serde_json::Map::new())?;
+                self.destination.publish(mesh, &mut delivery, &mut fitted, &log, phases, serde_json::Map::new())?;
             }
-            return self.destination.commit(mesh, folder).and(Err(stop));
+            return delivery.commit(mesh).and(Err(stop));
         }
         let target = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &self.log)).transpose()?;
         let mut live = Live::open(mesh, &ModelFolder::new(&self.model), self.memory_limit, &log)?;
@@ -64,9 +64,9 @@ impl Update {
         batch.warnings.iter().for_each(|warning| log.warn(warning));
 
         let mut fitted = self.with_truth(mesh, live.updater.fitted(live.engine), batch)?;
-        self.publish(mesh, &mut folder, &mut fitted, &done, &log, phases)?;
+        self.publish(mesh, &mut delivery, &mut fitted, &done, &log, phases)?;
         // The model comes last. If the job dies before, the same command gives the same results again.
-        self.destination.commit(mesh, folder)?;
+        delivery.commit(mesh)?;
         target.map_or(Ok(()), |target| target.write(mesh, &mut fitted.engine, live.updater.about))
     }
 
@@ -82,7 +82,7 @@ impl Update {
     fn publish(
         &self,
         mesh: &mut Mesh,
-        folder: &mut Option<Folder>,
+        delivery: &mut Delivery,
         fitted: &mut Fitted,
         done: &Done,
         log: &Log,
@@ -94,13 +94,13 @@ impl Update {
             applied.reports_added, applied.links_added, applied.reports_removed, applied.links_removed
         ));
         if self.destination.folder.is_some() {
-            write_table(mesh, folder, tables::changes(&done.changed, self.destination.style))?;
+            delivery.write(mesh, tables::changes(&done.changed, self.destination.style))?;
         }
         let mut record = json!(applied);
         (record["labels_changed"], record["globals_refreshed"]) = (changed.into(), done.refreshed.into());
         self.destination.publish(
             mesh,
-            folder,
+            delivery,
             fitted,
             log,
             phases,

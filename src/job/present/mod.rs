@@ -2,6 +2,7 @@
 
 mod agreement;
 mod blocs;
+mod delivery;
 mod describe;
 mod explain;
 mod findings;
@@ -14,7 +15,8 @@ pub mod summary;
 pub mod tables;
 
 pub use blocs::Bloc;
+pub use delivery::{Delivery, print};
 pub use describe::{Community, Description};
 pub use explain::{Explanation, Witness, explain};
-pub use publish::{Destination, print, write_table};
+pub use publish::Destination;
 pub use score::Score;

@@ -1,18 +1,14 @@
-//! Delivers results. All workers encode their rows, and worker 0 writes them a chunk at a time, in order.
+//! Which results a run delivers, and in what order.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::tables::{self, Rows};
-use super::{Description, report, review, summary};
+use super::{Delivery, Description, report, review, summary, tables};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::job::run::{Fitted, Phases};
-use crate::output::{Encoder, Folder, Log, Style, TableWriter};
-
-const CHUNK_BYTES: usize = 1 << 17;
+use crate::output::{Log, Style};
 
 #[derive(Clone, Default)]
 pub struct Destination {
@@ -20,6 +16,8 @@ pub struct Destination {
     pub folder: Option<PathBuf>,
     pub style: Style,
     pub with_confusion: bool,
+    /// The rows in each part, if the large tables are written in parts.
+    pub part_rows: Option<u64>,
     /// The labels to list for each event, in place of a column for every label.
     pub top: Option<u32>,
     /// How many events to list for review, and the files of gold, one of which may be the review that is replaced.
@@ -29,58 +27,9 @@ pub struct Destination {
     pub flags: serde_json::Map<String, serde_json::Value>,
 }
 
-/// Passes on what is written until the reader has gone, as `head` does. That is no error.
-struct Stdout;
-
-impl Write for Stdout {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let mut stdout = io::stdout().lock();
-        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
-            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(cause),
-            _ => Ok(bytes.len()),
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// Writes text to standard output.
-pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
-    Stdout.write_all(text.as_ref()).map_err(|cause| Error::system("write to standard output", cause))
-}
-
-/// Worker 0 has the folder, or writes to standard output.
-pub fn write_table(mesh: &mut Mesh, folder: &mut Option<Folder>, mut rows: Rows<'_>) -> Result<()> {
-    let name = rows.table.file_name();
-    let sink: Option<Box<dyn Write + Send>> = match folder {
-        Some(folder) => Some(Box::new(folder.create(&name)?)),
-        None => (mesh.index() == 0).then(|| Box::new(Stdout) as _),
-    };
-    let failed = |cause: io::Error| match &*folder {
-        Some(folder) => folder.failed(&name, cause),
-        None => Error::system("write to standard output", cause),
-    };
-    let mut writer = sink.map(|sink| TableWriter::new(&rows.table, sink)).transpose().map_err(failed)?;
-    let (mut encoder, mut items) = (Encoder::new(&rows.table), 0..rows.items);
-    let chunks = std::iter::from_fn(|| {
-        while let Some(item) = (encoder.chunk.len() < CHUNK_BYTES).then(|| items.next()).flatten() {
-            (rows.encode)(item, &mut encoder);
-        }
-        let room = if items.is_empty() { 0 } else { CHUNK_BYTES + CHUNK_BYTES / 16 };
-        Some(std::mem::replace(&mut encoder.chunk, Vec::with_capacity(room))).filter(|chunk| !chunk.is_empty())
-    });
-    mesh.in_order(chunks, |chunk| writer.iter_mut().try_for_each(|writer| writer.write(chunk)).map_err(failed))?;
-    writer.map_or(Ok(()), TableWriter::finish).map_err(failed)
-}
-
 impl Destination {
-    /// Only worker 0 gets the folder.
-    pub fn open(&self, mesh: &mut Mesh) -> Result<Option<Folder>> {
-        let mut folder = None;
-        mesh.broadcast(|| self.folder.as_deref().map(Folder::open).transpose().map(|opened| folder = opened))?;
-        Ok(folder)
+    pub fn open(&self, mesh: &mut Mesh, log: &Log) -> Result<Delivery> {
+        Delivery::open(mesh, self.folder.as_deref(), self.part_rows, log)
     }
 
     /// Refuses, before any work is done, results that the data cannot give.
@@ -98,7 +47,7 @@ impl Destination {
     pub fn publish(
         &self,
         mesh: &mut Mesh,
-        folder: &mut Option<Folder>,
+        delivery: &mut Delivery,
         fitted: &mut Fitted,
         log: &Log,
         mut phases: Phases,
@@ -119,29 +68,27 @@ impl Destination {
         described.warnings.iter().for_each(|warning| log.warn(warning));
         self.folder.is_none().then(|| log.close());
         let listed = if self.top.is_none() { &engine.data.labels.names[..] } else { &[] };
-        write_table(mesh, folder, tables::truths(engine, &described, !listed.is_empty(), self.style))?;
+        delivery.write_large(mesh, tables::truths(engine, &described, !listed.is_empty(), self.style), 1)?;
         if self.folder.is_none() {
             return Ok(());
         }
         if listed.is_empty() {
-            write_table(
-                mesh,
-                folder,
-                tables::candidates(engine, &described, self.top.map_or(usize::MAX, |top| top as usize), self.style),
-            )?;
+            let top = self.top.map_or(usize::MAX, |top| top as usize);
+            delivery.write_large(mesh, tables::candidates(engine, &described, top, self.style), 1)?;
         }
-        write_table(mesh, folder, tables::agents(engine, &described, self.style))?;
-        write_table(mesh, folder, tables::blocs(&described, self.style))?;
-        write_table(mesh, folder, tables::swayed(engine, &described, self.style))?;
-        self.write_review(mesh, folder, fitted, &described, log)?;
+        delivery.write_large(mesh, tables::agents(engine, &described, self.style), 1)?;
+        delivery.write(mesh, tables::blocs(&described, self.style))?;
+        delivery.write(mesh, tables::swayed(engine, &described, self.style))?;
+        self.write_review(mesh, delivery, fitted, &described, log)?;
         if self.with_confusion {
-            write_table(mesh, folder, tables::confusion(engine, &described, self.style))?;
+            let cells = engine.data.labels.names.len().pow(2) as u64;
+            delivery.write_large(mesh, tables::confusion(engine, &described, self.style), cells)?;
         }
         let page = report::page(mesh, fitted, &described)?;
         phases.end("output");
         let mut summary = summary::of(mesh, fitted, &described, &phases, &self.flags)?;
         summary.extend(more);
-        folder.as_mut().map_or(Ok(()), |folder| {
+        delivery.lead(mesh).map_or(Ok(()), |folder| {
             let communities: Vec<_> =
                 described.communities.iter().map(|community| community.with_matrix(listed.len())).collect();
             folder.write_json(
@@ -158,7 +105,7 @@ impl Destination {
     fn write_review(
         &self,
         mesh: &mut Mesh,
-        folder: &mut Option<Folder>,
+        delivery: &mut Delivery,
         fitted: &Fitted,
         described: &Description,
         log: &Log,
@@ -172,11 +119,6 @@ impl Destination {
         mesh.broadcast(|| review::keep_answers(&path))?
             .into_iter()
             .for_each(|kept| if is_gold { log.note(kept) } else { log.warn(kept) });
-        write_table(mesh, folder, tables::review(&rows, self.style))
-    }
-
-    /// No worker returns before the results stand.
-    pub fn commit(&self, mesh: &mut Mesh, folder: Option<Folder>) -> Result<()> {
-        mesh.broadcast(|| folder.map_or(Ok(()), Folder::commit))
+        delivery.write(mesh, tables::review(&rows, self.style))
     }
 }

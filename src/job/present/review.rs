@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::dataflow::{Answers, Mesh, WorkerData};
 use crate::error::{Error, Result, shown};
 use crate::math::random::Random;
+use crate::storage;
 
 pub const FILE: &str = "review.csv";
 
@@ -104,24 +105,27 @@ pub fn answered(data: &WorkerData, answers: &Answers) -> impl Iterator<Item = Re
 
 /// Whether the review that a run is about to replace is one of its gold files.
 pub fn is_gold(folder: &Path, gold: &[PathBuf]) -> bool {
-    folder
-        .join(FILE)
-        .canonicalize()
-        .is_ok_and(|review| gold.iter().any(|path| path.canonicalize().is_ok_and(|path| path == review)))
+    let resolve = |path: &Path| storage::of(path).ok()?.resolve(path);
+    resolve(&folder.join(FILE)).is_some_and(|review| gold.iter().any(|path| resolve(path).as_ref() == Some(&review)))
 }
 
 /// Copies a review that someone has written in, before it is replaced. Returns a warning that says where.
 pub fn keep_answers(folder: &Path) -> Result<Option<String>> {
-    let Ok(old) = std::fs::read(folder.join(FILE)) else { return Ok(None) };
+    let read = |name: &str| match storage::read(&folder.join(name), u64::MAX) {
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some).map_err(|cause| Error::writing(&folder.join(name), cause)),
+    };
+    let Some(old) = read(FILE)? else { return Ok(None) };
     let mut lines = old.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
     if lines.next() == Some(b"event,label,confidence,rival,reason,gold") && lines.all(|line| line.ends_with(b",")) {
         return Ok(None);
     }
-    let is_free = |path: &PathBuf| !path.exists() || std::fs::read(path).is_ok_and(|kept| kept == old);
-    let path =
-        (1..).map(|number| folder.join(format!("review-answered-{number}.csv"))).find(is_free).unwrap_or_default();
-    std::fs::hard_link(folder.join(FILE), &path)
-        .or_else(|_| if path.exists() { Ok(()) } else { std::fs::write(&path, &old) })
-        .map_err(|cause| Error::writing(&path, cause))?;
+    let mut number = 1;
+    let name = |number: u32| format!("review-answered-{number}.csv");
+    while read(&name(number))?.is_some_and(|kept| kept != old) {
+        number += 1;
+    }
+    let path = folder.join(name(number));
+    storage::write(folder, &name(number), &old).map_err(|cause| Error::writing(&path, cause))?;
     Ok(Some(format!("{FILE} had been written in, and is kept as {}", shown(&path))))
 }

@@ -13,16 +13,16 @@ use crate::error::{Error, Result};
 use crate::math::random::{Random, mix};
 use crate::output::Log;
 use crate::settings::{Form, Settings, differences, migrate};
-use crate::store::{Fault, Manifest, Shelf};
+use crate::store::{Fault, Manifest, Snapshots};
 
 pub struct Checkpoints {
-    pub shelf: Shelf,
+    pub snapshots: Snapshots,
     pub every: Duration,
 }
 
 impl Checkpoints {
     pub fn new(folder: PathBuf, every: Duration) -> Self {
-        Self { shelf: Shelf::new(folder, "checkpoint"), every }
+        Self { snapshots: Snapshots::new(folder, "checkpoint"), every }
     }
 }
 
@@ -104,17 +104,17 @@ impl<'a> Checkpointer<'a> {
 
     /// The state of the newest checkpoint that is whole, and whether the run had ended there.
     pub fn resume(&mut self, mesh: &mut Mesh, data: &Arc<WorkerData>) -> Result<Option<(Engine, Halt)>> {
-        let shelf = &self.checkpoints.shelf;
-        let numbers = mesh.broadcast(|| Ok(shelf.numbers()))?;
+        let snapshots = &self.checkpoints.snapshots;
+        let numbers = mesh.broadcast(|| snapshots.numbers())?;
         let has_outvoted = mesh.any(data.tallies.outvoted().next().is_some())?;
         for &round in &numbers {
             let refused = |why: String| {
                 Error::file(
-                    &shelf.path(round),
+                    &snapshots.path(round),
                     format!("{why}. Give --checkpoint another folder, or empty this one to start again"),
                 )
             };
-            let damage = match mesh.broadcast(|| Ok(shelf.manifest::<About>(round)))? {
+            let damage = match mesh.broadcast(|| snapshots.manifest::<About>(round))? {
                 Err(Fault::Newer(format)) => {
                     return Err(refused(format!("this checkpoint has format {format}, which needs a later release")));
                 }
@@ -147,7 +147,7 @@ impl<'a> Checkpointer<'a> {
                         )));
                     }
                     let mut engine = Engine::new(mesh, Arc::clone(data), self.settings)?;
-                    match snapshot::read(mesh, shelf, round, &sections, engine.columns())? {
+                    match snapshot::read(mesh, snapshots, round, &sections, engine.columns())? {
                         Some(damage) => damage,
                         None => {
                             let discounted = engine.screen(mesh, self.settings)?;
@@ -190,7 +190,7 @@ impl<'a> Checkpointer<'a> {
         let (started, columns) = (Instant::now(), engine.columns());
         let written = snapshot::write(
             mesh,
-            &self.checkpoints.shelf,
+            &self.checkpoints.snapshots,
             round,
             &about,
             &snapshot::to_write(mesh, &columns),

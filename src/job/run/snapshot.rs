@@ -1,35 +1,56 @@
 //! Writes and reads an engine's state with all workers at once. A column does not remember how it was cut.
 
+use std::path::Path;
+
 use serde::Serialize;
 
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, shown};
 use crate::model::{Column, FROM_BLOCS, IN_CONCERT, Per};
-use crate::store::{self, Manifest, Section, Shelf};
+use crate::output::Log;
+use crate::storage::{self, Contents};
+use crate::store::{self, Manifest, Section, Snapshots};
 
 /// The columns that earlier formats lack. They stay as they are where a snapshot does not have them.
 const OPTIONAL: [&str; 4] = [IN_CONCERT, FROM_BLOCS, "group_length", "tally_length"];
 
-/// Fails now if some worker could not write to the shelf later.
-pub fn try_shelf(mesh: &mut Mesh, shelf: &Shelf) -> Result<()> {
+/// The number under which a folder is tried. No snapshot gets it.
+const TRIAL: u64 = 99_999_999;
+
+/// Fails unless every process sees a file that worker 0 has written to the folder, and may write there itself.
+pub fn check_shared(mesh: &mut Mesh, folder: &Path, named: &Path) -> Result<()> {
     let refused = |cause: &dyn std::fmt::Display| {
         Error::settings(format!("{cause}; name a folder that every host can write to, by the same path"))
     };
-    let attempt = mesh.broadcast(|| shelf.begin().map_err(|error| refused(&error)))?;
-    let missing = !shelf.draft(attempt).is_dir();
-    let unseen = missing.then(|| {
-        (
-            0,
-            refused(&format_args!(
-                "rank {} sees another {} than rank 0",
-                mesh.index() / mesh.threads,
-                shown(&shelf.folder)
-            )),
-        )
-    });
-    let agreed = mesh.first_error(unseen);
-    (mesh.index() == 0).then(|| shelf.discard_drafts());
-    agreed
+    let failed =
+        |cause: std::io::Error| Error::within(&cause).unwrap_or_else(|| refused(&Error::writing(named, cause)));
+    let write = || -> std::io::Result<String> {
+        let name = format!(".trial.{:016x}{}", getrandom::u64()?, storage::DRAFT_SUFFIX);
+        storage::write(folder, &name, b"").map(|()| name)
+    };
+    let name = mesh.broadcast(|| write().map_err(failed))?;
+    let rank = mesh.process();
+    let check = || match storage::exists(&folder.join(&name)).map_err(failed)? {
+        true => write().map(drop).map_err(failed),
+        false => Err(refused(&format_args!("rank {rank} sees another {} than rank 0", shown(named)))),
+    };
+    let error = if rank > 0 && mesh.index().is_multiple_of(mesh.threads) { check().err() } else { None };
+    mesh.first_error(error.map(|error| (rank, error)))
+}
+
+/// Takes a folder for writing, and fails now if some worker could not write to it later.
+pub fn claim(mesh: &mut Mesh, snapshots: &Snapshots, contents: Contents, log: &Log) -> Result<()> {
+    let attempt = mesh.broadcast(|| {
+        snapshots.lock(contents)?;
+        snapshots.warning().iter().for_each(|warning| log.warn(warning));
+        let refused = |error| Error::settings(format!("{error}; name a folder that every host can write to"));
+        snapshots.begin(TRIAL).map_err(refused)
+    })?;
+    let checked = check_shared(mesh, &snapshots.staging(&attempt)?, &snapshots.folder);
+    if mesh.index() == 0 {
+        snapshots.discard_staged();
+    }
+    checked
 }
 
 /// What this worker is to write of some columns.
@@ -44,22 +65,22 @@ pub fn to_write<'a>(mesh: &Mesh, columns: &'a [Column<'_>]) -> Vec<(&'a str, &'a
 /// Writes a snapshot, and removes the others that are not to be kept. The inner error is one of writing, and all workers have it.
 pub fn write(
     mesh: &mut Mesh,
-    shelf: &Shelf,
+    snapshots: &Snapshots,
     number: u64,
     about: &impl Serialize,
     columns: &[(&str, &[u8])],
     keep: &dyn Fn(u64) -> bool,
 ) -> Result<Result<()>> {
-    let attempt = match mesh.broadcast(|| Ok(shelf.begin()))? {
+    let attempt = match mesh.broadcast(|| Ok(snapshots.begin(number)))? {
         Ok(attempt) => attempt,
         Err(error) => return Ok(Err(error)),
     };
-    let written = store::write_part(&shelf.draft(attempt), mesh.index(), columns);
+    let written = store::write_part(&snapshots.staging(&attempt)?, mesh.index(), columns);
     let parts: Result<Vec<Vec<Section>>> = mesh.gather(written)?.into_iter().collect();
     mesh.broadcast(|| {
         let committed =
-            parts.and_then(|parts| shelf.commit(attempt, number, &Manifest { about, sections: parts.concat() }, keep));
-        shelf.discard_drafts();
+            parts.and_then(|parts| snapshots.commit(&attempt, Manifest { about, sections: parts.concat() }, keep));
+        snapshots.discard_staged();
         Ok(committed)
     })
 }
@@ -67,7 +88,7 @@ pub fn write(
 /// Fills columns from a snapshot. Returns the first damage that any worker has found.
 pub fn read(
     mesh: &mut Mesh,
-    shelf: &Shelf,
+    snapshots: &Snapshots,
     number: u64,
     sections: &[Section],
     mut columns: Vec<Column<'_>>,
@@ -78,8 +99,8 @@ pub fn read(
     let own: Vec<u64> =
         columns.iter().map(|column| if column.per == Per::Job { 0 } else { column.bytes.len() as u64 }).collect();
     let starts = mesh.before(own)?;
-    let damage = columns.iter_mut().zip(starts).find_map(|(column, start)| {
-        store::read_column(&shelf.path(number), sections, column.name, start, column.bytes).err()
+    let found = columns.iter_mut().zip(starts).find_map(|(column, start)| {
+        store::read_column(&snapshots.path(number), sections, column.name, start, column.bytes).transpose()
     });
-    mesh.all_reduce(damage, Option::or)
+    mesh.all_reduce(found, Option::or)?.transpose()
 }

@@ -32,6 +32,7 @@ pub fn read_pieces(
     mesh: &mut Mesh,
     pieces: &[Piece<'_>],
     starts: &[Range<u64>],
+    is_guess: bool,
     options: &ReadOptions,
     tables: &mut Tables,
 ) -> Result<()> {
@@ -40,7 +41,7 @@ pub fn read_pieces(
     let mut own = (0..pieces.len()).filter(|&piece| pieces[piece].worker == mesh.index());
     let mut sent = 0;
     let failed = own.find_map(|piece| {
-        let read = |tables: &mut Tables| pieces[piece].read(starts[piece].clone(), options, tables);
+        let read = |tables: &mut Tables| pieces[piece].read(starts[piece].clone(), is_guess, options, tables);
         let done = match exchange.clone().filter(|_| is_handed_on[piece]) {
             None => read(tables),
             Some(exchange) => {

@@ -113,7 +113,7 @@ impl Source {
         };
         let graphs: Vec<&FileNote> = rows.notes.iter().filter(|note| note.kind == Kind::Graph).collect();
         let are_alike = graphs.iter().all(|note| note.columns == graphs[0].columns);
-        if !mesh.broadcast(|| Ok(are_alike && input::list(&self.paths)?.iter().all(|file| file.size.is_some())))? {
+        if !mesh.broadcast(|| Ok(are_alike && input::list(&self.paths)?.iter().all(|file| file.version.is_some())))? {
             let [source, target] = columns.ends;
             return Err(Error::data(format!(
                 "{why}, but it cannot be read again; pass --graph-columns {source},{target}"
@@ -132,7 +132,7 @@ impl Source {
     }
 
     fn read_and_prove(&self, mesh: &mut Mesh, model: Option<&WorkerData>) -> Result<(Unsorted, Proof)> {
-        let mut rows = self.read_as_told(mesh)?;
+        let mut rows = self.read_as_told(mesh, true)?;
         if mesh.any(rows.tables.sketches.is_some())? {
             return Ok((rows, Proof::default()));
         }
@@ -149,7 +149,8 @@ impl Source {
         Ok((rows, proof))
     }
 
-    fn read_as_told(&self, mesh: &mut Mesh) -> Result<Unsorted> {
+    /// If it `may_guess` where records start, and the reading then fails, it reads again without a guess.
+    fn read_as_told(&self, mesh: &mut Mesh, may_guess: bool) -> Result<Unsorted> {
         let dictionaries = mesh.team.share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?;
         let mut tables = Tables::new(Arc::unwrap_or_clone(dictionaries), self.options.most_rows);
         // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
@@ -166,7 +167,10 @@ impl Source {
                 are_known_named: [false; 2],
             });
         }
-        read(mesh, &self.paths, &self.options, tables)
+        match read(mesh, &self.paths, &self.options, may_guess, tables)? {
+            Some(rows) => Ok(rows),
+            None => self.read_as_told(mesh, false),
+        }
     }
 }
 
@@ -175,7 +179,14 @@ fn flush(mesh: &mut Mesh, tables: &mut Tables) -> Result<()> {
     mesh.first_error(tables.flush().err().map(|error| (0, error)))
 }
 
-fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut tables: Tables) -> Result<Unsorted> {
+/// `None` if a guess has failed.
+fn read(
+    mesh: &mut Mesh,
+    paths: &[(Kind, PathBuf)],
+    options: &ReadOptions,
+    may_guess: bool,
+    mut tables: Tables,
+) -> Result<Option<Unsorted>> {
     let (worker, workers) = (mesh.index(), mesh.workers());
     let options = &ReadOptions { keeps_rows: paths.iter().any(|path| path.0.is_known_labels()), ..options.clone() };
     let files = share_out(mesh, (worker == 0).then_some(0).into_iter(), |_| input::list(paths))?;
@@ -183,9 +194,14 @@ fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut t
     let probes = share_out(mesh, (worker..files.len()).step_by(workers), |file| input::probe(&files[file], options))?;
     let pieces = input::pieces(files, &probes, workers);
     let own = || (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
-    let starts = input::starts(&pieces, &share_out(mesh, own(), |piece| pieces[piece].survey())?);
+    let can_repeat = files.iter().all(|file| file.version.is_some());
+    let is_guess = may_guess && can_repeat && pieces.iter().any(input::Piece::is_worth_a_guess);
+    let starts = input::starts(&pieces, &share_out(mesh, own(), |piece| pieces[piece].survey(is_guess))?);
 
-    handing::read_pieces(mesh, &pieces, &starts, options, &mut tables)?;
+    match handing::read_pieces(mesh, &pieces, &starts, is_guess, options, &mut tables) {
+        Err(Error::Input { line: Some(_), .. }) if is_guess => return Ok(None),
+        other => other?,
+    }
     settle::selections(mesh, &mut tables, options)?;
     flush(mesh, &mut tables)?;
     nodes::link_all(mesh, &mut tables, options)?;
@@ -210,7 +226,7 @@ fn read(mesh: &mut Mesh, paths: &[(Kind, PathBuf)], options: &ReadOptions, mut t
     warnings.extend(of_files.take(MOST_WARNINGS));
     let is_label_guessed = options.columns.label.is_none() && paths.iter().any(|path| path.0 == Kind::Reports);
     let are_known_named = [Kind::Truth, Kind::Gold].map(|kind| options.given(kind, "label").is_some());
-    Ok(Unsorted { tables, notes, warnings, is_label_guessed, are_known_named })
+    Ok(Some(Unsorted { tables, notes, warnings, is_label_guessed, are_known_named }))
 }
 
 /// Refuses files that would be misread side by side.

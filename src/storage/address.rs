@@ -1,0 +1,83 @@
+//! Tells the path of a file from the address of an object. No message here repeats an address, which may hold a secret.
+
+use std::path::Path;
+
+use crate::error::{Error, Result};
+
+/// The schemes that are known even with a single slash, which is what Python's `pathlib` leaves of two.
+const WELL_KNOWN: [&str; 14] =
+    ["s3", "s3a", "s3n", "gs", "gcs", "az", "abfs", "abfss", "wasbs", "hdfs", "dbfs", "http", "https", "file"];
+
+#[derive(Debug, PartialEq)]
+pub enum Address<'a> {
+    Disk,
+    /// The key has no slash at its end, and is empty for the whole bucket.
+    Bucket {
+        bucket: &'a str,
+        key: &'a str,
+    },
+}
+
+impl<'a> Address<'a> {
+    pub fn of(path: &'a Path) -> Result<Self> {
+        let text = path.to_string_lossy();
+        let Some((scheme, rest)) = text.split_once(":/") else { return Ok(Self::Disk) };
+        let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.:".contains(c));
+        let scheme = scheme.to_ascii_lowercase();
+        if !is_scheme || !rest.starts_with('/') && !WELL_KNOWN.contains(&scheme.as_str()) {
+            return Ok(Self::Disk);
+        }
+        if scheme != "s3" {
+            return Err(Error::settings(format!(
+                "{scheme}:// is not supported; give a path on a disk, or s3://BUCKET/KEY"
+            )));
+        }
+        let malformed = |why: &str| Error::settings(format!("an address {why}; write it as s3://BUCKET/KEY"));
+        let text = path.to_str().ok_or_else(|| malformed("is not UTF-8"))?;
+        let rest = text["s3:".len()..].strip_prefix("//").ok_or_else(|| malformed("has one slash after s3:"))?;
+        let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
+        if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)) {
+            return Err(malformed("does not start with a bucket's name (keys and endpoints go in the AWS_ variables)"));
+        }
+        let key = key.trim_end_matches('/');
+        let is_odd = |part: &str| ["", ".", ".."].contains(&part) || part.chars().any(|c| c.is_ascii_control());
+        if !key.is_empty() && key.split('/').any(is_odd) {
+            return Err(malformed("has //, /./, /../ or a control character in its key"));
+        }
+        Ok(Self::Bucket { bucket, key })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(text: &str) -> Result<Address<'_>> {
+        Address::of(Path::new(text))
+    }
+
+    #[test]
+    fn only_a_scheme_makes_an_address() {
+        for path in ["out", "/a/s3://b", "./s3://b", "run:/1", "12:30://x", "-"] {
+            assert_eq!(of(path), Ok(Address::Disk), "{path}");
+        }
+        assert_eq!(of("s3://b/a b/c%20/"), Ok(Address::Bucket { bucket: "b", key: "a b/c%20" }));
+        assert_eq!(of("S3://b"), Ok(Address::Bucket { bucket: "b", key: "" }));
+    }
+
+    #[test]
+    fn a_refusal_names_the_scheme_and_no_secret() {
+        for (path, named) in [
+            ("gs://b/secret", "gs://"),
+            ("https://h/x?Signature=secret", "https://"),
+            ("dbfs:/secret", "dbfs://"),
+            ("s3:/b/secret", "one slash"),
+            ("s3://key:secret@b/x", "bucket's name"),
+            ("s3://b/secret//x", "has //"),
+        ] {
+            let said = of(path).unwrap_err().to_string();
+            assert!(said.contains(named) && !said.contains("secret"), "{said}");
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The threads on which requests run, so that a worker can have several under way and simply wait for one.
+
+use std::io;
+use std::sync::{Mutex, PoisonError, mpsc};
+
+use tokio::runtime::{Builder, Handle};
+use tokio::task::AbortHandle;
+
+/// One thread decrypts what about this many workers parse.
+const CORES_FOR_A_THREAD: usize = 4;
+const MOST_THREADS: usize = 16;
+
+/// This process's runtime. A forked child has none of its parent's threads, and so starts its own.
+fn runtime() -> io::Result<Handle> {
+    static RUNTIME: Mutex<Option<(u32, Handle)>> = Mutex::new(None);
+    let mut current = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, handle)) = current.as_ref().filter(|(process, _)| *process == std::process::id()) {
+        return Ok(handle.clone());
+    }
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).div_ceil(CORES_FOR_A_THREAD);
+    let runtime = Builder::new_multi_thread().worker_threads(threads.min(MOST_THREADS)).enable_all().build()?;
+    let handle = Box::leak(Box::new(runtime)).handle();
+    *current = Some((std::process::id(), handle.clone()));
+    Ok(handle.clone())
+}
+
+/// Work that is under way. Dropping this ends it.
+pub struct Task<T> {
+    result: Mutex<mpsc::Receiver<io::Result<T>>>,
+    abort: AbortHandle,
+}
+
+impl<T: Send + 'static> Task<T> {
+    pub fn start(work: impl Future<Output = io::Result<T>> + Send + 'static) -> io::Result<Self> {
+        let (sender, result) = mpsc::channel();
+        let abort = runtime()?.spawn(async move { drop(sender.send(work.await)) }).abort_handle();
+        Ok(Self { result: Mutex::new(result), abort })
+    }
+
+    pub fn wait(self) -> io::Result<T> {
+        let result = self.result.lock().unwrap_or_else(PoisonError::into_inner);
+        result.recv().map_err(|_| io::Error::other("a request to the store has ended without an answer"))?
+    }
+}
+
+impl<T> Drop for Task<T> {
+    fn drop(&mut self) {
+        self.abort.abort();
+    }
+}
+
+/// Does the work, and waits for it.
+pub fn run<T: Send + 'static>(work: impl Future<Output = io::Result<T>> + Send + 'static) -> io::Result<T> {
+    Task::start(work)?.wait()
+}

@@ -1,0 +1,196 @@
+//! File systems. A file or a folder is written under a hidden name, synced, and renamed.
+
+mod lock;
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, ErrorKind, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::interface::{Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Storage, Stream, Version};
+use super::undo::Undo;
+use crate::error::Result;
+
+pub struct Disk;
+
+/// Makes the entries of a folder last through a loss of power, where the file system can.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    // A folder that can be written to but not read cannot be opened for this.
+    let lacking = [ErrorKind::InvalidInput, ErrorKind::Unsupported, ErrorKind::PermissionDenied];
+    match File::open(folder).and_then(|folder| folder.sync_all()) {
+        Err(cause) if lacking.contains(&cause.kind()) => Ok(()),
+        other => other,
+    }
+}
+
+fn form(path: &Path, about: &Metadata) -> Form {
+    // A descriptor's path means another file in every process, even if it leads to a plain one.
+    let is_descriptor = ["/dev/stdin", "/dev/fd", "/proc/self/fd"].iter().any(|prefix| path.starts_with(prefix));
+    if about.is_dir() {
+        Form::Folder
+    } else if about.is_file() && !is_descriptor {
+        Form::File(Version { size: about.len(), tag: None })
+    } else {
+        Form::Other
+    }
+}
+
+/// Reads at its own position, so that many can share a descriptor. A pipe has no positions.
+#[derive(Clone)]
+struct Reader {
+    file: Arc<File>,
+    position: Option<u64>,
+}
+
+impl Read for Reader {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let Some(position) = &mut self.position else { return (&*self.file).read(out) };
+        let count = self.file.read_at(out, *position)?;
+        *position += count as u64;
+        Ok(count)
+    }
+}
+
+impl Ranges for Reader {
+    fn stream(&self, expected: Range<u64>) -> Stream {
+        Box::new(Self { file: Arc::clone(&self.file), position: self.position.map(|_| expected.start) })
+    }
+}
+
+struct HiddenFile {
+    /// Closed once it is finished.
+    file: Option<File>,
+    hidden: PathBuf,
+    target: PathBuf,
+    removal: Undo,
+}
+
+impl Write for HiddenFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.as_ref().ok_or(ErrorKind::BrokenPipe)?.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Draft for HiddenFile {
+    fn finish(&mut self) -> io::Result<()> {
+        self.file.take().map_or(Ok(()), |file| file.sync_all())
+    }
+
+    fn publish(&mut self) -> io::Result<()> {
+        if let Some(inner) = self.target.parent().filter(|&folder| Some(folder) != self.hidden.parent()) {
+            fs::create_dir_all(inner)?;
+        }
+        fs::rename(&self.hidden, &self.target)?;
+        self.removal.cancel();
+        Ok(())
+    }
+}
+
+/// What the staging folders of one kind start with.
+fn staging_prefix(kind: &str) -> String {
+    format!(".{kind}-draft-")
+}
+
+impl Storage for Disk {
+    fn about(&self, path: &Path) -> io::Result<Form> {
+        Ok(form(path, &path.metadata()?))
+    }
+
+    fn list(&self, folder: &Path) -> io::Result<Vec<Entry>> {
+        let entry = |entry: io::Result<fs::DirEntry>| {
+            let path = entry?.path();
+            Ok(Entry { form: self.about(&path).unwrap_or(Form::Other), path })
+        };
+        let mut entries: Vec<Entry> = match fs::read_dir(folder) {
+            Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Vec::new(),
+            entries => entries?.map(entry).collect::<io::Result<_>>()?,
+        };
+        entries.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(entries)
+    }
+
+    fn resolve(&self, path: &Path) -> Option<PathBuf> {
+        path.canonicalize().ok()
+    }
+
+    fn open(&self, path: &Path, _: Option<&Version>) -> io::Result<Arc<dyn Ranges>> {
+        let file = File::open(path)?;
+        let position = file.metadata()?.is_file().then_some(0);
+        Ok(Arc::new(Reader { file: Arc::new(file), position }))
+    }
+
+    fn make_folder(&self, folder: &Path) -> io::Result<()> {
+        fs::create_dir_all(folder)
+    }
+
+    fn draft(&self, folder: &Path, name: &str) -> io::Result<Box<dyn Draft>> {
+        let hidden = folder.join(format!(".{}.{:016x}{DRAFT_SUFFIX}", name.replace('/', "-"), getrandom::u64()?));
+        let file = Some(File::create_new(&hidden)?);
+        let path = hidden.clone();
+        let removal = Undo::new(move || drop(fs::remove_file(&path)));
+        Ok(Box::new(HiddenFile { file, hidden, target: folder.join(name), removal }))
+    }
+
+    fn sync(&self, folder: &Path) -> io::Result<()> {
+        sync_folder(folder)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        match fs::remove_file(path) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(()),
+            other => other,
+        }
+    }
+
+    fn discard_drafts(&self, folder: &Path, _: &dyn Fn(&str) -> bool) {
+        for entry in self.list(folder).unwrap_or_default() {
+            if entry.name().ends_with(DRAFT_SUFFIX) {
+                let _ = fs::remove_file(&entry.path);
+            }
+        }
+    }
+
+    fn lock(&self, folder: &Path, contents: Contents) -> Result<Box<dyn Lock>> {
+        // Results and checkpoints need none here: a second writer removes the first one's drafts, which then fails.
+        Ok(Box::new(if contents == Contents::Model { lock::Locks::take(folder)? } else { lock::Locks::default() }))
+    }
+
+    fn staging(&self, folder: &Path, attempt: u64) -> PathBuf {
+        let name = folder.file_name().unwrap_or_default().to_string_lossy();
+        let kind = name.split('-').next().unwrap_or_default();
+        folder.with_file_name(format!("{}{attempt:016x}", staging_prefix(kind)))
+    }
+
+    fn seal(&self, folder: &Path, attempt: u64, manifest: &[u8]) -> io::Result<()> {
+        let staging = self.staging(folder, attempt);
+        let mut file = File::create(staging.join(MANIFEST))?;
+        file.write_all(manifest)?;
+        file.sync_all()?;
+        sync_folder(&staging)?;
+        fs::rename(&staging, folder)?;
+        sync_folder(&folder.join(".."))
+    }
+
+    fn sealed(&self, parent: &Path, kind: &str) -> io::Result<Vec<String>> {
+        let names = self.list(parent)?.into_iter().map(|entry| entry.name().into_owned());
+        Ok(names.filter(|name| name.starts_with(&format!("{kind}-"))).collect())
+    }
+
+    fn unseal(&self, folder: &Path) -> io::Result<()> {
+        fs::rename(folder, self.staging(folder, getrandom::u64()?))
+    }
+
+    fn discard_staged(&self, parent: &Path, kind: &str) {
+        for entry in self.list(parent).unwrap_or_default() {
+            if entry.name().starts_with(&staging_prefix(kind)) {
+                let _ = fs::remove_dir_all(&entry.path);
+            }
+        }
+    }
+}

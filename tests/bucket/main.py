@@ -1,0 +1,338 @@
+"""Tests s3:// against a server on loopback. Usage: tests/python tests/bucket/main.py BINARY [CHECK...]
+
+POINTS is the number of kills in the campaign.
+"""
+
+import contextlib
+import gzip
+import itertools
+import json
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import yaml
+from server import KEYS, Handler, Store
+
+TOP = Path(__file__).resolve().parents[2]
+BINARY = Path(sys.argv[1]).resolve()
+SAMPLE = TOP / "docs/sample"
+REPORTS, LINKS = SAMPLE / "reports.csv", SAMPLE / "links.csv"
+REMOTE = ["s3://data/sample/reports.csv", "--graph", "s3://data/sample/links.csv"]
+
+
+def start(*words, **variables):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([BINARY, *map(str, words)], env=store.environment(**variables), **pipes)
+
+
+def end(process, code=0, saying=""):
+    out, said = process.communicate(timeout=300)
+    assert process.returncode == code and saying in said, f"exit {process.returncode}:\n{said}"
+    assert "panicked" not in said and not any(secret in said for secret in KEYS.values()), said
+    return out
+
+
+def run(*words, code=0, saying="", **variables):
+    return end(start(*words, **variables), code, saying)
+
+
+def on_disk(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def results(files):
+    """Without those that hold times and paths."""
+    return {name: body for name, body in files.items() if name not in ("summary.json", "report.html")}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def same_as_a_disk():
+    """Results, checkpoints and models, also where a model is copied from the one to the other."""
+    run("infer", REPORTS, "--graph", LINKS, "--out", "out", "--save", "model")
+    store.put("settings.toml", b"seed = 0")
+    kept = ["--checkpoint", "s3://data/all", "--checkpoint-every", 0, "--save", "s3://data/all"]
+    words = ["infer", *REMOTE, "--out", "s3://data/out/", *kept, "--config", "s3://data/settings.toml"]
+    run(*words, "--processes", 2, "--threads", 2)
+    run(*words, "--threads", 3, saying="going on from the checkpoint")
+    assert results(store.files("out")) == results(on_disk("out")) and not Path("s3:").exists()
+    assert len({name.split("/")[0] for name in store.names("all")}) == 3, store.names("all")
+    assert not any(key.encode() in body for key in KEYS.values() for body in store.files("out").values())
+    store.upload(Path("model"), "copied")
+    for name, body in store.files("all").items():
+        Path("back", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("back", name).write_bytes(body)
+    store.put("more.csv", b"agent,event,label\nnew,3,1\n")
+    models = ["model", "back", "s3://data/copied", "s3://data/all"]
+    assert len({run("explain", model, 3) for model in models}) == 1
+    assert len({run("update", model, "--add-reports", "s3://data/more.csv", "--save", model) for model in models}) == 1
+    assert len({run("explain", model, 3) for model in models}) == 1
+
+    store.put(max(name for name in (f"all/{name}" for name in store.names("all")) if "checkpoint" in name), b"{")
+    run(*words, saying="falling back to the one before")
+    store.put("out/review.csv", store.files("out")["review.csv"].replace(b",\n", b",1\n", 1))
+    run(*words, saying="is kept as s3://data/out/review-answered-1.csv")
+
+
+def listings():
+    """Over a thousand keys, markers of folders, odd characters, partitions, and each kind of file."""
+    table, expected = pd.read_csv(REPORTS), run("infer", REPORTS)
+    odd = ["a b", "100%", "x+y", "é#?", "%2F", "a&b;c", "[{~}]'\""]
+    for number in range(1010):
+        store.put(f"many/{odd[number % 7]}{number}.csv", table[number::1010].to_csv(index=False))
+    for marker in ("many/", "many/empty/", "many/empty_$folder$", "many/_SUCCESS", "many", "bare/"):
+        store.put(marker, b"")
+    store.put("many-more/x.csv", b"agent,event,label\nx,y,z\n")
+    assert run("infer", "s3://data/many", "--threads", 3) == expected
+    run("infer", "s3://data/bare", code=2, saying="holds no data files")
+    run("infer", "s3://data/man", code=2, saying="no such key or prefix")
+
+    table.to_parquet("parted", partition_cols=["label"], row_group_size=100)
+    store.upload(Path("parted"), "parted")
+    store.put("r.csv.gz", gzip.compress(REPORTS.read_bytes()))
+    assert run("infer", "s3://data/parted/", "--threads", 3) == run("infer", "s3://data/r.csv.gz") == expected
+
+
+def delta():
+    import deltalake
+
+    table = pd.read_csv(REPORTS)
+    deltalake.write_deltalake("table", table.head(500).assign(label=0), partition_by=["label"])
+    deltalake.write_deltalake("table", table, partition_by=["label"], mode="overwrite")
+    store.upload(Path("table"), "table")
+    assert run("infer", "s3://data/table") == run("infer", REPORTS)
+    assert run("check", "s3://data/table/label=0").replace("s3://data/", "") == run("check", "table/label=0")
+
+
+def ranges():
+    """A file is fetched about once, unless a range starts inside quotes. One that changes is an error."""
+    for name, note in (("plain", '"a,b"'), ("lines", '"' + "7,7,7\n" * 20 + '"')):
+        rows = (f"{n % 997},{n % 5003},{n % 3},{note}\n" for n in range(9_000_000 // (len(note) + 10)))
+        Path(name).write_text("agent,event,label,note\n" + "".join(rows))
+        store.put(name, Path(name).read_bytes())
+        store.proxy.log.clear()
+        voting = ["--method", "majority", "--processes", 3, "--threads", 1]
+        assert run("infer", f"s3://data/{name}", *voting) == run("infer", name, *voting)
+        assert name == "lines" or sum(entry[2] for entry in store.proxy.log) < 1.15 * Path(name).stat().st_size
+
+    for heeds_conditions in (True, False):
+
+        def rewrite(request, heeds=heeds_conditions):
+            if request.command == "GET" and not request.headers["Range"].startswith("bytes=0-"):
+                store.put("plain", Path("plain").read_bytes().replace(b",1,", b",2,"))
+            if not heeds:
+                del request.headers["If-Match"]
+            request.forward()
+
+        store.put("plain", Path("plain").read_bytes())
+        store.proxy.rule = rewrite
+        run("infer", "s3://data/plain", "--threads", 1, code=2, saying="has changed while it was being read")
+
+
+def errors():
+    run("infer", "s3://data/absent.csv", code=2, saying="s3://data/absent.csv: the bucket has no such key")
+    run("infer", "s3://other/r.csv", code=2, saying="no such bucket")
+    run("infer", REPORTS, "--out", "s3://other/out", code=2, saying="no such bucket")
+    run("explain", "s3://data/absent", 1, code=2, saying="there is no model here")
+    run("update", "m", "--follow", "s3://data/inbox", code=2, saying="--follow cannot use s3://")
+    run("infer", *REMOTE, code=2, saying="cannot be reached", AWS_ENDPOINT_URL="http://127.0.0.1:1")
+    for status, code, more, saying in (
+        (403, "AccessDenied", "", "access is denied"),
+        (403, "SignatureDoesNotMatch", "", "refuses the credentials"),
+        (301, "PermanentRedirect", "", "another region"),
+        (400, "AuthorizationHeaderMalformed", "<Region>eu-west-3</Region>", "set AWS_REGION to eu-west-3"),
+    ):
+        store.proxy.rule = lambda request, refusal=(status, code, more): request.refuse(*refusal)
+        run("infer", *REMOTE, code=2, saying=saying)
+        run("infer", REPORTS, "--out", "s3://data/out", code=2, saying=saying)
+
+
+def roles():
+    """Those of a machine and of a pod, from a mock."""
+    no_keys, signers = dict.fromkeys(KEYS, ""), set()
+    run("check", *REMOTE, code=2, saying="there are no credentials", **no_keys)
+    run("check", *REMOTE, code=2, saying="turned off", AWS_EC2_METADATA_DISABLED="true", **no_keys)
+    role = {"AccessKeyId": "ROLE", "SecretAccessKey": "s", "Token": "t", "Expiration": "2999-01-01T00:00:00Z"}
+
+    def give(request):
+        is_named = request.path.endswith(("/token", "/security-credentials/"))
+        request.answer(200, b"name" if is_named else json.dumps(role).encode())
+
+    def note(request):
+        signers.add(re.search("Credential=(\\w+)", request.headers["Authorization"])[1])
+        request.forward()
+
+    store.metadata.rule, store.proxy.rule = give, note
+    run("check", *REMOTE, **no_keys)
+    Path("token").write_text("t")
+    pod = {"AWS_CONTAINER_CREDENTIALS_FULL_URI": store.metadata.url, "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE": "token"}
+    run("check", *REMOTE, **no_keys, **pod)
+    assert signers == {"ROLE"}
+
+
+def large(*flags):
+    """A job whose agents.csv takes several parts of an upload."""
+    if not Path("large.csv").exists():
+        rows = (f"agent-{n:070},{n % 4001},{n % 3}\n" for n in range(200_000))
+        Path("large.csv").write_text("agent,event,label\n" + "".join(rows))
+    return ["infer", "large.csv", "--method", "majority", *flags]
+
+
+def bad_weather():
+    """A fifth of the requests are refused, slow, or cut after they have taken effect."""
+    draw = random.Random(0)
+
+    def rule(request):
+        luck = draw.random()
+        time.sleep(0.3 * (0.1 < luck < 0.13))
+        is_last = request.command == "POST" and "uploadId" in request.path and not completed
+        completed.extend([True] * is_last)
+        request.refuse(503, "SlowDown") if luck < 0.1 and not is_last else request.forward(luck > 0.93 or is_last)
+
+    completed, store.proxy.rule = [], rule
+    for words in (["infer", *REMOTE, "--save", "s3://data/wet-model"], large()):
+        run(*words, "--out", "s3://data/wet")
+        run(*(str(word).replace("s3://data/sample", str(SAMPLE)).replace("s3://data/", "") for word in words), "--out=dry")
+        assert results(store.files("wet")) == results(on_disk("dry"))
+    assert completed and run("explain", "s3://data/wet-model", 3) == run("explain", "wet-model", 3)
+
+
+def outage():
+    """A store that fails for good stops the job with 75, and leaves the earlier results whole."""
+    run(*large("--out", "s3://data/old"))
+    before = store.files("old")
+    store.proxy.rule = lambda r: r.refuse(503, "SlowDown") if "partNumber=2" in r.path else r.forward()
+    run(*large("--out", "s3://data/old", "--top", 1), code=75, saying="the store keeps failing (503 SlowDown)")
+    assert store.files("old") == before and not store.uploads()
+
+
+def writers():
+    """A live writer keeps others out. One that is silent is replaced, and can then commit nothing."""
+    words = ["infer", *REMOTE, "--save", "s3://data/locked", "--threads", 1]
+    gate = threading.Event()
+
+    def hold(request):
+        if request.command == "GET" and "reports.csv" in request.path and "=FIRST/" in request.headers["Authorization"]:
+            gate.wait(120)
+        request.forward()
+
+    store.proxy.rule = hold
+    first = start(*words, "--seed", 1, AWS_ACCESS_KEY_ID="FIRST")
+    wait_until(lambda: ".model-lock" in store.names("locked"))
+    run(*words, code=2, saying="another job is writing this model")
+    first.send_signal(signal.SIGSTOP)
+    run(*words)
+    saved = store.files("locked")
+    first.send_signal(signal.SIGCONT)
+    gate.set()
+    end(first, 2, "another job is writing this model")
+    assert saved.items() <= store.files("locked").items() and ".model-lock" not in saved
+
+    def careless(request):
+        del request.headers["If-None-Match"]
+        request.forward()
+
+    store.proxy.rule = careless
+    run(*words, saying="the store ignores conditions")
+
+
+def abandoned_uploads():
+    """Those of other programs stay."""
+    for key in ("left/agents.csv", "left/truths/part-00007.csv", "left/theirs.bin", "left/agents/x/y"):
+        store.client.create_multipart_upload(Bucket="data", Key=key)
+    run("infer", REPORTS, "--out", "s3://data/left")
+    assert sorted(store.uploads()) == ["left/agents/x/y", "left/theirs.bin"]
+    for upload in store.client.list_multipart_uploads(Bucket="data")["Uploads"]:
+        store.client.abort_multipart_upload(Bucket="data", Key=upload["Key"], UploadId=upload["UploadId"])
+
+
+def campaign():
+    """Kills a rank at a seeded request. Whatever stands is whole, and the rerun gives the undisturbed bytes."""
+
+    def words(out, kind):
+        if kind == "update":
+            return ["update", f"{out}/model", "--add-reports", "more.csv", "--save", f"{out}/model", f"--out={out}/out"]
+        kept = ["--checkpoint", f"{out}/kept", "--checkpoint-every", 0, "--rounds", 3, "--tolerance", 0]
+        return large(f"--out={out}/out") if kind == "large" else ["infer", *REMOTE, *kept, f"--out={out}/out", "--parts=90"]
+
+    def ranks(words, size):
+        place = ["--coordinator", "localhost", "--world-size", size, "--threads", 1, "--peer-timeout", 20]
+        return [start(*words, *place, "--rank", rank, CORROBORATE_TOKEN=token) for rank in range(size)]
+
+    token, requests, expected = os.urandom(16).hex(), {}, {}
+    Path("more.csv").write_text("agent,event,label\nnew,3,1\n")
+    run("infer", REPORTS, "--graph", LINKS, "--save", "first/model")
+    kinds = ["parts", "update", "large"]
+    for point in range(-3, int(os.environ.get("POINTS", 9))):
+        kind, draw, folder, seen = kinds[point % 3], random.Random(point), f"point{point}", itertools.count()
+        fatal = draw.randrange(requests[kind]) if point >= 0 else None
+        store.upload(Path("first"), folder)
+        running, victim = [], draw.choice([0, 0, 1, 2])
+
+        def rule(request, seen=seen, fatal=fatal, running=running, victim=victim):
+            if next(seen) == fatal:
+                wait_until(lambda: running)
+                running[victim].kill()
+            request.forward()
+
+        store.proxy.rule = rule
+        running.extend(ranks(words(f"s3://data/{folder}", kind), 3))
+        said = [rank.communicate(timeout=120)[1] for rank in running]
+        assert all(rank.returncode in (0, 75, -signal.SIGKILL) for rank in running), said
+        found = store.files(f"{folder}/out")
+        # An update that was saved before the fault has no changes left to list.
+        stable = {name: body for name, body in results(found).items() if name[0] != "." and name != "changes.csv"}
+        if fatal is None:
+            requests[kind], expected[kind] = next(seen), stable
+            continue
+        assert stable.items() <= expected[kind].items(), point
+        assert "summary.json" not in found or stable == expected[kind], point
+        store.proxy.rule = Handler.forward
+        for rank in ranks(words(f"s3://data/{folder}", kind), draw.choice([1, 2, 4])):
+            end(rank)
+        again = results(store.files(f"{folder}/out"))
+        assert {name: body for name, body in again.items() if name != "changes.csv"} == expected[kind], point
+        assert not store.uploads() and not any("/." in name for name in store.names(folder) if "model/.lock" not in name)
+
+
+def manifest():
+    """The arguments of the Kubernetes manifest run as a pod's would."""
+    _, job = yaml.safe_load_all((TOP / "launch/kubernetes.yaml").read_text())
+    (container,) = job["spec"]["template"]["spec"]["containers"]
+    variables = {variable["name"]: variable["value"] for variable in container["env"]}
+    Path("token").write_text(os.urandom(16).hex())
+    words = [word.replace("my-bucket", "data/sample").replace("/secret/", "") for word in container["args"]]
+    pods = [
+        start(*words, "--coordinator", "localhost", "--threads", 1, JOB_COMPLETION_INDEX=str(index), **variables)
+        for index in range(int(variables["WORLD_SIZE"]))
+    ]
+    for pod in pods:
+        end(pod)
+    assert store.files("sample/results")["truths/part-00000.csv"].decode() == run("infer", REPORTS, "--graph", LINKS)
+
+
+CHECKS = [same_as_a_disk, listings, delta, ranges, errors, roles, bad_weather, outage, writers, abandoned_uploads]
+CHECKS += [campaign, manifest]
+checks = [check for check in CHECKS if check.__name__ in sys.argv[2:] or not sys.argv[2:]]
+with Store() as store:
+    store.upload(SAMPLE, "sample")
+    for check in checks:
+        started, store.proxy.rule = time.monotonic(), Handler.forward
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            check()
+        print(f"ok {check.__name__} ({time.monotonic() - started:.0f} s)")
+print(f"{len(checks)} passed, 0 failed")

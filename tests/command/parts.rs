@@ -1,0 +1,56 @@
+//! `--parts`, and paths that are addresses.
+
+use crate::support::Scratch;
+
+/// Each part's name and bytes.
+fn parts(scratch: &Scratch, folder: &str) -> Vec<(String, Vec<u8>)> {
+    let read = |name: String| (name.clone(), std::fs::read(scratch.path(&format!("{folder}/{name}"))).unwrap());
+    scratch.list(folder).into_iter().map(read).collect()
+}
+
+#[test]
+fn parts_are_the_table_cut_by_rows_whatever_the_workers() {
+    let scratch = Scratch::with_crowd(600, 300, 3000, 3);
+    let job = "infer r.csv --graph g.csv --rounds 3 --confusion --top 2";
+    scratch.run(&format!("{job} --out whole")).ok();
+    for rows in [7, 250, 100_000] {
+        scratch.run(&format!("{job} --parts={rows} --threads 1 --out one")).ok();
+        scratch.run(&format!("{job} --parts={rows} --processes 2 --threads 4 --out many")).ok();
+        assert_eq!(scratch.list("one/truths").len(), 300usize.div_ceil(rows));
+        for table in ["truths", "candidates", "agents", "confusion"] {
+            let found = parts(&scratch, &format!("one/{table}"));
+            assert!(found == parts(&scratch, &format!("many/{table}")), "{table} in parts of {rows}");
+            let whole = scratch.read(&format!("whole/{table}.csv"));
+            let (header, body) = whole.split_at(whole.find('\n').unwrap() + 1);
+            let bodies = found.iter().map(|(_, bytes)| bytes.strip_prefix(header.as_bytes()).unwrap());
+            assert!(bodies.collect::<Vec<_>>().concat() == body.as_bytes(), "{table} in parts of {rows}");
+        }
+    }
+    for (out, threads) in [("whole", 1), ("many", 5)] {
+        scratch.run(&format!("{job} --parts=200 --format parquet --threads {threads} --out {out}")).ok();
+    }
+    assert!(parts(&scratch, "whole/agents") == parts(&scratch, "many/agents"));
+    scratch.run(&format!("{job} --parts --out whole")).ok();
+    assert!(!scratch.path("whole/truths.csv").exists() && scratch.list("whole/truths") == ["part-00000.csv"]);
+}
+
+#[test]
+fn another_scheme_is_refused_by_name_wherever_a_path_goes() {
+    let scratch = Scratch::with_crowd(60, 30, 300, 3);
+    for words in [
+        "infer gs://b/r.csv",
+        "infer r.csv --graph gs://b/g.csv",
+        "infer r.csv --out gs://b/o",
+        "infer r.csv --checkpoint gs://b/o",
+        "infer r.csv --save gs://b/o",
+        "infer r.csv --config gs://b/o",
+        "update gs://b/m",
+        "update m --follow gs://b/in",
+        "explain gs://b/m e1",
+        "compare r.csv --truth t.csv --out gs://b/o",
+        "simulate paper --out gs://b/o",
+    ] {
+        scratch.run(words).exits(2, &["gs:// is not supported"]);
+    }
+    assert!(!scratch.path("gs:").exists());
+}
