@@ -27,8 +27,11 @@ mod input;
 mod job;
 mod library;
 mod math;
+#[doc(hidden)]
+pub mod metrics;
 mod model;
 mod output;
+mod remedy;
 mod settings;
 mod shard;
 mod storage;
@@ -44,6 +47,9 @@ pub use library::{
     Agent, Canceller, Candidate, Dataset, Fit, Input, Model, Output, Rows, Run, Table, Truth, infer, infer_on,
 };
 pub use output::{Column, Progress};
+// For the Python package, which words remedies in its own terms.
+#[doc(hidden)]
+pub use remedy::{Means, Remedy, Wording};
 pub use settings::{Form, Method, Settings, SettingsBuilder, StatePrior};
 
 #[cfg(doctest)]

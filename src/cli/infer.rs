@@ -11,6 +11,7 @@ use super::flags::{self, Inputs, Outputs, Running, Tuning};
 use super::placement::{Place, Shared};
 use crate::dataflow::{self, Source};
 use crate::error::{Error, Result};
+use crate::input::Kind;
 use crate::job;
 use crate::job::run::{Checkpoints, Task};
 use crate::settings::Method;
@@ -23,6 +24,9 @@ pub struct Infer {
     /// The method of inference [default: c-visit]
     #[arg(long, help_heading = "Method")]
     method: Option<Method>,
+    /// Rows of agent, skill: the weight of each agent's vote under --method majority
+    #[arg(long, value_name = "FILE", help_heading = "Method")]
+    skills: Option<PathBuf>,
     #[command(flatten)]
     tuning: Tuning,
     #[command(flatten)]
@@ -44,8 +48,9 @@ pub struct Infer {
 
 impl Infer {
     fn task(&self, context: &mut Context) -> Result<Task> {
-        let (source, settings) =
-            (Source::files(self.inputs.paths(), self.inputs.reading.options()), self.tuning.settings(self.method)?);
+        let mut source = Source::files(self.inputs.paths(), self.inputs.reading.options());
+        source.past.file = self.skills.clone();
+        let settings = self.tuning.settings(self.method)?;
         Ok(Task {
             source,
             settings,
@@ -70,11 +75,13 @@ impl Infer {
             ("checkpoint".into(), path(&self.checkpoint)),
             ("checkpoint_every".into(), every),
             ("save".into(), path(&self.save)),
+            ("skills".into(), path(&self.skills)),
         ]);
         let mut settings = task.settings.to_json();
         destination.flags.iter().for_each(|(flag, value)| settings[flag] = value.clone());
         settings["with --out"] = destination.folder.is_some().into();
-        let shared = Shared { settings, inputs: self.inputs.paths() };
+        let skills = self.skills.iter().map(|path| (Kind::Groups, path.clone()));
+        let shared = Shared { settings, inputs: self.inputs.paths().into_iter().chain(skills).collect() };
         let checkpoints = self.checkpoint.map(|folder| Checkpoints::new(folder, self.checkpoint_every));
         let infer = job::Infer { task, destination, checkpoints, save: self.save };
         self.place.run(context, shared, move |mesh| infer.run(mesh))

@@ -18,7 +18,7 @@ mod sources;
 mod tables;
 
 pub use flags::Reading;
-pub use layouts::{PER_SECOND, columns_of, kind_of_change, removes_by_name};
+pub use layouts::{PER_SECOND, columns_of, kind_of_change, parse_time, removes_by_name};
 pub use options::{GraphColumns, Kind, ReadOptions};
 pub use piece::{Piece, pieces, probe, starts, too_large};
 pub use sources::{list, signature};

@@ -5,21 +5,14 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::remedy::Remedy;
+
 /// The longest record, in bytes.
 pub const MAX_RECORD: usize = 16 << 20;
 
 /// In `--columns`: the name of a workbook's sheet, and an agent of its own for each label in a list.
 pub const SHEET: &str = "@sheet";
 pub const ANONYMOUS: &str = "@anonymous";
-
-/// A flag's value as a shell would take it.
-pub fn for_shell(value: &str) -> String {
-    match value.chars().all(|c| c.is_alphanumeric() || "=,._-+:@/".contains(c)) {
-        true => value.into(),
-        false if value.contains('\'') => format!("\"{value}\""),
-        false => format!("'{value}'"),
-    }
-}
 
 /// What a file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,8 +37,8 @@ impl Kind {
     }
 
     /// The flag that names its columns.
-    pub fn flag(self) -> &'static str {
-        ["--columns", "--graph-columns", "--truth-columns", "--gold-columns", "--groups-columns"][self as usize]
+    pub fn flag(self) -> Remedy<'static> {
+        Remedy::reading(["columns", "graph-columns", "truth-columns", "gold-columns", "groups-columns"][self as usize])
     }
 
     pub fn is_known_labels(self) -> bool {

@@ -14,6 +14,7 @@ use super::options::Kind;
 use super::sources::{BYTE_ORDER_MARK, Text, decode};
 use super::tables::{Doubt, FileNote};
 use crate::error::{Error, Result, quoted, shown};
+use crate::remedy::ENCODING;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Plan {
@@ -58,7 +59,7 @@ impl Plan {
         if let Some(at) = memchr::memchr(0, &head[..head.len().min(1024)]) {
             return Err(fault(
                 at,
-                "this is not text in a known encoding; save it as CSV in UTF-8, or pass --encoding".into(),
+                format!("this is not text in a known encoding; save it as CSV in UTF-8, or pass {ENCODING}"),
             ));
         }
         if json::is_json(body) {

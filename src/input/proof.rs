@@ -9,6 +9,7 @@
 use super::options::GraphColumns;
 use super::tables::{ChosenBy, ColumnSample, Evidence};
 use crate::error::quoted;
+use crate::remedy::{AS_ADJACENCY, GRAPH_COLUMNS, GROUPS};
 
 /// A column with fewer distinct values says too little by itself.
 const TELLING: usize = 10;
@@ -45,8 +46,7 @@ pub fn of_links(evidence: &Evidence, is_agent: &dyn Fn(&str) -> bool) -> Verdict
         ChosenBy::User => Verdict::Doubtful(cause),
         _ => Verdict::Refuted(format!("{cause}; {remedy}")),
     };
-    let insist =
-        format!("pass --graph-columns {}", super::options::for_shell(&format!("{},{}", first.name, second.name)));
+    let insist = format!("pass {}", GRAPH_COLUMNS.of(&format!("{},{}", first.name, second.name)));
     for end in [first, second] {
         let respelled =
             |id: &String| Some((id.clone(), respellings(id).find(|other| !is_agent(id) && is_agent(other))?));
@@ -64,8 +64,7 @@ pub fn of_links(evidence: &Evidence, is_agent: &dyn Fn(&str) -> bool) -> Verdict
             let cause = format!("a row was taken for an agent and its neighbours, but {} is no agent", quoted(example));
             return refuse(
                 cause,
-                "if a row is one link, choose its ends with --graph-columns, or else pass --graph-format adjacency"
-                    .into(),
+                format!("if a row is one link, choose its ends with {GRAPH_COLUMNS}, or else pass {AS_ADJACENCY}"),
             );
         }
     }
@@ -103,8 +102,8 @@ pub fn of_links(evidence: &Evidence, is_agent: &dyn Fn(&str) -> bool) -> Verdict
                 Verdict::Otherwise(GraphColumns { ends: [a, b].map(|end| end.name.clone()), weight: None }, note)
             }
             _ => {
-                let ends = super::options::for_shell(&format!("{},{}", better[0].name, better[1].name));
-                refuse(cause, format!("choose the two, as with --graph-columns {ends}"))
+                let ends = format!("{},{}", better[0].name, better[1].name);
+                refuse(cause, format!("choose the two, as with {}", GRAPH_COLUMNS.of(&ends)))
             }
         };
     }
@@ -122,7 +121,7 @@ pub fn of_links(evidence: &Evidence, is_agent: &dyn Fn(&str) -> bool) -> Verdict
     );
     match evidence.chosen {
         ChosenBy::Place => {
-            refuse(cause, format!("if it holds groups, give the file to --groups, and if agents, {insist}"))
+            refuse(cause, format!("if it holds groups, give the file to {GROUPS}, and if agents, {insist}"))
         }
         _ => Verdict::Doubtful(cause),
     }

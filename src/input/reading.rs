@@ -11,6 +11,7 @@ use super::plan::{ARROW, Plan, WORKBOOK};
 use super::sources::{self, File, Opened, Text, unreadable};
 use super::tables::{FileNote, Tables, Unplaced, file_key};
 use crate::error::{Error, Result, shown};
+use crate::remedy::ENCODING;
 
 pub fn context<'a>(file: &'a File, options: &'a ReadOptions) -> Context<'a> {
     Context { kind: file.kind, options, constants: &file.constants, has_siblings: file.has_siblings, accepts }
@@ -103,7 +104,7 @@ fn read_table(
     let mut note = plan.note(path, kind, separator.map(|_| WORKBOOK).or(text.is_arrow.then_some(ARROW)).or(code_page));
     let guessed = code_page.filter(|_| options.encoding.is_none());
     note.warnings
-        .extend(guessed.map(|name| format!("this is not UTF-8, and is read as {name} (--encoding names another)")));
+        .extend(guessed.map(|name| format!("this is not UTF-8, and is read as {name} ({ENCODING} names another)")));
     tables.notes.push(note);
     let (above, data) = text.head.split_at(plan.data_start as usize);
     let mut lines = LineCounter::default();

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::present::print;
 use super::run::memory::{self, Topology};
-use super::run::{CANDIDATES, Task, estimate};
+use super::run::{Task, estimate, note_on_candidates};
 use crate::dataflow::Mesh;
 use crate::dataflow::load::{NO_REPORTS, Outline, Ranked};
 use crate::error::{Error, Result, listed};
@@ -31,8 +31,9 @@ fn outline(mesh: &mut Mesh, task: &Task) -> Result<(Outline, Examples)> {
     }
     let rows = Ranked::new(mesh, rows)?;
     let shape = rows.shape;
-    let (data, account) =
-        rows.load(mesh, &|shape| Ok(model::admit(&task.settings, &shape.sizes).unwrap_or(Form::Candidates)))?;
+    let (data, account) = rows.load(mesh, task.settings.values().count_repeats, &|shape| {
+        Ok(model::admit(&task.settings, &shape.sizes).unwrap_or(Form::Candidates))
+    })?;
     Ok((Outline::of(data, account, shape), examples))
 }
 
@@ -66,7 +67,7 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     add("events", sizes.events.to_string());
     add("labels", format!("{}: {}", sizes.labels, listed(&data.labels, 30)));
     let form = model::admit(&task.settings, sizes);
-    (!matches!(form, Ok(Form::Matrix))).then(|| add("form", CANDIDATES.into()));
+    (!matches!(form, Ok(Form::Matrix))).then(|| add("form", note_on_candidates()));
     if counts.link_rows > 0 {
         let repeats = if data.is_exact { format!("{} repeats, ", counts.repeated_links) } else { String::new() };
         add(

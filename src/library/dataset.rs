@@ -6,17 +6,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::dataflow::Source;
+use crate::dataflow::load::{NamedCount, PastSource};
 use crate::error::{Error, Result, quoted};
 use crate::input::{self, ChosenBy, ColumnSample, Evidence, Kind, ReadOptions, Reading, Tables};
 
 /// The rows of a table that are held against the other inputs.
 const SAMPLE: usize = 2000;
+/// The columns of a table of reports that has times.
+const TIMED_WIDTH: usize = 4;
 
 /// What a file or a table holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Input {
-    /// Agent, event and label.
+    /// Agent, event and label, and perhaps a time: an agent's latest label for an event then wins.
     Reports,
     /// Two agents, and perhaps a weight: a row whose weight is 0 or less is no link.
     Links,
@@ -24,11 +27,13 @@ pub enum Input {
     Gold,
     /// Agent and group.
     Groups,
+    /// Event and true label, to score against. It never influences the result.
+    Truth,
 }
 
 impl Input {
     fn kind(self) -> Kind {
-        [Kind::Reports, Kind::Graph, Kind::Gold, Kind::Groups][self as usize]
+        [Kind::Reports, Kind::Graph, Kind::Gold, Kind::Groups, Kind::Truth][self as usize]
     }
 
     /// Which of a table's columns to take, in the order above, going by the names that are usual in files.
@@ -39,6 +44,10 @@ impl Input {
     fn take(self, tables: &mut Tables, cells: &[&[u8]]) -> std::result::Result<(), String> {
         match (self, cells) {
             (Self::Reports, &[agent, event, label]) => tables.report(agent, event, label, None),
+            (Self::Reports, &[agent, event, label, time]) => {
+                let time = (!label.is_empty()).then(|| input::parse_time(time, None)).transpose()?;
+                tables.report(agent, event, label, time)
+            }
             (Self::Links, &[a, b, weight]) => {
                 let number = if weight.is_empty() {
                     Some(1.0)
@@ -48,7 +57,7 @@ impl Input {
                 let number = number.ok_or_else(|| format!("the weight {} is no number", quoted(weight)))?;
                 if tables.weighs_as_link(number) { tables.link(a, b) } else { Ok(()) }
             }
-            (Self::Links | Self::Gold | Self::Groups, &[a, b]) => tables.pair(self.kind(), a, b),
+            (Self::Links | Self::Gold | Self::Groups | Self::Truth, &[a, b]) => tables.pair(self.kind(), a, b),
             _ => Err(format!("{} columns do not fit", cells.len())),
         }
     }
@@ -74,8 +83,9 @@ impl Input {
                 scratch.clear();
                 *cell = rows.cell(row, column, scratch).as_bytes();
             }
-            self.take(tables, &cells[..width.min(4)]).map_err(|problem| {
-                let what = ["report", "link", "gold label", "group"][self as usize];
+            let taken = cells.get(..width).ok_or_else(|| format!("{width} columns do not fit"));
+            taken.and_then(|cells| self.take(tables, cells)).map_err(|problem| {
+                let what = ["report", "link", "gold label", "group", "true label"][self as usize];
                 Error::data(format!("{what} {}: {problem}", row + 1))
             })
         })
@@ -121,6 +131,7 @@ struct Parts {
     tables: Vec<(Input, Arc<dyn Rows>)>,
     paths: Vec<(Kind, PathBuf)>,
     options: ReadOptions,
+    past: PastSource,
 }
 
 impl Parts {
@@ -172,6 +183,20 @@ impl Dataset {
         self
     }
 
+    /// Gives an agent's vote a weight, under [`crate::Method::Majority`].
+    pub fn skill(&mut self, agent: impl ToString, skill: f64) -> &mut Self {
+        Arc::make_mut(&mut Arc::make_mut(&mut self.0).past.skills).push((agent.to_string(), skill));
+        self
+    }
+
+    /// Adds that in earlier work `agent` gave `label` so many times when `truth` held. [`crate::Method::DawidSkene`]
+    /// starts from these counts.
+    pub fn past(&mut self, agent: impl ToString, truth: impl ToString, label: impl ToString, count: f64) -> &mut Self {
+        let count = NamedCount { truth: truth.to_string(), label: label.to_string(), count };
+        Arc::make_mut(&mut Arc::make_mut(&mut self.0).past.counts).push((agent.to_string(), count));
+        self
+    }
+
     /// Adds all rows of a table, without copying them.
     pub fn table(&mut self, input: Input, rows: impl Rows + 'static) -> &mut Self {
         Arc::make_mut(&mut self.0).tables.push((input, Arc::new(rows)));
@@ -195,16 +220,30 @@ impl Dataset {
         self.0.in_memory().any(|table| table.0 == input) || self.0.paths.iter().any(|path| path.0 == input.kind())
     }
 
+    /// Whether any table of reports in memory has a column of times.
+    pub(super) fn has_times(&self) -> bool {
+        self.0.in_memory().any(|(input, rows)| input == Input::Reports && rows.size().1 == TIMED_WIDTH)
+    }
+
     pub(super) fn source(&self) -> Result<Source> {
         let parts = Arc::clone(&self.0);
-        if parts.options.columns.time.is_some() && parts.in_memory().any(|table| table.0 == Input::Reports) {
+        let names_time = parts.options.columns.time.is_some();
+        let is_table_untimed =
+            parts.in_memory().any(|(input, rows)| input == Input::Reports && rows.size().1 != TIMED_WIDTH);
+        let is_file_untimed = !names_time && parts.paths.iter().any(|(kind, _)| *kind == Kind::Reports);
+        if (names_time || self.has_times()) && (is_table_untimed || is_file_untimed) {
             return Err(Error::settings(
-                "reports in memory have no times; keep each agent's latest yourself, and name no time",
+                "some of the reports have no times; give times for all of them, or name no time",
             ));
         }
         let fill = move |tables: &mut Tables, worker: usize, workers: usize| {
             parts.in_memory().try_for_each(|(input, rows)| input.fill(rows, tables, (worker, workers)))
         };
-        Ok(Source { memory: Some(Arc::new(fill)), paths: self.0.paths.clone(), options: self.0.options.clone() })
+        Ok(Source {
+            memory: Some(Arc::new(fill)),
+            paths: self.0.paths.clone(),
+            options: self.0.options.clone(),
+            past: self.0.past.clone(),
+        })
     }
 }

@@ -89,6 +89,12 @@ impl Part {
             Output::Swayed => Table::of(tables::swayed(engine, described, PLAIN)),
             Output::Changes => Table::of(tables::changes(&self.changed, PLAIN)),
             Output::Records => Table::of(tables::records(engine, &described.answers.shared_verdicts(mesh)?, PLAIN)),
+            Output::AgentParameters => Ok(Table::of_parameters(&engine.data.agents.ids, |agent| {
+                engine.model.agent_parameters(&engine.data.shard, &engine.tables, agent)
+            })),
+            Output::EventParameters => Ok(Table::of_parameters(&engine.data.events.ids, |event| {
+                engine.model.event_parameters(&engine.tables, event)
+            })),
             Output::Review(count) => {
                 let rows =
                     review::choose(mesh, &engine.data, &described.answers, count, self.fitted.settings.values().seed)?;
@@ -181,7 +187,14 @@ impl Model {
             return Err(Error::settings(
                 "only reports and links can be removed; add the gold or the groups that are to stand",
             ));
-        } else if sources.iter().any(|source| source.options.columns.time.is_some()) {
+        } else if [added, removed].iter().any(|data| data.has(Input::Truth))
+            || sources.iter().any(|source| !source.past.is_empty())
+        {
+            return Err(Error::settings("an update takes no truth, skills or past counts"));
+        } else if sources.iter().any(|source| source.options.columns.time.is_some())
+            || added.has_times()
+            || removed.has_times()
+        {
             return Err(Error::settings("a model keeps no times; remove the old report and add the new one"));
         }
         let parts = self.ask(run, move |mesh, part, log| {

@@ -9,6 +9,7 @@ use crate::cluster::Control;
 use crate::dataflow::{self, Mesh, Workers};
 use crate::error::Result;
 use crate::output::{Log, Progress, Watcher};
+use crate::remedy::{self, Wording};
 
 /// How a call is carried out. None of this changes its result.
 #[derive(Clone, Default)]
@@ -17,6 +18,7 @@ pub struct Run {
     threads: Option<NonZeroUsize>,
     watcher: Option<Watcher>,
     canceller: Canceller,
+    wording: Option<Wording>,
 }
 
 /// Ends the calls that are made with a [`Run`] or its clones, from any thread.
@@ -47,6 +49,12 @@ impl Run {
         Self { watcher: Some(Arc::new(watcher)), ..self }
     }
 
+    /// Has messages name their remedies in other words than the command's.
+    #[doc(hidden)]
+    pub fn wording(self, wording: Wording) -> Self {
+        Self { wording: Some(wording), ..self }
+    }
+
     /// The way to end its calls.
     pub fn canceller(&self) -> Canceller {
         self.canceller.clone()
@@ -61,8 +69,12 @@ impl Run {
         let own = || self.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, usize::from);
         let control = Control::cancelled_by(Arc::clone(&self.canceller.0));
         let log = Arc::new(Log::watched(self.watcher.clone()));
+        let wording = self.wording;
         control.check()?;
         dataflow::execute(Workers { control, ..Workers::local(threads.unwrap_or_else(own)) }, move |mesh| {
+            if let Some(wording) = wording {
+                remedy::word_as(wording);
+            }
             work(mesh, log.of_worker(mesh.index()))
         })
     }

@@ -3,11 +3,12 @@
 use crate::error::{Error, Result};
 use crate::job::present::tables::Rows;
 use crate::output::{Column, Encoder, Format, Style};
+use crate::shard::Ids;
 
 /// That of rows whose cells are plain.
 pub(super) const PLAIN: Style = Style { format: Format::Parquet, verbatim: true };
 
-/// A table of results. But for the last, each has the columns of the command's file of that name.
+/// A table of results. Those that the command writes too have the columns of its files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Output {
@@ -29,6 +30,10 @@ pub enum Output {
     Changes,
     /// `agent`, and `agreement`: the share of its reports that give their event's label.
     Records,
+    /// `id`, `index` and `value`: what the method itself has learned of each agent. `docs/library.md` lists that.
+    AgentParameters,
+    /// The same of each event.
+    EventParameters,
 }
 
 /// Named columns of one length.
@@ -57,6 +62,21 @@ impl Table {
             encoder.chunk.clear();
         }
         Ok(Self { names, batches: vec![columns] })
+    }
+
+    /// One worker's batch of a row for each of each id's parameters.
+    pub(super) fn of_parameters(ids: &Ids, parameters_of: impl Fn(usize) -> Vec<f64>) -> Self {
+        let (mut text, mut offsets, mut indices, mut values) = (String::new(), vec![0], Vec::new(), Vec::new());
+        for (item, id) in ids.iter().enumerate() {
+            for (index, value) in (0..).zip(parameters_of(item)) {
+                text += &id.to_string();
+                offsets.push(text.len() as i64);
+                indices.push(index);
+                values.push(value);
+            }
+        }
+        let columns = vec![Column::Text { text, offsets }, Column::Count(indices), Column::Real(values)];
+        Self { names: ["id", "index", "value"].map(String::from).into(), batches: vec![columns] }
     }
 
     pub(super) fn join(parts: Vec<Self>) -> Self {

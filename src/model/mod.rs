@@ -26,6 +26,7 @@ pub use tables::{Evidence, SharedTables, Widths, add_votes, count_votes};
 
 use crate::error::{Error, Result};
 use crate::math;
+use crate::remedy::{FORM, METHOD};
 use crate::settings::{Form, Method, Settings, Values};
 use crate::shard::{Accumulator, MAX_LABELS, Shard, Sizes};
 
@@ -104,6 +105,16 @@ pub trait Model: Send {
     /// that can tell.
     fn labels_owed_to_links(&mut self, _step: Step<'_>, _peers: &mut dyn Collectives) -> Result<Option<u64>> {
         Ok(None)
+    }
+
+    /// What the method itself has learned of an own agent, if it has more than every method's fit says.
+    fn agent_parameters(&self, _shard: &Shard, _tables: &SharedTables, _agent: usize) -> Vec<f64> {
+        Vec::new()
+    }
+
+    /// Likewise of an own event.
+    fn event_parameters(&self, _tables: &SharedTables, _event: usize) -> Vec<f64> {
+        Vec::new()
     }
 
     /// An own agent's weight in each community, up to a common factor.
@@ -230,19 +241,22 @@ pub fn admit(settings: &Settings, sizes: &Sizes) -> Result<Form> {
     match method {
         Method::Visit => visit::admit(sizes)?,
         Method::Accusim => baselines::accusim::admit(sizes)?,
+        Method::Kos => baselines::kos::admit(sizes)?,
+        Method::Mmsr => baselines::mmsr::admit(sizes)?,
         _ => {}
     }
-    let others = "c-visit, majority, truthfinder, accusim and catd";
+    let others = "c-visit, majority, truthfinder, accusim, catd and the weighted votes";
     let takes_candidates =
-        matches!(method, Method::CVisit | Method::Majority | Method::Truthfinder | Method::Accusim | Method::Catd);
+        matches!(method, Method::CVisit | Method::Majority | Method::Truthfinder | Method::Accusim | Method::Catd)
+            || matches!(method, Method::Wawa | Method::GoldMajority | Method::ZeroBasedSkill | Method::Mmsr);
     let are_many = labels > MATRIX_LABELS[1]
         || labels > MATRIX_LABELS[0] && sizes.reports < REPORTS_PER_CELL * (labels * labels) as u64;
     match form {
         Form::Matrix if labels > MAX_LABELS => Err(Error::settings(format!(
-            "there are {labels} labels, and a matrix takes at most {MAX_LABELS}; leave out --form"
+            "there are {labels} labels, and a matrix takes at most {MAX_LABELS}; leave out {FORM}"
         ))),
         _ if !takes_candidates && (labels > MAX_LABELS || *form == Form::Candidates) => Err(Error::settings(format!(
-            "{method} needs a whole confusion matrix, of at most {MAX_LABELS} labels, and there are {labels}; {others} work on candidates, so give --method one of them"
+            "{method} needs a whole confusion matrix, of at most {MAX_LABELS} labels, and there are {labels}; {others} work on candidates, so give {METHOD} one of them"
         ))),
         Form::Auto => Ok(if takes_candidates && are_many { Form::Candidates } else { Form::Matrix }),
         form => Ok(*form),
@@ -270,7 +284,9 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
         Method::Visit | Method::SVisit => [4.0 * width, 4.0 * (communities + labels), 4.0 * linked * width, tables],
         Method::Cbcc => [4.0 * width, 0.0, 0.0, tables],
         Method::Accusim => [4.0, 24.0, 0.0, 50.0 * (sizes.agents as f64).powi(2)],
-        Method::Mace => [4.0, 4.0, 0.0, 32.0 * labels * labels],
+        Method::Mmsr => [4.0, 12.0, 0.0, 26.0 * (sizes.agents as f64).powi(2)],
+        Method::Mace | Method::Kos => [4.0, 4.0, 0.0, 32.0 * labels * labels],
+        Method::Wawa | Method::GoldMajority | Method::ZeroBasedSkill => [12.0, 0.0, 0.0, 32.0 * labels * labels],
         _ => [4.0, 0.0, 0.0, 32.0 * labels * labels],
     };
     let event = match values.method {
@@ -298,7 +314,7 @@ pub type EventReports = Vec<Vec<(u32, u16)>>;
 
 /// Whether [`build`] needs the reports by event; otherwise they may be left empty.
 pub fn needs_event_reports(method: Method) -> bool {
-    method == Method::Accusim
+    matches!(method, Method::Accusim | Method::Mmsr)
 }
 
 /// The model that the settings ask for.
@@ -316,9 +332,14 @@ pub fn build(settings: &Settings, shard: &Shard, event_reports: EventReports) ->
         Method::Truthfinder => Box::new(baselines::truthfinder::TruthFinder),
         Method::Accusim => Box::new(baselines::accusim::AccuSim::new(shard, event_reports)),
         Method::OneCoin => Box::new(baselines::one_coin::OneCoin::new(values, shard.sizes.labels)),
-        Method::Mace => Box::new(baselines::mace::Mace::new(shard)),
+        Method::Mace => Box::new(baselines::mace::Mace::new(values, shard)),
         Method::Glad => Box::new(baselines::glad::Glad::new(shard)),
         Method::Ebcc => Box::new(baselines::ebcc::Ebcc::new(values, shard)),
+        Method::Wawa | Method::GoldMajority | Method::ZeroBasedSkill => {
+            Box::new(baselines::wawa::Wawa::new(values, shard))
+        }
+        Method::Kos => Box::new(baselines::kos::Kos::new(shard)),
+        Method::Mmsr => Box::new(baselines::mmsr::Mmsr::new(shard, event_reports)),
         Method::Catd => Box::new(baselines::catd::Catd::default()),
     }
 }

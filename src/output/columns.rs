@@ -26,6 +26,8 @@ pub enum Column {
     Count(Vec<i64>),
     /// Numbers from 0 to 1, to six decimals.
     Share(Vec<f64>),
+    /// Any numbers.
+    Real(Vec<f64>),
 }
 
 impl Column {
@@ -51,7 +53,7 @@ impl Column {
             io::Read::read_exact(chunk, &mut word)?;
             match column {
                 Self::Count(values) => values.push(i64::from_le_bytes(word)),
-                Self::Share(values) => values.push(f64::from_le_bytes(word)),
+                Self::Share(values) | Self::Real(values) => values.push(f64::from_le_bytes(word)),
                 Self::Text { text, offsets } => {
                     let bytes =
                         chunk.split_off(..u64::from_le_bytes(word) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;

@@ -78,7 +78,9 @@ impl<W: Write + Send> ParquetWriter<W> {
                     column.typed::<ByteArrayType>().write_batch(&texts, None, None)
                 }
                 Column::Count(values) => column.typed::<Int64Type>().write_batch(&std::mem::take(values), None, None),
-                Column::Share(values) => column.typed::<DoubleType>().write_batch(&std::mem::take(values), None, None),
+                Column::Share(values) | Column::Real(values) => {
+                    column.typed::<DoubleType>().write_batch(&std::mem::take(values), None, None)
+                }
             }?;
             column.close()?;
         }

@@ -38,9 +38,28 @@ pub enum Method {
     Glad,
     /// Enhanced Bayesian classifier combination, with subtypes of each label.
     Ebcc,
+    /// A vote in which each agent weighs its agreement with the majority.
+    Wawa,
+    /// A vote in which each agent weighs its accuracy on the gold.
+    GoldMajority,
+    /// Wawa again and again, in steps that shrink.
+    ZeroBasedSkill,
+    /// Karger, Oh and Shah's message passing, for two labels.
+    Kos,
+    /// M-MSR: skills from how often each pair of agents agrees.
+    Mmsr,
 }
 
 impl Method {
+    /// Some methods start from the votes, which are then their result after no round at all.
+    pub(super) fn least_rounds(self) -> u32 {
+        let iterates_from_votes = matches!(
+            self,
+            Self::DawidSkene | Self::OneCoin | Self::Mace | Self::Glad | Self::ZeroBasedSkill | Self::Kos | Self::Mmsr
+        );
+        u32::from(!iterates_from_votes)
+    }
+
     pub(super) fn default_rounds(self) -> u32 {
         match self {
             Self::SVisit => 200,

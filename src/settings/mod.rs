@@ -119,6 +119,9 @@ impl SettingsBuilder {
                 return Err(Error::settings(format!("{name} is {value}; give a value from {low} to {high}")));
             }
         }
+        if self.0.count_repeats && self.0.method == Method::CVisit {
+            return Err(Error::settings("c-visit gives an agent one voice on an event; leave out count_repeats"));
+        }
         Ok(Settings(self.0))
     }
 }

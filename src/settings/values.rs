@@ -18,10 +18,15 @@ pub struct Values {
     pub state_prior: StatePrior,
     pub independent: bool,
     pub form: Form,
+    pub count_repeats: bool,
+    pub default_skill: Option<f64>,
     pub prior: Prior,
     pub c_visit: CVisit,
     pub s_visit: SVisit,
     pub blocs: BlocSettings,
+    pub dawid_skene: DawidSkene,
+    pub mace: Mace,
+    pub zero_based_skill: ZeroBasedSkill,
 }
 
 impl Default for Values {
@@ -35,10 +40,15 @@ impl Default for Values {
             state_prior: StatePrior::default(),
             independent: false,
             form: Form::default(),
+            count_repeats: false,
+            default_skill: None,
             prior: Prior::default(),
             c_visit: CVisit::default(),
             s_visit: SVisit::default(),
             blocs: BlocSettings::default(),
+            dawid_skene: DawidSkene::default(),
+            mace: Mace::default(),
+            zero_based_skill: ZeroBasedSkill::default(),
         }
     }
 }
@@ -187,6 +197,47 @@ impl Default for BlocSettings {
     }
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DawidSkene {
+    /// Add the agents' past counts to those from the votes in the first round, in place of using them alone.
+    pub add_past: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Mace {
+    /// Variational Bayes, in place of EM.
+    pub variational: bool,
+    /// Under variational Bayes, the pseudo-counts of knowing and of spamming.
+    pub knowing: f64,
+    pub spamming: f64,
+}
+
+impl Default for Mace {
+    fn default() -> Self {
+        Self { variational: true, knowing: 0.5, spamming: 0.5 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ZeroBasedSkill {
+    /// The share of the way to its accuracy that a skill goes in a round.
+    pub rate: f64,
+    /// Every `decay_every` rounds, the rate is multiplied by `decay`.
+    pub decay_every: u32,
+    pub decay: f64,
+    /// How far above chance every skill starts.
+    pub head_start: f64,
+}
+
+impl Default for ZeroBasedSkill {
+    fn default() -> Self {
+        Self { rate: 1.0, decay_every: 20, decay: 0.5, head_start: 1e-5 }
+    }
+}
+
 impl Values {
     /// Reads those of a stored model. A rule that its release did not have stays off, so that it keeps its labels.
     pub fn as_stored<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -200,7 +251,14 @@ impl Values {
         let (p, c, s) = (&self.prior, &self.c_visit, &self.s_visit);
         vec![
             ("communities", self.communities as f64, 1.0..=MAX_COMMUNITIES as f64),
-            ("rounds", self.rounds.unwrap_or(1).into(), 1.0..=1e9),
+            ("rounds", self.rounds.unwrap_or(1).into(), self.method.least_rounds().into()..=1e9),
+            ("default_skill", self.default_skill.unwrap_or(0.0), -1e30..=1e30),
+            ("mace.knowing", self.mace.knowing, 1e-4..=1e6),
+            ("mace.spamming", self.mace.spamming, 1e-4..=1e6),
+            ("zero_based_skill.rate", self.zero_based_skill.rate, 0.0..=2.0),
+            ("zero_based_skill.decay_every", self.zero_based_skill.decay_every.into(), 1.0..=1e9),
+            ("zero_based_skill.decay", self.zero_based_skill.decay, 0.0..=1.0),
+            ("zero_based_skill.head_start", self.zero_based_skill.head_start, 0.0..=1.0),
             ("tolerance", self.tolerance, 0.0..=1.0),
             ("prior.alpha", p.alpha, 1e-4..=1e6),
             ("prior.g0", p.g0, 1e-4..=1e12),

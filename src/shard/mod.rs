@@ -7,6 +7,7 @@ pub mod formula;
 mod ids;
 pub mod keyed;
 mod partition;
+mod past;
 mod rank_set;
 mod replicated;
 #[allow(unsafe_code)]
@@ -20,6 +21,7 @@ pub use accumulator::{Accumulator, FEW_THREADS, Stripes, Terms};
 pub use claims::{Claims, MAX_CANDIDATES};
 pub use ids::{Id, Ids};
 pub use partition::{Load, Partition, block_size};
+pub use past::{Past, PastCount};
 pub use rank_set::{BitSet, RankSet, set_shared_bit};
 pub use replicated::{Replicated, Word};
 use serde::{Deserialize, Serialize};
@@ -113,6 +115,7 @@ pub struct Shard {
     pub claims: Option<Claims>,
     /// Own events whose label is known, in ascending order, with that label.
     pub gold: Vec<(u32, u16)>,
+    pub past: Past,
 }
 
 /// The matrix of links, from the local indices of each own agent's neighbours.
@@ -181,6 +184,13 @@ impl Shard {
         let reports = self.reports.of(agent);
         let before = self.reports.events[reports.clone()].partition_point(|&e| self.events.global[e as usize] < event);
         reports.skip(before).take_while(move |&report| self.event_of(report) == event)
+    }
+
+    /// An own agent's reports, less those that repeat the one before, as they do only with `count_repeats`.
+    pub fn distinct_reports(&self, agent: usize) -> impl Iterator<Item = usize> {
+        let reports = self.reports.of(agent);
+        let first = reports.start;
+        reports.filter(move |&report| report == first || self.cell(report) != self.cell(report - 1))
     }
 
     /// Each own report, after its agent.

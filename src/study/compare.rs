@@ -9,7 +9,7 @@ use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
 use crate::input::Shape;
 use crate::job::present::{Description, Destination, Score, print, report};
-use crate::job::run::{Phases, Task, fit, memory};
+use crate::job::run::{Phases, Task, fit, memory, require_gold};
 use crate::model;
 use crate::output::{Page, chart};
 use crate::settings::{Form, Method};
@@ -29,11 +29,22 @@ const HEADER: [&str; 12] = [
     "note",
 ];
 
+/// The characters in the longest name of a method.
+const METHOD_WIDTH: usize = 16;
+
 pub struct Compare {
     pub task: Task,
     /// All, if none are named.
     pub methods: Vec<Method>,
     pub destination: Destination,
+}
+
+fn why_left_out(method: Method) -> &'static str {
+    match method {
+        Method::GoldMajority => "needs gold",
+        Method::Kos => "needs two labels",
+        _ => "too large for this method",
+    }
 }
 
 impl Compare {
@@ -54,6 +65,7 @@ impl Compare {
         for &method in if self.methods.is_empty() { Method::value_variants() } else { &self.methods } {
             let task = Task { log: Default::default(), ..with(method) };
             let admitted = task.admit(&Shape { sizes: usual.0.shard.sizes, ..shape }, memory::Topology::of(mesh));
+            let admitted = require_gold(mesh, &usual.0, &task.settings).and(admitted);
             if let Err(refusal) = mesh.first_error(admitted.clone().err().map(|error| (0, error))) {
                 mesh.control.check()?;
                 log.warn(format_args!("{method} is left out: {refusal}"));
@@ -61,7 +73,7 @@ impl Compare {
                     [
                         vec![method.to_string()],
                         vec![String::new(); HEADER.len() - 2],
-                        vec!["too large for this method".into()],
+                        vec![why_left_out(method).into()],
                     ]
                     .concat(),
                 );
@@ -116,7 +128,9 @@ impl Compare {
         let aligned = |row: &Vec<String>| {
             row.iter()
                 .zip(HEADER)
-                .map(|(cell, name)| format!("{cell:0$} ", if name == "method" { 11 } else { name.len().max(7) }))
+                .map(|(cell, name)| {
+                    format!("{cell:0$} ", if name == "method" { METHOD_WIDTH } else { name.len().max(7) })
+                })
                 .collect::<String>()
                 .trim_end()
                 .to_owned()

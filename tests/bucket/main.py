@@ -206,7 +206,10 @@ def bad_weather():
     completed, store.proxy.rule = [], rule
     for words in (["infer", *REMOTE, "--save", "s3://data/wet-model"], large()):
         run(*words, "--out", "s3://data/wet")
-        run(*(str(word).replace("s3://data/sample", str(SAMPLE)).replace("s3://data/", "") for word in words), "--out=dry")
+        run(
+            *(str(word).replace("s3://data/sample", str(SAMPLE)).replace("s3://data/", "") for word in words),
+            "--out=dry",
+        )
         assert results(store.files("wet")) == results(on_disk("dry"))
     assert completed and run("explain", "s3://data/wet-model", 3) == run("explain", "wet-model", 3)
 
@@ -267,7 +270,11 @@ def campaign():
         if kind == "update":
             return ["update", f"{out}/model", "--add-reports", "more.csv", "--save", f"{out}/model", f"--out={out}/out"]
         kept = ["--checkpoint", f"{out}/kept", "--checkpoint-every", 0, "--rounds", 3, "--tolerance", 0]
-        return large(f"--out={out}/out") if kind == "large" else ["infer", *REMOTE, *kept, f"--out={out}/out", "--parts=90"]
+        return (
+            large(f"--out={out}/out")
+            if kind == "large"
+            else ["infer", *REMOTE, *kept, f"--out={out}/out", "--parts=90"]
+        )
 
     def ranks(words, size):
         place = ["--coordinator", "localhost", "--world-size", size, "--threads", 1, "--peer-timeout", 20]
@@ -277,7 +284,7 @@ def campaign():
     Path("more.csv").write_text("agent,event,label\nnew,3,1\n")
     run("infer", REPORTS, "--graph", LINKS, "--save", "first/model")
     kinds = ["parts", "update", "large"]
-    for point in range(-3, int(os.environ.get("POINTS", 9))):
+    for point in range(-3, int(os.environ.get("POINTS", "9"))):
         kind, draw, folder, seen = kinds[point % 3], random.Random(point), f"point{point}", itertools.count()
         fatal = draw.randrange(requests[kind]) if point >= 0 else None
         store.upload(Path("first"), folder)
@@ -306,7 +313,9 @@ def campaign():
             end(rank)
         again = results(store.files(f"{folder}/out"))
         assert {name: body for name, body in again.items() if name != "changes.csv"} == expected[kind], point
-        assert not store.uploads() and not any("/." in name for name in store.names(folder) if "model/.lock" not in name)
+        assert not store.uploads() and not any(
+            "/." in name for name in store.names(folder) if "model/.lock" not in name
+        )
 
 
 def manifest():

@@ -6,8 +6,10 @@ use crate::support::*;
 fn expect(reports: &str, graph: &str, expected: &[&str]) {
     let scratch = Scratch::new();
     scratch.write("r.csv", reports).write("g.csv", graph);
-    for (method, flags) in
-        METHODS.iter().flat_map(|method| [(method, "--threads 1"), (method, "--graph g.csv --threads 7")])
+    for (method, flags) in METHODS
+        .iter()
+        .chain(&["wawa", "zero-based-skill", "mmsr"])
+        .flat_map(|method| [(method, "--threads 1"), (method, "--graph g.csv --threads 7")])
     {
         let ended = scratch.run(&format!("infer r.csv --method {method} --confusion --out o {flags}"));
         if ended.stderr.contains("takes at most") {

@@ -19,4 +19,5 @@ mod stored;
 mod study;
 mod support;
 mod update;
+mod votes;
 mod workers;

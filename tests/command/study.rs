@@ -47,8 +47,13 @@ fn simulated_data_follows_its_own_matrices() {
 fn compare_scores_each_method_as_infer_does() {
     let scratch = Scratch::with_crowd(60, 80, 500, 3);
     let rows = table(&scratch.run("compare r.csv --graph g.csv --truth t.csv --processes 2 --out o").ok().stdout);
-    assert!(rows.iter().map(|row| &row["method"]).eq(METHODS) && rows == table(&scratch.read("o/comparison.csv")));
-    for row in rows {
+    assert!(
+        rows.iter().map(|row| &row["method"]).eq(METHODS.iter().chain(&VOTES))
+            && rows == table(&scratch.read("o/comparison.csv"))
+    );
+    let (scored, left_out): (Vec<_>, Vec<_>) = rows.into_iter().partition(|row| row["note"].is_empty());
+    assert!(left_out.iter().map(|row| &row["note"]).eq(["needs gold", "needs two labels"]));
+    for row in scored {
         assert_eq!(
             row["accuracy"],
             format!("{:.4}", scratch.accuracy(&format!("--graph g.csv --method {}", row["method"])))
@@ -56,8 +61,8 @@ fn compare_scores_each_method_as_infer_does() {
     }
     let large = Scratch::with_crowd(6000, 80, 500, 3)
         .run("compare r.csv --graph g.csv --truth t.csv --rounds 2")
-        .exits(0, &["visit is left out", "accusim is left out"]);
-    assert_eq!(table(&large.stdout).iter().filter(|row| row["accuracy"].is_empty()).count(), 2);
+        .exits(0, &["visit is left out", "accusim is left out", "mmsr is left out"]);
+    assert_eq!(table(&large.stdout).iter().filter(|row| row["accuracy"].is_empty()).count(), 5);
 }
 
 #[test]

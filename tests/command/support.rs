@@ -24,6 +24,8 @@ pub const METHODS: [&str; 14] = [
     "glad",
     "ebcc",
 ];
+/// The rest. Some of them take only certain data.
+pub const VOTES: [&str; 5] = ["wawa", "gold-majority", "zero-based-skill", "kos", "mmsr"];
 
 /// A run that takes this long has hung.
 const HANG: Duration = Duration::from_secs(180);

@@ -4,11 +4,14 @@ import copy
 import pickle
 
 import crowdkit.aggregation as theirs
+import crowdkit.metrics.data as their_data
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
-from corroborate import Error
+from corroborate import Error, metrics
 from corroborate import aggregation as ours
+from crowdkit.metrics.workers import accuracy_on_aggregates
 
 
 @pytest.fixture
@@ -34,7 +37,9 @@ def data(truth):
         ("DawidSkene", {"n_iter": 8, "tol": -np.inf}, ["probas_", "errors_", "priors_"], 0.001),
         ("OneCoinDawidSkene", {"n_iter": 8, "tol": -np.inf}, ["probas_", "errors_", "priors_", "skills_"], 0.01),
         ("MACE", {"n_restarts": 1, "n_iter": 20, "random_state": 3}, ["probas_"], 0.02),
+        ("MACE", {"n_restarts": 1, "n_iter": 200, "method": "em"}, ["probas_"], 0.02),
         ("GLAD", {"n_iter": 20}, ["probas_"], 0.05),
+        ("DawidSkene", {"n_iter": 0}, ["probas_", "errors_", "priors_"], 1e-5),
     ],
 )
 def test_beside_crowd_kit(data, name, arguments, attributes, gap):
@@ -92,10 +97,6 @@ def test_more_labels_than_a_matrix_takes():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda data: ours.MajorityVote().fit_predict(data, skills=pd.Series([1.0])),
-        lambda data: ours.DawidSkene(initial_error_strategy="assign"),
-        lambda data: ours.DawidSkene().fit(data, initial_error=pd.DataFrame()),
-        lambda data: ours.MACE(method="em"),
         lambda data: ours.GLAD(labels_priors=pd.Series([0.5, 0.5])),
         lambda data: ours.CVisit(method="mace"),
     ],
@@ -105,11 +106,13 @@ def test_what_cannot_be_honoured_is_an_error(data, call):
         call(data)
 
 
-@pytest.mark.parametrize("name", ours.__all__)
+@pytest.mark.parametrize(
+    "name", sorted(set(ours.__all__) - {"base", "utils", "KOS", "BinaryRelevance", "GoldMajorityVote"})
+)
 def test_a_model_can_be_pickled_and_copied(data, name):
     model = pickle.loads(pickle.dumps(getattr(ours, name)())).fit(data)
     for twin in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
-        for result in ("labels_", "probas_", "skills_", "errors_", "priors_"):
+        for result in ("labels_", "probas_", "skills_", "errors_", "priors_", "alphas_"):
             assert hasattr(twin, result) == hasattr(model, result)
             assert not hasattr(model, result) or getattr(twin, result).equals(getattr(model, result))
         assert twin.fit_predict(data).equals(model.labels_)
@@ -123,3 +126,144 @@ def test_a_copy_refuses_what_its_model_does():
     for one in (model, twin):
         with pytest.raises(Error, match="confusion"):
             _ = one.errors_
+
+
+@pytest.fixture
+def repeated(data):
+    """Some workers answer a task again, with the same label or another."""
+    again = data.sample(600, random_state=0)
+    return pd.concat([data, again, again[:200], again[200:400].assign(label="b")], ignore_index=True)
+
+
+def assert_near(found, expected, gap=1e-5):
+    assert found.shape == expected.shape and np.abs((found - expected).to_numpy()).max() < gap
+
+
+@pytest.mark.parametrize("name", ["MajorityVote", "Wawa", "ZeroBasedSkill", "DawidSkene", "OneCoinDawidSkene"])
+def test_repeated_answers_count_as_in_crowd_kit(repeated, name):
+    arguments = {"n_iter": 4, "tol": -np.inf} if "Dawid" in name else {}
+    expected, found = (getattr(module, name)(**arguments) for module in (theirs, ours))
+    assert_near(found.fit_predict_proba(repeated), expected.fit_predict_proba(repeated), 0.002)
+    if hasattr(expected, "skills_"):
+        assert_near(found.skills_, expected.skills_, 0.002)
+
+
+def test_skills_that_are_given_or_learned_from_gold(data, truth):
+    skills = pd.Series(np.linspace(1, 90, 20), sorted(set(data.worker)))
+    for arguments, given in [
+        ({}, skills),
+        ({"on_missing_skill": "ignore"}, skills[2:]),
+        ({"on_missing_skill": "value", "default_skill": 3.0}, skills[2:]),
+    ]:
+        expected, found = (module.MajorityVote(**arguments).fit(data, given) for module in (theirs, ours))
+        assert_near(found.probas_, expected.probas_)
+        assert_near(found.skills_, expected.skills_)
+    for arguments in ({}, {"default_skill": 1}, {"on_missing_skill": "value"}, {"on_missing_skill": "guess"}):
+        with pytest.raises(ValueError, match="skill"):
+            ours.MajorityVote(**arguments).fit(data, skills[2:])
+
+    expected, found = (module.GoldMajorityVote().fit(data, truth[:60]) for module in (theirs, ours))
+    assert_near(found.skills_, expected.skills_)
+    assert_near(found.predict_proba(data[::2]), expected.predict_proba(data[::2]))
+    assert found.fit_predict(data, truth[:60].to_dict()) is found.labels_
+    with pytest.raises(AttributeError, match="call fit first"):
+        ours.Wawa().predict(data)
+
+
+def test_kos_and_mmsr(data):
+    two = data.assign(label=data.label == "a")
+    expected, found = (module.KOS(10).fit_predict(two) for module in (theirs, ours))
+    assert (found == expected).mean() > 0.99
+    with pytest.raises(ValueError, match="two labels"):
+        ours.KOS().fit(data)
+    expected, found = (module.MMSR().fit(data) for module in (theirs, ours))
+    assert (found.predict(data) == expected.predict(data)).mean() > 0.98
+    assert_near(found.skills_, expected.skills_, 0.25)
+    assert found.fit_predict_score(data) is found.scores_
+
+
+@pytest.mark.parametrize("strategy", ["assign", "addition"])
+@pytest.mark.parametrize("n_iter", [0, 1, 3])
+def test_past_records(data, strategy, n_iter):
+    past = theirs.DawidSkene(2).fit(data[data.task < 1100]).errors_ * (30 if strategy == "addition" else 1)
+    expected, found = (
+        m.DawidSkene(n_iter, -np.inf, strategy).fit(data, initial_error=past.copy()) for m in (theirs, ours)
+    )
+    assert_near(found.probas_, expected.probas_, 0.002)
+    assert_near(found.errors_, expected.errors_, 0.002)
+
+
+def test_past_records_that_cannot_be_used(data):
+    past = ours.DawidSkene().fit(data).errors_
+    for given, saying in ((past[3:], "All the workers"), (past / 2, "should be 1.0"), (past.droplevel(1), "index")):
+        with pytest.raises(ValueError, match=saying):
+            ours.DawidSkene(initial_error_strategy="assign").fit(data, initial_error=given)
+
+
+def test_the_parameters_of_mace_and_glad(data):
+    data = data.sort_values(["worker", "label"])
+    expected, found = (module.MACE(n_restarts=1).fit(data) for module in (theirs, ours))
+    assert np.abs(found.spamming_ - expected.spamming_).max() < 0.02
+    assert np.abs(found.thetas_ - expected.thetas_).max() < 0.02
+    expected, found = (module.GLAD().fit(data) for module in (theirs, ours))
+    assert found.alphas_.corr(expected.alphas_) > 0.98 and found.betas_.corr(expected.betas_) > 0.9
+    assert_near(found.priors_, expected.priors_)
+
+
+@pytest.mark.parametrize("base", ["MajorityVote", "DawidSkene"])
+def test_several_labels_on_a_task(data, base):
+    lists = data.assign(label=data.label.map({"a": ["x", "y"], "A": [], "b": ["y", "z"]}))
+    expected, found = (module.BinaryRelevance(getattr(module, base)()).fit_predict(lists) for module in (theirs, ours))
+    assert (found.name, found.index.name) == ("agg_label", "task") and (found == expected[found.index]).mean() > 0.98
+
+
+def test_booleans_match_0_and_1():
+    data = pd.DataFrame({"task": [0, 0, 1, 1], "worker": [1, 2, 1, 2], "label": [False, True, True, True]})
+    assert list(ours.DawidSkene().fit_predict(data, pd.Series({1: 0, 0: 1}))) == [True, False]
+    assert list(ours.DawidSkene().fit_predict(data.astype(int), {True: False, False: True})) == [1, 0]
+
+
+def test_messages_speak_of_the_class(data, truth):
+    with pytest.warns(UserWarning, match="Allow more with n_iter"):
+        ours.DawidSkene(n_iter=1).fit(data)
+    with pytest.warns(UserWarning, match='gold labels "spma"'):
+        words = {"a": "ham", "A": "eggs", "b": "spam"}
+        ours.CVisit().fit(data.replace({"label": words}), truth[:30].map(words).mask(lambda s: s.index == 1000, "spma"))
+    with pytest.raises(KeyError, match="no column 'label'") as caught:
+        ours.GLAD().fit(data.drop(columns="label"))
+    assert isinstance(caught.value, ValueError)
+    with pytest.raises(ImportError, match="comparisons of pairs"):
+        from corroborate.aggregation import BradleyTerry  # noqa: F401
+    assert repr(ours.DawidSkene(5)) == "DawidSkene(n_iter=5, tol=None, initial_error_strategy=None)"
+    assert repr(ours.CVisit(data, seed=1)) == "CVisit(graph=<DataFrame>, seed=1)"
+
+
+def test_the_fit_behind_a_class_and_other_tables(data):
+    model = ours.CVisit().fit(data)
+    assert model.fit_.explain(1000).label == model.labels_[1000] and set(model.fit_.review.label) == {"a", "A", "b"}
+    for table in (pl.from_pandas(data), data.to_dict("list")):
+        assert ours.CVisit().fit_predict(table).equals(model.labels_)
+
+
+def test_metrics(repeated):
+    skills = pd.Series(np.linspace(0.3, 0.95, 20), sorted(set(repeated.worker)))
+    for name, arguments in [
+        ("uncertainty", {"aggregate": False}),
+        ("uncertainty", {"workers_skills": skills, "compute_by": "worker", "aggregate": False}),
+        ("consistency", {"workers_skills": skills, "by_task": True}),
+    ]:
+        assert_near(*(getattr(module, name)(repeated, **arguments) for module in (metrics, their_data)), 1e-9)
+    for name in ("uncertainty", "consistency", "alpha_krippendorff"):
+        assert getattr(metrics.data, name)(repeated) == pytest.approx(getattr(their_data, name)(repeated), abs=1e-5)
+
+    def distance(a, b):
+        return abs(ord(a) - ord(b)) ** 0.5
+
+    assert metrics.alpha_krippendorff(repeated, distance) == pytest.approx(
+        their_data.alpha_krippendorff(repeated, distance)
+    )
+    weighted = repeated.assign(weight=1 + np.arange(len(repeated)) % 3 * (~repeated.duplicated(keep=False)))
+    assert_near(metrics.accuracy_on_aggregates(weighted, by="worker"), accuracy_on_aggregates(weighted, by="worker"))
+    assert metrics.workers.accuracy_on_aggregates(repeated) == pytest.approx(accuracy_on_aggregates(repeated))
+    with pytest.raises(AssertionError, match="no skill"):
+        metrics.uncertainty(repeated, skills[1:])

@@ -2,9 +2,11 @@
 
 import html
 import pickle
+import re
 from pathlib import Path
 
 import corroborate
+import igraph
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -58,7 +60,23 @@ def test_graphs(reports, links):
     expected = corroborate.infer(reports, links).agents
     graph = nx.from_pandas_edgelist(links, create_using=nx.MultiDiGraph)
     matrix = sparse.coo_array((np.ones(len(links)), (links.source, links.target)), (len(names),) * 2)
-    for given in (graph, matrix, sparse.csr_matrix(matrix + matrix.T).astype(bool)):
+    listed = list(links.itertuples(index=False))
+    others = (
+        listed,
+        links.to_numpy(),
+        links.to_numpy().T,
+        links.to_dict("list"),
+        nx.to_dict_of_lists(graph),
+        graph.edges(),
+    )
+    for given in (
+        graph,
+        *others,
+        nx.Graph(graph).edges,
+        igraph.Graph(listed),
+        matrix,
+        sparse.csr_matrix(matrix + matrix.T).astype(bool),
+    ):
         pd.testing.assert_frame_equal(corroborate.infer(reports, given).agents, expected)
 
     graph.add_edge(0, len(names) - 1, weight=-1)
@@ -120,8 +138,15 @@ def test_names_and_settings(reports):
         (lambda r: corroborate.infer(r, communities=0), ValueError, "communities is 0"),
         (lambda r: corroborate.infer(r, rounds="many"), corroborate.SettingsError, "rounds"),
         (lambda r: corroborate.infer(r, threads=0), corroborate.SettingsError, "threads"),
-        (lambda r: corroborate.infer(r, reading={"wide": True}), corroborate.SettingsError, "for files"),
-        (lambda r: corroborate.infer(r.assign(t=1), columns={"time": "t"}), corroborate.SettingsError, "no times"),
+        (lambda r: corroborate.infer(r, reading={"missing": "-"}), corroborate.SettingsError, "for files"),
+        (lambda r: corroborate.infer(r, reading={"wide": True}), corroborate.InputError, "not wide"),
+        (lambda r: corroborate.infer(r, [(1, 2), 3]), corroborate.InputError, "link 2"),
+        (lambda r: corroborate.infer(r, np.eye(5)), corroborate.InputError, "square array"),
+        (lambda r: corroborate.infer(r, gold=pl.Series([1])), corroborate.InputError, "only numbers its events"),
+        (lambda r: corroborate.infer(r, seed=r.label), corroborate.SettingsError, "^seed is a Series; [^\n]*$"),
+        (lambda r: corroborate.infer({"agent": [1], "event": [1, 2]}), corroborate.InputError, "no table"),
+        (lambda r: corroborate.infer(r, method="kos", form="candidates"), corroborate.SettingsError, "labels"),
+        (lambda r: corroborate.infer(r.assign(t="noon"), columns={"time": "t"}), corroborate.InputError, "noon"),
         (lambda r: corroborate.infer(r, columns={"agent": "x"}), corroborate.InputError, "'x'"),
         (lambda r: corroborate.infer(r.rename(columns={"agent": "x"})), corroborate.InputError, "columns="),
         (lambda r: corroborate.infer(r.head(0)), corroborate.InputError, "no report"),
@@ -150,3 +175,37 @@ def test_a_warning_points_at_the_caller(reports):
     with pytest.warns(corroborate.CorroborateWarning, match="empty label, skipped: 1") as caught:
         corroborate.infer(reports.assign(label=reports.label.mask(reports.index == 0)), method="majority")
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_wide_tables_times_and_truth(reports, top):
+    truth = pd.read_csv(top / "docs/sample/truth.csv", index_col="event").truth
+    expected = corroborate.infer(reports, truth=truth)
+    assert expected.summary["score"]["accuracy"] == (expected.truths.set_index("event").label == truth).mean()
+    wide = reports.pivot(index="event", columns="agent", values="label")
+    for table, way in (
+        (wide, "wide"),
+        (wide.reset_index(), "wide"),
+        (wide.T, "by_agent"),
+        (pl.from_pandas(wide.reset_index()), "wide"),
+    ):
+        assert list(corroborate.infer(table, reading={way: True}).truths["confidence"]) == list(
+            expected.truths.confidence
+        )
+
+    rows = pd.DataFrame({"agent": 1, "event": 1, "label": ["new", "old", "old"]})
+    for times in ([3, 1, 2], [2.5, 1.0, 2.25], pd.to_datetime(["2021-01-01", "2020-01-01", "2020-06-01"], utc=True)):
+        assert list(corroborate.infer(rows.assign(at=times), columns={"time": "at"}).truths.label) == ["new"]
+
+
+def test_messages_speak_python(reports):
+    with pytest.warns(corroborate.CorroborateWarning) as caught:
+        fit = corroborate.infer(reports, rounds=2)
+    texts = [str(warning.message) for warning in caught]
+    assert any("rounds=" in text for text in texts)
+    assert not re.search(r"[ (]--[a-z]|\.csv", " ".join(texts) + fit.to_html())
+    Path("r.csv").write_text("a,b,c\n" + "x,y,z\n" * 3)
+    with pytest.raises(corroborate.InputError, match=r'columns=\{"agent"'):
+        corroborate.infer("r.csv")
+    gold = {event: reports.label[0] for event in reports.event.unique()[:9]} | {reports.event.unique()[9]: "slip"}
+    with pytest.warns(corroborate.CorroborateWarning, match='gold labels "slip"'):
+        fit.update(gold=gold)

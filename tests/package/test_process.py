@@ -57,6 +57,10 @@ def test_the_command_on_processes_and_on_a_cluster(command, program, top):
     words = ["infer", top / "docs/sample/reports.csv", "--graph", top / "docs/sample/links.csv", "--threads", "1"]
     alone = command(*words).stdout
     assert command(*words, "--processes", 3).stdout == alone
+    module = subprocess.run(
+        [sys.executable, "-m", "corroborate", *words, "--processes", "2"], capture_output=True, check=True
+    )
+    assert module.stdout.decode() == alone
     place = {"CORROBORATE_TOKEN": os.urandom(16).hex(), "PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}
     ranks = [
         subprocess.Popen([program, *words, "--cluster", "--out", "o"], env=place | {"PMI_RANK": rank}) for rank in "01"

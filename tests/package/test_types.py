@@ -26,6 +26,8 @@ KEPT = [
     pd.Series(pd.Categorical(["low", "high"], ["none", "low", "high"], ordered=True)),
     pd.Series(pd.Categorical([30, 10], [30, 20, 10])),
     pd.Series([datetime.date(2020, 1, 2), datetime.date(2021, 3, 4)]),
+    pd.Series(pd.to_datetime(["2020-01-02 03:04:05.25", "2021-01-01 00:00:00.00"])),
+    pd.Series(pd.to_timedelta([1, 90], unit="min")).astype("timedelta64[us]"),
 ]
 OTHERS = [
     pd.Series([1, 2], dtype="Int32"),
@@ -34,6 +36,7 @@ OTHERS = [
     pd.Series([1, 2], dtype="int16[pyarrow]"),
     pd.Series(pd.to_datetime(["2020-01-02 03:04", "2021-01-01 00:00"]).tz_localize("Europe/Oslo")),
     pd.Series([decimal.Decimal("1.50"), decimal.Decimal("2.25")]),
+    pd.Series([datetime.time(1, 2), datetime.time(3, 4, 5, 600)]),
     pd.Series([(1, 2), (1, 3)]),
     pd.Series([1, "one"]),
     pd.Series([2**70, 1]),
@@ -91,3 +94,28 @@ def test_ids_that_only_the_graph_has():
 def test_values_that_would_be_confused_are_refused():
     with pytest.raises(corroborate.InputError, match="written alike"):
         corroborate.infer(frame(pd.Series([1, "1"])))
+
+
+def test_booleans_match_0_and_1_in_labels_and_ids():
+    for values, gold in ((pd.Series([False, True]), {1: 0}), (pd.Series([0, 1]), {True: False})):
+        fit = corroborate.infer(frame(values), gold=gold)
+        assert fit.labels == list(values) and list(fit.truths.label) == [values[0]] * 2
+    with pytest.raises(corroborate.InputError, match="other than 0 and 1"):
+        corroborate.infer(frame(pd.Series([False, True])), gold={True: 2})
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_times_are_spelled_as_in_files(zone):
+    times = pd.Series(pd.to_datetime(["2020-01-02 03:04:05.25", "2021-01-01 00:00:00.00"]).tz_localize(zone))
+    reports = frame(times).assign(label=["a"] * 3 + ["b"] * 3)
+    pd.DataFrame({"event": times, "gold": ["b", "a"]}).to_parquet("gold.parquet")
+    fit = corroborate.infer(reports, gold="gold.parquet")
+    assert list(fit.truths.label) == ["b", "a"] and list(fit.truths.event) == list(times)
+
+
+def test_text_that_is_no_utf_8_is_refused():
+    buffers = [None, pa.array([0, 1], pa.int64()).buffers()[1], pa.py_buffer(b"\xff")]
+    unchecked = pa.table({"agent": pa.Array.from_buffers(pa.large_string(), 1, buffers), "event": [1], "label": [1]})
+    for table in (unchecked, frame(pd.Series(["\ud800", "a"], dtype=object))):
+        with pytest.raises(corroborate.InputError, match="(?i)utf-?8"):
+            corroborate.infer(table)

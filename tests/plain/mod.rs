@@ -7,6 +7,7 @@ mod c_visit;
 mod claims;
 mod rivals;
 mod visit;
+mod votes;
 
 use std::sync::Arc;
 
@@ -86,6 +87,7 @@ impl Data {
         };
         let labels = self.reports.iter().map(|report| report.2 as u16).collect();
         Shard {
+            past: Default::default(),
             sizes,
             agents: Space::whole(self.agents),
             events: Space::whole(self.events),

@@ -11,6 +11,7 @@ use super::read::Source;
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, listed, shown};
 use crate::input::{Counts, FileNote, Kind, ReadOptions};
+use crate::remedy::LABEL_COLUMN;
 
 /// Labels on which fewer than one in so many pairs of reports agree are free text, if they are more than so many.
 const FREE_TEXT: u64 = 50;
@@ -114,9 +115,7 @@ impl Account {
         let problem =
             format!("there are {labels} labels, and two agents hardly ever agree, so the label may be free text");
         if is_free_text && is_label_guessed {
-            return Err(
-                self.fault(Kind::Reports, format!("{problem}. Choose the label column with --columns label=NAME"))
-            );
+            return Err(self.fault(Kind::Reports, format!("{problem}. Choose the label column with {LABEL_COLUMN}")));
         }
         Ok(is_free_text.then_some(problem))
     }

@@ -41,6 +41,8 @@ pub struct Assembled {
 struct Voices<'a> {
     assembled: Assembled,
     agent: u32,
+    /// Every answer is a report instead.
+    count_repeats: bool,
     counts: &'a mut Counts,
     on_event: Vec<Tally>,
 }
@@ -49,9 +51,11 @@ impl Voices<'_> {
     /// `answers` are the next agent's events and labels, in order.
     fn add(&mut self, answers: &[(u32, u32)], events: &mut Vec<u32>) {
         for same in answers.chunk_by(|a, b| a.0 == b.0) {
-            if let [(event, label)] = *same {
-                events.push(event);
-                self.assembled.labels.push(label);
+            if same.len() == 1 || self.count_repeats {
+                for &(event, label) in same {
+                    events.push(event);
+                    self.assembled.labels.push(label);
+                }
                 continue;
             }
             let tally =
@@ -80,12 +84,13 @@ pub fn reports(
     partition: &Partition,
     chunks: Vec<Vec<Report>>,
     times: Vec<Vec<i128>>,
+    count_repeats: bool,
     counts: &mut Counts,
 ) -> Result<Assembled> {
     let own = partition.range(mesh.index());
     let is_timed = mesh.any(!times.is_empty())?;
     let reports = chunks.into_iter().flatten().map(|report| (partition.owner(report.agent), report));
-    let mut voices = Voices { assembled: Assembled::default(), agent: 0, counts, on_event: Vec::new() };
+    let mut voices = Voices { assembled: Assembled::default(), agent: 0, count_repeats, counts, on_event: Vec::new() };
     if !is_timed {
         let mut collector = Collector::new(own);
         mesh.shuffle(reports, |Report { agent, event, label }| collector.push(agent, (event, label)))?;

@@ -9,6 +9,7 @@ use crate::dataflow::Mesh;
 use crate::dataflow::exchange::Routes;
 use crate::error::{Error, Result, quoted};
 use crate::input::{self, Labels};
+use crate::remedy::COLUMNS;
 use crate::shard::build::{Collector, Rows};
 use crate::shard::{Claims, MAX_CANDIDATES};
 
@@ -120,7 +121,7 @@ pub fn find(
     let (rows, pairs) = distinct_by_event(given)?;
     let crowded = (0..own_events.len()).find(|&event| rows.row(event).len() > MAX_CANDIDATES).map(|event| {
         let event = events.ids.get(event).as_text(|id| quoted(id));
-        let remedy = "check the event and the label in --columns";
+        let remedy = format!("check the event and the label in {COLUMNS}");
         (0, Error::data(format!("the event {event} has over {MAX_CANDIDATES} different labels; {remedy}")))
     });
     mesh.first_error(crowded)?;

@@ -14,7 +14,7 @@ use crate::input::Labels;
 use crate::model::{EventReports, Per};
 use crate::shard::build::{Report, Rows};
 use crate::shard::tallies::Tallies;
-use crate::shard::{Reports, Shard, Sizes, link_matrix};
+use crate::shard::{Past, Reports, Shard, Sizes, link_matrix};
 
 pub struct WorkerData {
     pub shard: Shard,
@@ -106,6 +106,7 @@ impl WorkerData {
             label_values: labelled.values,
             claims: labelled.claims,
             gold: labelled.gold,
+            past: Past::default(),
         };
         let mut census = Census::default();
         for agent in 0..shard.own_agents() {

@@ -6,6 +6,7 @@ use super::ids::{PartitionedIds, send_ids};
 use crate::dataflow::{Json, Mesh};
 use crate::error::{Error, Result, quoted};
 use crate::input::{self, Known};
+use crate::model::Portable;
 use crate::shard::{Id, Ids};
 
 /// A number that stands for a label, however it is spelled.
@@ -131,19 +132,33 @@ impl Groups {
     }
 }
 
-/// Takes rows of agent and group to the owners of their agents.
+/// Rows that have reached the owners of their agents.
+pub struct Placed<T> {
+    /// Each after its own agent.
+    pub own: Vec<(u32, T)>,
+    /// The rows of all workers that name no agent of the data.
+    pub unused: u64,
+}
+
+/// Takes rows that start with an agent's id to the owners of those agents.
+pub fn to_agents<T: Portable>(mesh: &mut Mesh, rows: Vec<(String, T)>, agents: &PartitionedIds) -> Result<Placed<T>> {
+    let directory = agents.directory(mesh)?;
+    let (mut own, mut unused) = (Vec::new(), 0);
+    let rows = rows.into_iter().map(|row| (directory.owner(Id::parse(row.0.as_bytes())), Json(row)));
+    mesh.shuffle(rows, |Json((agent, value))| match agents.ids.find(Id::parse(agent.as_bytes())) {
+        Some(agent) => own.push((agent as u32, value)),
+        None => unused += 1,
+    })?;
+    Ok(Placed { own, unused: mesh.total::<u64>(unused)? })
+}
+
+/// The same for rows of agent and group.
 pub fn place_groups(mesh: &mut Mesh, rows: Vec<[String; 2]>, agents: &PartitionedIds) -> Result<Groups> {
     if !mesh.any(!rows.is_empty())? {
         return Ok(Groups::default());
     }
-    let directory = agents.directory(mesh)?;
-    let (mut own, mut unused) = (Vec::new(), 0);
-    let rows = rows.into_iter().map(|row| (directory.owner(Id::parse(row[0].as_bytes())), Json(row)));
-    mesh.shuffle(rows, |Json([agent, group])| match agents.ids.find(Id::parse(agent.as_bytes())) {
-        Some(agent) => own.push((agent as u32, group)),
-        None => unused += 1,
-    })?;
+    let Placed { mut own, unused } = to_agents(mesh, rows.into_iter().map(Into::into).collect(), agents)?;
     own.sort_unstable();
     own.dedup();
-    Ok(Groups { unused: mesh.total::<u64>(unused)?, ..Groups::new(mesh, own)? })
+    Ok(Groups { unused, ..Groups::new(mesh, own)? })
 }

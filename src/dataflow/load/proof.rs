@@ -9,6 +9,7 @@ use crate::dataflow::{Json, Mesh};
 use crate::error::{Error, Result, listed, quoted};
 use crate::input::proof::{self, Verdict};
 use crate::input::{ChosenBy, Evidence, GraphColumns, Kind, Tables, fold, skeleton};
+use crate::remedy::COLUMNS;
 use crate::shard::{Id, MAX_LABELS};
 
 /// The most files of one kind that are checked.
@@ -104,7 +105,7 @@ pub fn prove(
             let cause = format!("the {name} {} is written as {} elsewhere", quoted(float), quoted(whole));
             if table.evidence.chosen != ChosenBy::User {
                 let problem =
-                    format!("{cause}; write the ids alike, or if they are two, name the columns with --columns");
+                    format!("{cause}; write the ids alike, or if they are two, name the columns with {COLUMNS}");
                 return Err(Error::Input { file: Some(table.name.clone()), line: None, problem });
             }
             found.warnings.push(format!("{}: {cause}, and they are taken as two", table.name));

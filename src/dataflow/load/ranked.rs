@@ -98,7 +98,8 @@ impl Ranked {
         self.spellings.len()
     }
 
-    pub fn load(self, mesh: &mut Mesh, admit: &Admit<'_>) -> Result<(WorkerData, Account)> {
+    /// With `count_repeats`, every row is a report, however often its agent has answered that event.
+    pub fn load(self, mesh: &mut Mesh, count_repeats: bool, admit: &Admit<'_>) -> Result<(WorkerData, Account)> {
         let Self { mut reports, links, gold, shape, mut counts, notes, mut warnings, mut spellings, .. } = self;
         let sizes = shape.sizes;
         let admit = |labels: usize| admit(&Shape { sizes: Sizes { labels, ..sizes }, ..shape });
@@ -148,7 +149,7 @@ impl Ranked {
         let partition = balance_events(mesh, sizes.events, reports.iter().flatten().map(|report| report.event))?;
         let events = self.events.moved(mesh, partition)?;
         let Assembled { events: reported_events, labels, tallies, first_times } =
-            assemble::reports(mesh, &agents.partition, reports, self.times, &mut counts)?;
+            assemble::reports(mesh, &agents.partition, reports, self.times, count_repeats, &mut counts)?;
         let neighbours = assemble::links(mesh, &agents.partition, links)?;
         let label_of_gold = |spelling: usize| label_of[reported + spelling].into();
         let (gold, unused_gold) = gold.place(mesh, &events, label_of_gold, file_of(&notes, Kind::Gold))?;

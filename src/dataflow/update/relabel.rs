@@ -9,6 +9,7 @@ use crate::dataflow::load::{Lexicon, Vocabulary, add_counts, name_labels};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::input::{self, Labels};
+use crate::remedy::FORM;
 use crate::shard::MAX_LABELS;
 
 /// A label's *place* is its index among the model's labels and the batch's together.
@@ -44,7 +45,8 @@ impl<'a> Relabelling<'a> {
             })?;
             let Some(labels) = all.and_then(|all| data.labels.with(all)) else {
                 return Ok(Err(Error::data(format!(
-                    "the model would have over {MAX_LABELS} labels, which its matrix cannot take; fit it again with --form candidates"
+                    "the model would have over {MAX_LABELS} labels, which its matrix cannot take; fit it again with {}",
+                    FORM.of("candidates")
                 ))));
             };
             let locate = |(label, _): (&String, bool)| Placed {

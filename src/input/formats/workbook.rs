@@ -8,6 +8,7 @@ use calamine::{Data, Dimensions, Range, Reader, SheetType, SheetVisible, Sheets}
 use crate::error::{listed, printable, quoted};
 use crate::input::options::{Kind, MAX_RECORD, ReadOptions, SHEET};
 use crate::input::sources::date_text;
+use crate::remedy::{AGENT_BY_SHEET, ONE_SHEET};
 
 /// The most bytes of a workbook, and of all its parts once they are unpacked.
 const MAX_BYTES: u64 = 256 << 20;
@@ -104,7 +105,7 @@ fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions) -> Result<Vec<Sheet>,
     let has_named = all.iter().any(|sheet| is_named(&sheet.name));
     if let Some(name) = named.filter(|_| !has_named) {
         let names = listed(all.iter().map(|sheet| &sheet.name), 12);
-        return Err(format!("no sheet is called {}; choose among {names} with --sheet", quoted(name)));
+        return Err(format!("no sheet is called {}; choose among {names} with {ONE_SHEET}", quoted(name)));
     }
     let takes_all = kind == Kind::Reports && options.columns.mention(SHEET);
     let is_of_another = |name: &str| {
@@ -132,7 +133,7 @@ fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions) -> Result<Vec<Sheet>,
     }
     let remedy = match kind {
         Kind::Reports => {
-            format!("choose one with --sheet NAME, or if each sheet is one agent's, pass --columns agent={SHEET}")
+            format!("choose one with {ONE_SHEET}, or if each sheet is one agent's, pass {AGENT_BY_SHEET}")
         }
         _ => format!("call the one to read {}", format!("{kind:?}").to_lowercase()),
     };

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::error::quoted;
 use crate::input::formats::json;
+use crate::remedy::MULTI_SELECT;
 
 /// What stands between the options of a plain answer, unless the user says otherwise.
 pub const SEPARATORS: &str = "|;,\n";
@@ -40,7 +41,7 @@ pub fn choices(json: &str) -> Result<Vec<String>, String> {
 
 pub fn several(cell: &str) -> String {
     format!(
-        "the label {} holds several choices; pass --multi-select for an event with yes or no for each option",
+        "the label {} holds several choices; pass {MULTI_SELECT} for an event with yes or no for each option",
         quoted(cell)
     )
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::quoted;
 use crate::input::formats::json;
+use crate::remedy::COLUMNS;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Step {
@@ -152,9 +153,9 @@ fn walk(mut cursors: Vec<Cursor<'_>>, cells: &[Cow<'_, str>], emit: &mut Emit<'_
     }
     let length = lists[0].1.len();
     if lists.iter().any(|list| list.1.len() != length) {
-        return Err(
-            "the paths of --columns lead through lists of different lengths, so their elements cannot be paired".into(),
-        );
+        return Err(format!(
+            "the paths of {COLUMNS} lead through lists of different lengths, so their elements cannot be paired"
+        ));
     }
     let is_wanted = |&index: &usize| {
         lists.iter().all(|(place, list)| match &cursors[*place].1[0] {

@@ -13,6 +13,7 @@ use crate::input::formats::dialect::MAX_TITLES;
 use crate::input::formats::{Sample, commonest, is_number, json};
 use crate::input::options::ANONYMOUS;
 use crate::input::tables::fold;
+use crate::remedy::{BY_AGENT, COLUMNS, HEADER, NO_HEADER, WIDE};
 
 fn all_distinct<'a>(mut cells: impl Iterator<Item = &'a str>, marks: &[String]) -> bool {
     let mut seen = HashSet::new();
@@ -43,7 +44,7 @@ fn has_header(rows: &[Vec<String>], marks: &[String]) -> Result<bool, String> {
             Ok(true)
         }
         _ => Err(format!(
-            "the first row ({}) could be names or labels; say which with --header or --no-header",
+            "the first row ({}) could be names or labels; say which with {HEADER} or {NO_HEADER}",
             listed(first, 8)
         )),
     }
@@ -111,7 +112,7 @@ fn ranges(table: &Table<'_>, columns: &[usize]) -> String {
 
 pub fn survey_advice(why: &str) -> String {
     format!(
-        "{why}, so this is a survey, with a row for each agent and a column for each event; read it with --by-agent"
+        "{why}, so this is a survey, with a row for each agent and a column for each event; read it with {BY_AGENT}"
     )
 }
 
@@ -124,7 +125,7 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
         None => find_id(table, &marks).map(|c| table.field(c)).into_iter().collect(),
     };
     if id.iter().any(|field| !field.path.is_empty()) {
-        return Err(format!("the {of_rows} of a grid cannot be a path into JSON; name a plain column with --columns"));
+        return Err(format!("the {of_rows} of a grid cannot be a path into JSON; name a plain column with {COLUMNS}"));
     }
     let is_of_people = |field: &&Field| {
         names::is_respondent(&field.name) && !names::is_one_of(&field.name, "source")
@@ -144,7 +145,7 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
     let given = options.columns.of(of_columns).map(|given| table.given(given)).transpose()?;
     if given.iter().flatten().any(|field| !field.path.is_empty()) {
         return Err(format!(
-            "the {of_columns}s of a grid cannot be paths into JSON; for a list of labels, leave out --wide and name it as label=NAME[], with agent={ANONYMOUS}"
+            "the {of_columns}s of a grid cannot be paths into JSON; for a list of labels, leave out {WIDE} and name it as label=NAME[], with agent={ANONYMOUS}"
         ));
     }
     let columns: Vec<usize> = match &given {
@@ -154,8 +155,9 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
     let mut seen = HashSet::new();
     if let Some(&c) = columns.iter().find(|&&c| !names.is_empty() && (names[c].is_empty() || !seen.insert(&names[c]))) {
         return Err(format!(
-            "column {} has no name of its own; give each {of_columns}'s column one, or choose the columns with --columns {of_columns}=NAME",
-            c + 1
+            "column {} has no name of its own; give each {of_columns}'s column one, or choose the columns with {}",
+            c + 1,
+            COLUMNS.of(&format!("{of_columns}=NAME"))
         ));
     }
     let (sure_marks, mut warnings) = (marks.clone(), Vec::new());
@@ -180,7 +182,10 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
         warnings
             .extend((!strange.is_empty()).then(|| format!("{strange} are unlike the other {of_columns}s' columns")));
     } else if let Some(doubt) = doubt.filter(|_| strange.is_empty() || scale.counts_votes()) {
-        return Err(format!("{doubt}, or if the reading is right, name the columns with --columns {of_columns}=NAME"));
+        return Err(format!(
+            "{doubt}, or if the reading is right, name the columns with {}",
+            COLUMNS.of(&format!("{of_columns}=NAME"))
+        ));
     } else if !strange.is_empty() {
         let rest: Vec<usize> = columns.iter().copied().filter(|c| !strange.contains(c)).collect();
         let flag =

@@ -11,6 +11,7 @@ use crate::input::formats::{Sample, is_number};
 use crate::input::options::{ColumnNames, Kind, ReadOptions};
 use crate::input::sources::Constants;
 use crate::input::tables::Doubt;
+use crate::remedy::{HEADER, NO_HEADER};
 
 fn has_digit(cell: &str) -> bool {
     cell.bytes().any(|byte| byte.is_ascii_digit())
@@ -196,7 +197,7 @@ fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Fou
     Err((
         top,
         format!(
-            "the first row ({names}) looks like a header, but its names are not known. {advice}. If the row is data, pass --no-header, or else --header"
+            "the first row ({names}) looks like a header, but its names are not known. {advice}. If the row is data, pass {NO_HEADER}, or else {HEADER}"
         ),
     ))
 }
@@ -234,7 +235,7 @@ fn bare_pairs(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found
     if kind != Kind::Graph && filled(&below[0]) > 2 && below.len() >= 4 && is_unique && below.windows(2).all(counts_up)
     {
         let roles = kind.roles();
-        let choice = format!("{} {}=2,{}=3", kind.flag(), roles[0], roles[1]);
+        let choice = kind.flag().of(&format!("{}=2,{}=3", roles[0], roles[1])).to_string();
         return Err((top, format!("the first column may number the rows; choose the columns, as with {choice}")));
     }
     if let (Kind::Graph, [nodes, links]) = (kind, &below[0][..])

@@ -7,7 +7,8 @@ use super::names;
 use super::profile::{Agreement, Profile, TELLING};
 use super::table::{Context, Table};
 use crate::error::{listed, printable, quoted};
-use crate::input::options::{ColumnNames, Kind, ReadOptions, for_shell};
+use crate::input::options::{ColumnNames, Kind, ReadOptions};
+use crate::remedy::COLUMNS;
 
 /// The fields of the roles that are settled; empty for the others.
 #[derive(Clone, Copy, Default)]
@@ -71,7 +72,7 @@ pub fn flag(table: &Table<'_>, roles: &[(&str, String)]) -> String {
         Some(format!("{role}={}", printable(new.or(table.context.options.columns.of(role))?)))
     };
     let all = ColumnNames::ROLES.iter().filter_map(written).collect::<Vec<_>>().join(",");
-    format!("--columns {}", for_shell(&all))
+    COLUMNS.of(&all).to_string()
 }
 
 /// Whether the first rows bear out the reading that a hint with these roles would give.
@@ -111,7 +112,11 @@ pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'
     let kind = table.context.kind;
     if kind != Kind::Reports {
         let roles = kind.roles().join("=NAME,");
-        return format!("The columns are {}; choose with {} {roles}=NAME", listed(table.names, 20), kind.flag());
+        return format!(
+            "The columns are {}; choose with {}",
+            listed(table.names, 20),
+            kind.flag().of(&format!("{roles}=NAME"))
+        );
     }
     let (mut roles, mut lists) = (Vec::new(), String::new());
     for (role, likely) in open {

@@ -9,8 +9,8 @@ use crate::error::quoted;
 use crate::input::formats::{Sample, is_number};
 use crate::input::options::{GraphFormat, ReadOptions};
 use crate::input::tables::{ChosenBy, ColumnSample, Evidence, Unplaced};
+use crate::remedy::{AS_ADJACENCY, AS_PAIRS, AS_WEIGHTED, GRAPH, GRAPH_COLUMNS, GRAPH_FORMAT, GROUPS};
 
-const NO_AGENTS: &str = "so it is a bipartite graph, and none of agents. If it says who is in which group, give rows of agent, group to --groups";
 /// What may stand between the ids in one cell of an adjacency list.
 const LISTED: &str = ",;|\t";
 
@@ -69,7 +69,7 @@ pub fn is_matrix_market(banner: &str) -> bool {
 fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>, Problem> {
     let banner = sample.banner.to_lowercase();
     if !banner.contains("coordinate") {
-        return Err((0, "this Matrix Market file is a dense array; write it in coordinate form for --graph".into()));
+        return Err((0, format!("this Matrix Market file is a dense array; write it in coordinate form for {GRAPH}")));
     }
     let row = sample.rows.iter().position(|row| !row[0].starts_with('%')).unwrap_or(0);
     let sizes: Option<Vec<u64>> = sample.rows[row].iter().map(|cell| cell.parse().ok()).collect();
@@ -77,7 +77,7 @@ fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Found>
         return Err((row, "a Matrix Market file has its rows, columns and entries here; mend the line".into()));
     };
     if height != width {
-        return Err((row, format!("the matrix is {height} by {width}, which is not square, {NO_AGENTS}")));
+        return Err((row, format!("the matrix is {height} by {width}, which is not square, {}", no_agents())));
     }
     let has_weights = !banner.contains("pattern") && options.graph_format != Some(GraphFormat::Pairs);
     let weight = has_weights.then_some(Weight { column: 2, zero_is_no_link: true });
@@ -141,7 +141,7 @@ fn matrix(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     if is_said || values.len() > 3 && width > 3 && are_flags(1) {
         return Err((
             0,
-            format!("this matrix is not square, or its rows and columns have different names, {NO_AGENTS}"),
+            format!("this matrix is not square, or its rows and columns have different names, {}", no_agents()),
         ));
     }
     Ok(None)
@@ -269,7 +269,12 @@ fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
         && lists.len() >= 10
         && 2 * further.iter().collect::<HashSet<_>>().len() > lists.len()
     {
-        return Err((0, "a row may be an agent and all its neighbours, or one link and its weight; say which with --graph-format adjacency or --graph-format weighted".into()));
+        return Err((
+            0,
+            format!(
+                "a row may be an agent and all its neighbours, or one link and its weight; say which with {AS_ADJACENCY} or {AS_WEIGHTED}"
+            ),
+        ));
     }
     Ok(None)
 }
@@ -281,7 +286,7 @@ pub fn find_other(sample: &Sample, options: &ReadOptions) -> Result<Option<Found
         return matrix_market(sample, options);
     }
     if said.is_none() && sample.banner.trim_start_matches(['%', ' ']).starts_with("bip ") {
-        return Err((0, format!("KONECT marks this as having two kinds of node, {NO_AGENTS}")));
+        return Err((0, format!("KONECT marks this as having two kinds of node, {}", no_agents())));
     }
     if options.graph_columns.is_some() && said != Some(GraphFormat::Adjacency) {
         return Ok(None);
@@ -295,7 +300,7 @@ pub fn find_other(sample: &Sample, options: &ReadOptions) -> Result<Option<Found
             None if said == Some(format) => {
                 return Err((
                     0,
-                    format!("{} is no row of a matrix; leave out --graph-format", quoted(sample.rows[0].join(" "))),
+                    format!("{} is no row of a matrix; leave out {GRAPH_FORMAT}", quoted(sample.rows[0].join(" "))),
                 ));
             }
             None => {}
@@ -344,7 +349,7 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
     let given = table.context.options.graph_columns.as_ref();
     let column_of = |name: &String| {
         let found = table.given(name)?.first().and_then(|field| field.plain());
-        found.ok_or_else(|| format!("{} is no plain column; choose one with --graph-columns", quoted(name)))
+        found.ok_or_else(|| format!("{} is no plain column; choose one with {GRAPH_COLUMNS}", quoted(name)))
     };
     let (ends, chosen) =
         match (given, &known[..], &matching(&|name| !name.is_empty() && !names::is_row_number(name))[..]) {
@@ -352,7 +357,7 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
             _ if table.names.is_empty() => ([0, 1], ChosenBy::Place),
             (_, &[a, b], _) => ([a, b], ChosenBy::Name),
             (_, &[a, b, ..], _) | (_, _, &[a, b, ..]) => ([a, b], ChosenBy::Place),
-            _ => return Err("a link needs two columns, one for each agent; choose them with --graph-columns".into()),
+            _ => return Err(format!("a link needs two columns, one for each agent; choose them with {GRAPH_COLUMNS}")),
         };
     let is_of_flags = |c: usize| {
         10 * column(table.rows, c).filter(|cell| weight(cell).is_some_and(|x| x == 0.0 || x == 1.0)).count()
@@ -363,7 +368,9 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
         && (1..table.width.min(20)).all(is_of_flags)
         && table.context.options.graph_format.is_none()
     {
-        return Err("this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass --graph-format pairs".into());
+        return Err(format!(
+            "this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass {AS_PAIRS}"
+        ));
     }
     // What stands before the ends, such as an index or a time, is no weight unless its name says so.
     let before = (0..ends[0].max(ends[1])).filter(|_| table.names.is_empty());
@@ -390,4 +397,11 @@ pub fn pairs(table: &Table<'_>, change: Option<usize>, banner: &str) -> Result<L
         shape: Shape::Links(Links::Pairs { ends, weight, nodes: None }),
         ..Layout::default()
     })
+}
+
+/// The end of a message about a graph with two kinds of node.
+fn no_agents() -> String {
+    format!(
+        "so it is a bipartite graph, and none of agents. If it says who is in which group, give rows of agent, group to {GROUPS}"
+    )
 }

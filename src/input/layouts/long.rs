@@ -10,6 +10,7 @@ use super::table::{Context, Table};
 use super::{answers, missing, names, nested, sense, time};
 use crate::error::listed;
 use crate::input::options::Kind;
+use crate::remedy::COLUMNS;
 
 /// The fields of each role, and why they were chosen.
 type Choices = Vec<(Vec<Field>, Basis)>;
@@ -168,7 +169,7 @@ fn finish(table: &Table<'_>, platform: &Platform, choices: Choices) -> Result<La
     let fields: Vec<&Field> = long.fields().collect();
     if let Some(index) = (1..fields.len()).find(|&index| fields[..index].contains(&fields[index])) {
         let name = fields[index].column().map_or(fields[index].name.clone(), |column| (column + 1).to_string());
-        return Err(format!("column {name} has two roles; give each its own with --columns"));
+        return Err(format!("column {name} has two roles; give each its own with {COLUMNS}"));
     }
     let nested = match bases[bases.len() - 1] {
         _ if table.is_json || !platform.name.is_empty() || long.labels.iter().any(|label| !label.path.is_empty()) => {

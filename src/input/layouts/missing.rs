@@ -5,6 +5,7 @@ use crate::error::quoted;
 use crate::input::formats::is_number;
 use crate::input::options::ReadOptions;
 use crate::input::tables::{FAILED_FORMULAS, fold};
+use crate::remedy::MISSING;
 
 /// As R, pandas, spreadsheets and databases write them.
 const SURE: [&str; 17] = [
@@ -83,8 +84,10 @@ pub fn judge(rows: &[(String, String)], gaps: Gaps, options: &ReadOptions) -> Re
         };
         if is_doubtful {
             return Err(format!(
-                "{} may be a label, or a mark for none, as when an agent abstains. Pass --missing={mark} if it is a mark, or --missing=NA if it is a label",
-                quoted(mark)
+                "{} may be a label, or a mark for none, as when an agent abstains. Pass {} if it is a mark, or {} if it is a label",
+                quoted(mark),
+                MISSING.of(mark),
+                MISSING.of("NA")
             ));
         }
     }

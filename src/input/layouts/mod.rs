@@ -33,4 +33,4 @@ pub use long::accepts;
 pub use roles::known_roles;
 pub use rows::{Cleaner, RowReader};
 pub use table::Context;
-pub use time::PER_SECOND;
+pub use time::{PER_SECOND, parse as parse_time};

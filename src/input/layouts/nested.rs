@@ -9,6 +9,7 @@ use super::names;
 use super::table::Table;
 use crate::input::formats::json;
 use crate::input::options::ANONYMOUS;
+use crate::remedy::{BY_AGENT, WIDE};
 
 /// The cells that are looked at.
 const ROWS: usize = 200;
@@ -58,9 +59,9 @@ pub fn advice(table: &Table<'_>) -> Option<String> {
         (event == "NAME" || hints::holds(table, &roles)).then(|| hints::flag(table, &roles))
     };
     if table.is_keyed && objects.first() == Some(&table.field(1)) {
-        return Some(
-            "Its keys are ids: pass --wide if the outer keys are events, or --by-agent if they are agents".into(),
-        );
+        return Some(format!(
+            "Its keys are ids: pass {WIDE} if the outer keys are events, or {BY_AGENT} if they are agents"
+        ));
     }
     if let Some(flag) =
         objects.iter().find_map(|field| offer(format!("{}{{}}", field.name), &format!("{}[]", field.name)))

@@ -14,6 +14,7 @@ use crate::error::{listed, quoted};
 use crate::input::formats::{is_number, json};
 use crate::input::options::{ANONYMOUS, Kind};
 use crate::input::tables::{ChosenBy, ColumnSample, Evidence, Guess};
+use crate::remedy::{BY_AGENT, COLUMNS, WIDE};
 
 /// How to read a table whose last columns all hold the same few values, if it is one.
 pub fn grid_advice(table: &Table<'_>) -> Option<String> {
@@ -26,7 +27,7 @@ pub fn grid_advice(table: &Table<'_>) -> Option<String> {
     let is_grid =
         are_alike && 4 * all.iter().copied().filter(is_shared).count() >= 3 * all.len() && table.rows.len() >= 8;
     (is_grid && table.context.kind == Kind::Reports).then(|| {
-        "It looks like a grid of labels: pass --wide if a row is an event, or --by-agent if a row is an agent".into()
+        format!("It looks like a grid of labels: pass {WIDE} if a row is an event, or {BY_AGENT} if a row is an agent")
     })
 }
 
@@ -69,7 +70,7 @@ fn check_positions(table: &Table<'_>, long: &Long) -> Result<(), String> {
         .filter(|_| 2 * distinct <= rows.len() || agents == rows.len() && (table.is_whole || table.width > 3))
     {
         return Err(format!(
-            "the first three columns are no agent, event and label. {advice}. If they are, say so with --columns"
+            "the first three columns are no agent, event and label. {advice}. If they are, say so with {COLUMNS}"
         ));
     }
     let counts_up = |from: usize| column(&rows, 0).zip(from..).all(|(cell, number)| cell == number.to_string());

@@ -9,6 +9,7 @@ use crate::input::formats::{Sample, commonest, json};
 use crate::input::options::{ANONYMOUS, Kind, ReadOptions};
 use crate::input::sources::Constants;
 use crate::input::tables::joined;
+use crate::remedy::COLUMNS;
 
 /// The rows that guesses are checked against.
 const ROWS: usize = 2000;
@@ -110,7 +111,7 @@ impl<'a> Table<'a> {
             if exact.is_empty() { self.called(|other| other.to_lowercase() == name.to_lowercase()) } else { exact };
         if found.len() > 1 {
             return Err(format!(
-                "{} columns are called {}; choose one by its number from 1 in --columns",
+                "{} columns are called {}; choose one by its number from 1 in {COLUMNS}",
                 found.len(),
                 quoted(name)
             ));

@@ -4,6 +4,7 @@ use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
 
 use crate::error::quoted;
 use crate::input::options::DateOrder;
+use crate::remedy::{DAY_FIRST, MONTH_FIRST};
 
 /// The parts into which a time's unit is cut.
 pub const PER_SECOND: i128 = 1_000_000_000;
@@ -32,7 +33,7 @@ pub fn parse(cell: &[u8], order: Option<DateOrder>) -> Result<i128, String> {
 
 fn unclear(text: &str) -> String {
     format!(
-        "the times do not show whether {} has the month or the day first; say which with --dates month-first or --dates day-first",
+        "the times do not show whether {} has the month or the day first; say which with {MONTH_FIRST} or {DAY_FIRST}",
         quoted(text)
     )
 }

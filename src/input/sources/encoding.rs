@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
+use crate::remedy::ENCODING;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -85,7 +86,8 @@ pub fn choose(head: &[u8], named: Option<&'static Encoding>) -> Result<Option<&'
     if letters.len() >= SURE && halves_agree {
         return Ok(Some(whole).filter(|&whole| whole != WINDOWS_1252));
     }
-    Err("this is not UTF-8, and has too little text to tell its encoding; name it, as in --encoding gbk, shift_jis, \
+    Err(format!(
+        "this is not UTF-8, and has too little text to tell its encoding; name it, as in {ENCODING} gbk, shift_jis, \
          euc-kr, windows-1251 or windows-1252"
-        .into())
+    ))
 }

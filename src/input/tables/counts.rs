@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::labels::Labels;
 use crate::error::{listed, quoted};
+use crate::remedy::{AS_PAIRS, COLUMNS, ENCODING, MISSING};
 
 /// What was read, merged and skipped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, Pod, Zeroable)]
@@ -49,25 +50,33 @@ pub struct Counts {
 
 impl Counts {
     pub fn warnings(&self, labels: &Labels) -> Vec<String> {
-        let counted = [
+        let counted: &[(u64, &str)] = &[
             (self.repeated_reports, "repeated reports, each counted once"),
             (self.outvoted_reports, "labels that gave way to one that the agent gave the same event more often"),
             (
                 self.conflicting_reports - self.outvoted_reports,
-                "further labels from one agent for one event, given equally often; all count, unless --columns names a time",
+                &format!(
+                    "further labels from one agent for one event, given equally often; all count, unless {COLUMNS} names a time"
+                ),
             ),
             (self.superseded_reports, "reports that gave way to the agent's later label"),
             (self.empty_labels, "reports with an empty label, skipped"),
-            (self.missing_labels, "marks such as NA or NULL that stand for no label, skipped (--missing sets them)"),
+            (
+                self.missing_labels,
+                &format!("marks such as NA or NULL that stand for no label, skipped ({MISSING} sets them)"),
+            ),
             (self.rejected, "rejected, cancelled or ignored assignments, skipped"),
-            (self.zero_links, "pairs with a weight of zero, which are no links (--graph-format pairs keeps them)"),
+            (self.zero_links, &format!("pairs with a weight of zero, which are no links ({AS_PAIRS} keeps them)")),
             (
                 self.negative_links,
-                "pairs with a negative weight, which are distrust and no links (--graph-format pairs keeps them)",
+                &format!("pairs with a negative weight, which are distrust and no links ({AS_PAIRS} keeps them)"),
             ),
             (self.total_rows, "rows of totals or means, skipped"),
             (self.repeated_headers, "rows that repeat the header, skipped"),
-            (self.windows_1252_cells, "values that are not UTF-8, read as Windows-1252 (--encoding names another)"),
+            (
+                self.windows_1252_cells,
+                &format!("values that are not UTF-8, read as Windows-1252 ({ENCODING} names another)"),
+            ),
             (self.unused_truth_rows, "truth rows without a label or for events without reports, not used"),
             (self.unused_gold_rows - self.empty_gold_rows, "gold rows for events without reports, not used"),
             (

@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::error::quoted;
+use crate::remedy::LABEL_COLUMN;
 use crate::shard::MAX_LABELS;
 
 const MAX_LABEL_BYTES: usize = 1024;
@@ -51,7 +52,7 @@ impl Spellings {
     pub fn check(label: &[u8]) -> Result<(), String> {
         if label.len() > MAX_LABEL_BYTES {
             return Err(format!(
-                "the label {} is longer than {MAX_LABEL_BYTES} bytes, so it may be free text. Choose the label column with --columns label=NAME",
+                "the label {} is longer than {MAX_LABEL_BYTES} bytes, so it may be free text. Choose the label column with {LABEL_COLUMN}",
                 quoted(label)
             ));
         }

@@ -28,6 +28,7 @@ pub use sketch::Sketches;
 
 use super::options::Kind;
 use crate::error::{Error, quoted};
+use crate::remedy::COLUMNS;
 use crate::shard::Id;
 use crate::shard::build::{LinkEnd, Report};
 
@@ -106,7 +107,7 @@ fn check(id: &[u8], role: &str) -> Result<(), String> {
         }
         1..=MAX_ID_BYTES => Ok(()),
         _ => Err(format!(
-            "the {role} {} is longer than {MAX_ID_BYTES} bytes; choose a column of ids with --columns",
+            "the {role} {} is longer than {MAX_ID_BYTES} bytes; choose a column of ids with {COLUMNS}",
             quoted(id)
         )),
     }

@@ -6,6 +6,7 @@ use super::counts::Counts;
 use super::evidence::Evidence;
 use crate::error::quoted;
 use crate::input::options::Kind;
+use crate::remedy::{AGENT_BY_FILE, COLUMNS};
 use crate::shard::Sizes;
 
 /// Fewer reports than this say too little to refute a guess.
@@ -55,7 +56,7 @@ impl Guess {
                 && 10 * (counts.conflicting_reports + counts.repeated_reports) > rows =>
             {
                 return Some(format!(
-                    "{agent} was taken for the agent, but it is the same in every row. If each file is one agent's, pass --columns agent=@file"
+                    "{agent} was taken for the agent, but it is the same in every row. If each file is one agent's, pass {AGENT_BY_FILE}"
                 ));
             }
             _ if self.has_samples || self.remedy.is_empty() => return None,
@@ -64,7 +65,7 @@ impl Guess {
             ),
             _ => return None,
         };
-        Some(format!("{cause}. {}. If the two columns are right, name both with --columns", self.remedy))
+        Some(format!("{cause}. {}. If the two columns are right, name both with {COLUMNS}", self.remedy))
     }
 }
 

@@ -13,6 +13,7 @@ use crate::job::run::memory::{self, Topology};
 use crate::job::run::{Fitted, checkpoint, estimate, snapshot};
 use crate::model::Column;
 use crate::output::Log;
+use crate::remedy::SAVE;
 use crate::settings::{Settings, SettingsBuilder, Values};
 use crate::shard::Sizes;
 use crate::storage::Contents;
@@ -109,7 +110,7 @@ impl ModelFolder {
             match fault {
                 Fault::Newer(format) => format!("the model has format {format}, which needs a later release"),
                 Fault::Damaged(damage) => {
-                    format!("the model is damaged ({damage}); restore it, or make it again with `infer --save`")
+                    format!("the model is damaged ({damage}); restore it, or make it again with {SAVE}")
                 }
             },
         )
@@ -160,7 +161,7 @@ impl ModelFolder {
 
     /// The snapshot, and the numbers of the journal's entries that follow it.
     pub fn read(&self, mesh: &mut Mesh, memory_limit: Option<u64>) -> Result<(Engine, About, Vec<u64>)> {
-        let missing = || Error::file(&self.folder, "there is no model here; make one with `infer --save`");
+        let missing = || Error::file(&self.folder, format!("there is no model here; make one with {SAVE}"));
         let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
         let (topology, shape) = (Topology::of(mesh), Data::shape(about.sizes, &sections));
         let needed = estimate::of_update(&about.settings()?, &shape, 0, topology);

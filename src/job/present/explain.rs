@@ -9,6 +9,7 @@ use crate::dataflow::{Engine, Mesh};
 use crate::error::{Error, Result, printable, quoted};
 use crate::math::argmax;
 use crate::model::variants::{self, Variant};
+use crate::remedy::TRUTHS;
 use crate::shard::Id;
 
 /// The verdict on one event, with the reports that it rests on.
@@ -126,9 +127,8 @@ pub fn explain(
     cases.iter_mut().for_each(|case| case.explanation.reports.sort_by(|a, b| b.weight.total_cmp(&a.weight)));
     let find = |id: &String| {
         let case = cases.iter().find(|case| case.explanation.event == *id);
-        case.map(|case| case.explanation.clone()).ok_or_else(|| {
-            Error::data(format!("the model has no event {}; give an id as truths.csv has it", quoted(id)))
-        })
+        case.map(|case| case.explanation.clone())
+            .ok_or_else(|| Error::data(format!("the model has no event {}; give an id as {TRUTHS} has it", quoted(id))))
     };
     events.iter().map(find).collect()
 }

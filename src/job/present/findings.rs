@@ -4,6 +4,7 @@ use super::blocs::Overview;
 use crate::error::{listed, quoted};
 use crate::model::selection::Selection;
 use crate::model::variants::Variant;
+use crate::remedy::{GOLD, REVIEW};
 
 /// A change to fewer than this share of the labels is called little.
 const LITTLE: f64 = 0.01;
@@ -65,13 +66,14 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
 /// The warning that, without gold, it cannot be told which variant to believe.
 pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
     let others = if selection.drift.is_some() { "voting, or c-visit," } else { "voting, or one skill for each agent," };
-    (selection.gold_events == 0 && selection.disputed >= MANY.1 && selection.disputed as f64 >= MANY.0 * events as f64).then(|| {
-        format!(
-            "{others} would give {} of the {events} events another label, and the reports alone \
-             cannot tell which is right. Answer the first 30 rows of review.csv, which --out writes, and pass it to --gold",
-            selection.disputed
-        )
-    })
+    (selection.gold_events == 0 && selection.disputed >= MANY.1 && selection.disputed as f64 >= MANY.0 * events as f64)
+        .then(|| {
+            format!(
+                "{others} would give {} of the {events} events another label, and the reports alone \
+             cannot tell which is right. Answer the first 30 rows of {REVIEW}, and pass it to {GOLD}",
+                selection.disputed
+            )
+        })
 }
 
 /// The warning that a label has lost its meaning under C-VISIT. `labels` has the names.

@@ -9,7 +9,7 @@ use super::describe::Community;
 use super::onset::Onset;
 use crate::dataflow::{Account, Mesh, WorkerData};
 use crate::error::Result;
-use crate::job::run::{CANDIDATES, Fitted};
+use crate::job::run::{Fitted, note_on_candidates};
 use crate::math::argmax;
 use crate::output::Page;
 use crate::output::chart::{self, Point, Series};
@@ -150,7 +150,7 @@ fn communities(page: &mut Page, data: &WorkerData, described: &Description) {
             vec![community.index.to_string(), community.size.to_string(), format!("{:.0}%", 100.0 * community.accuracy)]
         };
         page.heading("Communities");
-        data.candidates.is_some().then(|| page.paragraph(&sentence(CANDIDATES)));
+        data.candidates.is_some().then(|| page.paragraph(&sentence(&note_on_candidates())));
         page.table(&["community", "agents", "reports that are right"], communities.iter().map(row));
         return;
     }

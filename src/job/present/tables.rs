@@ -155,13 +155,13 @@ pub fn confusion<'a>(engine: &'a Engine, described: &'a Description, style: Styl
 pub fn records<'a>(engine: &'a Engine, verdicts: &'a [u32], style: Style) -> Rows<'a> {
     let (data, shard) = (&*engine.data, &engine.data.shard);
     let encode = move |agent: usize, row: &mut Encoder| {
-        let reports = shard.reports.of(agent);
+        let reports = shard.distinct_reports(agent).count();
         let agrees = |&report: &usize| {
             verdicts[shard.reports.events[report] as usize] == u32::from(shard.reports.labels[report])
         };
-        if !reports.is_empty() {
+        if reports > 0 {
             row.id(data.agents.ids.get(agent))
-                .share(reports.clone().filter(agrees).count() as f32 / reports.len() as f32);
+                .share(shard.distinct_reports(agent).filter(agrees).count() as f32 / reports as f32);
         }
     };
     let table = Table::new("records", &[("agent", Cell::Text), ("agreement", Cell::Share)], style);

@@ -9,6 +9,7 @@ use crate::cluster::stopped_by;
 use crate::dataflow::{Account, Engine, Halt, Mesh, Pace, Round, WorkerData};
 use crate::error::{Error, Result};
 use crate::output::Log;
+use crate::remedy::{GOLD, INDEPENDENT, ROUNDS};
 use crate::settings::{Method, Settings};
 
 pub struct Fitted {
@@ -21,6 +22,14 @@ pub struct Fitted {
     pub warnings: Vec<String>,
 }
 
+/// Refuses a method that learns only from gold, if there is none.
+pub fn require_gold(mesh: &mut Mesh, data: &WorkerData, settings: &Settings) -> Result<()> {
+    if settings.values().method == Method::GoldMajority && !mesh.any(!data.shard.gold.is_empty())? {
+        return Err(Error::settings(format!("gold-majority needs the labels of some events; give them with {GOLD}")));
+    }
+    Ok(())
+}
+
 pub fn fit(
     mesh: &mut Mesh,
     data: Arc<WorkerData>,
@@ -30,6 +39,7 @@ pub fn fit(
     log: &Arc<Log>,
     phases: &mut Phases,
 ) -> Result<Fitted> {
+    require_gold(mesh, &data, settings)?;
     let mut checkpointer =
         checkpoints.map(|checkpoints| Checkpointer::new(mesh, checkpoints, &data, settings, log)).transpose()?;
     let resumed = checkpointer.as_mut().map(|checkpointer| checkpointer.resume(mesh, &data)).transpose()?.flatten();
@@ -79,15 +89,15 @@ pub fn fit(
 
     let (converged, mut warnings) =
         (halt == Halt::Converged, checkpointer.map(|checkpointer| checkpointer.warnings).unwrap_or_default());
-    if !converged && settings.values().tolerance > 0.0 {
+    if !converged && most > 0 && settings.values().tolerance > 0.0 {
         let warning = format!(
-            "{method} has not converged after {most} rounds; the result is that of the last. Allow more with --rounds"
+            "{method} has not converged after {most} rounds; the result is that of the last. Allow more with {ROUNDS}"
         );
         log.warn(&warning);
         warnings.push(warning);
     }
     if engine.blocs.is_none() && engine.data.groups.are_known {
-        let warning = "the groups are not used: only c-visit heeds them, and not with --independent".to_owned();
+        let warning = format!("the groups are not used: only c-visit heeds them, and not with {INDEPENDENT}");
         log.warn(&warning);
         warnings.push(warning);
     }

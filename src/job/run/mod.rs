@@ -9,6 +9,6 @@ pub mod snapshot;
 mod task;
 
 pub use checkpoint::Checkpoints;
-pub use fit::{Fitted, fit};
+pub use fit::{Fitted, fit, require_gold};
 pub use phases::Phases;
-pub use task::{CANDIDATES, Task};
+pub use task::{Task, note_on_candidates};

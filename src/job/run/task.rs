@@ -9,11 +9,13 @@ use crate::error::Result;
 use crate::input::Shape;
 use crate::model;
 use crate::output::Log;
+use crate::remedy::FORM;
 use crate::settings::{Form, Settings};
 
 /// Says which form the model has.
-pub const CANDIDATES: &str =
-    "each event's state covers only its own candidates, and there is no confusion matrix (see --form)";
+pub fn note_on_candidates() -> String {
+    format!("each event's state covers only its own candidates, and there is no confusion matrix (see {FORM})")
+}
 
 /// What to read, and how to go about it. All commands that load data start from this.
 #[derive(Clone)]
@@ -41,6 +43,7 @@ impl Task {
     }
 
     pub fn read(&self, mesh: &mut Mesh) -> Result<Ranked> {
+        self.source.past.admit(self.settings.values().method)?;
         self.log(mesh).phase("reading");
         let rows = self.source.read(mesh)?;
         Ranked::new(mesh, rows)
@@ -55,7 +58,9 @@ impl Task {
     /// The same for rows that have been read.
     pub fn sort(&self, mesh: &mut Mesh, rows: Ranked) -> Result<(Arc<WorkerData>, Account)> {
         let (log, topology) = (self.log(mesh), memory::Topology::of(mesh));
-        let (data, account) = rows.load(mesh, &|shape| self.admit(shape, topology))?;
+        let values = self.settings.values();
+        let (mut data, account) = rows.load(mesh, values.count_repeats, &|shape| self.admit(shape, topology))?;
+        data.shard.past = self.source.past.place(mesh, &data, values)?;
         let sizes = &data.shard.sizes;
         for alike in account.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
             let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };
@@ -65,7 +70,9 @@ impl Task {
             "read {} reports by {} agents on {} events with {} labels, and {} links",
             sizes.reports, account.counts.agents_with_reports, sizes.events, sizes.labels, sizes.links
         ));
-        data.candidates.is_some().then(|| log.note(CANDIDATES));
+        if data.candidates.is_some() {
+            log.note(note_on_candidates());
+        }
         account.warnings.iter().for_each(|warning| log.warn(warning));
         Ok((Arc::new(data), account))
     }

@@ -5,10 +5,12 @@
 //! of copying. That is why it takes few agents.
 
 use super::likeness;
-use crate::error::{Error, Result};
+use super::{admit_pairs, pair};
+use crate::error::Result;
 use crate::math::fixed;
 use crate::model::events::{self, Rule, Tally, Totals};
 use crate::model::{Column, EventReports, Evidence, Model, Outcome, Per, Step, Sums};
+use crate::settings::Method;
 use crate::shard::{Accumulator, Shard, Sizes};
 
 const MAX_AGENTS: u64 = 2500;
@@ -25,19 +27,7 @@ const INFLUENCE: f64 = 0.5;
 const MARGIN: f64 = 0.01;
 
 pub fn admit(sizes: &Sizes) -> Result<()> {
-    if sizes.agents > MAX_AGENTS {
-        let agents = sizes.agents;
-        return Err(Error::settings(format!(
-            "accusim compares every pair of agents and takes at most {MAX_AGENTS}, but there are {agents}; use another method"
-        )));
-    }
-    Ok(())
-}
-
-/// The place of a pair of different agents.
-fn pair(a: u32, b: u32) -> usize {
-    let (low, high) = (a.min(b) as usize, a.max(b) as usize);
-    high * (high - 1) / 2 + low
+    admit_pairs(Method::Accusim, MAX_AGENTS, sizes)
 }
 
 pub struct AccuSim {

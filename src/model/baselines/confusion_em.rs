@@ -6,9 +6,9 @@ use crate::math::{self, Kernel, Lanes, slices};
 use crate::model::confusion::Table;
 use crate::model::events::{self, LabelPrior, Rule, Tally, Totals};
 use crate::model::tables::{Lookahead, add_evidence};
-use crate::model::{Column, Evidence, Model, Outcome, Step, Sums, add_votes};
+use crate::model::{Column, Evidence, Model, Outcome, SharedTables, Step, Sums, add_votes};
 use crate::settings::{Method, StatePrior, Values};
-use crate::shard::Accumulator;
+use crate::shard::{Accumulator, PastCount, Shard};
 
 /// The least count and the least prior probability, as in crowd-kit.
 const LEAST: f32 = 1e-10;
@@ -34,6 +34,9 @@ pub fn settle(step: Step<'_>, evidence: &[i64], prior: &LabelPrior, tally: Tally
 
 pub struct ConfusionEm {
     is_bayesian: bool,
+    adds_past: bool,
+    /// Whether a round has followed the votes.
+    has_begun: bool,
     state_prior: StatePrior,
     label_prior: LabelPrior,
 }
@@ -42,16 +45,63 @@ impl ConfusionEm {
     pub fn new(values: &Values, labels: usize) -> Self {
         Self {
             is_bayesian: values.method == Method::Bcc,
+            adds_past: values.dawid_skene.add_past,
+            has_begun: false,
             state_prior: values.state_prior,
             label_prior: LabelPrior::new(values.state_prior, labels),
+        }
+    }
+
+    /// An agent's matrix for the first round, by true and then reported label, from its past counts. The votes count
+    /// too if the settings say so, or if it has no past.
+    fn first_matrix(&self, shard: &Shard, tables: &SharedTables, agent: usize, past: &[PastCount]) -> Vec<f64> {
+        let labels = shard.sizes.labels;
+        let mut counts = vec![None::<f64>; labels * labels];
+        let mut add = |truth: usize, label: u16, count: f32| {
+            *counts[truth * labels + usize::from(label)].get_or_insert(0.0) += f64::from(count);
+        };
+        past.iter().for_each(|past| add(past.truth.into(), past.label, past.count));
+        let heeds_votes = self.adds_past || past.is_empty();
+        for report in shard.reports.of(agent) {
+            let nu = &tables.nu[shard.reports.events[report] as usize * labels..][..labels];
+            for (truth, &share) in nu.iter().enumerate() {
+                add(truth, shard.reports.labels[report], if heeds_votes { share } else { 0.0 });
+            }
+        }
+        // A label that the agent has never given takes no share.
+        let mut matrix: Vec<f64> =
+            counts.iter().map(|count| count.map_or(0.0, |count| count.max(LEAST.into()))).collect();
+        for row in matrix.chunks_exact_mut(labels) {
+            let total: f64 = row.iter().sum();
+            row.iter_mut().for_each(|cell| *cell /= total);
+        }
+        matrix
+    }
+
+    fn start_from_past(
+        &self,
+        Step { shard, tables, .. }: Step<'_>,
+        past: &[Vec<PastCount>],
+        evidence: &mut Accumulator,
+    ) {
+        let labels = shard.sizes.labels;
+        for (agent, past) in past.iter().enumerate() {
+            let matrix = self.first_matrix(shard, tables, agent, past);
+            for report in shard.reports.of(agent) {
+                let chances = matrix[shard.reports.labels[report].into()..].iter().step_by(labels);
+                let logs: Vec<f32> = chances.map(|chance| chance.ln() as f32).collect();
+                evidence.add_evidence(shard.reports.events[report] as usize * labels, &logs);
+            }
         }
     }
 }
 
 impl Model for ConfusionEm {
     fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
-        match step.round {
-            0 => add_votes(&mut evidence.cells, step.shard),
+        self.has_begun = step.round > 0;
+        match (step.round, &step.shard.past.counts) {
+            (0, _) => add_votes(&mut evidence.cells, step.shard),
+            (1, Some(past)) => self.start_from_past(step, past, &mut evidence.cells),
             _ => math::dispatch(
                 math::NARROW,
                 step.shard.sizes.labels,
@@ -71,6 +121,12 @@ impl Model for ConfusionEm {
             false => self.label_prior.learn(&Totals(events), LEAST.into()),
         }
         Totals(events).outcome()
+    }
+
+    /// Before the first round, the matrix that past counts give.
+    fn agent_parameters(&self, shard: &Shard, tables: &SharedTables, agent: usize) -> Vec<f64> {
+        let past = shard.past.counts.as_ref().filter(|_| !self.has_begun);
+        past.map(|past| self.first_matrix(shard, tables, agent, &past[agent])).unwrap_or_default()
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

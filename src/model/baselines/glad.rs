@@ -87,6 +87,14 @@ impl Model for Glad {
         Totals(events).outcome()
     }
 
+    fn agent_parameters(&self, _: &Shard, _: &SharedTables, agent: usize) -> Vec<f64> {
+        vec![self.ability[agent].into()]
+    }
+
+    fn event_parameters(&self, tables: &SharedTables, event: usize) -> Vec<f64> {
+        vec![(MEAN + tables.traits.own[event]).into()]
+    }
+
     fn state(&mut self) -> Vec<Column<'_>> {
         vec![Column::new("ability", Per::Agent, &mut self.ability)]
     }

@@ -1,30 +1,61 @@
 //! MACE (Hovy, Berg-Kirkpatrick, Vaswani and Hovy, 2013). An agent either knows the label, or spams with one from its
-//! own distribution. It is fitted by variational Bayes, with a uniform prior over labels.
+//! own distribution. It is fitted by variational Bayes or by EM, with a uniform prior over labels.
+
+use std::ops::Range;
 
 use super::confusion_em::settle;
 use crate::math::fixed;
 use crate::math::special::digamma;
 use crate::model::events::{LabelPrior, Tally, Totals};
-use crate::model::{Column, Evidence, Model, Outcome, Per, Step, Sums, add_votes};
-use crate::settings::StatePrior;
+use crate::model::{Column, Evidence, Model, Outcome, Per, SharedTables, Step, Sums, add_votes};
+use crate::settings::{StatePrior, Values};
 use crate::shard::{Accumulator, Shard};
 
-/// The pseudo-counts of knowing and of spamming, and of each label in spam.
-const COMPETENCE_PRIOR: f64 = 0.5;
+/// Under variational Bayes, the pseudo-count of each label in spam.
 const SPAM_PRIOR: f64 = 10.0;
+/// Under EM, every count gets this over the number of labels.
+const SMOOTHING: f64 = 0.01;
+
+/// The pseudo-counts, and how a count becomes a logarithm of a probability.
+struct Estimator {
+    knowing: f64,
+    spamming: f64,
+    spam_label: f64,
+    log: fn(f64) -> f64,
+}
 
 pub struct Mace {
+    estimator: Estimator,
     /// For each report, the odds of its agent knowing, against spamming with that label.
     odds: Vec<f32>,
     uniform: LabelPrior,
 }
 
 impl Mace {
-    pub fn new(shard: &Shard) -> Self {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
+        let (mace, least) = (&values.mace, SMOOTHING / shard.sizes.labels as f64);
         Self {
+            estimator: match mace.variational {
+                true => {
+                    Estimator { knowing: mace.knowing, spamming: mace.spamming, spam_label: SPAM_PRIOR, log: digamma }
+                }
+                false => Estimator { knowing: least, spamming: least, spam_label: least, log: f64::ln },
+            },
             odds: vec![shard.sizes.labels as f32; shard.reports.len()],
             uniform: LabelPrior::new(StatePrior::Uniform, shard.sizes.labels),
         }
+    }
+
+    /// Returns how many of an agent's reports it is expected to have known, and adds the rest to `spam`, by label.
+    fn count_known(&self, shard: &Shard, tables: &SharedTables, reports: Range<usize>, spam: &mut [f64]) -> f64 {
+        let mut known = 0.0;
+        for report in reports {
+            let knew = f64::from(tables.nu[shard.cell(report)] * self.odds[report] / (1.0 + self.odds[report]));
+            let spam = &mut spam[usize::from(shard.reports.labels[report])];
+            *spam = *spam + 1.0 - knew;
+            known += knew;
+        }
+        known
     }
 }
 
@@ -40,20 +71,16 @@ impl Model for Mace {
             return Sums::new();
         }
         let (labels, label) = (shard.sizes.labels, |report: usize| usize::from(shard.reports.labels[report]));
+        let Estimator { knowing, spamming, spam_label, log } = self.estimator;
         let mut spam = vec![0.0; labels];
         for reports in
             (0..shard.own_agents()).map(|agent| shard.reports.of(agent)).filter(|reports| !reports.is_empty())
         {
-            let mut known = 0.0;
-            for report in reports.clone() {
-                let knew = f64::from(tables.nu[shard.cell(report)] * self.odds[report] / (1.0 + self.odds[report]));
-                (known, spam[label(report)]) = (known + knew, spam[label(report)] + 1.0 - knew);
-            }
+            let known = self.count_known(shard, tables, reports.clone(), &mut spam);
             let spammed = reports.len() as f64 - known;
-            let log_odds = digamma(known + COMPETENCE_PRIOR) - digamma(spammed + COMPETENCE_PRIOR)
-                + digamma(spammed + SPAM_PRIOR * labels as f64);
+            let log_odds = log(known + knowing) - log(spammed + spamming) + log(spammed + spam_label * labels as f64);
             for report in reports.clone() {
-                self.odds[report] = (log_odds - digamma(spam[label(report)] + SPAM_PRIOR)).exp() as f32;
+                self.odds[report] = (log_odds - log(spam[label(report)] + spam_label)).exp() as f32;
                 evidence.cells.add(shard.cell(report), fixed::from_evidence(self.odds[report].ln_1p()));
             }
             reports.for_each(|report| spam[label(report)] = 0.0);
@@ -67,6 +94,19 @@ impl Model for Mace {
 
     fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {
         Totals(events).outcome()
+    }
+
+    /// The chance of spamming, that of knowing, and that of each label in spam.
+    fn agent_parameters(&self, shard: &Shard, tables: &SharedTables, agent: usize) -> Vec<f64> {
+        let Estimator { knowing, spamming, spam_label, log } = self.estimator;
+        let (reports, mut spam) = (shard.reports.of(agent), vec![0.0; shard.sizes.labels]);
+        let known = self.count_known(shard, tables, reports.clone(), &mut spam);
+        let shares = |counts: Vec<f64>| {
+            let of_all = log(counts.iter().sum());
+            counts.into_iter().map(move |count| (log(count) - of_all).exp())
+        };
+        let habits = shares(vec![reports.len() as f64 - known + spamming, known + knowing]);
+        habits.chain(shares(spam.iter().map(|count| count + spam_label).collect())).collect()
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

@@ -1,5 +1,6 @@
-//! Majority voting: nu is each label's share of the event's reports.
+//! Majority voting: nu is each label's share of the event's reports, or of their agents' skills if the user gives those.
 
+use super::weighted;
 use crate::model::events::{self, Rule, Tally};
 use crate::model::{Column, Evidence, Model, Outcome, Phase, Step, Sums, add_votes};
 use crate::shard::Accumulator;
@@ -8,12 +9,18 @@ pub struct Majority;
 
 impl Model for Majority {
     fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
-        add_votes(&mut evidence.cells, step.shard);
+        match &step.shard.past.skills {
+            Some(skills) => weighted::add_votes(&mut evidence.cells, step.shard, |agent| skills[agent]),
+            None => add_votes(&mut evidence.cells, step.shard),
+        }
         Sums::new()
     }
 
     fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
-        events::settle(step, &evidence.cells, Rule::Shares, Tally::Plain)
+        match step.shard.past.skills {
+            Some(_) => weighted::settle(step, &evidence.cells),
+            None => events::settle(step, &evidence.cells, Rule::Shares, Tally::Plain),
+        }
     }
 
     fn globals(&mut self, _: i32, _: &[i64], _: &[i64]) -> Outcome {

@@ -6,12 +6,34 @@ pub mod cbcc;
 pub mod confusion_em;
 pub mod ebcc;
 pub mod glad;
+pub mod kos;
 pub mod mace;
 pub mod majority;
+pub mod mmsr;
 pub mod one_coin;
 pub mod truthfinder;
+pub mod wawa;
+mod weighted;
 
-use crate::shard::Shard;
+use crate::error::{Error, Result};
+use crate::settings::Method;
+use crate::shard::{Shard, Sizes};
+
+/// The place of a pair of different agents among all such pairs.
+fn pair(a: u32, b: u32) -> usize {
+    let (low, high) = (a.min(b) as usize, a.max(b) as usize);
+    high * (high - 1) / 2 + low
+}
+
+/// Refuses more than `most` agents, for a method that keeps something for every pair.
+fn admit_pairs(method: Method, most: u64, &Sizes { agents, .. }: &Sizes) -> Result<()> {
+    if agents > most {
+        return Err(Error::settings(format!(
+            "{method} compares every pair of agents and takes at most {most}, but there are {agents}; use another method"
+        )));
+    }
+    Ok(())
+}
 
 /// How alike the labels at two different places in an own event's row are: for numbers, e^-d, where d is their
 /// distance in units of the smallest one. Other labels are not alike at all.

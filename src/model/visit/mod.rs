@@ -18,6 +18,7 @@ use super::{
 use crate::error::{Error, Result};
 use crate::math::special::{digamma, ln_beta};
 use crate::math::{self, fixed};
+use crate::remedy::METHOD;
 use crate::settings::{Method, Values};
 use crate::shard::{Accumulator, Shard, Sizes};
 use sample::Sample;
@@ -29,7 +30,7 @@ pub fn admit(sizes: &Sizes) -> Result<()> {
     if sizes.links > 0 && sizes.agents > MAX_AGENTS {
         return Err(Error::settings(format!(
             "visit works on every pair of agents and takes at most {MAX_AGENTS}, but there are {}; \
-             use --method s-visit, or the default c-visit",
+             give {METHOD} s-visit, or the default c-visit",
             sizes.agents
         )));
     }

@@ -5,12 +5,12 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use corroborate::{Error, Progress, Run};
+use corroborate::{Error, Progress, Run, Wording};
 use pyo3::prelude::*;
 
 const TICK: Duration = Duration::from_millis(50);
 
-mod raised {
+pub mod raised {
     pyo3::import_exception!(corroborate._errors, Error);
     pyo3::import_exception!(corroborate._errors, InputError);
     pyo3::import_exception!(corroborate._errors, SettingsError);
@@ -31,13 +31,14 @@ pub fn exception(error: Error) -> PyErr {
 /// handler, cancels the work.
 pub fn call<T: Send + 'static>(
     py: Python<'_>,
+    wording: Wording,
     threads: Option<NonZeroUsize>,
     watcher: Option<&Bound<'_, PyAny>>,
     work: impl FnOnce(&Run) -> corroborate::Result<T> + Send + 'static,
 ) -> PyResult<T> {
     let (latest, (sender, mut receiver)) = (Arc::new(Mutex::new(None::<Progress>)), mpsc::channel());
     let shared = Arc::clone(&latest);
-    let run = threads.map_or_else(Run::new, |threads| Run::new().threads(threads));
+    let run = threads.map_or_else(Run::new, |threads| Run::new().threads(threads)).wording(wording);
     let run = run.on_progress(move |progress| drop(shared.lock().map(|mut latest| *latest = Some(progress))));
     let canceller = run.canceller();
     std::thread::Builder::new().spawn(move || drop(sender.send(work(&run))))?;

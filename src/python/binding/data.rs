@@ -16,6 +16,7 @@ fn input(name: &str) -> PyResult<Input> {
         "reports" => Ok(Input::Reports),
         "graph" => Ok(Input::Links),
         "gold" => Ok(Input::Gold),
+        "truth" => Ok(Input::Truth),
         "groups" => Ok(Input::Groups),
         _ => Err(PyValueError::new_err(format!("{name} is no kind of input"))),
     }
@@ -41,6 +42,18 @@ impl Dataset {
     fn file(&mut self, kind: &str, path: PathBuf) -> PyResult<()> {
         self.0.file(input(kind)?, path);
         Ok(())
+    }
+
+    fn skills(&mut self, rows: Vec<(String, f64)>) {
+        for (agent, skill) in rows {
+            self.0.skill(agent, skill);
+        }
+    }
+
+    fn past(&mut self, rows: Vec<(String, String, String, f64)>) {
+        for (agent, truth, label, count) in rows {
+            self.0.past(agent, truth, label, count);
+        }
     }
 
     fn table(&mut self, kind: &str, batch: PyArrowType<RecordBatch>) -> PyResult<()> {

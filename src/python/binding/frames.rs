@@ -10,6 +10,8 @@ use corroborate::{Column, Rows, Table};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
+use crate::call::raised;
+
 #[derive(Debug)]
 enum Cells {
     Whole(Int64Array),
@@ -23,6 +25,11 @@ pub struct Frame(usize, AssertUnwindSafe<Vec<Cells>>);
 impl Frame {
     pub fn new(batch: &RecordBatch) -> PyResult<Self> {
         let cells = |column: &ArrayRef| {
+            // The C interface takes an array on trust, and text that is no UTF-8 must not become a `str`.
+            column
+                .to_data()
+                .validate_full()
+                .map_err(|error| raised::InputError::new_err(format!("a column is damaged: {error}")))?;
             let (whole, text) = (column.as_primitive_opt().cloned(), column.as_string_opt().cloned());
             whole
                 .map(Cells::Whole)
@@ -53,7 +60,7 @@ impl Rows for Frame {
 fn array(column: Column) -> PyResult<ArrayRef> {
     Ok(match column {
         Column::Count(values) => Arc::new(Int64Array::from(values)),
-        Column::Share(values) => Arc::new(Float64Array::from(values)),
+        Column::Share(values) | Column::Real(values) => Arc::new(Float64Array::from(values)),
         Column::Text { text, offsets, .. } => {
             Arc::new(LargeStringArray::new(OffsetBuffer::new(offsets.into()), text.into_bytes().into(), None))
         }

@@ -3,7 +3,9 @@
 mod call;
 mod data;
 mod frames;
+mod metrics;
 mod model;
+mod wording;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -25,6 +27,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<data::Dataset>()?;
     module.add_class::<model::Model>()?;
+    module.add_class::<metrics::Answers>()?;
+    module.add_function(wrap_pyfunction!(metrics::means, module)?)?;
     module.add_function(wrap_pyfunction!(data::columns, module)?)?;
     module.add_function(wrap_pyfunction!(run_command, module)?)
 }

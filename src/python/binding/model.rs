@@ -5,16 +5,19 @@ use std::path::PathBuf;
 
 use arrow_array::RecordBatch;
 use arrow_pyarrow::PyArrowType;
-use corroborate::{Output, SettingsBuilder};
+use corroborate::{Output, SettingsBuilder, Wording};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::call::{call, exception};
 use crate::data::Dataset;
-use crate::frames;
+use crate::{frames, wording};
 
 #[pyclass(frozen, module = "corroborate._native")]
-pub struct Model(corroborate::Model);
+pub struct Model {
+    model: corroborate::Model,
+    wording: Wording,
+}
 
 #[pymethods]
 impl Model {
@@ -23,12 +26,16 @@ impl Model {
         py: Python<'_>,
         data: &Dataset,
         settings: &str,
+        for_class: bool,
         threads: Option<NonZeroUsize>,
         watcher: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
         let (data, settings) =
             (data.0.clone(), SettingsBuilder::from_json(settings).and_then(SettingsBuilder::build).map_err(exception)?);
-        call(py, threads, Some(watcher), move |run| corroborate::Model::infer(&data, &settings, run)).map(Self)
+        let wording = wording::of(for_class);
+        let model =
+            call(py, wording, threads, Some(watcher), move |run| corroborate::Model::infer(&data, &settings, run))?;
+        Ok(Self { model, wording })
     }
 
     #[staticmethod]
@@ -38,17 +45,20 @@ impl Model {
         threads: Option<NonZeroUsize>,
         watcher: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        call(py, threads, Some(watcher), move |run| corroborate::Model::open(folder, run)).map(Self)
+        let wording = wording::of(false);
+        let model = call(py, wording, threads, Some(watcher), move |run| corroborate::Model::open(folder, run))?;
+        Ok(Self { model, wording })
     }
 
     fn update(&self, py: Python<'_>, added: &Dataset, removed: &Dataset, watcher: &Bound<'_, PyAny>) -> PyResult<Self> {
-        let (model, added, removed) = (self.0.clone(), added.0.clone(), removed.0.clone());
-        call(py, None, Some(watcher), move |run| model.update(&added, &removed, run)).map(Self)
+        let (model, added, removed) = (self.model.clone(), added.0.clone(), removed.0.clone());
+        let model = call(py, self.wording, None, Some(watcher), move |run| model.update(&added, &removed, run))?;
+        Ok(Self { model, wording: self.wording })
     }
 
     fn save(&self, py: Python<'_>, folder: PathBuf, note: &str) -> PyResult<Option<String>> {
-        let model = self.0.with_note(note);
-        call(py, None, None, move |run| model.save(folder, run))
+        let model = self.model.with_note(note);
+        call(py, self.wording, None, None, move |run| model.save(folder, run))
     }
 
     fn table(&self, py: Python<'_>, name: &str, rows: usize) -> PyResult<Vec<PyArrowType<RecordBatch>>> {
@@ -62,30 +72,32 @@ impl Model {
             "review" => Output::Review(rows),
             "changes" => Output::Changes,
             "records" => Output::Records,
+            "agent parameters" => Output::AgentParameters,
+            "event parameters" => Output::EventParameters,
             _ => return Err(PyValueError::new_err(format!("{name} is no table"))),
         };
-        let model = self.0.clone();
-        let table = call(py, None, None, move |run| model.table(output, run))?;
+        let model = self.model.clone();
+        let table = call(py, self.wording, None, None, move |run| model.table(output, run))?;
         Ok(frames::batches(table)?.into_iter().map(PyArrowType).collect())
     }
 
     /// As JSON, and as the command's text.
     fn explain(&self, py: Python<'_>, event: String) -> PyResult<(String, String)> {
-        let model = self.0.clone();
-        let found = call(py, None, None, move |run| model.explain(&[event], run))?;
+        let model = self.model.clone();
+        let found = call(py, self.wording, None, None, move |run| model.explain(&[event], run))?;
         Ok(found.first().map(|one| (serde_json::json!(one).to_string(), one.to_string())).unwrap_or_default())
     }
 
     fn page(&self, py: Python<'_>) -> PyResult<String> {
-        let model = self.0.clone();
-        call(py, None, None, move |run| model.page(run))
+        let model = self.model.clone();
+        call(py, self.wording, None, None, move |run| model.page(run))
     }
 
     fn summary(&self) -> &str {
-        self.0.summary()
+        self.model.summary()
     }
 
     fn note(&self) -> &str {
-        self.0.note()
+        self.model.note()
     }
 }

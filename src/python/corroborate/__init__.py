@@ -21,16 +21,17 @@ __all__ = [
     "aggregation",
     "infer",
     "load",
+    "metrics",
 ]
 
 if TYPE_CHECKING:
-    from corroborate import aggregation
+    from corroborate import aggregation, metrics
     from corroborate._fit import Explanation, Fit, infer, load
 else:
     # Every rank of the command imports this package, and must not pay for pandas and Arrow.
     def __getattr__(name: str) -> object:
-        if name == "aggregation":
-            return importlib.import_module("corroborate.aggregation")
+        if name in ("aggregation", "metrics"):
+            return importlib.import_module(f"corroborate.{name}")
         if name in __all__:
             return getattr(importlib.import_module("corroborate._fit"), name)
         raise AttributeError(f"module 'corroborate' has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""What can go wrong. The messages are those of the command."""
+"""What can go wrong."""
 
 import sys
 import warnings
@@ -17,6 +17,18 @@ class InputError(Error, ValueError):
     """The data cannot be used."""
 
 
+class MissingColumnError(InputError, KeyError):
+    """A table lacks a column."""
+
+    def __str__(self) -> str:
+        # A KeyError would put its message in quotes.
+        return str(self.args[0])
+
+
+class NotFittedError(SettingsError, AttributeError):
+    """A class is asked to predict before it is fitted."""
+
+
 class StorageError(Error, OSError):
     """The operating system has refused something."""
 
@@ -29,6 +41,6 @@ def warn(text: str) -> None:
     """Warns at the first caller outside this package."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__package__") == "corroborate":
+    while frame and str(frame.f_globals.get("__package__")).partition(".")[0] == "corroborate":
         level, frame = level + 1, frame.f_back
     warnings.warn(text, CorroborateWarning, stacklevel=level)

@@ -54,8 +54,9 @@ class Fit:
         for warning in self.summary["warnings"]:
             warn(warning)
 
-    def _table(self, name: str, rows: int = 0) -> Any:
-        return convert(self._model.table(name, rows), self._kinds, self._library)
+    def _table(self, name: str, rows: int = 0, **kinds: Kind) -> Any:
+        """Some of its columns may be asked for as other `kinds`."""
+        return convert(self._model.table(name, rows), self._kinds | kinds, self._library)
 
     def _kind(self, role: str) -> Kind:
         return self._kinds.get(role, Kind())
@@ -177,11 +178,31 @@ def _threads(threads: int | None) -> int | None:
 
 def _json(settings: Mapping[str, Any]) -> str:
     given = {name: value for name, value in settings.items() if value is not None}
-    try:
-        # NumPy's numbers are no numbers to json.
-        return json.dumps(given, allow_nan=False, default=lambda value: value.item())
-    except (AttributeError, ValueError):
-        raise SettingsError(f"settings are finite numbers, booleans, text or dictionaries of them: {given}") from None
+    parts = []
+    for name, value in given.items():
+        try:
+            # NumPy's numbers are no numbers to json.
+            parts.append(json.dumps({name: value}, allow_nan=False, default=lambda number: number.item())[1:-1])
+        except (AttributeError, TypeError, ValueError):
+            raise SettingsError(
+                f"{name} is a {type(value).__name__}; a setting is a finite number, a boolean, text or a dictionary of them"
+            ) from None
+    return "{" + ", ".join(parts) + "}"
+
+
+def run(
+    inputs: Inputs,
+    library: str,
+    settings: Mapping[str, Any],
+    threads: int | None = None,
+    progress: Progress = True,
+    for_class: bool = False,
+) -> Fit:
+    """Fits gathered inputs. With `for_class`, messages name the arguments of the classes."""
+    Inputs.check_reading(inputs)
+    with watching(progress) as watcher:
+        model = _native.Model.infer(inputs.data, _json(settings), for_class, _threads(threads), watcher)
+    return Fit(model, inputs.kinds, library)
 
 
 def infer(
@@ -190,6 +211,8 @@ def infer(
     gold: Any = None,
     groups: Any = None,
     *,
+    truth: Any = None,
+    skills: Any = None,
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,
     threads: int | None = None,
@@ -202,22 +225,24 @@ def infer(
 
     Args:
         reports: Rows of agent, event and label.
-        graph: Pairs of linked agents; also a NetworkX graph, or a SciPy sparse matrix over agents 0 to n - 1.
+        graph: Pairs of linked agents; also a list or an array of them, a graph of NetworkX or igraph, or a SciPy
+            sparse matrix over agents 0 to n - 1.
         gold: Rows of event and known label; also a series or a dictionary by event.
         groups: Rows of agent and group; also a series or a dictionary by agent.
-        columns: The names of the reports' `agent`, `event` and `label`, where they are not usual ones.
+        truth: As `gold`, but only to score against, in `summary["score"]`.
+        skills: The weight of each agent's vote, under `method="majority"`; a series or a dictionary.
+        columns: The names of the reports' `agent`, `event` and `label`, where they are not usual ones. With a `time`,
+            an agent's latest label wins.
         reading: The command's flags for reading files, such as `{"wide": True}`.
         threads: By default, all cores. The result does not depend on it.
         progress: Whether a long run shows its progress on standard error; or a function that is told of it.
         settings: Those of configs/default.toml, such as `method="s-visit"`, `seed=1` or `c_visit={"ramp": 0.03}`.
     """
     inputs = Inputs({}, columns, reading)
-    for kind, value in (("reports", reports), ("graph", graph), ("gold", gold), ("groups", groups)):
+    for kind, value in (("reports", reports), ("graph", graph), ("gold", gold), ("groups", groups), ("truth", truth)):
         inputs.add(kind, value)
-    Inputs.check_reading(inputs)
-    with watching(progress) as watcher:
-        model = _native.Model.infer(inputs.data, _json(settings), _threads(threads), watcher)
-    return Fit(model, inputs.kinds, library_of(reports))
+    inputs.add_skills(skills)
+    return run(inputs, library_of(reports), settings, threads, progress)
 
 
 def load(folder: Path, *, tables: str = "pandas", threads: int | None = None, progress: Progress = True) -> Fit:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from corroborate._values import TEXT, UNFIT, Kind, Kinds, plain
 
 # What each column of text holds, unless it is a name of ours.
-ROLES = {"agent": "agent", "event": "event"} | dict.fromkeys(
+ROLES = {"agent": "agent", "event": "event", "id": "id"} | dict.fromkeys(
     ["label", "truth", "rival", "line", "gold", "before", "after"], "label"
 )
 

@@ -9,9 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from corroborate import _times
 from corroborate._errors import InputError
 
-TEXT = pa.large_string()
+TEXT = _times.TEXT
 NOTHING = pa.scalar(None, TEXT)
 UNFIT = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
@@ -36,8 +37,10 @@ def plain(kind: Any) -> Any:
     return TEXT if pa.types.is_string(kind) or pa.types.is_string_view(kind) else kind
 
 
-def cells(values: Any) -> Any:
+def cells(values: Any, times_as_files: bool = True) -> Any:
     """As the native side takes them: whole numbers, or else text."""
+    if times_as_files and (pa.types.is_timestamp(values.type) or pa.types.is_time(values.type)):
+        return _times.spell(values)
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values.cast(pa.float64())), pa.scalar(None, values.type), values)
     # A column of integers with gaps holds floats, and its ids must match those of one without.
@@ -59,6 +62,8 @@ class Kind:
     native: Any = None
     # Values that Arrow cannot hold, by their text.
     objects: dict[str, Any] = field(default_factory=dict)
+    # A model of format 2 has its times in Arrow's spelling, which its updates must keep.
+    times_as_files: bool = True
 
     def joined(self, other: "Kind") -> "Kind":
         """The first column of a kind decides its type."""
@@ -79,10 +84,11 @@ class Kind:
     def _typed(self, texts: Any) -> Any:
         if self.arrow != TEXT:
             with contextlib.suppress(*UNFIT):
-                values = texts.cast(self.arrow)
+                values = _times.parse(texts, self.arrow)
                 # 007 is not the id 7, but a file's 1.0 and True are the labels 1.0 and True.
                 is_loose = pa.types.is_floating(self.arrow) or pa.types.is_boolean(self.arrow)
-                if values.cast(TEXT).equals(texts) or (is_loose and len(pc.unique(values)) == len(pc.unique(texts))):
+                is_exact = cells(values, self.times_as_files).cast(TEXT).cast(texts.type).equals(texts)
+                if is_exact or (is_loose and len(pc.unique(values)) == len(pc.unique(texts))):
                     return values
         return texts
 
@@ -92,28 +98,47 @@ class Kind:
         return list(self.restore(pa.array(texts, TEXT)).to_pylist())
 
     def text(self, value: Any) -> str:
-        with contextlib.suppress(*UNFIT):
-            if self.objects.get(str(value), NOTHING) != value:
-                return str(cells(pa.array([value], self.arrow if self.arrow != TEXT else None)).cast(TEXT)[0].as_py())
+        with contextlib.suppress(InputError):
+            return str(take(pd.Series([value]), "", like=self)[0].cast(TEXT)[0].as_py())
         return str(value)
 
+    def conform(self, values: Any, name: str) -> Any:
+        """Values of a later column, in this type wherever Python holds the two equal but their texts differ."""
+        is_number = (pa.types.is_integer, pa.types.is_floating)
+        if pa.types.is_boolean(values.type) and any(test(self.arrow) for test in is_number):
+            return values.cast(pa.int64())
+        if pa.types.is_boolean(self.arrow) and any(test(values.type) for test in is_number):
+            numbers = cells(values)
+            if not set(pc.unique(numbers).to_pylist()) <= {0, 1, None}:
+                raise InputError(f"the column {name!r} has numbers other than 0 and 1, where the reports have booleans")
+            return numbers.cast(pa.int64()).cast(self.arrow)
+        if pa.types.is_duration(self.arrow) and pa.types.is_duration(values.type):
+            return values.cast(self.arrow)
+        return values
 
-def _of_objects(column: Any, name: str) -> tuple[Any, Kind]:
+
+def _of_objects(column: Any, name: str, like: Kind) -> tuple[Any, Kind]:
     """For a column of mixed types, tuples or the like. Only its distinct values are looked at one by one."""
     try:
         codes, distinct = pd.factorize(column)
-    except TypeError as error:
-        raise InputError(f"the column {name!r} holds values that cannot be ids or labels: {error}") from None
-    objects = {str(value): value for value in distinct}
+        known = {value: text for text, value in like.objects.items()}
+        objects = {known.get(value, str(value)): value for value in distinct}
+        texts = pa.array(list(objects), TEXT)
+    except UNFIT as error:
+        cause = "text that UTF-8 cannot hold" if isinstance(error, UnicodeError) else error
+        raise InputError(f"the column {name!r} holds values that cannot be ids or labels: {cause}") from None
     if len(objects) < len(distinct):
         raise InputError(
             f"the column {name!r} holds values that are written alike, such as 1 and '1'; give it one type"
         )
-    return pa.array(list(objects), TEXT).take(pa.array(codes, mask=codes < 0)), Kind(objects=objects)
+    return texts.take(pa.array(codes, mask=codes < 0)), Kind(objects=objects)
 
 
-def take(column: Any, name: str, native: Any = None) -> tuple[Any, Kind]:
-    """The cells and the kind of a column of pandas or of Arrow."""
+def take(column: Any, name: str, native: Any = None, like: Kind | None = None) -> tuple[Any, Kind]:
+    """The cells and the kind of a column of pandas or of Arrow. They are to match an earlier column `like` it."""
+    like = like or Kind()
+    if like.objects:
+        return _of_objects(column if isinstance(column, pd.Series) else column.to_pandas(), name, like)
     try:
         array = pa.array(column, from_pandas=True) if isinstance(column, pd.Series) else column
         if isinstance(array.type, pa.BaseExtensionType):
@@ -126,10 +151,12 @@ def take(column: Any, name: str, native: Any = None) -> tuple[Any, Kind]:
             kind = replace(
                 kind, categories=pc.unique(cells(listed).cast(TEXT)).drop_null(), is_ordered=array.type.ordered
             )
-        return cells(values), kind
+        return cells(like.conform(values, name), like.times_as_files), kind
+    except InputError:
+        raise
     except UNFIT as error:
         if isinstance(column, pd.Series):
-            return _of_objects(column, name)
+            return _of_objects(column, name, like)
         raise InputError(f"the column {name!r} holds {column.type}, which cannot be ids or labels: {error}") from None
 
 
@@ -141,7 +168,12 @@ def to_note(kinds: Kinds) -> str:
 
     def record(kind: Kind) -> dict[str, Any]:
         categories = None if kind.categories is None else kind.categories.to_pylist()
-        return {"type": str(kind.arrow), "categories": categories, "ordered": kind.is_ordered}
+        return {
+            "type": str(kind.arrow),
+            "categories": categories,
+            "ordered": kind.is_ordered,
+            "times_as_files": kind.times_as_files,
+        }
 
     return json.dumps({"python": 1, "kinds": {role: record(kind) for role, kind in kinds.items()}})
 
@@ -154,5 +186,6 @@ def from_note(note: str) -> Kinds:
         for role, record in found["kinds"].items() if found["python"] == 1 else ():
             categories = None if record["categories"] is None else pa.array(record["categories"], TEXT)
             with contextlib.suppress(ValueError):
-                kinds[role] = Kind(pa.type_for_alias(record["type"]), categories, record["ordered"])
+                kind = Kind(_times.type_named(record["type"]), categories, record["ordered"])
+                kinds[role] = replace(kind, times_as_files=record.get("times_as_files", False))
     return kinds

@@ -4,6 +4,7 @@
 use crate::dataflow::{Json, Mesh};
 use crate::error::{Error, Result};
 use crate::input::{FileNote, Kind, OneColumn, RowEvent, RowLabel, Tables, file_key};
+use crate::remedy::WIDE;
 
 /// Refuses a file whose rows cannot be those of the table.
 fn check_length(files: &[OneColumn], file: &OneColumn, table: &FileNote, table_rows: u64) -> Result<()> {
@@ -12,7 +13,7 @@ fn check_length(files: &[OneColumn], file: &OneColumn, table: &FileNote, table_r
         parts.fold((0, 0), |(labelled, rows), part| (part.labelled.max(labelled), part.rows.max(rows)));
     if rows < table_rows || labelled > table_rows && table.numbers.is_none() {
         let problem = format!(
-            "it has {labelled} labels in one column, for the {table_rows} rows that --wide has read; give one for each row, or add a column of events"
+            "it has {labelled} labels in one column, for the {table_rows} rows that {WIDE} has read; give one for each row, or add a column of events"
         );
         return Err(Error::file(file.path.as_ref(), problem));
     }
@@ -25,7 +26,9 @@ pub fn join(mesh: &mut Mesh, tables: &mut Tables, notes: &[FileNote]) -> Result<
     let Some(first) = files.first() else { return Ok(()) };
     let mut reports = notes.iter().filter(|note| note.kind == Kind::Reports);
     let Some(table) = reports.next().filter(|note| note.is_wide && reports.next().is_none()) else {
-        let problem = "it has one column, which goes by row only beside one table that is read with --wide; add a column of events";
+        let problem = format!(
+            "it has one column, which goes by row only beside one table that is read with {WIDE}; add a column of events"
+        );
         return Err(Error::file(first.path.as_ref(), problem));
     };
     // Workers have the pieces of a text in order.

@@ -8,13 +8,14 @@ mod settle;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::WorkerData;
 use super::account::EXAMPLES;
 use super::proof::{self, Proof, Witnessed};
+use super::{PastSource, WorkerData};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, quoted};
 use crate::input::{self, Dictionary, FileNote, Kind, ReadOptions, Tables};
 use crate::model::Portable;
+use crate::remedy::{GRAPH_COLUMNS, MULTI_SELECT};
 
 /// The most warnings about single files that are passed on.
 const MOST_WARNINGS: usize = 50;
@@ -89,11 +90,12 @@ pub struct Source {
     pub memory: Option<Arc<Generator>>,
     pub paths: Vec<(Kind, PathBuf)>,
     pub options: ReadOptions,
+    pub past: PastSource,
 }
 
 impl Source {
     pub fn files(paths: Vec<(Kind, PathBuf)>, options: ReadOptions) -> Self {
-        Self { memory: None, paths, options }
+        Self { paths, options, ..Self::default() }
     }
 
     pub fn memory(generate: Arc<Generator>) -> Self {
@@ -114,10 +116,8 @@ impl Source {
         let graphs: Vec<&FileNote> = rows.notes.iter().filter(|note| note.kind == Kind::Graph).collect();
         let are_alike = graphs.iter().all(|note| note.columns == graphs[0].columns);
         if !mesh.broadcast(|| Ok(are_alike && input::list(&self.paths)?.iter().all(|file| file.version.is_some())))? {
-            let [source, target] = columns.ends;
-            return Err(Error::data(format!(
-                "{why}, but it cannot be read again; pass --graph-columns {source},{target}"
-            )));
+            let ends = columns.ends.join(",");
+            return Err(Error::data(format!("{why}, but it cannot be read again; pass {}", GRAPH_COLUMNS.of(&ends))));
         }
         drop(rows);
         let again =
@@ -125,7 +125,7 @@ impl Source {
         let (mut rows, proof) = again.read_and_prove(mesh, model)?;
         // The user has not named these columns, so a doubt about them is an error.
         if let Some(doubt) = proof.warnings.first() {
-            return Err(Error::data(format!("{doubt}; mend that, and choose the ends with --graph-columns")));
+            return Err(Error::data(format!("{doubt}; mend that, and choose the ends with {GRAPH_COLUMNS}")));
         }
         rows.warnings.push(why);
         Ok(rows)
@@ -244,7 +244,7 @@ fn check_alike(notes: &[FileNote]) -> Result<()> {
     };
     if let Some([one, other]) = unlike(|note| note.is_one_hot) {
         let problem = format!(
-            "its label columns are one-hot, and those of {} are not; pass --multi-select for an event for each",
+            "its label columns are one-hot, and those of {} are not; pass {MULTI_SELECT} for an event for each",
             other.path
         );
         return Err(Error::file(one.path.as_ref(), problem));

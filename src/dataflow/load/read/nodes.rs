@@ -10,6 +10,7 @@ use crate::dataflow::load::{add_counts, ids};
 use crate::dataflow::{Json, Mesh};
 use crate::error::{Error, Result, quoted};
 use crate::input::{Attribute, GraphRows, Kind, ReadOptions, Tables, Unplaced, file_key};
+use crate::remedy::{FROM_0, FROM_1};
 use crate::shard::keyed::Keyed;
 use crate::shard::{Id, Ids, Partition};
 
@@ -157,7 +158,7 @@ fn first_number(mesh: &mut Mesh, graph: &Unplaced, tables: &Tables, options: &Re
         _ => Err(Error::file(
             graph.path.as_ref(),
             format!(
-                "{} only numbers its {size} nodes, and the agents' ids do not show whether the first is 0 or 1; say which with --graph-from 0 or --graph-from 1",
+                "{} only numbers its {size} nodes, and the agents' ids do not show whether the first is 0 or 1; say which with {FROM_0} or {FROM_1}",
                 graph.format
             ),
         )),

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, listed};
 use crate::input::{self, FileNote, Kind, ReadOptions, Tables};
+use crate::remedy::MULTI_SELECT;
 
 /// The most options that answers may pick from.
 const MOST_OPTIONS: usize = 1000;
@@ -22,7 +23,7 @@ pub fn selections(mesh: &mut Mesh, tables: &mut Tables, options: &ReadOptions) -
     let all = mesh.all_reduce(few(own), |all, more| few(&all | &more))?;
     if all.len() > MOST_OPTIONS {
         return Err(Error::data(format!(
-            "the answers have more than {MOST_OPTIONS} options, so they may be free text; leave out --multi-select"
+            "the answers have more than {MOST_OPTIONS} options, so they may be free text; leave out {MULTI_SELECT}"
         )));
     }
     let failed = tables.expand_selections(&all.into_iter().collect::<Vec<_>>()).err();

@@ -3,6 +3,7 @@
 
 use crate::error::quoted;
 use crate::input::tables::{Attribute, FileKey, Node, Tables, Waiting};
+use crate::remedy::AS_PAIRS;
 
 pub struct Drawing<'a> {
     pub tables: &'a mut Tables,
@@ -29,7 +30,7 @@ impl Drawing<'_> {
         if self.keeps_all {
             Ok(1.0)
         } else {
-            weight(text).map_err(|problem| problem + " (--graph-format pairs ignores weights)")
+            weight(text).map_err(|problem| problem + &format!(" ({AS_PAIRS} ignores weights)"))
         }
     }
 

@@ -12,6 +12,7 @@ pub use drawing::Drawing;
 use text::Decoded;
 
 use crate::input::sources::decode;
+use crate::remedy::GRAPH;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
@@ -59,7 +60,7 @@ pub fn recognise(head: &[u8]) -> Result<Option<Format>, String> {
         _ => return Ok(None),
     };
     Err(format!(
-        "this graph is in {other}, which is not read; give --graph a list of pairs, or GraphML, as Gephi and NetworkX can write"
+        "this graph is in {other}, which is not read; give {GRAPH} a list of pairs, or GraphML, as Gephi and NetworkX can write"
     ))
 }
 
@@ -71,5 +72,5 @@ pub fn read(format: Format, source: impl Read, drawing: &mut Drawing<'_>) -> Res
         Format::Pajek => pajek::parse(text, drawing),
     };
     let name = format.name();
-    parsed.map_err(|problem| format!("cannot be read as {name}: {problem}; mend it, or give --graph a list of pairs"))
+    parsed.map_err(|problem| format!("cannot be read as {name}: {problem}; mend it, or give {GRAPH} a list of pairs"))
 }

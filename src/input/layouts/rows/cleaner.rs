@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use crate::error::quoted;
 use crate::input::sources::{decode, is_foreign};
+use crate::remedy::ENCODING;
 use crate::shard::formula;
 
 #[derive(Default)]
@@ -44,14 +45,14 @@ impl Cleaner {
         };
         match decode(cell) {
             Cow::Borrowed(text) if self.is_converted && text.contains('\u{fffd}') => {
-                Err(format!("{} is not in the encoding of the rest; name the right one with --encoding", quoted(cell)))
+                Err(format!("{} is not in the encoding of the rest; name the right one with {ENCODING}", quoted(cell)))
             }
             Cow::Borrowed(text) => Ok(Cow::Borrowed(&text[tidy(text)])),
             Cow::Owned(_) if self.is_unicode => {
                 Err(format!("{} is not valid UTF-8, which the file says it is; save it again", quoted(cell)))
             }
             Cow::Owned(_) if is_foreign(cell) => Err(format!(
-                "{} is not UTF-8, and is unlike Windows-1252; name the encoding with --encoding",
+                "{} is not UTF-8, and is unlike Windows-1252; name the encoding with {ENCODING}",
                 quoted(cell)
             )),
             Cow::Owned(text) => {

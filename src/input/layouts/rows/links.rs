@@ -8,6 +8,7 @@ use crate::input::formats::json;
 use crate::input::layouts::layout::{Layout, Links, Shape, Weight};
 use crate::input::layouts::links::{neighbours, weight};
 use crate::input::tables::{FileKey, Node, Unplaced, Waiting};
+use crate::remedy::{AS_ADJACENCY, GRAPH};
 
 pub struct Reader {
     /// For a graph whose nodes have yet to be matched with the agents.
@@ -93,7 +94,7 @@ impl Reader {
             && (b.ends_with(b":") || json::nested(&String::from_utf8_lossy(&b)).is_some())
         {
             return Err(format!(
-                "the agent {} is a JSON list or object; for a list of neighbours, pass --graph-format adjacency",
+                "the agent {} is a JSON list or object; for a list of neighbours, pass {AS_ADJACENCY}",
                 quoted(&b)
             ));
         }
@@ -114,7 +115,7 @@ impl Reader {
                 let columns = columns.map_or_else(|| (0..length).collect(), Vec::from);
                 if let Some(&c) = columns.iter().find(|&&c| cell(c).starts_with(b"{\"")) {
                     return Err(format!(
-                        "{} is a JSON object, and no list of neighbours; give --graph a list of pairs",
+                        "{} is a JSON object, and no list of neighbours; give {GRAPH} a list of pairs",
                         quoted(cell(c))
                     ));
                 }
@@ -133,7 +134,7 @@ impl Reader {
                 };
                 let Some(row) = row.filter(|_| length == first + size as usize) else {
                     return Err(format!(
-                        "the row {} does not fit a square matrix of {} agents; give --graph a list of pairs",
+                        "the row {} does not fit a square matrix of {} agents; give {GRAPH} a list of pairs",
                         quoted(&*name),
                         size
                     ));

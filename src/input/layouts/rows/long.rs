@@ -10,6 +10,7 @@ use crate::input::layouts::layout::{Layout, Long, Nested, Shape};
 use crate::input::layouts::{answers, time};
 use crate::input::options::{ANONYMOUS, Kind};
 use crate::input::tables::joined;
+use crate::remedy::{COLUMNS, MULTI_SELECT};
 
 #[derive(Default)]
 pub struct Reader {
@@ -25,7 +26,7 @@ pub fn id<'a>(values: &'a [Cow<'_, str>], unwraps: bool) -> Result<Cow<'a, str>,
         [value] if unwraps && json::nested(value).is_some() => {
             let inner = json::members(value).into_iter().flatten().find(|member| member.0 == "id");
             let problem = || {
-                format!("the id {} is a JSON list or object; give the path to a value in --columns", quoted(&**value))
+                format!("the id {} is a JSON list or object; give the path to a value in {COLUMNS}", quoted(&**value))
             };
             json::cell(inner.ok_or_else(problem)?.1)
         }
@@ -103,7 +104,7 @@ fn one_hot<'a>(taker: &Taker<'_>, names: &'a [String], flags: &[Cow<'_, str>]) -
     }
     match set[..] {
         [_, _, ..] => Err(format!(
-            "{} are all set; pass --multi-select and name the columns, for an event for each",
+            "{} are all set; pass {MULTI_SELECT} and name the columns, for an event for each",
             listed(set, 4)
         )),
         _ => Ok(set.first().copied().unwrap_or_default()),
@@ -123,7 +124,7 @@ fn take(taker: &mut Taker<'_>, long: &Long, mut values: &[Cow<'_, str>]) -> Resu
     {
         let (value, name) = (quoted(&**value), &field.name);
         return Err(format!(
-            "{value} is another question than those before; add +{name} to the event in --columns, for an event for each"
+            "{value} is another question than those before; add +{name} to the event in {COLUMNS}, for an event for each"
         ));
     }
     let unwraps = layout.nested == Nested::Unwrapped && layout.platform.as_deref() != Some("Toloka");

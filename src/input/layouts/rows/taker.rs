@@ -7,6 +7,7 @@ use crate::input::layouts::answers;
 use crate::input::layouts::layout::{Layout, Nested};
 use crate::input::options::{Kind, ReadOptions};
 use crate::input::tables::{Selection, Tables, Waiting};
+use crate::remedy::COLUMNS;
 
 pub struct Taker<'a> {
     pub tables: &'a mut Tables,
@@ -111,10 +112,12 @@ impl<'a> Taker<'a> {
         match (json::nested(label), self.layout.nested) {
             (None, _) | (_, Nested::Kept) => self.plain(about, label.as_bytes()),
             (Some(json), nested) => {
-                match &answers::choices(&json).map_err(|cause| cause + "; give the path to one in --columns")?[..] {
+                match &answers::choices(&json)
+                    .map_err(|cause| cause + &format!("; give the path to one in {COLUMNS}"))?[..]
+                {
                     [_, _, ..] => Err(answers::several(label)),
                     _ if nested == Nested::Refused => Err(format!(
-                        "the label {} is JSON, unlike those before; mend it, or name the column with --columns",
+                        "the label {} is JSON, unlike those before; mend it, or name the column with {COLUMNS}",
                         quoted(label)
                     )),
                     [only] if self.is_mark(only.as_bytes()) => self.special(about, only),

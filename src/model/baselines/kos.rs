@@ -1,0 +1,100 @@
+//! The message passing of Karger, Oh and Shah (2014), for two labels.
+//!
+//! A report is +1 or -1, and carries its agent's reliability. An event's message to an agent is the sum of its other
+//! reports, each times its reliability. A report's new reliability is how well the agent's other reports agree with
+//! their events' messages. This is a power iteration, so the numbers grow, and each round scales them back.
+//!
+//! An event's trait is the sum over all its reports, and nu each label's share of the reliability that speaks for it.
+
+use crate::error::{Error, Result};
+use crate::math::fixed;
+use crate::model::events::{self, Rule, Tally, Totals};
+use crate::model::{Column, Evidence, Model, Outcome, Per, Step, Sums, Widths};
+use crate::shard::{Accumulator, Shard, Sizes};
+
+pub fn admit(&Sizes { labels, .. }: &Sizes) -> Result<()> {
+    if labels != 2 {
+        return Err(Error::settings(format!("kos takes two labels, and there are {labels}; use another method")));
+    }
+    Ok(())
+}
+
+pub struct Kos {
+    /// One for each own report.
+    reliabilities: Vec<f32>,
+    /// The mean size of an event's sum in the last round.
+    scale: [f64; 1],
+    events: f64,
+}
+
+impl Kos {
+    pub fn new(shard: &Shard) -> Self {
+        Self { reliabilities: vec![1.0; shard.reports.len()], scale: [1.0], events: shard.sizes.events as f64 }
+    }
+
+    fn pass_messages(&mut self, Step { shard, tables, .. }: Step<'_>) {
+        for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
+            let mut of_agent = 0.0;
+            for report in reports.clone() {
+                let sign = if shard.reports.labels[report] == 0 { 1.0 } else { -1.0 };
+                let of_event = tables.traits[shard.reports.events[report] as usize];
+                // Until the loop below, this holds the report's agreement with its event's message.
+                self.reliabilities[report] = sign * of_event - self.reliabilities[report];
+                of_agent += f64::from(self.reliabilities[report]);
+            }
+            for reliability in &mut self.reliabilities[reports] {
+                *reliability = ((of_agent - f64::from(*reliability)) / self.scale[0]) as f32;
+            }
+        }
+    }
+}
+
+impl Model for Kos {
+    fn widths(&self) -> Widths {
+        Widths { traits: 1, ..Widths::default() }
+    }
+
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
+        let shard = step.shard;
+        if step.round > 0 {
+            self.pass_messages(step);
+        }
+        for (report, &reliability) in self.reliabilities.iter().enumerate() {
+            let weight = fixed::from_real(reliability.into());
+            // A negative one speaks for the other label. One least unit lets the vote decide where all are 0.
+            let cell = if weight < 0 { shard.cell(report) ^ 1 } else { shard.cell(report) };
+            evidence.cells.add(cell, weight.abs().max(1));
+        }
+        Sums::new()
+    }
+
+    /// The last of its sums is that of the events' sizes, over the root of their number so that it cannot overflow.
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        let mut sizes = 0;
+        for (sum, [first, second]) in step.tables.traits.own.iter_mut().zip(evidence.cells.as_chunks().0) {
+            *sum = fixed::to_real(first - second) as f32;
+            sizes += fixed::from_real(f64::from(sum.abs()) / self.events.sqrt());
+        }
+        let mut sums = events::settle(step, &evidence.cells, Rule::Shares, Tally::Plain);
+        sums.push(sizes);
+        sums
+    }
+
+    fn globals(&mut self, _: i32, _: &[i64], events: &[i64]) -> Outcome {
+        let mean = fixed::to_real(events[events.len() - 1]) / self.events.sqrt();
+        // Where agents share too few events, all messages die out. Their rounding errors must not be blown up.
+        self.scale = [mean.max(1.0)];
+        Totals(events).outcome()
+    }
+
+    fn has_one_skill(&self) -> bool {
+        true
+    }
+
+    fn state(&mut self) -> Vec<Column<'_>> {
+        vec![
+            Column::new("reliabilities", Per::Report, &mut self.reliabilities),
+            Column::new("scale", Per::Job, &mut self.scale),
+        ]
+    }
+}

@@ -1,0 +1,190 @@
+//! M-MSR (Ma and Olshevsky, 2020): skills from how often each pair of agents agrees.
+//!
+//! Let an agent's skill be 0 at chance and 1 if it is always right. The agreement of two independent agents, scaled
+//! likewise, is then the product of their skills. So the table of agreements has rank one, u times v. A round sets each
+//! v and then each u to a trimmed mean of the values that its row implies; the trimming is what keeps a few adversaries
+//! from moving it. The events then get a vote, weighted by each agent's log odds.
+//!
+//! Every worker holds the whole table, which is why the agents are limited.
+
+use super::{admit_pairs, pair, weighted};
+use crate::error::Result;
+use crate::model::events::Totals;
+use crate::model::{Column, EventReports, Evidence, Model, Outcome, Per, SharedTables, Step, Sums};
+use crate::settings::Method;
+use crate::shard::{Accumulator, Shard, Sizes};
+
+const MAX_AGENTS: u64 = 5000;
+/// A pair's count holds the events that the two share in its upper half, and those where they agree in its lower.
+const SHARED: i64 = 1 << 32;
+/// Where u and v start.
+const START: f64 = 0.5;
+/// A factor below this says nothing of its partner's.
+const LEAST_FACTOR: f64 = 1e-9;
+
+pub fn admit(sizes: &Sizes) -> Result<()> {
+    admit_pairs(Method::Mmsr, MAX_AGENTS, sizes)
+}
+
+#[derive(Clone, Copy)]
+struct Partner {
+    agent: u32,
+    agreement: f32,
+}
+
+pub struct Mmsr {
+    sizes: Sizes,
+    reports: EventReports,
+    /// For each pair of agents; NaN if they share no event.
+    agreements: Vec<f32>,
+    /// The same by agent, made from the above when first needed.
+    partners: Vec<Vec<Partner>>,
+    u: Vec<f64>,
+    v: Vec<f64>,
+    /// +1 for an agent that is better than chance, and -1 for one that is worse.
+    signs: Vec<f64>,
+    /// The weight of each agent's vote.
+    weights: Vec<f64>,
+}
+
+/// The mean of some values, less up to `trim` of those below `own` and as many of those above.
+fn trimmed_mean(values: &mut [f64], trim: usize, own: f64) -> f64 {
+    let below = values.iter().filter(|&&value| value < own).count().min(trim);
+    let above = values.iter().filter(|&&value| value > own).count().min(trim);
+    if trim > 0 {
+        values.sort_unstable_by(f64::total_cmp);
+    }
+    let kept = &values[below..values.len() - above];
+    if kept.is_empty() { own } else { kept.iter().sum::<f64>() / kept.len() as f64 }
+}
+
+/// Sets one factor of every agent from the `other` factors of its partners.
+fn sweep(partners: &[Vec<Partner>], trim: usize, factors: &mut [f64], other: &[f64]) {
+    let mut implied = Vec::new();
+    for (factor, partners) in factors.iter_mut().zip(partners) {
+        let telling = partners.iter().filter(|partner| other[partner.agent as usize] > LEAST_FACTOR);
+        implied.clear();
+        implied.extend(telling.map(|partner| f64::from(partner.agreement.abs()) / other[partner.agent as usize]));
+        *factor = trimmed_mean(&mut implied, trim, *factor);
+    }
+}
+
+impl Mmsr {
+    pub fn new(shard: &Shard, reports: EventReports) -> Self {
+        let agents = shard.sizes.agents as usize;
+        Self {
+            sizes: shard.sizes,
+            reports,
+            agreements: vec![f32::NAN; agents * agents.saturating_sub(1) / 2],
+            partners: Vec::new(),
+            u: vec![START; agents],
+            v: vec![START; agents],
+            signs: vec![1.0; agents],
+            weights: vec![1.0; agents],
+        }
+    }
+
+    /// The labels, or 2 if there is only one.
+    fn labels(&self) -> f64 {
+        self.sizes.labels.max(2) as f64
+    }
+
+    /// Each pair's count over the own events.
+    fn count_pairs(&self) -> Sums {
+        let mut counts = vec![0; self.agreements.len()];
+        for reports in &self.reports {
+            for (place, &(agent, label)) in reports.iter().enumerate() {
+                for &(other, other_label) in reports[..place].iter().filter(|(other, _)| *other != agent) {
+                    counts[pair(agent, other)] += SHARED + i64::from(label == other_label);
+                }
+            }
+        }
+        counts
+    }
+
+    fn list_partners(&self) -> Vec<Vec<Partner>> {
+        let agents = self.sizes.agents as u32;
+        let of = |own: u32| {
+            let others = (0..agents).filter(|&agent| agent != own);
+            let partners = others.map(|agent| Partner { agent, agreement: self.agreements[pair(own, agent)] });
+            partners.filter(|partner| !partner.agreement.is_nan()).collect()
+        };
+        (0..agents).map(of).collect()
+    }
+
+    /// Gives each agent the sign that best explains its agreements, and most agents a positive one.
+    fn choose_signs(&mut self) {
+        for (agent, partners) in self.partners.iter().enumerate() {
+            let pull = |partner: &Partner| f64::from(partner.agreement) * self.signs[partner.agent as usize];
+            self.signs[agent] = if partners.iter().map(pull).sum::<f64>() < 0.0 { -1.0 } else { 1.0 };
+        }
+        if self.signs.iter().sum::<f64>() < 0.0 {
+            self.signs.iter_mut().for_each(|sign| *sign = -*sign);
+        }
+    }
+
+    fn improve(&mut self) {
+        if self.partners.is_empty() {
+            self.partners = self.list_partners();
+        }
+        let fewest = self.partners.iter().map(Vec::len).filter(|&count| count > 0).min().unwrap_or(0);
+        let trim = (fewest / 2).saturating_sub(1);
+        sweep(&self.partners, trim, &mut self.v, &self.u);
+        sweep(&self.partners, trim, &mut self.u, &self.v);
+        self.choose_signs();
+
+        let norm = |factors: &[f64]| factors.iter().map(|factor| factor * factor).sum::<f64>().sqrt();
+        let balance = (norm(&self.v) / norm(&self.u).max(LEAST_FACTOR)).sqrt();
+        // A skill stays a standard error from its bounds, where a vote would be infinite.
+        let (labels, margin) = (self.labels(), (self.sizes.events.max(2) as f64).sqrt().recip());
+        for (agent, weight) in self.weights.iter_mut().enumerate() {
+            let skill = (self.signs[agent] * self.u[agent] * balance).min(1.0 - margin);
+            let skill = skill.max(margin - 1.0 / (labels - 1.0));
+            let accuracy = (1.0 + skill * (labels - 1.0)) / labels;
+            *weight = (accuracy * (labels - 1.0) / (1.0 - accuracy)).ln();
+        }
+    }
+}
+
+impl Model for Mmsr {
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
+        if step.round > 0 {
+            self.improve();
+        }
+        weighted::add_votes(&mut evidence.cells, step.shard, |agent| {
+            self.weights[step.shard.agent_index(agent) as usize]
+        });
+        if step.round == 0 { self.count_pairs() } else { Sums::new() }
+    }
+
+    fn events(&mut self, step: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        weighted::settle(step, &evidence.cells)
+    }
+
+    fn globals(&mut self, _: i32, pairs: &[i64], events: &[i64]) -> Outcome {
+        let labels = self.labels();
+        for (agreement, count) in self.agreements.iter_mut().zip(pairs) {
+            let share = (count % SHARED) as f64 / (count / SHARED) as f64;
+            *agreement = ((labels * share - 1.0) / (labels - 1.0)) as f32;
+        }
+        Totals(events).outcome()
+    }
+
+    fn has_one_skill(&self) -> bool {
+        true
+    }
+
+    fn agent_parameters(&self, shard: &Shard, _: &SharedTables, agent: usize) -> Vec<f64> {
+        vec![self.weights[shard.agent_index(agent) as usize]]
+    }
+
+    fn state(&mut self) -> Vec<Column<'_>> {
+        vec![
+            Column::new("agreements", Per::Job, &mut self.agreements),
+            Column::new("u", Per::Job, &mut self.u),
+            Column::new("v", Per::Job, &mut self.v),
+            Column::new("signs", Per::Job, &mut self.signs),
+            Column::new("weights", Per::Job, &mut self.weights),
+        ]
+    }
+}

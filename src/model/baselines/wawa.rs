@@ -1,0 +1,101 @@
+//! Votes in which an agent weighs the share of its reports that agree with some reference labels.
+//!
+//! Wawa ("worker agreement with aggregate") takes the plain vote for the reference, and gold-majority the gold. Both
+//! then vote once. Zero-based skill takes the last weighted vote, round after round, and moves each skill a part of
+//! the way to that share. An event's trait is the place of its reference label.
+
+use super::weighted;
+use crate::math::argmax;
+use crate::model::events::Totals;
+use crate::model::{Column, Evidence, Model, Outcome, Per, Phase, SharedTables, Step, Sums, Widths};
+use crate::settings::{Method, Values, ZeroBasedSkill};
+use crate::shard::{Accumulator, Shard};
+
+/// The trait of an event that has no reference label.
+const NO_REFERENCE: f32 = -1.0;
+/// The weight of an agent that has met no gold, unless the user gives one.
+const UNKNOWN_SKILL: f64 = 0.5;
+
+pub struct Wawa {
+    method: Method,
+    schedule: ZeroBasedSkill,
+    /// NaN for an agent that has reported on no event with a reference label.
+    skills: Vec<f64>,
+    default_skill: f64,
+}
+
+impl Wawa {
+    pub fn new(values: &Values, shard: &Shard) -> Self {
+        let start = 1.0 / shard.sizes.labels as f64 + values.zero_based_skill.head_start;
+        Self {
+            method: values.method,
+            schedule: values.zero_based_skill.clone(),
+            skills: vec![start; shard.own_agents()],
+            // A plain vote's weights are at most 1, and the sums have room for little more.
+            default_skill: values.default_skill.unwrap_or(UNKNOWN_SKILL).clamp(-8.0, 8.0),
+        }
+    }
+
+    fn rate(&self, round: i32) -> f64 {
+        let ZeroBasedSkill { rate, decay_every, decay, .. } = self.schedule;
+        if self.method == Method::ZeroBasedSkill { rate * decay.powi(round / decay_every as i32) } else { 1.0 }
+    }
+}
+
+/// The share of an agent's distinct reports that give the reference label, among those on events that have one.
+fn agreement(shard: &Shard, tables: &SharedTables, agent: usize) -> f64 {
+    let (mut judged, mut agreeing) = (0, 0);
+    for report in shard.distinct_reports(agent) {
+        let reference = tables.traits[shard.reports.events[report] as usize];
+        judged += u32::from(reference != NO_REFERENCE);
+        agreeing += u32::from(reference == f32::from(shard.reports.labels[report]));
+    }
+    f64::from(agreeing) / f64::from(judged)
+}
+
+impl Model for Wawa {
+    fn widths(&self) -> Widths {
+        Widths { traits: 1, ..Widths::default() }
+    }
+
+    fn agents(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>, _: &[i64]) -> Sums {
+        if step.round > 0 {
+            let rate = self.rate(step.round);
+            for (agent, skill) in self.skills.iter_mut().enumerate() {
+                *skill = (1.0 - rate) * *skill + rate * agreement(step.shard, step.tables, agent);
+            }
+        }
+        let weight =
+            |agent: usize| Some(self.skills[agent]).filter(|skill| !skill.is_nan()).unwrap_or(self.default_skill);
+        weighted::add_votes(&mut evidence.cells, step.shard, weight);
+        Sums::new()
+    }
+
+    fn events(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
+        let totals = weighted::settle(Step { shard, tables, round }, &evidence.cells);
+        for (event, reference) in tables.traits.own.iter_mut().enumerate() {
+            *reference = match self.method {
+                Method::GoldMajority => shard.gold_of(event).map_or(NO_REFERENCE, f32::from),
+                _ => argmax(&tables.nu.own[shard.row(event)]) as f32,
+            };
+        }
+        totals
+    }
+
+    fn globals(&mut self, round: i32, _: &[i64], events: &[i64]) -> Outcome {
+        let is_done = round > 0 && self.method != Method::ZeroBasedSkill;
+        Outcome { phase: if is_done { Phase::Exact } else { Phase::Settling }, ..Totals(events).outcome() }
+    }
+
+    fn has_one_skill(&self) -> bool {
+        true
+    }
+
+    fn agent_parameters(&self, _: &Shard, _: &SharedTables, agent: usize) -> Vec<f64> {
+        Some(self.skills[agent]).into_iter().filter(|skill| !skill.is_nan()).collect()
+    }
+
+    fn state(&mut self) -> Vec<Column<'_>> {
+        vec![Column::new("skills", Per::Agent, &mut self.skills)]
+    }
+}
