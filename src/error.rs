@@ -21,7 +21,7 @@ pub enum Error {
         problem: String,
     },
     /// Data that cannot be used.
-    #[error("{}{problem}", Place(file, *line))]
+    #[error("{}{problem}", Position(file, *line))]
     #[non_exhaustive]
     Input {
         /// The file at fault, if one is.
@@ -115,14 +115,14 @@ impl From<Error> for io::Error {
     }
 }
 
-struct Place<'a>(&'a Option<String>, Option<u64>);
+struct Position<'a>(&'a Option<String>, Option<u64>);
 
-impl Display for Place<'_> {
+impl Display for Position<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Place(Some(file), Some(line)) => write!(f, "{file}, line {line}: "),
-            Place(Some(file), None) => write!(f, "{file}: "),
-            Place(None, _) => Ok(()),
+            Position(Some(file), Some(line)) => write!(f, "{file}, line {line}: "),
+            Position(Some(file), None) => write!(f, "{file}: "),
+            Position(None, _) => Ok(()),
         }
     }
 }

@@ -22,7 +22,8 @@ pub struct Answers {
 
 impl FromIterator<Answer> for Answers {
     fn from_iter<T: IntoIterator<Item = Answer>>(answers: T) -> Self {
-        let (mut groups, mut labels) = (Vec::new(), 0);
+        let mut groups = Vec::new();
+        let mut labels = 0;
         for answer in answers {
             groups.resize_with(groups.len().max(answer.group + 1), Vec::new);
             groups[answer.group].push(answer);
@@ -99,7 +100,8 @@ impl Answers {
 /// The weighted mean of the values in each group.
 pub fn means(groups: &[usize], values: &[f64], weights: &[f64]) -> Vec<f64> {
     let count = groups.iter().max().map_or(0, |last| last + 1);
-    let (mut sums, mut totals) = (vec![0.0; count], vec![0.0; count]);
+    let mut sums = vec![0.0; count];
+    let mut totals = vec![0.0; count];
     for ((&group, value), weight) in groups.iter().zip(values).zip(weights) {
         sums[group] += value * weight;
         totals[group] += weight;

@@ -73,7 +73,7 @@ impl Remedy<'_> {
         Self::new(Means::Reading, name)
     }
 
-    /// The same, with the value to give.
+    /// This remedy, with the value to give.
     pub(crate) const fn of(self, value: &str) -> Remedy<'_> {
         Remedy { means: self.means, name: self.name, value: Some(value) }
     }

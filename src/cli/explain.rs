@@ -29,7 +29,8 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(self, context: &mut Context) -> Result<()> {
-        let (threads, is_json) = (self.threads.map_or_else(available_cores, usize::from), self.json);
+        let threads = self.threads.map_or_else(available_cores, usize::from);
+        let is_json = self.json;
         let workers = Workers { control: context.control.clone(), ..Workers::local(threads) };
         let mut all = dataflow::execute(workers, move |mesh| {
             let (mut fitted, _) =

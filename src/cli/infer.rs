@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Context;
 use super::flags::{self, Inputs, Outputs, Running, Tuning};
-use super::placement::{Place, Shared};
+use super::placement::{Placement, Shared};
 use crate::dataflow::{self, Source};
 use crate::error::{Error, Result};
 use crate::input::Kind;
@@ -43,7 +43,7 @@ pub struct Infer {
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = flags::seconds, help_heading = "Running")]
     checkpoint_every: Duration,
     #[command(flatten)]
-    pub place: Place,
+    pub place: Placement,
 }
 
 impl Infer {
@@ -62,8 +62,8 @@ impl Infer {
     pub fn infer(mut self, context: &mut Context) -> Result<()> {
         let fallback = std::env::var_os("CORROBORATE_CHECKPOINT").filter(|folder| !folder.is_empty());
         self.checkpoint = self.checkpoint.or(fallback.map(PathBuf::from));
-        let (task, mut destination) =
-            (self.task(context)?, self.outputs.destination(&self.inputs.reading, self.inputs.gold.as_slice())?);
+        let task = self.task(context)?;
+        let mut destination = self.outputs.destination(&self.inputs.reading, self.inputs.gold.as_slice())?;
         if self.save.is_some() && task.settings.values().method != Method::CVisit {
             return Err(Error::settings(
                 "only c-visit can be updated, so --save needs it; leave out --save or --method",
@@ -88,7 +88,8 @@ impl Infer {
     }
 
     pub fn check(self, context: &mut Context) -> Result<()> {
-        let (task, planned) = (self.task(context)?, self.place.planned());
+        let task = self.task(context)?;
+        let planned = self.place.planned();
         dataflow::execute(self.place.here(context), move |mesh| job::check(mesh, &task, planned)).map(drop)
     }
 }

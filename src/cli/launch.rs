@@ -67,7 +67,8 @@ impl Launch {
             return Err(Error::settings("--ssh is empty; give a command such as `ssh -p 2222`"));
         }
         let binary = self.binary.map_or_else(|| context.program(), Ok)?;
-        let (hosts, coordinator) = (ssh::read_hosts(&self.hosts)?, self.coordinator);
+        let hosts = ssh::read_hosts(&self.hosts)?;
+        let coordinator = self.coordinator;
         ssh::Launch { hosts, ssh, binary, arguments: self.command, coordinator, restarts: self.restarts }
             .run(&context.control)
     }

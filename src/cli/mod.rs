@@ -17,7 +17,7 @@ use std::sync::Arc;
 use clap::{Parser, Subcommand};
 
 use crate::cluster::Control;
-use crate::cluster::tether::Tether;
+use crate::cluster::parent_pipe::ParentPipe;
 use crate::error::{Error, Result, panic_text};
 use crate::output::Log;
 
@@ -60,7 +60,7 @@ struct Context {
     words: Vec<OsString>,
     control: Arc<Control>,
     /// Present in a rank that another process of ours has started.
-    tether: Option<Tether>,
+    parent_pipe: Option<ParentPipe>,
     log: Arc<Log>,
 }
 
@@ -75,7 +75,7 @@ impl Context {
 
     /// Whether another process speaks for this one.
     fn is_mute(&self) -> bool {
-        self.tether.as_ref().is_some_and(|tether| tether.is_local)
+        self.parent_pipe.as_ref().is_some_and(|parent_pipe| parent_pipe.is_local)
     }
 
     fn open_log(&mut self, quiet: bool) -> Arc<Log> {
@@ -88,7 +88,7 @@ impl Context {
 
 fn dispatch(arguments: Arguments, context: &mut Context) -> Result<u8> {
     context.control = Control::with_signals()?;
-    context.tether = arguments.tethered.then(|| Tether::accept(&context.control)).transpose()?;
+    context.parent_pipe = arguments.tethered.then(|| ParentPipe::accept(&context.control)).transpose()?;
     match arguments.command {
         Command::Infer(flags) => flags.infer(context),
         Command::Check(flags) => flags.check(context),
@@ -107,14 +107,14 @@ pub fn run(words: impl IntoIterator<Item = OsString>) -> ExitCode {
     run_as(None, words.into_iter().collect()).into()
 }
 
-/// The same inside an interpreter, where further ranks are started by another `program` than this process's own.
+/// Runs the command inside an interpreter, where further ranks are started by another `program` than this process's own.
 pub fn run_as(program: Option<PathBuf>, words: Vec<OsString>) -> u8 {
     // Panics are caught and reported as errors. Their place in the source is shown only if asked for.
     if std::env::var_os("CORROBORATE_DEBUG").is_none_or(|value| value.is_empty()) {
         std::panic::set_hook(Box::new(|_| {}));
     }
     let mut context =
-        Context { program, words: words.clone(), control: Arc::default(), tether: None, log: Arc::default() };
+        Context { program, words: words.clone(), control: Arc::default(), parent_pipe: None, log: Arc::default() };
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| match config::parse(words)? {
         Ok(arguments) => dispatch(arguments, &mut context),
         Err(usage) => Ok(usage.print().map_or(2, |()| usage.exit_code() as u8)),
@@ -122,7 +122,9 @@ pub fn run_as(program: Option<PathBuf>, words: Vec<OsString>) -> u8 {
     context.log.close();
     crate::storage::undo_all();
     outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))).unwrap_or_else(|error| {
-        (!context.is_mute()).then(|| context.log.line(format_args!("error: {error}")));
+        if !context.is_mute() {
+            context.log.line(format_args!("error: {error}"));
+        }
         error.exit_code()
     })
 }

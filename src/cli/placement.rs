@@ -8,8 +8,8 @@ use clap::{Args, value_parser};
 
 use super::{Context, flags};
 use crate::cluster::host::Host;
+use crate::cluster::parent_pipe::{ParentPipe, Siblings};
 use crate::cluster::scheduler::{self, Placement};
-use crate::cluster::tether::{Siblings, Tether};
 use crate::cluster::{self, Coordinator, Membership, Token};
 use crate::dataflow::{self, Mesh, Workers};
 use crate::error::{Error, Result};
@@ -30,7 +30,7 @@ pub fn available_cores() -> usize {
 
 #[derive(Args)]
 #[command(next_help_heading = "Running")]
-pub struct Place {
+pub struct Placement {
     /// Workers in each process [default: the cores that this job was given]
     #[arg(long, value_name = "T", value_parser = value_parser!(u16).range(1..=512))]
     threads: Option<u16>,
@@ -67,7 +67,7 @@ pub struct Shared {
     pub inputs: Vec<(Kind, PathBuf)>,
 }
 
-impl Place {
+impl Placement {
     /// Whether the user has placed the job, which a launcher would contradict.
     pub fn is_given(&self) -> bool {
         self.processes.is_some()
@@ -105,7 +105,8 @@ impl Place {
         token: Token,
         job_id: String,
     ) -> Membership {
-        let (peer_timeout, join_timeout) = (self.peer_timeout, self.join_timeout.unwrap_or(self.peer_timeout));
+        let peer_timeout = self.peer_timeout;
+        let join_timeout = self.join_timeout.unwrap_or(self.peer_timeout);
         Membership {
             coordinator,
             other_hosts: Vec::new(),
@@ -120,10 +121,15 @@ impl Place {
         }
     }
 
-    fn tethered(&self, tether: &Tether) -> (Option<Membership>, usize) {
-        let member =
-            self.membership(tether.coordinator.clone(), tether.rank, tether.size, tether.token.clone(), String::new());
-        (Some(member).filter(|member| member.size > 1), self.threads(tether.on_host, tether.is_local))
+    fn tethered(&self, parent_pipe: &ParentPipe) -> (Option<Membership>, usize) {
+        let member = self.membership(
+            parent_pipe.coordinator.clone(),
+            parent_pipe.rank,
+            parent_pipe.size,
+            parent_pipe.token.clone(),
+            String::new(),
+        );
+        (Some(member).filter(|member| member.size > 1), self.threads(parent_pipe.on_host, parent_pipe.is_local))
     }
 
     /// This process's place by the flags and the scheduler, and its threads.
@@ -170,15 +176,16 @@ impl Place {
         shared: Shared,
         work: impl Fn(&mut Mesh) -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
-        let (control, mut siblings) = (&context.control, None);
+        let control = &context.control;
+        let mut siblings = None;
         cluster::allow_files(self.processes.map_or(1, usize::from))?;
-        let (member, threads) = match (&context.tether, self.processes) {
-            (Some(tether), _) => self.tethered(tether),
+        let (member, threads) = match (&context.parent_pipe, self.processes) {
+            (Some(parent_pipe), _) => self.tethered(parent_pipe),
             (None, Some(size @ 2..)) => {
-                let (started, tether, listener) =
+                let (started, parent_pipe, listener) =
                     Siblings::start(size.into(), &context.program()?, &context.words[1..])?;
                 siblings = Some(started);
-                let (member, threads) = self.tethered(&tether);
+                let (member, threads) = self.tethered(&parent_pipe);
                 (member.map(|member| Membership { listener: Some(listener), ..member }), threads)
             }
             (None, None) if self.is_given() => self.in_cluster(context)?,
@@ -191,11 +198,11 @@ impl Place {
             let is_local = siblings.is_some() || context.is_mute();
             let inputs = if is_local { Ok(().into()) } else { input::signature(&shared.inputs) };
             let job = inputs.map(|inputs| serde_json::json!({ "settings": shared.settings, "inputs": inputs, "peer timeout": self.peer_timeout.as_secs_f64() }));
-            (!is_local).then(|| {
+            if !is_local {
                 context
                     .log
-                    .phase(format_args!("joining {} as rank {} of {}", member.coordinator, member.rank, member.size))
-            });
+                    .phase(format_args!("joining {} as rank {} of {}", member.coordinator, member.rank, member.size));
+            }
             let join = || cluster::join(member, threads, job, control);
             let (network, [threads, agreed]) = match &mut siblings {
                 Some(siblings) => siblings.watch_while(control, join),

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand, value_parser};
 
 use super::Context;
 use super::flags::{Inputs, Running, Tuning};
-use super::placement::{Place, Shared, available_cores};
+use super::placement::{Placement, Shared, available_cores};
 use crate::dataflow::Source;
 use crate::error::{Error, Result};
 use crate::input::Kind;
@@ -35,13 +35,13 @@ pub struct Compare {
     #[command(flatten)]
     running: Running,
     #[command(flatten)]
-    pub place: Place,
+    pub place: Placement,
 }
 
 impl Compare {
     pub fn run(self, context: &mut Context) -> Result<()> {
-        let (source, settings) =
-            (Source::files(self.inputs.paths(), self.inputs.reading.options()), self.tuning.settings(None)?);
+        let source = Source::files(self.inputs.paths(), self.inputs.reading.options());
+        let settings = self.tuning.settings(None)?;
         let job = serde_json::json!({ "compare": self.methods, "with": settings.to_json(), "reading": self.inputs.reading.options(), "with --out": self.out.is_some() });
         let task = Task {
             source,

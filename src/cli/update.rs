@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Context;
 use super::flags::{Outputs, Running};
-use super::placement::{Place, Shared};
+use super::placement::{Placement, Shared};
 use crate::error::{Error, Result};
 use crate::input::Kind;
 use crate::input::Reading;
@@ -53,7 +53,7 @@ pub struct Update {
     #[command(flatten)]
     running: Running,
     #[command(flatten)]
-    pub place: Place,
+    pub place: Placement,
 }
 
 fn kinds(reports: &[PathBuf], links: &[PathBuf]) -> Vec<(Kind, PathBuf)> {
@@ -83,7 +83,8 @@ impl Update {
     }
 
     pub fn run(self, context: &mut Context) -> Result<()> {
-        let (options, destination) = (self.reading.options(), self.outputs.destination(&self.reading, &self.add_gold)?);
+        let options = self.reading.options();
+        let destination = self.outputs.destination(&self.reading, &self.add_gold)?;
         if options.columns.time.is_some() {
             return Err(Error::settings(
                 "a model keeps no times, so update cannot tell the latest label; remove the old report and add the new one",
@@ -96,7 +97,8 @@ impl Update {
         let settings = json!({
             "update": model, "follow": follow, "save": save, "added": added.len(), "with --out": destination.folder.is_some(), "flags": destination.flags,
         });
-        let (shared, log) = (Shared { settings, inputs: self.paths() }, context.open_log(self.running.quiet));
+        let shared = Shared { settings, inputs: self.paths() };
+        let log = context.open_log(self.running.quiet);
         let update = job::keep::Update {
             model: self.model,
             added,

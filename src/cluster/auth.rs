@@ -73,7 +73,8 @@ pub(super) struct Key([u8; 32]);
 
 /// Reads exactly `N` bytes by a deadline, however slowly they trickle in.
 fn read<const N: usize>(mut socket: &TcpStream, deadline: Instant) -> io::Result<[u8; N]> {
-    let (mut bytes, mut filled) = ([0; N], 0);
+    let mut bytes = [0; N];
+    let mut filled = 0;
     while filled < N {
         let left = deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut)?;
         socket.set_read_timeout(Some(left))?;

@@ -37,7 +37,7 @@ fn field(path: &str, name: &str) -> Option<String> {
         .find_map(|line| line.strip_prefix(name)?.split_whitespace().next().map(String::from))
 }
 
-/// Such a value in bytes.
+/// Reads a value that is given in kilobytes, and returns it in bytes.
 pub fn kilobytes(path: &str, name: &str) -> Option<u64> {
     field(path, name)?.parse().ok().map(|count: u64| count << 10)
 }

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::auth::Key;
-use super::door::Door;
 use super::host::Host;
 use super::line::{self, Line, Stopwatch, TICK};
-use super::lobby::{self, Hello, Roster};
+use super::listener::Listener;
+use super::lobby::{self, Hello, PeerList};
 use super::lookup::Lookup;
 use super::{Channel, Control, Membership, Monitor, Network};
 use crate::error::{Error, Result};
@@ -66,7 +66,7 @@ pub fn join(
         resources: Host::find(),
         job,
     };
-    let (door, roster, mut beats) = if member.rank == 0 {
+    let (listener, peer_list, mut beats) = if member.rank == 0 {
         let listener = member.listener.take().map_or_else(|| listen(member.coordinator.fixed(), &member.ports()), Ok);
         let listener = listener.map_err(|cause| {
             Error::settings(format!(
@@ -74,27 +74,29 @@ pub fn join(
                 member.coordinator
             ))
         })?;
-        let door = Door::open(listener, key.clone())?;
-        let (roster, lines) = lobby::gather(&door, &hello, &member, control)?;
-        (door, roster, lines)
+        let listener = Listener::open(listener, key.clone())?;
+        let (peer_list, lines) = lobby::gather(&listener, &hello, &member, control)?;
+        (listener, peer_list, lines)
     } else {
         let own_fault = hello.job.as_ref().err().cloned();
-        let (door, roster, line) =
+        let (listener, peer_list, line) =
             register(&member, &key, &mut hello, control).map_err(|error| own_fault.unwrap_or(error))?;
-        (door, roster, std::iter::once(Some(line)).chain((1..member.size).map(|_| None)).collect())
+        (listener, peer_list, std::iter::once(Some(line)).chain((1..member.size).map(|_| None)).collect())
     };
-    let data = connect_all(&member, &key, &door, &roster, &mut beats, control)?;
-    let monitor = Monitor::start(beats, &data, roster.hosts, &member, Arc::clone(control))?;
-    roster.memory.map(|bytes| control.memory.set(bytes));
+    let data = connect_all(&member, &key, &listener, &peer_list, &mut beats, control)?;
+    let monitor = Monitor::start(beats, &data, peer_list.hosts, &member, Arc::clone(control))?;
+    peer_list.memory.map(|bytes| control.memory.set(bytes));
     // Timely needs the same number in each process.
-    let agreed = roster.threads.iter().copied().min().unwrap_or(1);
-    Ok((Network { rank: member.rank, data, monitor }, [roster.threads[member.rank], agreed]))
+    let agreed = peer_list.threads.iter().copied().min().unwrap_or(1);
+    Ok((Network { rank: member.rank, data, monitor }, [peer_list.threads[member.rank], agreed]))
 }
 
 /// Calls rank 0 until it answers.
 fn reach(member: &Membership, key: &Key, time: Duration, control: &Control) -> Result<Line> {
-    let (mut started, coordinator, mut cause, mut refusals) =
-        (Stopwatch::start(), &member.coordinator, String::new(), 0);
+    let mut started = Stopwatch::start();
+    let coordinator = &member.coordinator;
+    let mut cause = String::new();
+    let mut refusals = 0;
     let mut first = Lookup::new(&coordinator.host);
     let mut others: VecDeque<Lookup> = member.other_hosts.iter().map(|host| Lookup::new(host)).collect();
     loop {
@@ -137,29 +139,37 @@ fn reach(member: &Membership, key: &Key, time: Duration, control: &Control) -> R
     }
 }
 
-fn register(member: &Membership, key: &Key, hello: &mut Hello, control: &Control) -> Result<(Door, Roster, Line)> {
+fn register(
+    member: &Membership,
+    key: &Key,
+    hello: &mut Hello,
+    control: &Control,
+) -> Result<(Listener, PeerList, Line)> {
     let mut line = reach(member, key, if hello.job.is_ok() { member.join_timeout } else { lobby::LINGER }, control)?;
     let lost =
         |cause: io::Error| Error::interrupted(format!("lost rank 0 at {} while joining: {cause}", member.coordinator));
-    let (here, there) = (line.socket().local_addr().map_err(lost)?, line.socket().peer_addr().map_err(lost)?);
+    let here = line.socket().local_addr().map_err(lost)?;
+    let there = line.socket().peer_addr().map_err(lost)?;
     let is_reachable = !here.ip().is_loopback() || member.coordinator.fixed().is_some();
     let listener =
         listen(is_reachable.then_some(here.ip()), &[0]).map_err(|cause| Error::system("listen for peers", cause))?;
     hello.port = listener.local_addr().map_err(lost)?.port();
-    let door = Door::open(listener, key.clone())?;
+    let listener = Listener::open(listener, key.clone())?;
     line.send(hello).map_err(lost)?;
-    let (mut heard, mut silence, mut beaten) = (line.heard(), Stopwatch::start(), Instant::now());
+    let mut heard = line.heard();
+    let mut silence = Stopwatch::start();
+    let mut beaten = Instant::now();
     loop {
-        if let Some(answer) = line.receive::<Result<Roster>>().map_err(lost)? {
-            let mut roster = answer?;
+        if let Some(answer) = line.receive::<Result<PeerList>>().map_err(lost)? {
+            let mut peer_list = answer?;
             // A rank that rank 0 sees on loopback is on rank 0's host.
-            roster
+            peer_list
                 .addresses
                 .iter_mut()
                 .filter(|address| address.ip().is_loopback() && !there.ip().is_loopback())
                 .for_each(|address| address.set_ip(there.ip()));
-            roster.addresses[0] = there;
-            return Ok((door, roster, line));
+            peer_list.addresses[0] = there;
+            return Ok((listener, peer_list, line));
         }
         control.check()?;
         if std::mem::replace(&mut heard, line.heard()) != heard {
@@ -188,26 +198,28 @@ struct Introduction {
 fn connect_all(
     member: &Membership,
     key: &Key,
-    door: &Door,
-    roster: &Roster,
+    listener: &Listener,
+    peer_list: &PeerList,
     beats: &mut [Option<Line>],
     control: &Control,
 ) -> Result<Vec<Option<Arc<Channel>>>> {
     let mut data: Vec<Option<Line>> = (0..member.size).map(|_| None).collect();
-    let (mut started, mut beaten, mut callers) = (Stopwatch::start(), Instant::now(), Vec::new());
+    let mut started = Stopwatch::start();
+    let mut beaten = Instant::now();
+    let mut callers = Vec::new();
     loop {
         for (is_data, lines) in [(false, &mut *beats), (true, &mut data[..])] {
             for (rank, slot) in lines[..member.rank].iter_mut().enumerate() {
                 if slot.is_none() && started.elapsed() < member.peer_timeout {
-                    let introduction = Introduction { run: roster.run, from: member.rank, to: rank, is_data };
-                    *slot = dial(roster.addresses[rank], key).ok().filter(|line| line.send(&introduction).is_ok());
+                    let introduction = Introduction { run: peer_list.run, from: member.rank, to: rank, is_data };
+                    *slot = dial(peer_list.addresses[rank], key).ok().filter(|line| line.send(&introduction).is_ok());
                 }
             }
         }
         for mut line in std::mem::take::<Vec<Line>>(&mut callers) {
             match line.receive() {
                 Ok(Some(Introduction { run, from, to, is_data }))
-                    if (run, to) == (roster.run, member.rank) && (to + 1..member.size).contains(&from) =>
+                    if (run, to) == (peer_list.run, member.rank) && (to + 1..member.size).contains(&from) =>
                 {
                     *if is_data { &mut data[from] } else { &mut beats[from] } = Some(line);
                 }
@@ -234,6 +246,6 @@ fn connect_all(
             beats.iter().chain(&data).flatten().for_each(Line::beat);
             beaten = Instant::now();
         }
-        callers.extend(door.next(if callers.is_empty() { TICK } else { TICK / 20 }));
+        callers.extend(listener.next(if callers.is_empty() { TICK } else { TICK / 20 }));
     }
 }

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::door::Door;
 use super::host::Host;
 use super::line::{Line, Stopwatch, TICK};
+use super::listener::Listener;
 use super::{Control, Membership};
 use crate::error::{Error, Result, printable};
 use crate::settings::differences;
@@ -32,7 +32,7 @@ pub struct Hello {
 
 /// The answer, once all have come.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Roster {
+pub struct PeerList {
     /// It tells this run's connections from those of another with the same token.
     pub run: u64,
     /// The threads that each rank could use.
@@ -92,7 +92,7 @@ struct Guest {
 struct Lobby<'a> {
     ours: &'a Hello,
     member: &'a Membership,
-    /// Those who have not said who they are, those who have their rank, and those who wait for it.
+    /// Callers go through three lists: not yet identified, given their rank, and waiting for a rank that is still taken.
     callers: Vec<(Line, Stopwatch)>,
     guests: Vec<Option<Guest>>,
     claimants: Vec<Guest>,
@@ -139,7 +139,7 @@ impl Lobby<'_> {
                 holder => {
                     let replaced =
                         Error::interrupted(format!("{} has taken this rank while it was silent", guest.hello.who()));
-                    holder.map(|holder| holder.line.send(&Err::<Roster, _>(replaced)));
+                    holder.map(|holder| holder.line.send(&Err::<PeerList, _>(replaced)));
                     self.guests[rank] = Some(guest);
                     continue;
                 }
@@ -157,10 +157,10 @@ impl Lobby<'_> {
     /// Sends everyone away with the error. Returns how many have been told.
     fn dismiss(&mut self, error: &Error) -> usize {
         let all = self.guests.iter_mut().filter_map(Option::take).chain(self.claimants.drain(..));
-        all.filter(|guest| guest.line.send(&Err::<Roster, _>(error)).is_ok()).count()
+        all.filter(|guest| guest.line.send(&Err::<PeerList, _>(error)).is_ok()).count()
     }
 
-    fn roster(&self) -> Result<Roster> {
+    fn peer_list(&self) -> Result<PeerList> {
         let hellos: Vec<&Hello> =
             [self.ours].into_iter().chain(self.guests.iter().flatten().map(|guest| &guest.hello)).collect();
         let shares = Host::shares(&hellos.iter().map(|hello| &hello.resources).collect::<Vec<_>>());
@@ -170,7 +170,7 @@ impl Lobby<'_> {
             addresses.push((line.socket().peer_addr().map_err(lost)?.ip().to_canonical(), hello.port).into());
         }
         let threads = hellos.iter().zip(&shares);
-        Ok(Roster {
+        Ok(PeerList {
             run: getrandom::u64().map_err(|cause| Error::system("draw a random number", cause))?,
             threads: threads
                 .map(|(hello, share)| if hello.is_exact { hello.threads } else { hello.threads.min(share.cores) })
@@ -182,30 +182,35 @@ impl Lobby<'_> {
     }
 }
 
-/// Returns the roster, and a line to each other rank.
+/// Returns the peer_list, and a line to each other rank.
 pub fn gather(
-    door: &Door,
+    listener: &Listener,
     ours: &Hello,
     member: &Membership,
     control: &Control,
-) -> Result<(Roster, Vec<Option<Line>>)> {
-    let (guests, verdict) =
-        ((0..member.size).map(|_| None).collect(), ours.job.as_ref().map(drop).map_err(Error::clone));
+) -> Result<(PeerList, Vec<Option<Line>>)> {
+    let guests = (0..member.size).map(|_| None).collect();
+    let verdict = ours.job.as_ref().map(drop).map_err(Error::clone);
     let mut lobby = Lobby { ours, member, callers: Vec::new(), guests, claimants: Vec::new(), verdict };
-    let (mut waited, mut deadline, mut beaten, mut told) = (Stopwatch::start(), member.join_timeout, Instant::now(), 1);
+    let mut waited = Stopwatch::start();
+    let mut deadline = member.join_timeout;
+    let mut beaten = Instant::now();
+    let mut told = 1;
     loop {
-        let caller = door.next(if lobby.callers.is_empty() { TICK } else { TICK / 20 });
+        let caller = listener.next(if lobby.callers.is_empty() { TICK } else { TICK / 20 });
         lobby.callers.extend(caller.map(|line| (line, Stopwatch::start())));
         lobby.listen();
         lobby.seat();
-        let (missing, now) = (lobby.missing(), waited.elapsed());
+        let missing = lobby.missing();
+        let now = waited.elapsed();
         if let Err(error) = control.check() {
             lobby.fail(error);
             deadline = now;
         } else if lobby.verdict.is_ok() && missing.is_empty() && lobby.claimants.is_empty() {
             break;
         } else if now >= deadline && !missing.is_empty() {
-            let strangers = if door.wrong_tokens() > 0 { " (a caller with another token was turned away)" } else { "" };
+            let strangers =
+                if listener.wrong_tokens() > 0 { " (a caller with another token was turned away)" } else { "" };
             let names = name_ranks(&missing);
             lobby.fail(Error::interrupted(format!("{names} never joined within {:?}{strangers}", member.join_timeout)));
         }
@@ -221,8 +226,8 @@ pub fn gather(
             beaten = Instant::now();
         }
     }
-    let roster = lobby.roster()?;
+    let peer_list = lobby.peer_list()?;
     // One that has gone by now is missed in the next step.
-    lobby.guests.iter().flatten().for_each(|guest| drop(guest.line.send(&Ok::<_, Error>(&roster))));
-    Ok((roster, lobby.guests.into_iter().map(|guest| Some(guest?.line)).collect()))
+    lobby.guests.iter().flatten().for_each(|guest| drop(guest.line.send(&Ok::<_, Error>(&peer_list))));
+    Ok((peer_list, lobby.guests.into_iter().map(|guest| Some(guest?.line)).collect()))
 }

@@ -28,7 +28,8 @@ impl Lookup {
             Some(answer) => answer,
             None => {
                 let (sender, answer) = mpsc::channel();
-                let (host, resolve) = (self.host.clone(), self.resolve);
+                let host = self.host.clone();
+                let resolve = self.resolve;
                 std::thread::Builder::new().spawn(move || drop(sender.send(resolve(&host))))?;
                 answer
             }

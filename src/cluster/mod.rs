@@ -4,17 +4,17 @@ mod auth;
 mod channel;
 mod control;
 mod descriptors;
-mod door;
 pub mod host;
 mod join;
 mod line;
+mod listener;
 mod lobby;
 mod lookup;
 mod member;
 mod monitor;
+pub mod parent_pipe;
 pub mod scheduler;
 pub mod ssh;
-pub mod tether;
 
 use std::sync::Arc;
 

@@ -90,8 +90,10 @@ struct Watch {
 
 impl Watch {
     fn run(&mut self) {
-        let (mut beaten, mut has_said_done) = (Instant::now(), false);
-        let (mut awake, mut woken) = (Instant::now(), Instant::now());
+        let mut beaten = Instant::now();
+        let mut has_said_done = false;
+        let mut awake = Instant::now();
+        let mut woken = Instant::now();
         let fault = loop {
             self.listen(has_said_done);
             // If this process was itself suspended, as a scheduler may do to a whole job, silence proves nothing.

@@ -99,7 +99,9 @@ fn hydra_proxy() -> Option<u32> {
 pub fn placement(env: Environment<'_>) -> Result<Option<Placement>> {
     let joined = |names: &[&str]| names.iter().filter_map(|name| env(name)).collect::<Vec<_>>().join(".");
     let mpi = |[rank, size, on_host]: [&str; 3], job_id: String| -> Result<Placement> {
-        let (rank, size, on_host) = (number(env, rank)?, number(env, size)?, number(env, on_host)?);
+        let rank = number(env, rank)?;
+        let size = number(env, size)?;
+        let on_host = number(env, on_host)?;
         // Only Open MPI 4 tells where its launcher is. launch/mpirun.sh finds rank 0's host under any launcher.
         let launcher =
             || env("OMPI_MCA_orte_hnp_uri")?.split_once("tcp://")?.1.split([',', ':']).next().map(String::from);
@@ -122,7 +124,8 @@ pub fn placement(env: Environment<'_>) -> Result<Option<Placement>> {
             proxy.map_or_else(|| joined(&["SLURM_JOB_ID", "PBS_JOBID"]), |pid| pid.to_string()),
         )?
     } else if is_step {
-        let (size, node) = (number(env, "SLURM_STEP_NUM_TASKS")?, number(env, "SLURM_NODEID")?.unwrap_or(0));
+        let size = number(env, "SLURM_STEP_NUM_TASKS")?;
+        let node = number(env, "SLURM_NODEID")?.unwrap_or(0);
         let on_host = env("SLURM_STEP_TASKS_PER_NODE").and_then(|list| tasks_on_node(&list, node));
         let hosts = match size == on_host {
             true => vec!["localhost".into()],

@@ -12,7 +12,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::line::TICK;
-use super::tether::{self, Tether};
+use super::parent_pipe::{self, ParentPipe};
 use super::{Control, Coordinator, Token, stopped_by};
 use crate::error::{Error, Result, printable, quoted};
 
@@ -103,7 +103,8 @@ impl Launch {
             }
             restarts += 1;
             log(format_args!("launch: the job has failed{lost}; restart {restarts} of {}", self.restarts));
-            let (paused, pause) = (Instant::now(), Duration::from_secs(1 << (restarts - 1).min(6)));
+            let paused = Instant::now();
+            let pause = Duration::from_secs(1 << (restarts - 1).min(6));
             while paused.elapsed() < pause && control.signal().is_none() {
                 std::thread::sleep(TICK);
             }
@@ -121,20 +122,22 @@ impl Launch {
         command
     }
 
-    fn start(&self, tether: &Tether) -> std::io::Result<Rank> {
+    fn start(&self, parent_pipe: &ParentPipe) -> std::io::Result<Rank> {
         let mut script = [
             b"cd ",
             &*shell_word(std::env::current_dir()?),
             b" || exit 127; exec ",
             &shell_word(&self.binary),
             b" ",
-            tether::FLAG.as_bytes(),
+            parent_pipe::FLAG.as_bytes(),
         ]
         .concat();
         self.arguments.iter().for_each(|argument| script.extend([&b" "[..], &shell_word(argument)].concat()));
-        let stdout = if tether.rank == 0 { Stdio::inherit() } else { Stdio::null() };
-        let mut ssh = tether.spawn(self.ssh(tether.rank, script).stdout(stdout).stderr(Stdio::piped()))?;
-        let (pid, rank, stderr) = (Arc::new(OnceLock::new()), tether.rank, ssh.stderr.take());
+        let stdout = if parent_pipe.rank == 0 { Stdio::inherit() } else { Stdio::null() };
+        let mut ssh = parent_pipe.spawn(self.ssh(parent_pipe.rank, script).stdout(stdout).stderr(Stdio::piped()))?;
+        let pid = Arc::new(OnceLock::new());
+        let rank = parent_pipe.rank;
+        let stderr = ssh.stderr.take();
         let told = Arc::clone(&pid);
         let relay = std::thread::Builder::new().spawn(move || {
             for line in
@@ -142,7 +145,7 @@ impl Launch {
             {
                 let line = String::from_utf8_lossy(&line);
                 if line
-                    .strip_prefix(tether::PID_LINE)
+                    .strip_prefix(parent_pipe::PID_LINE)
                     .and_then(|pid| pid.parse().ok())
                     .is_none_or(|pid| told.set(pid).is_err())
                 {
@@ -157,10 +160,12 @@ impl Launch {
     fn attempt(&self, control: &Control) -> Result<Vec<i32>> {
         let host = |rank: usize| self.hosts[rank].rsplit('@').next().unwrap_or_default();
         let coordinator = self.coordinator.clone().unwrap_or(Coordinator { host: host(0).into(), port: None });
-        let (token, size, mut on_host) = (Token::generate()?, self.hosts.len(), HashMap::<&str, usize>::new());
+        let token = Token::generate()?;
+        let size = self.hosts.len();
+        let mut on_host = HashMap::<&str, usize>::new();
         (0..size).for_each(|rank| *on_host.entry(host(rank)).or_default() += 1);
         let start = |rank: usize| {
-            self.start(&Tether {
+            self.start(&ParentPipe {
                 coordinator: coordinator.clone(),
                 rank,
                 size,
@@ -191,7 +196,7 @@ impl Launch {
         Ok(ranks.into_iter().enumerate().map(|(index, rank)| self.end(index, rank)).collect())
     }
 
-    /// A rank whose session is still open has not heeded its tether, so it is frozen or cut off.
+    /// A rank whose session is still open has not heeded the end of its pipe, so it is frozen or cut off.
     fn end(&self, index: usize, mut rank: Rank) -> i32 {
         if rank.code.is_none() {
             // If the host cannot be reached, the rank ends itself once it finds its peers gone.

@@ -181,7 +181,8 @@ impl ColumnNames {
 
     /// Pairs such as `agent=NAME`, for some of the `roles`.
     pub(super) fn parse(text: &str, roles: &[&str]) -> Result<Self, String> {
-        let (mut names, mut last) = (Self::default(), "");
+        let mut names = Self::default();
+        let mut last = "";
         for part in text.split(',') {
             let (role, name) = part.split_once('=').unwrap_or(("", part));
             let role = if role.trim() == "truth" && !roles.contains(&"agent") { "label" } else { role.trim() };

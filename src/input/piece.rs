@@ -79,7 +79,8 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
     // The plain files of each kind are cut as if they were one.
     let (mut totals, mut before) = ([0; 5], [0; 5]);
     files.iter().zip(probes).for_each(|(file, probe)| totals[file.kind as usize] += data(file, probe).count() as u64);
-    let (mut pieces, mut turn) = (Vec::new(), 0);
+    let mut pieces = Vec::new();
+    let mut turn = 0;
     for (file, probe) in files.iter().zip(probes) {
         let first = pieces.len();
         let mut add = |worker: usize, bytes: Range<u64>, groups: Vec<(usize, u64)>| {
@@ -87,8 +88,10 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
         };
         match probe {
             Probe::Plain(_) => {
-                let (data, share) = (data(file, probe), totals[file.kind as usize].div_ceil(workers as u64).max(1));
-                let (mut start, before) = (data.start, &mut before[file.kind as usize]);
+                let data = data(file, probe);
+                let share = totals[file.kind as usize].div_ceil(workers as u64).max(1);
+                let mut start = data.start;
+                let before = &mut before[file.kind as usize];
                 loop {
                     let end = data.end.min(start + share - *before % share);
                     add(((*before / share) as usize).min(workers - 1), start..end, Vec::new());
@@ -174,7 +177,8 @@ impl Piece<'_> {
     /// All of it is fetched ahead if it `is_expected`.
     fn scan(&self, range: Range<u64>, is_expected: bool, mut look: impl FnMut(u64, &[u8]) -> bool) -> Result<()> {
         let mut reader = self.file.open()?.stream(range.start..if is_expected { range.end } else { range.start });
-        let (mut buffer, mut at) = (vec![0; 1 << 16], range.start);
+        let mut buffer = vec![0; 1 << 16];
+        let mut at = range.start;
         while at < range.end {
             let part = &mut buffer[..(range.end - at).min(1 << 16) as usize];
             reader.read_exact(part).map_err(|cause| unreadable(&self.file.path, cause))?;
@@ -202,7 +206,8 @@ impl Piece<'_> {
         if offset == plan.data_start || offset >= size {
             return Ok(offset);
         }
-        let (reach, mut found) = (size.min(offset + MAX_RECORD as u64), None);
+        let reach = size.min(offset + MAX_RECORD as u64);
+        let mut found = None;
         self.scan(offset - 1..reach, false, |at, part| {
             found = memchr::memchr2(b'\n', b'\r', part).map(|end| at + end as u64 + 1);
             found.is_none()
@@ -238,7 +243,8 @@ impl Piece<'_> {
             })?;
         }
         if has_quotes {
-            let (scanner, mut states) = (plan.form.scanner(), [State::RecordStart, State::Quoted]);
+            let scanner = plan.form.scanner();
+            let mut states = [State::RecordStart, State::Quoted];
             self.scan(lines, true, |at, part| {
                 for (&byte, after) in part.iter().zip(at + 1..) {
                     states = states.map(|state| scanner.advance(state, byte));
@@ -260,7 +266,9 @@ impl Piece<'_> {
     }
 
     fn decode(&self, starts: Range<u64>, is_guess: bool, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
-        let (file, path, kind) = (self.file, self.file.path.as_path(), self.file.kind);
+        let file = self.file;
+        let path = self.file.path.as_path();
+        let kind = self.file.kind;
         match self.probe {
             Probe::Plain(plan) => {
                 tables.notes.extend(self.is_first.then(|| plan.note(path, kind, None)));

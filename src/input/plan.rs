@@ -116,8 +116,8 @@ impl Plan {
         {
             return Err(fault(at, "JSON Lines start here; remove what stands above this line".into()));
         }
-        let (is_double_spaced, is_whole) =
-            (reading.is_double_spaced(), text.is_whole && reading.starts.last() == Some(&head.len()));
+        let is_double_spaced = reading.is_double_spaced();
+        let is_whole = text.is_whole && reading.starts.last() == Some(&head.len());
         let sample = Sample { rows: std::mem::take(&mut reading.rows), is_whole, banner, ..Sample::default() };
         let found = layouts::find(&sample, context).map_err(|(row, problem)| fault(reading.starts[row], problem))?;
         let mut layout = Layout { is_double_spaced, ..found.layout };

@@ -45,7 +45,8 @@ fn read_drawing(
     options: &ReadOptions,
     tables: &mut Tables,
 ) -> Result<()> {
-    let (path, name) = (shown(&file.path), format.name());
+    let path = shown(&file.path);
+    let name = format.name();
     if Filter::new(&file.path, options).is_some_and(|filter| filter.takes(None) != Ok(true)) {
         return Ok(());
     }
@@ -63,7 +64,8 @@ fn read_drawing(
 
 /// Reads a file that one worker has to itself.
 pub fn read_whole(file: &File, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
-    let (path, kind) = (file.path.as_path(), file.kind);
+    let path = file.path.as_path();
+    let kind = file.kind;
     match sources::open(file, u64::MAX, options)? {
         Opened::Parquet => Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
         Opened::Container(source) => {
@@ -95,7 +97,8 @@ fn read_table(
     options: &ReadOptions,
     tables: &mut Tables,
 ) -> Result<()> {
-    let (path, kind) = (file.path.as_path(), file.kind);
+    let path = file.path.as_path();
+    let kind = file.kind;
     let Some(plan) = Plan::of(path, &text, separator, context(file, options))? else {
         let problem = format!("the file is empty; it should have rows of {}", kind.roles().join(", "));
         return if file.is_part || options.allow_empty { Ok(()) } else { Err(Error::line(path, 1, problem)) };

@@ -11,7 +11,8 @@ fn read(bytes: &[u8], kind: Kind, workers: usize, options: &ReadOptions) -> Resu
     std::fs::write(&file, bytes).unwrap();
     let read = || -> Result<_> {
         let files = list(&[(kind, file.path().into())])?;
-        let (probes, mut tables) = ([probe(&files[0], options)?], Tables::default());
+        let probes = [probe(&files[0], options)?];
+        let mut tables = Tables::default();
         let pieces = pieces(&files, &probes, workers);
         let surveys = pieces.iter().map(|piece| piece.survey(false)).collect::<Result<Vec<_>>>()?;
         pieces
@@ -96,7 +97,8 @@ proptest! {
         rest in prop_oneof![prop::collection::vec(any::<u8>(), 0..200), prop::collection::vec(prop::sample::select(&b"aab112,,,\"\"\n\n\r \t#%{}:\xe9"[..]), 0..120)],
         (kind, wide, workers) in (prop::sample::select(&[Kind::Reports, Kind::Graph, Kind::Truth][..]), any::<bool>(), 2..30usize),
     ) {
-        let (bytes, options) = ([start, &rest].concat(), ReadOptions { wide, ..ReadOptions::default() });
+let bytes = [start, &rest].concat();
+let options = ReadOptions { wide, ..ReadOptions::default() };
         prop_assert_eq!(read(&bytes, kind, 1, &options), read(&bytes, kind, workers, &options));
     }
 
@@ -121,11 +123,14 @@ proptest! {
 
     #[test]
     fn a_damaged_delta_log_is_an_error_or_a_table(at in any::<prop::sample::Index>(), byte in any::<u8>(), is_commit in any::<bool>()) {
-        let (table, from) = (tempfile::tempdir().unwrap(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/delta/_delta_log"));
+let table = tempfile::tempdir().unwrap();
+let from = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/delta/_delta_log");
         std::fs::create_dir(table.path().join("_delta_log")).unwrap();
         for (name, is_hurt) in [(format!("{:020}.checkpoint.parquet", 1), !is_commit), (format!("{:020}.json", 2), is_commit)] {
             let mut bytes = std::fs::read(format!("{from}/{name}")).unwrap();
-            is_hurt.then(|| *at.get_mut(&mut bytes) = byte);
+            if is_hurt {
+*at.get_mut(&mut bytes) = byte;
+}
             std::fs::write(table.path().join("_delta_log").join(name), bytes).unwrap();
         }
         // The data files are not there, so even a log that is whole leads to an error that names one.

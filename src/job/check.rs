@@ -46,7 +46,9 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     if data.sizes.reports == 0 {
         return Err(Error::data(NO_REPORTS));
     }
-    let (sizes, counts, method) = (&data.sizes, &data.counts, task.settings.values().method);
+    let sizes = &data.sizes;
+    let counts = &data.counts;
+    let method = task.settings.values().method;
     let mut lines: Vec<(String, String)> = Vec::new();
     let mut add = |name: &str, text: String| lines.push((name.into(), text));
     for note in data.notes.iter().take(20) {
@@ -61,21 +63,25 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
         let name = ["a report", "a link", "a truth", "a gold row", "a member"][kind as usize];
         rows.into_iter().for_each(|row| add(name, row));
     }
-    (!data.is_exact).then(|| add("note", ESTIMATED.into()));
+    if !data.is_exact {
+        add("note", ESTIMATED.into());
+    }
     add("reports", format!("{} from {} rows", sizes.reports, counts.report_rows));
     add("agents", format!("{}, of which {} have reports", sizes.agents, counts.agents_with_reports));
     add("events", sizes.events.to_string());
     add("labels", format!("{}: {}", sizes.labels, listed(&data.labels, 30)));
     let form = model::admit(&task.settings, sizes);
-    (!matches!(form, Ok(Form::Matrix))).then(|| add("form", note_on_candidates()));
+    if !matches!(form, Ok(Form::Matrix)) {
+        add("form", note_on_candidates());
+    }
     if counts.link_rows > 0 {
         let repeats = if data.is_exact { format!("{} repeats, ", counts.repeated_links) } else { String::new() };
         add(
             "links",
             format!("{} from {} rows ({repeats}{} self-links)", sizes.links, counts.link_rows, counts.self_links),
         );
-        let (both, percent) =
-            (counts.agents_with_both, 100.0 * counts.agents_with_both as f64 / counts.agents_with_reports as f64);
+        let both = counts.agents_with_both;
+        let percent = 100.0 * counts.agents_with_both as f64 / counts.agents_with_reports as f64;
         add(
             "overlap",
             format!(
@@ -91,7 +97,9 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     ] {
         let text =
             if data.is_exact { format!("{} of {rows} rows are used", rows - unused) } else { format!("{rows} rows") };
-        (rows > 0).then(|| add(name, text));
+        if rows > 0 {
+            add(name, text);
+        }
     }
     add(
         "skipped",
@@ -101,7 +109,8 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
         ),
     );
     if data.is_exact {
-        let (repeated, outvoted) = (counts.repeated_reports, counts.outvoted_reports);
+        let repeated = counts.repeated_reports;
+        let outvoted = counts.outvoted_reports;
         let tied = counts.conflicting_reports - outvoted;
         add(
             "merged",

@@ -18,7 +18,8 @@ pub struct Infer {
 
 impl Infer {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
-        let (log, mut phases) = (self.task.log(mesh), Phases::start());
+        let log = self.task.log(mesh);
+        let mut phases = Phases::start();
         let mut delivery = self.destination.open(mesh, &log)?;
         self.checkpoints
             .iter()

@@ -64,7 +64,8 @@ impl Input {
 
     /// Takes one worker's share of a table.
     fn fill(self, rows: &dyn Rows, tables: &mut Tables, (worker, workers): (usize, usize)) -> Result<()> {
-        let ((count, width), mut scratch) = (rows.size(), [const { String::new() }; 4]);
+        let (count, width) = rows.size();
+        let mut scratch = [const { String::new() }; 4];
         if worker == 0 && matches!(self, Self::Reports | Self::Links) && width > 1 {
             let sample = |column: usize| {
                 let cells: Vec<String> =

@@ -78,9 +78,11 @@ pub struct Agent {
 
 /// The fit, with one worker's events and agents.
 pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
-    let (engine, data) = (&fitted.engine, &*fitted.engine.data);
+    let engine = &fitted.engine;
+    let data = &*fitted.engine.data;
     let truth = |event: usize| {
-        let (answers, (label, confidence)) = (&described.answers, described.answers.verdict(event));
+        let answers = &described.answers;
+        let (label, confidence) = described.answers.verdict(event);
         let candidate = |place: usize| Candidate {
             label: data.label_name(event, place).into(),
             probability: answers.of(event)[place].into(),
@@ -110,7 +112,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
             reliability: described.reliability[agent].into(),
             community: described.community[agent].into(),
             weights: profiler.weights.iter().copied().map(f64::from).collect(),
-            bloc: Some(described.roster.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from),
+            bloc: Some(described.named_blocs.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from),
         }
     };
     Fit {
@@ -122,7 +124,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
             .iter()
             .map(|community| community.with_matrix(data.labels.names.len()))
             .collect(),
-        blocs: described.roster.own.clone(),
+        blocs: described.named_blocs.own.clone(),
         rounds: engine.trace.len(),
         converged: fitted.converged,
         warnings: described.all_warnings(fitted),

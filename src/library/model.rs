@@ -77,7 +77,8 @@ impl Part {
     }
 
     fn table(&self, mesh: &mut Mesh, output: Output) -> Result<Table> {
-        let (engine, described) = (&self.fitted.engine, &self.described);
+        let engine = &self.fitted.engine;
+        let described = &self.described;
         match output {
             Output::Truths => Table::of(tables::truths(engine, described, !engine.data.labels.names.is_empty(), PLAIN)),
             Output::Candidates => Table::of(tables::candidates(engine, described, usize::MAX, PLAIN)),
@@ -130,7 +131,8 @@ impl Model {
         run: &Run,
         work: impl Fn(&mut Mesh, &mut Part, Arc<Log>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Vec<T>> {
-        let (_turn, parts) = (lock(&self.turn), Arc::clone(&self.parts));
+        let _turn = lock(&self.turn);
+        let parts = Arc::clone(&self.parts);
         run.execute(Some(parts.len()), move |mesh, log| work(mesh, &mut lock(&parts[mesh.index()]), log))
     }
 
@@ -145,7 +147,8 @@ impl Model {
     pub fn infer(data: &Dataset, settings: &Settings, run: &Run) -> Result<Self> {
         let task = Task::new(data.source()?, settings.clone());
         Self::of(run.execute(None, move |mesh, log| {
-            let (task, mut phases) = (Task { log, ..task.clone() }, Phases::start());
+            let task = Task { log, ..task.clone() };
+            let mut phases = Phases::start();
             let (data, account) = task.load(mesh)?;
             phases.end("load");
             let fitted = run::fit(mesh, data, account, &task.settings, None, &task.log, &mut phases)?;
@@ -168,10 +171,12 @@ impl Model {
     /// if the folder cannot be locked against other hosts.
     pub fn save(&self, folder: impl AsRef<Path>, run: &Run) -> Result<Option<String>> {
         self.needs_c_visit("saved")?;
-        let (folder, note) = (folder.as_ref().to_owned(), Arc::clone(&self.note));
+        let folder = folder.as_ref().to_owned();
+        let note = Arc::clone(&self.note);
         let warnings = self.ask(run, move |mesh, part, log| {
             log.phase("saving the model");
-            let (place, mut about) = (ModelFolder::claim(mesh, &folder, &log)?, part.about(mesh)?);
+            let place = ModelFolder::claim(mesh, &folder, &log)?;
+            let mut about = part.about(mesh)?;
             about.note = note.as_ref().into();
             place.write(mesh, &mut part.fitted.engine, about).map(|()| place.warning().map(String::from))
         })?;
@@ -198,7 +203,9 @@ impl Model {
             return Err(Error::settings("a model keeps no times; remove the old report and add the new one"));
         }
         let parts = self.ask(run, move |mesh, part, log| {
-            let (mut batch, mut phases, about) = (Batch::default(), Phases::start(), part.about(mesh)?);
+            let mut batch = Batch::default();
+            let mut phases = Phases::start();
+            let about = part.about(mesh)?;
             log.phase("applying the changes");
             sources.iter().zip([false, true]).try_for_each(|(source, removed)| {
                 batch.take(mesh, &part.fitted.engine.data, source.clone(), removed)
@@ -236,7 +243,8 @@ impl Model {
     /// For each true label, the chance that an agent reports each label, in the order of [`Fit::labels`].
     pub fn confusion(&self, agent: &str) -> Result<Vec<Vec<f64>>> {
         for part in self.parts.iter().map(lock) {
-            let (engine, mut cells) = (&part.fitted.engine, Vec::new());
+            let engine = &part.fitted.engine;
+            let mut cells = Vec::new();
             part.has_matrices()?;
             if let Some(agent) = engine.data.agents.ids.find(Id::parse(agent.as_bytes())) {
                 part.described.profiler(engine).confusion(agent, &mut cells);

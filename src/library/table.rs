@@ -5,7 +5,7 @@ use crate::job::present::tables::Rows;
 use crate::output::{Column, Encoder, Format, Style};
 use crate::shard::Ids;
 
-/// That of rows whose cells are plain.
+/// The style of rows whose cells are neither quoted nor escaped.
 pub(super) const PLAIN: Style = Style { format: Format::Parquet, verbatim: true };
 
 /// A table of results. Those that the command writes too have the columns of its files.
@@ -66,7 +66,10 @@ impl Table {
 
     /// One worker's batch of a row for each of each id's parameters.
     pub(super) fn of_parameters(ids: &Ids, parameters_of: impl Fn(usize) -> Vec<f64>) -> Self {
-        let (mut text, mut offsets, mut indices, mut values) = (String::new(), vec![0], Vec::new(), Vec::new());
+        let mut text = String::new();
+        let mut offsets = vec![0];
+        let mut indices = Vec::new();
+        let mut values = Vec::new();
         for (item, id) in ids.iter().enumerate() {
             for (index, value) in (0..).zip(parameters_of(item)) {
                 text += &id.to_string();

@@ -45,7 +45,8 @@ pub fn from_evidence(value: f32) -> i64 {
 /// Adds one report's evidence to an event's, four labels at a time.
 #[inline(always)]
 pub fn add_evidence(sums: &mut [i64], values: &[f32]) {
-    let ((sum_fours, sum_rest), (fours, rest)) = (sums.as_chunks_mut::<4>(), values.as_chunks::<4>());
+    let (sum_fours, sum_rest) = sums.as_chunks_mut::<4>();
+    let (fours, rest) = values.as_chunks::<4>();
     for (sums, &values) in sum_fours.iter_mut().zip(fours) {
         let mut new = *sums;
         for i in 0..4 {

@@ -117,8 +117,11 @@ pub trait Lanes:
     /// Psi(x) for positive x: four steps of the recurrence, then the asymptotic series.
     #[inline(always)]
     fn digamma(self) -> Self {
-        let (one, two, three) = (Self::splat(1.0), Self::splat(2.0), Self::splat(3.0));
-        let (outer, inner) = (self * (self + three), (self + one) * (self + two));
+        let one = Self::splat(1.0);
+        let two = Self::splat(2.0);
+        let three = Self::splat(3.0);
+        let outer = self * (self + three);
+        let inner = (self + one) * (self + two);
         let steps = self.mul_add(two, three) * (one / outer + one / inner);
         let x = self + Self::splat(4.0);
         let inverse = one / x;
@@ -150,7 +153,7 @@ pub trait Lanes:
         self.relative_exp(used).normalised()
     }
 
-    /// The same, scaled so that the largest lane is 1.
+    /// The exponential of the used lanes, scaled so that the largest lane is 1.
     #[inline(always)]
     fn relative_exp(self, used: Self) -> Self {
         let x = self + (used - Self::splat(1.0)).scale(1e30);

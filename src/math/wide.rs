@@ -24,7 +24,8 @@ macro_rules! each {
 /// The parts of a row combined pairwise into one.
 macro_rules! fold {
     ($row:expr, $combine:path) => {{
-        let (mut parts, mut half) = ($row.0, N / 2);
+        let mut parts = $row.0;
+        let mut half = N / 2;
         while half > 0 {
             for i in 0..half {
                 parts[i] = $combine(parts[i], parts[i + half]);

@@ -28,7 +28,7 @@ pub trait Collectives {
     }
 }
 
-/// The same for records by key, each of which one shard owns.
+/// Collectives for records by key, each of which one shard owns.
 pub trait KeyedCollectives: Collectives {
     /// The sums of the keys that this shard owns.
     fn sum_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Keyed<V>>;

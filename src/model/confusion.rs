@@ -58,7 +58,7 @@ impl Confusions {
         (0..self.labels).flat_map(move |truth| (0..communities).map(move |community| (community, truth)))
     }
 
-    /// The same in lanes. Unused lanes hold ones, so that they can be divided by.
+    /// The counts with a lane for each community. Unused lanes hold ones, so that they can be divided by.
     #[inline(always)]
     pub(super) fn table<L: Lanes>(&self) -> Table<L> {
         let mut table = Table::new(self.labels);
@@ -99,7 +99,7 @@ impl<L: Lanes> Table<L> {
         &self.cells[label * labels..][..labels]
     }
 
-    /// The same cells for writing, and the totals. A constant `R` is small enough to do without the record.
+    /// A label's cells for writing, and the totals. A constant `R` is small enough to do without the record.
     #[inline(always)]
     pub fn touch<const R: usize>(&mut self, label: usize, labels: usize) -> (&mut [L], &mut [L]) {
         if R == 0 && !std::mem::replace(&mut self.is_touched[label], true) {

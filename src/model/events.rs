@@ -41,7 +41,8 @@ impl Totals<'_> {
     /// one would invent events for a rare label, and the confusion matrices would follow it there. Below 5 it fades
     /// out, since even a little smoothing makes uneven shares more even, which then calls for more.
     pub fn evenness(&self) -> f64 {
-        let (labels, events) = (self.mass().count() as f64, self.mass().sum::<f64>());
+        let labels = self.mass().count() as f64;
+        let events = self.mass().sum::<f64>();
         let spread: f64 = self.mass().map(|mass| (mass / events.max(1e-9) - 1.0 / labels).powi(2)).sum();
         let weight = (((1.0 - 1.0 / labels) / spread.max(1e-9) - 1.0) / labels).clamp(0.0, events);
         weight * (weight / 5.0).min(1.0).powi(2)
@@ -83,7 +84,9 @@ pub fn settle_candidates(
     rule: impl Fn(&[i64], &mut [f32]),
 ) -> Sums {
     let nu = &mut tables.nu.own;
-    let (mut moved, mut gold, mut new) = (0, shard.gold.iter().peekable(), Vec::new());
+    let mut moved = 0;
+    let mut gold = shard.gold.iter().peekable();
+    let mut new = Vec::new();
     for event in 0..shard.events.own.len() {
         new.clear();
         new.resize(shard.row(event).len(), 0.0);
@@ -123,9 +126,12 @@ impl Kernel for Settle<'_> {
         const BATCH: usize = 128;
         let Step { shard, tables, .. } = self.step;
         let labels = math::labels::<R>(shard.sizes.labels);
-        let (mut moved, mut normalisers, mut mass) = (0, 0, vec![0; labels]);
+        let mut moved = 0;
+        let mut normalisers = 0;
+        let mut mass = vec![0; labels];
         let mut gold = shard.gold.iter().peekable();
-        let (mut weights, mut event) = (vec![0.0; BATCH * labels], 0);
+        let mut weights = vec![0.0; BATCH * labels];
+        let mut event = 0;
         let batches = self.evidence.chunks(BATCH * labels).zip(tables.nu.own.chunks_mut(BATCH * labels));
         for (evidence, nu) in batches {
             let weights = &mut weights[..evidence.len()];

@@ -46,13 +46,15 @@ pub fn drift(
     let mut sums = vec![0; common.len() * (labels + 1)];
     for (event, votes) in votes.chunks_exact(labels).enumerate() {
         let Ok(row) = common.binary_search(&verdict(event)) else { continue };
-        let (row, total) = (&mut sums[row * (labels + 1)..], votes.iter().sum::<i64>().max(1) as f32);
+        let row = &mut sums[row * (labels + 1)..];
+        let total = votes.iter().sum::<i64>().max(1) as f32;
         row.iter_mut().zip(votes).for_each(|(share, &votes)| *share += fixed::from_share(votes as f32 / total));
         row[labels] += fixed::from_share(1.0 / shard.event_reports[event].max(1) as f32);
     }
     let sums = peers.sum(&sums)?;
     let behind = common.iter().zip(sums.chunks_exact(labels + 1)).filter_map(|(&label, sums)| {
-        let (rival, events) = ((0..labels).max_by_key(|&other| sums[other])?, given[label] as f64);
+        let rival = (0..labels).max_by_key(|&other| sums[other])?;
+        let events = given[label] as f64;
         let [share, rival_share, variance] = [label, rival, labels].map(|place| fixed::to_real(sums[place]) / events);
         let standard_error = ((share + rival_share) * variance / events).sqrt();
         (rival_share - share > standard_error).then_some(Drift {

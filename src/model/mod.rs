@@ -112,7 +112,7 @@ pub trait Model: Send {
         Vec::new()
     }
 
-    /// Likewise of an own event.
+    /// What the method itself has learned of an own event.
     fn event_parameters(&self, _tables: &SharedTables, _event: usize) -> Vec<f64> {
         Vec::new()
     }
@@ -166,7 +166,7 @@ pub trait Revisable {
 
 /// The name of the column of [`Revisable::in_concert`].
 pub const IN_CONCERT: &str = "in_concert";
-/// That of the column that says whether C-VISIT has started from the blocs.
+/// The name of the column that says whether C-VISIT has started from the blocs.
 pub const FROM_BLOCS: &str = "from_blocs";
 
 /// What a round came to.
@@ -193,7 +193,7 @@ pub enum Phase {
 
 /// How the members of each community report.
 pub enum Habits {
-    /// mu.
+    /// A confusion matrix for each community (mu).
     Confusions(Confusions),
     /// The chance of a right report, and how many reports that is worth.
     Accuracies(Vec<(f32, f32)>),
@@ -237,7 +237,8 @@ const REPORTS_PER_CELL: u64 = 20;
 
 /// The form that the data is to have. It refuses data that the method cannot handle in reasonable time.
 pub fn admit(settings: &Settings, sizes: &Sizes) -> Result<Form> {
-    let (Values { method, form, .. }, labels) = (settings.values(), sizes.labels);
+    let Values { method, form, .. } = settings.values();
+    let labels = sizes.labels;
     match method {
         Method::Visit => visit::admit(sizes)?,
         Method::Accusim => baselines::accusim::admit(sizes)?,
@@ -278,7 +279,8 @@ pub fn footprint(settings: &Settings, sizes: &Sizes, form: Form) -> Footprint {
     let [communities, width, labels] =
         [values.communities, math::width(values.communities), if form == Form::Matrix { sizes.labels } else { 2 }]
             .map(|count| count as f64);
-    let (linked, tables) = (f64::from(sizes.links > 0), labels * labels * (32.0 * communities + 12.0 * width));
+    let linked = f64::from(sizes.links > 0);
+    let tables = labels * labels * (32.0 * communities + 12.0 * width);
     let [agent, report, belief, fixed] = match values.method {
         Method::CVisit => [width + 4.0, 4.0 * labels + 1.0, linked * width, tables],
         Method::Visit | Method::SVisit => [4.0 * width, 4.0 * (communities + labels), 4.0 * linked * width, tables],

@@ -24,7 +24,8 @@ pub struct Profiler<'a> {
 /// This shard's reports by reported and true label, in the layout of [`Confusions`] with one community.
 pub fn pooled_counts(shard: &Shard, tables: &SharedTables) -> Vec<i64> {
     let labels = shard.sizes.labels;
-    let (mut sums, mut nu) = (vec![0; labels * labels], Vec::new());
+    let mut sums = vec![0; labels * labels];
+    let mut nu = Vec::new();
     for block in shard.blocks() {
         let reports = shard.reports.of_all(block);
         tables.gather_nu(shard, reports.clone(), labels, &mut nu);
@@ -99,7 +100,8 @@ impl<'a> Profiler<'a> {
     pub fn reliability(&mut self, agent: usize) -> f32 {
         self.weigh(agent);
         let reports = self.shard.reports.of(agent);
-        let (right, count) = (right(self.shard, self.tables, reports.clone()) as f32, reports.len() as f32);
+        let right = right(self.shard, self.tables, reports.clone()) as f32;
+        let count = reports.len() as f32;
         let within = |(&weight, &(accuracy, worth)): (&f32, &(f32, f32))| {
             weight * (worth * accuracy + weight * right) / (worth + weight * count)
         };
@@ -108,7 +110,8 @@ impl<'a> Profiler<'a> {
 
     /// An agent's confusion matrix, by true and then reported label: the mean of xi, mixed over its communities.
     pub fn confusion(&mut self, agent: usize, matrix: &mut Vec<f32>) {
-        let (reports, labels) = (self.shard.reports.of(agent), self.shard.sizes.labels);
+        let reports = self.shard.reports.of(agent);
+        let labels = self.shard.sizes.labels;
         let Habits::Confusions(confusions) = self.habits else {
             let accuracy = self.reliability(agent).into();
             return *matrix = one_skill(accuracy, labels).flatten().map(|cell| cell as f32).collect();
@@ -124,7 +127,8 @@ impl<'a> Profiler<'a> {
             let total = f64::from(row.iter().sum::<f32>());
             for (label, cell) in row.iter_mut().enumerate() {
                 let within = |(k, &weight): (usize, &f32)| {
-                    let (weight, mu) = (f64::from(weight), confusions.counts[confusions.cell(k, truth, label)]);
+                    let weight = f64::from(weight);
+                    let mu = confusions.counts[confusions.cell(k, truth, label)];
                     weight * (mu + weight * f64::from(*cell))
                         / (self.totals[truth * self.weights.len() + k] + weight * total)
                 };

@@ -30,7 +30,7 @@ pub struct Selection {
     pub right: [f64; 3],
     /// The events, other than gold ones, on which another variant prefers another label.
     pub disputed: u64,
-    /// For each own event.
+    /// Where the other variants differ, for each own event.
     #[serde(skip)]
     dissent: Vec<Dissent>,
     /// Each own report's log odds, if a variant other than C-VISIT was chosen.
@@ -86,7 +86,8 @@ impl Variants<'_> {
 
     /// Shows `look` the log odds of some own events under the variant in hand.
     fn survey(&self, events: impl Iterator<Item = usize>, mut look: impl FnMut(usize, &[f32])) {
-        let (reading, mut logs) = (self.reading(), Vec::new());
+        let reading = self.reading();
+        let mut logs = Vec::new();
         for event in events {
             logs.resize(self.shard.row(event).len(), 0.0);
             reading.log_odds(&self.totals[self.shard.row(event)], self.shard.event_reports[event], &mut logs);
@@ -97,7 +98,8 @@ impl Variants<'_> {
     /// The gold events that each variant gets right, and for each own one whether the variants differ on it.
     fn try_on_gold(&mut self) -> Result<([f64; 3], Vec<bool>)> {
         let shard = self.shard;
-        let (mut hits, mut picks) = ([0; 3], vec![Vec::new(); shard.gold.len()]);
+        let mut hits = [0; 3];
+        let mut picks = vec![Vec::new(); shard.gold.len()];
         for variant in Variant::ALL {
             self.take_up(variant, None)?;
             let mut gold = shard.gold.iter().zip(&mut picks);
@@ -131,7 +133,7 @@ pub fn drift_of(
 pub struct Selected {
     pub selection: Selection,
     pub calibration: Calibration,
-    /// Of the own cells.
+    /// The probabilities of the own cells.
     pub probabilities: Vec<f32>,
 }
 
@@ -176,7 +178,9 @@ pub fn select_variant(
         drift = meaning::drift(shard, verdict, &variants.totals, variants.peers)?;
     }
     let favourite = if drift.is_some() { Variant::OneSkill } else { Variant::CVisit };
-    let (mut chosen, mut right, mut weights) = (favourite, [0.0; 3], Vec::new());
+    let mut chosen = favourite;
+    let mut right = [0.0; 3];
+    let mut weights = Vec::new();
     if gold_events > 0 {
         let is_disputed;
         (right, is_disputed) = variants.try_on_gold()?;

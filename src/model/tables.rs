@@ -51,7 +51,8 @@ impl SharedTables {
     /// Copies nu of the events of some reports into `rows`.
     #[inline(always)]
     pub(super) fn gather_nu(&self, shard: &Shard, reports: Range<usize>, labels: usize, rows: &mut Vec<f32>) {
-        let (events, nu) = (&shard.reports.events[..], &self.nu[..]);
+        let events = &shard.reports.events[..];
+        let nu = &self.nu[..];
         rows.resize(reports.len() * labels, 0.0);
         for (report, row) in reports.zip(rows.chunks_exact_mut(labels)) {
             if let Some(&later) = events.get(report + AHEAD) {
@@ -115,7 +116,9 @@ impl<'a> Lookahead<'a> {
         let next = next.cloned().unwrap_or(0..0);
         let [now, later] =
             [block.clone(), next.clone()].map(|block| &shard.reports.events[shard.reports.of_all(block)]);
-        let (nu, beliefs, belief_words) = (&tables.nu[..], &tables.shown_beliefs[..], tables.shown_beliefs.width);
+        let nu = &tables.nu[..];
+        let beliefs = &tables.shown_beliefs[..];
+        let belief_words = tables.shown_beliefs.width;
         let neighbours = if belief_words > 0 { &shard.links.indices()[shard.link_ends_of_all(next)] } else { &[] };
         let neighbours = neighbours.chunks(neighbours.len().div_ceil(2 * now.len().max(1)).clamp(1, 8));
         Self {

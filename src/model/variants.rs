@@ -68,7 +68,8 @@ impl<'a> Reader<'a> {
     /// Adds a report to the evidence, and fetches the cell that a later one will need.
     #[inline(always)]
     fn send(&self, evidence: &mut Accumulator, report: usize, weight: f32, weights: &mut Option<&mut Vec<f32>>) {
-        let (shard, own) = (self.shard, usize::from(self.shard.reports.labels[report]));
+        let shard = self.shard;
+        let own = usize::from(self.shard.reports.labels[report]);
         if report + AHEAD < shard.reports.len() {
             evidence.prefetch(shard.cell(report + AHEAD));
         }
@@ -130,10 +131,14 @@ impl<'a> Reader<'a> {
         evidence: &mut Accumulator,
         mut weights: Option<&mut Vec<f32>>,
     ) -> [i64; 2] {
-        let (shard, in_concert, mean) = (self.shard, self.in_concert, skills.mean);
-        let (mut sums, mut knew) = ([0; 2], Vec::new());
+        let shard = self.shard;
+        let in_concert = self.in_concert;
+        let mean = skills.mean;
+        let mut sums = [0; 2];
+        let mut knew = Vec::new();
         for (agent, skill) in skills.of_agents.iter_mut().enumerate() {
-            let (reports, odds) = (shard.reports.of(agent), self.odds(*skill));
+            let reports = shard.reports.of(agent);
+            let odds = self.odds(*skill);
             // The chance that the agent knew each label, going by the rest of the event.
             let of_report = |report: usize| {
                 prefetch(nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
@@ -161,7 +166,7 @@ impl<'a> Reader<'a> {
 /// The chance of knowing a label.
 struct Skills {
     of_agents: Vec<f32>,
-    /// Over all shards.
+    /// The mean over all shards.
     mean: f32,
 }
 

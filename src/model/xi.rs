@@ -8,7 +8,7 @@ use crate::math::special::{digamma, ln_gamma};
 pub(super) struct Xi<L> {
     labels: usize,
     mu: Table<L>,
-    /// xi - mu.
+    /// The agent's own expected counts, which are xi less mu.
     counts: Table<L>,
     /// The digammas of xi's cells and totals.
     logs: Table<L>,

@@ -120,11 +120,13 @@ impl Canvas {
 
 /// A line for each series, named at its right end.
 pub fn lines(title: &str, axis_names: [&str; 2], series: &[Series]) -> String {
-    let (is_one, points) = (series.len() == 1, || series.iter().flat_map(|series| &series.points));
+    let is_one = series.len() == 1;
+    let points = || series.iter().flat_map(|series| &series.points);
     let height = if is_one { 280.0 } else { 420.0 };
     let x = Axis::over(points().map(|point| point.x), [80.0, if is_one { 740.0 } else { 570.0 }]);
     let y = Axis::over(points().flat_map(|point| point.interval), [height - 50.0, 40.0]);
-    let (mut canvas, mut names) = (Canvas::new(height, title), Vec::new());
+    let mut canvas = Canvas::new(height, title);
+    let mut names = Vec::new();
     canvas.axes(&x, &y, axis_names);
     for Series { name, colour, points } in series {
         let colour = COLOURS[colour % COLOURS.len()];
@@ -156,7 +158,8 @@ pub fn lines(title: &str, axis_names: [&str; 2], series: &[Series]) -> String {
 pub fn histogram(title: &str, axis_names: [&str; 2], counts: &[u64]) -> String {
     let x = Axis::over([0.0, 1.0].into_iter(), [80.0, 740.0]);
     let y = Axis::over(counts.iter().map(|&count| count as f64).chain([0.0, 5.0]), [230.0, 40.0]);
-    let (mut canvas, bins) = (Canvas::new(280.0, title), counts.len() as f64);
+    let mut canvas = Canvas::new(280.0, title);
+    let bins = counts.len() as f64;
     canvas.axes(&x, &y, axis_names);
     for (bin, &count) in counts.iter().enumerate() {
         canvas.line(
@@ -170,7 +173,8 @@ pub fn histogram(title: &str, axis_names: [&str; 2], counts: &[u64]) -> String {
 
 /// A row for each name, with its value and interval.
 pub fn intervals(title: &str, axis_name: &str, rows: &[(String, f64, [f64; 2])]) -> String {
-    let (x, bottom) = (Axis::over(rows.iter().flat_map(|row| row.2), [120.0, 740.0]), 45.0 + 24.0 * rows.len() as f64);
+    let x = Axis::over(rows.iter().flat_map(|row| row.2), [120.0, 740.0]);
+    let bottom = 45.0 + 24.0 * rows.len() as f64;
     let mut canvas = Canvas::new(bottom + 50.0, title);
     canvas.x_axis(&x, bottom, axis_name);
     for (row, (name, value, interval)) in rows.iter().enumerate() {

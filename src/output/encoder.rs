@@ -100,8 +100,8 @@ impl Encoder {
         self.cell(|style, out| match style.format {
             Format::Parquet => out.extend_from_slice(&(f64::from(millionths) / 1e6).to_le_bytes()),
             _ => {
-                let ([a, b, c], [d, e, f]) =
-                    (DIGITS[(millionths / 1000 % 1000) as usize], DIGITS[(millionths % 1000) as usize]);
+                let [a, b, c] = DIGITS[(millionths / 1000 % 1000) as usize];
+                let [d, e, f] = DIGITS[(millionths % 1000) as usize];
                 out.extend_from_slice(&[b'0' + u8::from(millionths == 1_000_000), b'.', a, b, c, d, e, f]);
             }
         })
@@ -110,7 +110,8 @@ impl Encoder {
 
 /// The digits of 000 to 999.
 static DIGITS: [[u8; 3]; 1000] = {
-    let (mut digits, mut n) = ([[0; 3]; 1000], 0);
+    let mut digits = [[0; 3]; 1000];
+    let mut n = 0;
     while n < 1000 {
         digits[n] = [b'0' + (n / 100) as u8, b'0' + (n / 10 % 10) as u8, b'0' + (n % 10) as u8];
         n += 1;

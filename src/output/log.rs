@@ -42,7 +42,7 @@ impl Log {
         Self { watcher: None, shows_progress: !quiet, shows_warnings: true, bar, last_line: Mutex::default() }
     }
 
-    /// It writes nothing.
+    /// A log that writes nothing, and tells its progress to a `watcher`.
     pub fn watched(watcher: Option<Watcher>) -> Self {
         Self { watcher, ..Self::default() }
     }

@@ -248,7 +248,9 @@ impl Values {
     }
 
     pub(super) fn ranges(&self) -> Vec<(&'static str, f64, RangeInclusive<f64>)> {
-        let (p, c, s) = (&self.prior, &self.c_visit, &self.s_visit);
+        let p = &self.prior;
+        let c = &self.c_visit;
+        let s = &self.s_visit;
         vec![
             ("communities", self.communities as f64, 1.0..=MAX_COMMUNITIES as f64),
             ("rounds", self.rounds.unwrap_or(1).into(), self.method.least_rounds().into()..=1e9),

@@ -70,7 +70,8 @@ impl<T: Copy + Ord + Default> Collector<T> {
             return Err(Error::data("one worker would hold over 4 billion reports or link ends; use more workers"));
         }
         let mut rows = Rows { starts: Vec::with_capacity(self.agents.len() + 1), values: Vec::with_capacity(total) };
-        let (mut sorted, mut next) = (Vec::new(), vec![0; GROUP.min(self.agents.len())]);
+        let mut sorted = Vec::new();
+        let mut next = vec![0; GROUP.min(self.agents.len())];
         for (index, group) in self.groups.into_iter().enumerate() {
             next.fill(0);
             group.iter().flat_map(|block| &block.0).for_each(|&agent| next[agent as usize] += 1);

@@ -36,7 +36,8 @@ impl<'a> Id<'a> {
             return Self::Text(text);
         }
         // Sixteen digits cannot overflow.
-        let (mut value, mut rest) = (0u64, text);
+        let mut value = 0u64;
+        let mut rest = text;
         while let Some((digits, after)) = rest.split_first_chunk().filter(|_| text.len() - rest.len() < 16) {
             let Some(digits) = eight_digits(*digits) else { return Self::Text(text) };
             (value, rest) = (value * 100_000_000 + digits, after);
@@ -155,7 +156,8 @@ impl Ids {
 
     /// How many ids are below `id`.
     pub fn rank(&self, id: Id<'_>) -> usize {
-        let (mut low, mut high) = (0, self.len());
+        let mut low = 0;
+        let mut high = self.len();
         while low < high {
             let middle = (low + high) / 2;
             if self.get(middle) < id { low = middle + 1 } else { high = middle }

@@ -204,7 +204,7 @@ impl Shard {
         self.claims.as_ref().map_or_else(|| self.reports.labels[report].into(), |claims| claims.report_labels[report])
     }
 
-    /// Likewise for the label at some place in an own event's row.
+    /// The index among all labels of the label at some place in an own event's row.
     pub fn label_at(&self, event: usize, place: usize) -> u32 {
         self.claims.as_ref().map_or(place as u32, |claims| claims.labels[self.row(event).start + place])
     }
@@ -252,7 +252,8 @@ impl Shard {
 
     /// The own agents, block by block; see [`block_size`].
     pub fn blocks(&self) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (count, size) = (self.own_agents(), self.block_size);
+        let count = self.own_agents();
+        let size = self.block_size;
         (0..count).step_by(size).map(move |start| start..count.min(start + size))
     }
 }

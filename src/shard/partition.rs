@@ -38,7 +38,8 @@ impl Partition {
         };
         let blocks = count.div_ceil(block.into());
         let bound = |worker: usize| {
-            let (mut low, mut high) = (0, blocks);
+            let mut low = 0;
+            let mut high = blocks;
             while low < high {
                 let middle = low.midpoint(high);
                 let centre = work_before(middle) + work_before(middle + 1);

@@ -13,6 +13,6 @@ pub struct PastCount {
 pub struct Past {
     /// The weight of each own agent's vote, from -1 to 1.
     pub skills: Option<Vec<f64>>,
-    /// Those of each own agent.
+    /// The past counts of each own agent.
     pub counts: Option<Vec<Vec<PastCount>>>,
 }

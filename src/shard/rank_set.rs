@@ -46,7 +46,8 @@ impl BitSet {
 /// The places of the flags that are set.
 impl FromIterator<bool> for BitSet {
     fn from_iter<T: IntoIterator<Item = bool>>(flags: T) -> Self {
-        let (mut words, mut word) = (Vec::new(), 0);
+        let mut words = Vec::new();
+        let mut word = 0;
         for (place, flag) in flags.into_iter().enumerate() {
             word |= u64::from(flag) << (place % 64);
             if place % 64 == 63 {

@@ -25,7 +25,7 @@ impl Space {
         Self { global, own: start..start + own.len(), first: own.start }
     }
 
-    /// That of a job with one worker.
+    /// The space of a job with one worker.
     #[cfg(test)]
     pub fn whole(count: usize) -> Self {
         Self::new(Arc::new((0..count as u32).collect()), 0..count as u32)

@@ -1,6 +1,6 @@
 //! The stored form of checkpoints and saved models. `docs/storage.md` states the format.
 //!
-//! A [`Snapshots`] is a folder of numbered snapshots. A snapshot is a folder with a manifest and a part from each worker.
+//! A [`SnapshotStore`] is a folder of numbered snapshots. A snapshot is a folder with a manifest and a part from each worker.
 //! It is staged where no reader looks, and sealed once it is whole.
 
 mod part;
@@ -58,7 +58,7 @@ pub struct Attempt {
     id: u64,
 }
 
-pub struct Snapshots {
+pub struct SnapshotStore {
     pub folder: PathBuf,
     /// What snapshots' names start with. Nothing else in the folder is ever touched.
     kind: &'static str,
@@ -66,12 +66,12 @@ pub struct Snapshots {
     lock: Arc<OnceLock<Box<dyn Lock>>>,
 }
 
-impl Snapshots {
+impl SnapshotStore {
     pub fn new(folder: impl Into<PathBuf>, kind: &'static str) -> Self {
         Self { folder: folder.into(), kind, lock: Arc::default() }
     }
 
-    /// Those of another kind in the same folder, under the same lock.
+    /// The snapshots of another kind in the same folder, under the same lock.
     pub fn beside(&self, kind: &'static str) -> Self {
         Self { folder: self.folder.clone(), kind, lock: Arc::clone(&self.lock) }
     }
@@ -145,7 +145,9 @@ impl Snapshots {
         mut manifest: Manifest<T>,
         keep: &dyn Fn(u64) -> bool,
     ) -> Result<()> {
-        let (storage, staging, path) = (storage::of(&self.folder)?, self.staging(attempt)?, self.path(attempt.number));
+        let storage = storage::of(&self.folder)?;
+        let staging = self.staging(attempt)?;
+        let path = self.path(attempt.number);
         let failed = |cause: io::Error| Error::writing(&path, cause);
         let written: HashSet<PathBuf> =
             storage.list(&staging).map_err(failed)?.into_iter().map(|entry| entry.path).collect();

@@ -39,10 +39,12 @@ pub fn write_part(staging: &Path, part: usize, columns: &[(&str, &[u8])]) -> Res
     let name = file_name(part);
     let write = || -> io::Result<Vec<Section>> {
         let mut file = storage::of(staging)?.draft(staging, &name)?;
-        let (mut sections, mut offset) = (Vec::new(), 0);
+        let mut sections = Vec::new();
+        let mut offset = 0;
         for &(column, whole) in columns {
             for stretch in whole.chunks(SECTION_BYTES) {
-                let (bytes, checksum) = (stretch.len() as u64, blake3::hash(stretch).to_string());
+                let bytes = stretch.len() as u64;
+                let checksum = blake3::hash(stretch).to_string();
                 file.write_all(stretch)?;
                 sections.push(Section { column: column.into(), part, folder: String::new(), offset, bytes, checksum });
                 offset += bytes;
@@ -73,9 +75,11 @@ pub fn read_column(
     start: u64,
     out: &mut [u8],
 ) -> Result<Option<String>> {
-    let (mut at, end) = (0, start + out.len() as u64);
+    let mut at = 0;
+    let end = start + out.len() as u64;
     for section in sections.iter().filter(|section| section.column == column) {
-        let (first, last) = (start.max(at), end.min(at + section.bytes));
+        let first = start.max(at);
+        let last = end.min(at + section.bytes);
         if first < last {
             let path = section.path(snapshot);
             let wanted = &mut out[(first - start) as usize..(last - start) as usize];

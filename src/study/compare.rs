@@ -52,16 +52,17 @@ impl Compare {
         let log = self.task.log(mesh);
         let mut delivery = self.destination.open(mesh, &log)?;
         // The methods may take the data in two forms, and it can be read only once.
-        let (read, with) = (self.task.read(mesh)?, |method| Task {
-            settings: self.task.settings.with_method(method),
-            ..self.task.clone()
-        });
+        let read = self.task.read(mesh)?;
+        let with = |method| Task { settings: self.task.settings.with_method(method), ..self.task.clone() };
         let shape = read.shape;
         let [spellings] = mesh.count([read.spellings() as u64])?;
         let mut spare = (spellings > model::MATRIX_LABELS[0] as u64).then(|| read.clone());
-        let (usual, mut matrix) = (with(Method::Majority).sort(mesh, read)?, None);
+        let usual = with(Method::Majority).sort(mesh, read)?;
+        let mut matrix = None;
         spare = spare.filter(|_| usual.0.candidates.is_some());
-        let (mut rows, mut scores, mut first) = (Vec::new(), Vec::new(), None);
+        let mut rows = Vec::new();
+        let mut scores = Vec::new();
+        let mut first = None;
         for &method in if self.methods.is_empty() { Method::value_variants() } else { &self.methods } {
             let task = Task { log: Default::default(), ..with(method) };
             let admitted = task.admit(&Shape { sizes: usual.0.shard.sizes, ..shape }, memory::Topology::of(mesh));

@@ -74,7 +74,8 @@ impl Reproduce {
     }
 
     pub fn simulations(&self, out: &Path) -> Result<()> {
-        let (mut folder, methods) = (Folder::open(out)?, all_drawn()?);
+        let mut folder = Folder::open(out)?;
+        let methods = all_drawn()?;
         for (switch, name, title) in
             [(false, "stay", "agents stay in one community"), (true, "switch", "agents switch communities")]
         {
@@ -90,8 +91,8 @@ impl Reproduce {
             };
             let has_matrices =
                 |method| !matches!(method, Method::Majority | Method::Truthfinder | Method::Accusim | Method::Catd);
-            let (accuracy, error) =
-                (lines(|_| true, |measure| measure.accuracy), lines(has_matrices, |measure| measure.error));
+            let accuracy = lines(|_| true, |measure| measure.accuracy);
+            let error = lines(has_matrices, |measure| measure.error);
             write(
                 &mut folder,
                 &format!("accuracy-{name}"),
@@ -112,7 +113,8 @@ impl Reproduce {
     }
 
     fn what_the_graph_adds(&self, folder: &mut Folder) -> Result<()> {
-        let (runs, mut lines) = (self.runs.min(5), Vec::new());
+        let runs = self.runs.min(5);
+        let mut lines = Vec::new();
         let cases = [
             (true, false, vec![(Method::CVisit, " with the graph", 0)]),
             (true, true, vec![(Method::CVisit, " + useless graph", 2)]),
@@ -150,7 +152,8 @@ impl Reproduce {
     }
 
     pub fn rumours(&self, task: Task, out: &Path) -> Result<()> {
-        let (mut folder, methods) = (Folder::open(out)?, all_drawn()?);
+        let mut folder = Folder::open(out)?;
+        let methods = all_drawn()?;
         let data = Rumours::load(task, Workers { control: self.bench.control.clone(), ..Workers::local(1) })?;
         let trial = |index: usize| {
             Ok(Trial { source: data.with_liars(self.seed(index)), methods: methods.clone(), confusions: Vec::new() })
@@ -158,9 +161,9 @@ impl Reproduce {
         let trials = self.bench.run("rumours", self.runs, trial)?;
         let row = |(index, method): (usize, &Method)| {
             let point = series(String::new(), 0, &[0.0], &trials, index, |measure| measure.accuracy).points.pop();
-            point.is_none().then(|| {
-                self.bench.log.warn(format_args!("{method} is left out, since there are too many agents for it"))
-            });
+            if point.is_none() {
+                self.bench.log.warn(format_args!("{method} is left out, since there are too many agents for it"));
+            }
             point.map(|point| (method.to_string(), point.y, point.interval))
         };
         let rows: Vec<_> = drawn().iter().enumerate().filter_map(row).collect();

@@ -46,7 +46,8 @@ impl Planter {
         lie: impl Fn(u32) -> usize,
         take: &mut dyn FnMut(Row<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (mut first, random) = (honest, &mut self.random);
+        let mut first = honest;
+        let random = &mut self.random;
         for ring in 0..self.rings.count {
             let own = self.targets.iter().skip(ring as usize).step_by(self.rings.count as usize);
             let turnouts: Vec<(u32, usize)> =

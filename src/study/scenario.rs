@@ -113,7 +113,8 @@ impl Scenario {
     }
 
     pub fn generate(&self, seed: u64, take: &mut dyn FnMut(Row<'_>) -> Result<()>) -> Result<()> {
-        let (mut random, confusions) = (Random::new(seed, "scenario"), self.confusions());
+        let mut random = Random::new(seed, "scenario");
+        let confusions = self.confusions();
         let truth_of =
             |event: u32| Random::new(seed, "").keyed(event.into()).below(confusions[0].len() as u64) as usize;
         let mut seen = crate::shard::BitSet::default();
@@ -212,8 +213,9 @@ impl Social {
         for place in (1..order.len()).filter(|_| self.useless_graph) {
             order.swap(place, random.below(place as u64 + 1) as usize);
         }
-        let (per_mass, mut start, mut others) =
-            (0.5 * self.degree * f64::from(self.agents) / mass[order.len()], 0, Vec::new());
+        let per_mass = 0.5 * self.degree * f64::from(self.agents) / mass[order.len()];
+        let mut start = 0;
+        let mut others = Vec::new();
         for size in sizes {
             for place in start..start + size {
                 others.clear();

@@ -47,7 +47,8 @@ pub fn add(tables: &mut Tables, row: &Row<'_>) -> Result<()> {
 
 impl Trial {
     pub fn of(scenario: Scenario, seed: u64, with_graph: bool, methods: Vec<Settings>) -> Result<Self> {
-        let (matrices, mut confusions) = (scenario.confusions(), Vec::new());
+        let matrices = scenario.confusions();
+        let mut confusions = Vec::new();
         if let Scenario::Paper { .. } = scenario {
             scenario.generate(seed, &mut |row| {
                 if let Row::Member { weights, .. } = row {
@@ -72,7 +73,10 @@ impl Trial {
     }
 
     fn squared_error(&self, engine: &Engine, described: &Description) -> f64 {
-        let (mut profiler, mut matrix, mut total, mut cells) = (described.profiler(engine), Vec::new(), 0.0, 0);
+        let mut profiler = described.profiler(engine);
+        let mut matrix = Vec::new();
+        let mut total = 0.0;
+        let mut cells = 0;
         for (agent, id) in engine.data.agents.ids.iter().enumerate() {
             if let Id::Number(id) = id
                 && let Some(truth) = self.confusions.get(id as usize)
@@ -152,7 +156,8 @@ impl Bench {
 
 /// The mean of some values, with Student's 95% interval for it.
 pub fn mean(x: f64, values: &[f64]) -> Point {
-    let (count, y) = (values.len() as f64, values.iter().sum::<f64>() / values.len() as f64);
+    let count = values.len() as f64;
+    let y = values.iter().sum::<f64>() / values.len() as f64;
     let variance = values.iter().map(|value| (value - y).powi(2)).sum::<f64>() / (count - 1.0);
     let reach = StudentsT::new(0.0, 1.0, count - 1.0).map_or(0.0, |t| t.inverse_cdf(0.975) * (variance / count).sqrt());
     Point { x, y, interval: [y - reach, y + reach] }

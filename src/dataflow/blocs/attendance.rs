@@ -30,10 +30,12 @@ struct Paired {
 
 /// The partners of each own event, and the number of all pairs.
 fn partners(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<(Rows<Partner>, u64)> {
-    let (partition, own) = (&data.events.partition, data.events.partition.range(mesh.index()));
+    let partition = &data.events.partition;
+    let own = data.events.partition.range(mesh.index());
     // A pair is counted by the owner of one of its events. If that were always the first, the first workers would do most.
     let pairs = attendance::pairs(&data.shard, random).map(|[a, b]| if (a ^ b) & 1 == 0 { [a, b] } else { [b, a] });
-    let (mut met, mut count) = (Collector::new(own.clone()), 0u64);
+    let mut met = Collector::new(own.clone());
+    let mut count = 0u64;
     mesh.shuffle(pairs.map(|pair| (partition.owner(pair[0]), pair)), |[event, other]| {
         met.push(event, other);
         count += 1;
@@ -54,11 +56,13 @@ fn partners(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<(Rows<
 
 /// The circuit of each own event, or [`NO_BLOC`].
 fn circuits(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Vec<u32>> {
-    let (shard, (partners, pairs)) = (&data.shard, partners(mesh, data, random.keyed(0))?);
+    let shard = &data.shard;
+    let (partners, pairs) = partners(mesh, data, random.keyed(0))?;
     let mut others: Vec<u32> = partners.values.iter().map(|partner| partner.event).collect();
     let routes = routes_covering(mesh, &data.events.partition, &mut others)?;
     let reports = routes.replicate(mesh, shard.event_reports.clone(), 1)?;
-    let (mut links, mut others) = (Rows { starts: vec![0], values: Vec::new() }, others.into_iter());
+    let mut links = Rows { starts: vec![0], values: Vec::new() };
+    let mut others = others.into_iter();
     for (event, &own) in shard.event_reports.iter().enumerate() {
         for (partner, other) in partners.row(event).iter().zip(&mut others) {
             let shares = [own, reports[other as usize]].map(|count| f64::from(count) / shard.sizes.reports as f64);
@@ -79,7 +83,8 @@ fn circuits(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Vec<u3
 
 /// The circuit that each own agent keeps to, or [`NO_BLOC`]. It goes by the global index of some event.
 pub fn find(mesh: &mut Mesh, data: &WorkerData, random: Random) -> Result<Vec<u32>> {
-    let (own, mut sizes) = (circuits(mesh, data, random)?, Keyed::default());
+    let own = circuits(mesh, data, random)?;
+    let mut sizes = Keyed::default();
     for (&circuit, &reports) in own.iter().zip(&data.shard.event_reports).filter(|(circuit, _)| **circuit != NO_BLOC) {
         add(&mut sizes, circuit, Circuit { events: 1, reports: reports.into() });
     }

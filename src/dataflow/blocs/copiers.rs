@@ -12,7 +12,7 @@ use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::math::random::Random;
 use crate::model::blocs::concert::Concerted;
-use crate::model::blocs::copying::{self, Meetings, Sorting};
+use crate::model::blocs::copying::{self, CoOccurrences, Sorting};
 use crate::model::blocs::{ConcertWeight, NO_BLOC, Turnouts};
 use crate::shard::keyed::{Keyed, Lookup, add, pair, unpair};
 
@@ -20,15 +20,20 @@ fn reporters(reports: &Turnouts) -> impl Iterator<Item = u32> {
     reports.all().iter().map(|vote| vote.source)
 }
 
-/// The totals of [`copying::meetings`] for the pairs that this worker owns.
-fn meetings(mesh: &mut Mesh, reports: &Turnouts, labels: usize, sorting: Sorting<'_>) -> Result<Keyed<Meetings>> {
+/// The totals of [`copying::co_occurrences`] for the pairs that this worker owns.
+fn co_occurrences(
+    mesh: &mut Mesh,
+    reports: &Turnouts,
+    labels: usize,
+    sorting: Sorting<'_>,
+) -> Result<Keyed<CoOccurrences>> {
     let shared = mesh.sum_by_key(copying::shared(reports, sorting))?;
     if !mesh.any(copying::suspects(&shared).next().is_some())? {
         return Ok(Keyed::default());
     }
     let suspects = flagged_among(mesh, copying::suspects(&shared), reporters(reports))?;
     drop(shared);
-    mesh.sum_by_key(copying::meetings(reports, labels, |agent| suspects.get(agent).is_some(), sorting))
+    mesh.sum_by_key(copying::co_occurrences(reports, labels, |agent| suspects.get(agent).is_some(), sorting))
 }
 
 /// An agent is one of a pair who copy.
@@ -43,7 +48,7 @@ struct Tie {
 fn tie(
     mesh: &mut Mesh,
     data: &WorkerData,
-    met: &Keyed<Meetings>,
+    met: &Keyed<CoOccurrences>,
     excess: f64,
     is_free: &dyn Fn(usize) -> bool,
 ) -> Result<Vec<(u32, u32)>> {
@@ -65,13 +70,13 @@ fn find_copiers(
 ) -> Result<Vec<(u32, u32)>> {
     let shard = &data.shard;
     let reports = Votes::gather(mesh, data, &shard.agents.global[shard.agents.own.clone()])?.turnouts;
-    let mut met = meetings(mesh, &reports, shard.sizes.labels, Sorting { order, blocs: &Lookup::default() })?;
+    let mut met = co_occurrences(mesh, &reports, shard.sizes.labels, Sorting { order, blocs: &Lookup::default() })?;
     let plain = tie(mesh, data, &met, copying::PLAIN_EXCESS, &|_| true)?;
     if mesh.any(!plain.is_empty())? {
         let blocs = plain.iter().map(|&(agent, bloc)| (shard.agent_index(agent as usize), bloc)).collect();
         let blocs = mesh.reduce_by_key(blocs, |_, _| {})?;
         let blocs = mesh.look_up(blocs, || reporters(&reports))?;
-        met = meetings(mesh, &reports, shard.sizes.labels, Sorting { order, blocs: &blocs })?;
+        met = co_occurrences(mesh, &reports, shard.sizes.labels, Sorting { order, blocs: &blocs })?;
     }
     tie(mesh, data, &met, copying::LEAST_EXCESS, &is_free)
 }

@@ -31,7 +31,7 @@ const FEW: u64 = 30;
 pub struct Suggested {
     /// The head of each own agent's bloc.
     pub heads: Vec<u32>,
-    /// The same without the agents who only hang on to theirs.
+    /// Each own agent's bloc, or none if it has too few links inside to be tested with it.
     pub cores: Vec<u32>,
 }
 
@@ -48,7 +48,7 @@ impl Unmerged {
         Ok(Self { blocs: unmerged(mesh, &Graph::of_agents(&data.shard), &data.agent_routes, random)?, random })
     }
 
-    /// That of each own agent, if it has links.
+    /// The bloc of each own agent, if it has links.
     pub fn of_agents(&self, data: &WorkerData) -> Vec<u32> {
         let bloc = |(agent, &bloc): (usize, &u32)| if data.shard.link_ends(agent).is_empty() { NO_BLOC } else { bloc };
         self.blocs.own.iter().enumerate().map(bloc).collect()
@@ -100,7 +100,7 @@ fn merge_levels(
     Ok(())
 }
 
-/// The same once leaky blocs have merged.
+/// Finds the blocs of a graph, and merges those with many links leading out.
 pub fn modules(mesh: &mut Mesh, graph: &Graph<'_>, routes: &Routes, random: Random) -> Result<Replicated<u32>> {
     let mut blocs = unmerged(mesh, graph, routes, random)?;
     merge_levels(mesh, graph, routes, &mut blocs, random)?;

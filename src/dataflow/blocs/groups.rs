@@ -23,7 +23,7 @@ pub fn components(mesh: &mut Mesh, data: &WorkerData) -> Result<Vec<(u32, u32)>>
     join(mesh, data, &data.groups.own.chunk_by(|a, b| a.0 == b.0).map(member).collect::<Vec<_>>())
 }
 
-/// The same for any groups. Each agent starts as a bloc of its own. In each turn, the blocs of a group merge into its
+/// Joins any groups that overlap. Each agent starts as a bloc of its own. In each turn, the blocs of a group merge into its
 /// last one, until no group has two.
 pub fn join(mesh: &mut Mesh, data: &WorkerData, members: &[Member]) -> Result<Vec<(u32, u32)>> {
     let mut blocs: Vec<u32> = members.iter().map(|member| data.shard.agents.first + member.agent).collect();

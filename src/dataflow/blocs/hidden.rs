@@ -75,7 +75,8 @@ pub fn with_hidden(
         return Ok(attended);
     };
 
-    let (by_links, by_attendance) = (in_concert(mesh, &known.blocs)?, in_concert(mesh, &attended.blocs)?);
+    let by_links = in_concert(mesh, &known.blocs)?;
+    let by_attendance = in_concert(mesh, &attended.blocs)?;
     let is_matched = mostly(mesh, data, &by_links, MATCHED, |agent| by_attendance[agent] != NO_BLOC)?;
     let is_found = mostly(mesh, data, &by_attendance, FOUND_ALREADY, |agent| is_matched[agent])?;
     let is_new = |agent: usize| by_attendance[agent] != NO_BLOC && !is_found[agent];

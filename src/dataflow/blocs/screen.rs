@@ -118,7 +118,8 @@ pub struct Test<'a> {
 impl Test<'_> {
     /// Tests the cores of the suggested blocs.
     pub fn run(self, mesh: &mut Mesh, data: &WorkerData, suggested: Suggested) -> Result<Screened> {
-        let (shard, Suggested { heads, cores: mut blocs }) = (&data.shard, suggested);
+        let shard = &data.shard;
+        let Suggested { heads, cores: mut blocs } = suggested;
         if self.is_by_attendance {
             dissolve_small(mesh, &mut blocs)?;
         }

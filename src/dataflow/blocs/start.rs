@@ -26,7 +26,8 @@ struct Cell {
 
 /// The tables of the blocs whose heads are own agents. `rows` has each own agent's place among the `large` blocs.
 fn tables(mesh: &mut Mesh, data: &WorkerData, large: &[u32], rows: &[u32]) -> Result<BTreeMap<u32, Table>> {
-    let (shard, labels) = (&data.shard, data.shard.sizes.labels);
+    let shard = &data.shard;
+    let labels = data.shard.sizes.labels;
     let votes = count_votes(&Peers { mesh, data }.sum_by_cell(&mut |evidence| add_votes(evidence, shard))?);
     let verdicts = data.event_routes.replicate(mesh, votes.chunks_exact(labels).map(start::verdict).collect(), 1)?;
 
@@ -34,7 +35,9 @@ fn tables(mesh: &mut Mesh, data: &WorkerData, large: &[u32], rows: &[u32]) -> Re
     let seen: Vec<u32> = shard.reports.events.iter().map(|&event| verdicts[event as usize]).collect();
     let mut members: Vec<u32> = (0..rows.len() as u32).filter(|&agent| rows[agent as usize] != NO_ROW).collect();
     members.sort_by_key(|&agent| rows[agent as usize]);
-    let (mut terms, mut counts, mut used) = (Keyed::default(), vec![0i64; labels * labels], Vec::new());
+    let mut terms = Keyed::default();
+    let mut counts = vec![0i64; labels * labels];
+    let mut used = Vec::new();
     for members in members.chunk_by(|&a, &b| rows[a as usize] == rows[b as usize]) {
         // Every large bloc gets a table, even if none of its events has a verdict.
         used.push(0);
@@ -69,7 +72,9 @@ pub fn find(
     communities: usize,
     least: f64,
 ) -> Result<Option<Start>> {
-    let (shard, labels, mut sizes) = (&data.shard, data.shard.sizes.labels, Keyed::default());
+    let shard = &data.shard;
+    let labels = data.shard.sizes.labels;
+    let mut sizes = Keyed::default();
     for (agent, &head) in heads.iter().enumerate().filter(|(_, head)| **head != NO_BLOC) {
         add(&mut sizes, head, shard.reports.of(agent).len() as i64);
     }

@@ -33,7 +33,9 @@ impl Mesh {
     /// Sends each process what `part` has for it, and returns what each has sent here. Only first threads send or get
     /// anything, but all take part.
     fn among_processes<'a, T: Pod>(&mut self, part: impl Fn(usize) -> &'a [T]) -> Result<Vec<Vec<T>>> {
-        let (threads, processes, exchange) = (self.threads, self.processes(), self.open());
+        let threads = self.threads;
+        let processes = self.processes();
+        let exchange = self.open();
         let mut received = vec![Vec::new(); processes];
         let mut take = |parcel: Parcel| {
             received[parcel.from / threads].extend_from_slice(parcel.values());
@@ -70,7 +72,7 @@ impl Mesh {
         })
     }
 
-    /// The same for items that may be many, such as one for each file. A process holds them once, in order of `key`.
+    /// Gives every worker all items where they may be many, such as one for each file. A process holds them once, in order of `key`.
     pub fn all_gather_once<T: Portable, K: Ord>(
         &mut self,
         items: Vec<T>,

@@ -79,7 +79,9 @@ impl Mesh {
 
     /// The owner of a key that this thread looks after.
     fn owner_of_key(&self) -> impl Fn(u64) -> usize + use<> {
-        let (processes, threads, thread) = (self.processes(), self.threads, self.team.thread);
+        let processes = self.processes();
+        let threads = self.threads;
+        let thread = self.team.thread;
         move |key| process_of(key, processes) * threads + thread
     }
 
@@ -102,7 +104,8 @@ impl Mesh {
             let mut keys: Vec<u64> = parts.into_iter().flatten().map(|(key, ())| key).collect();
             keys.sort_unstable();
             keys.dedup();
-            let (owner, mut answers) = (self.owner_of_key(), Vec::new());
+            let owner = self.owner_of_key();
+            let mut answers = Vec::new();
             self.shuffle_from(keys.into_iter().map(|key| (owner(key), key)), |asker, key| {
                 answers.extend(found.get(&key).map(|&value| (asker, Entry { key, value })));
             })?;

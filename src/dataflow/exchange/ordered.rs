@@ -25,7 +25,8 @@ impl Mesh {
         mut chunks: impl Iterator<Item = Vec<u8>>,
         mut write: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (exchange, is_signalled) = (self.open(), Cell::new(false));
+        let exchange = self.open();
+        let is_signalled = Cell::new(false);
         if self.index() == 0 {
             chunks.try_for_each(|chunk| self.control.check().and_then(|()| write(&chunk)))?;
         }
@@ -60,7 +61,8 @@ impl Mesh {
         mut chunks: impl Iterator<Item = Vec<u8>>,
         mut write: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (exchange, next) = (self.open(), self.index() + 1);
+        let exchange = self.open();
+        let next = self.index() + 1;
         let mut held: BTreeMap<usize, Vec<Vec<u8>>> = BTreeMap::new();
         let mut take = |parcel: Parcel| {
             if parcel.from == next {

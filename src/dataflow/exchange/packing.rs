@@ -105,19 +105,20 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(300))]
+            #![proptest_config(crate::testing::seeded(300))]
 
-        #[test]
-        fn any_rows_come_back(noise in prop::collection::vec(any::<i32>(), 0..900), shifts in prop::collection::vec(0..32u32, 1..6)) {
-            let columns = shifts.len();
-            let rows = noise.chunks_exact(columns);
-            let values: Vec<i32> = rows.flat_map(|row| row.iter().zip(&shifts).map(|(value, shift)| value >> shift)).collect();
-            let (words, mut back) = (pack_rows(&values, columns), vec![7; values.len()]);
-            prop_assert_eq!(unpack_rows(&words, columns, &mut back), Some(()));
-            prop_assert_eq!(&back, &values);
-            prop_assert_eq!(unpack_rows(&words[1..], columns, &mut []), (words.len() == 2).then_some(()));
+            #[test]
+            fn any_rows_come_back(noise in prop::collection::vec(any::<i32>(), 0..900), shifts in prop::collection::vec(0..32u32, 1..6)) {
+                let columns = shifts.len();
+                let rows = noise.chunks_exact(columns);
+                let values: Vec<i32> = rows.flat_map(|row| row.iter().zip(&shifts).map(|(value, shift)| value >> shift)).collect();
+    let words = pack_rows(&values, columns);
+    let mut back = vec![7; values.len()];
+                prop_assert_eq!(unpack_rows(&words, columns, &mut back), Some(()));
+                prop_assert_eq!(&back, &values);
+                prop_assert_eq!(unpack_rows(&words[1..], columns, &mut []), (words.len() == 2).then_some(()));
+            }
         }
-    }
 
     #[test]
     fn narrow_columns_take_few_bits() {

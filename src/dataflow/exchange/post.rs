@@ -39,7 +39,7 @@ pub struct Post {
     threads: usize,
     /// The bytes that this worker has handed to others.
     pub bytes_sent: Cell<u64>,
-    /// For each worker.
+    /// For each worker, the parcels sent to it that it has not yet acknowledged.
     unanswered: RefCell<Vec<u8>>,
     receipts_out: RefCell<Vec<Box<dyn Push<Receipt>>>>,
     receipts_in: RefCell<Box<dyn Pull<Receipt>>>,

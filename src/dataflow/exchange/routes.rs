@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::math::fixed;
 use crate::shard::{Accumulator, BitSet, Partition, Replicated, SharedTable, Space, Stripes, Word};
 
-/// A counterpart.
+/// The worker in another process that this one exchanges rows with.
 struct Peer {
     worker: usize,
     /// The local indices of this process's copies of its rows.
@@ -45,7 +45,8 @@ impl Routes {
             let global = &routes.space.global;
             let wanted =
                 routes.peers.iter().flat_map(|peer| global[peer.copies.clone()].iter().map(|&i| (peer.worker, i)));
-            let (mut shared, threads) = (vec![Vec::new(); mesh.processes()], mesh.threads);
+            let mut shared = vec![Vec::new(); mesh.processes()];
+            let threads = mesh.threads;
             mesh.shuffle_from(wanted, |from, index| shared[from / threads].push(index - routes.space.first))?;
             for peer in &mut routes.peers {
                 peer.shared = std::mem::take(&mut shared[peer.worker / threads]);
@@ -102,9 +103,12 @@ impl Routes {
         changed: &BitSet,
         cursor: &mut Cursor,
     ) -> Option<Parcel> {
-        let (shared, own) = (&self.peer(cursor.to).shared, bytemuck::cast_slice::<T, u32>(&table.own));
-        let (offset, full) = (cursor.place, parcel_bytes(self.peers.len()) / size_of::<u32>());
-        let (mut words, mut passed) = (Vec::with_capacity(full + 1 + table.used), 0);
+        let shared = &self.peer(cursor.to).shared;
+        let own = bytemuck::cast_slice::<T, u32>(&table.own);
+        let offset = cursor.place;
+        let full = parcel_bytes(self.peers.len()) / size_of::<u32>();
+        let mut words = Vec::with_capacity(full + 1 + table.used);
+        let mut passed = 0;
         while let Some(&row) = shared.get(cursor.place).filter(|_| words.len() < full) {
             cursor.place += 1;
             if changed.contains(row) {
@@ -121,7 +125,8 @@ impl Routes {
     /// Overwrites copies in a closed table with what their owner has sent.
     pub fn refresh<T: Word>(&self, parcel: &Parcel, table: &Replicated<T>) {
         let mut copies = table.write(self.peer(parcel.from).copies.clone());
-        let (copies, mut place) = (bytemuck::cast_slice_mut::<T, u32>(&mut copies), parcel.offset);
+        let copies = bytemuck::cast_slice_mut::<T, u32>(&mut copies);
+        let mut place = parcel.offset;
         for row in parcel.values::<u32>().chunks_exact(1 + table.used) {
             place += row[0] as usize;
             copies[place * table.width..].iter_mut().zip(&row[1..]).for_each(|(copy, &word)| *copy = word);
@@ -154,8 +159,10 @@ impl Routes {
     /// Takes the next parcel of sums for a peer out of the copies, once all threads have flushed their terms.
     pub fn gathered_sums(&self, sums: &mut Accumulator, width: usize, cursor: &mut Cursor) -> Option<Parcel> {
         let copies = &self.peer(cursor.to).copies;
-        let (offset, full) = (cursor.place, parcel_bytes(self.peers.len()) / size_of::<i64>());
-        let (mut words, mut passed) = (Vec::new(), 0);
+        let offset = cursor.place;
+        let full = parcel_bytes(self.peers.len()) / size_of::<i64>();
+        let mut words = Vec::new();
+        let mut passed = 0;
         while cursor.place < copies.len() && words.len() < full / 2 && width > 0 {
             let rows = (full / (1 + width)).clamp(1, copies.len() - cursor.place);
             let first = copies.start + cursor.place;
@@ -176,7 +183,8 @@ impl Routes {
 
     /// Adds another process's sums to the totals of own rows.
     pub fn absorb(&self, parcel: &Parcel, totals: &mut [i64], width: usize) {
-        let (shared, mut place) = (&self.peer(parcel.from).shared, parcel.offset);
+        let shared = &self.peer(parcel.from).shared;
+        let mut place = parcel.offset;
         for row in parcel.values::<i64>().chunks_exact(1 + width) {
             place += row[0] as usize;
             fixed::add(&mut totals[shared[place] as usize * width..][..width], &row[1..]);
@@ -210,7 +218,8 @@ impl Routes {
             take(&parcel);
             Ok(())
         };
-        let (exchange, mut cursors) = (mesh.open(), std::collections::VecDeque::from(self.cursors()));
+        let exchange = mesh.open();
+        let mut cursors = std::collections::VecDeque::from(self.cursors());
         while let Some(mut cursor) = cursors.pop_front() {
             if let Some(parcel) = next(&mut cursor) {
                 exchange.send(parcel, &mut take)?;

@@ -65,12 +65,14 @@ impl Mesh {
         records: impl IntoIterator<Item = (usize, R)>,
         mut accept: impl FnMut(usize, R),
     ) -> Result<()> {
-        let (worker, workers) = (self.index(), self.workers());
+        let worker = self.index();
+        let workers = self.workers();
         if workers == 1 {
             records.into_iter().for_each(|(_, record)| accept(0, record));
             return self.control.check();
         }
-        let (exchange, full) = (self.open(), parcel_bytes(workers));
+        let exchange = self.open();
+        let full = parcel_bytes(workers);
         let mut take = |parcel: Parcel| R::take_all(&parcel, |record| accept(parcel.from, record));
         let mut buffers = vec![Vec::new(); workers];
         records.into_iter().try_for_each(|(to, record)| {
@@ -91,7 +93,7 @@ impl Mesh {
         exchange.finish(&mut take)
     }
 
-    /// The same where the sender does not matter.
+    /// Takes each record to the worker that it names, without saying who sent it.
     pub fn shuffle<R: Record>(
         &mut self,
         records: impl IntoIterator<Item = (usize, R)>,
@@ -145,7 +147,7 @@ pub struct Inquiry<Q> {
 }
 
 impl<Q> Inquiry<Q> {
-    /// Those that this worker is to answer.
+    /// The questions that this worker is to answer.
     pub fn questions(&self) -> impl Iterator<Item = &Q> + Clone {
         self.received.iter().flatten()
     }

@@ -67,7 +67,8 @@ impl<S> Loop<S> {
 
 impl<'scope> ExchangeThen<'scope> for Steps<'scope> {
     fn exchange_then<S: Stepper>(self, name: &str, state: &Rc<Loop<S>>, step: fn(&mut S) -> Result<()>) -> Self {
-        let (state, scope) = (Rc::clone(state), self.scope());
+        let state = Rc::clone(state);
+        let scope = self.scope();
         let pact = DistributorPact(|_| ByAddress);
         self.unary_frontier::<CapacityContainerBuilder<Batch>, _, _, _>(pact, name, move |_, info| {
             let activator = scope.activator_for(info.address);

@@ -18,7 +18,7 @@ struct Meeting {
     /// How many have been held.
     number: u64,
     values: Vec<(usize, Box<dyn Any + Send>)>,
-    /// That of the last, until all threads have left with it.
+    /// The result of the last meeting, until all threads have left with it.
     result: Option<Arc<dyn Any + Send + Sync>>,
     yet_to_leave: usize,
 }

@@ -53,7 +53,8 @@ fn totals_by_key_are_the_plain_sums() {
         (0..2000).map(|_| (random.below(3000) << 20, random.below(19) as i64 - 9)).collect()
     }
     let total = |mesh: &mut Mesh| {
-        let (own, mut sums) = (terms(mesh.index()), Keyed::default());
+        let own = terms(mesh.index());
+        let mut sums = Keyed::default();
         own.iter().for_each(|&(key, term)| add(&mut sums, key, term));
         let totals = mesh.totals_by_key(sums)?;
         Ok(own.iter().map(|&(key, _)| (key, totals[key])).collect::<Vec<_>>())

@@ -135,7 +135,8 @@ enum Field {
 }
 
 static FIELDS: LazyLock<Option<[Field; VEC_WORDS]>> = LazyLock::new(|| {
-    let (mut probe, mut encoded) = (Vec::with_capacity(2), Vec::new());
+    let mut probe = Vec::with_capacity(2);
+    let mut encoded = Vec::new();
     probe.push(0u64);
     // SAFETY: as in `into_bytes`.
     unsafe { abomonation::encode(&probe, &mut encoded) }.ok()?;
@@ -150,7 +151,8 @@ fn decode(encoded: &[u8]) -> Option<Parcel> {
     let (header, body) = encoded.split_at_checked(8 * HEADER_WORDS)?;
     let [from, to, topic, offset, bytes, columns, packed] =
         bytemuck::pod_read_unaligned::<[u64; HEADER_WORDS]>(header).map(|word| word as usize);
-    let (length, is_packed) = ((body.len() / 8).checked_sub(VEC_WORDS)?, packed != 0);
+    let length = (body.len() / 8).checked_sub(VEC_WORDS)?;
+    let is_packed = packed != 0;
     let fits = if is_packed { bytes.max(columns) <= MOST_BYTES } else { length == bytes.div_ceil(8) };
     if body.len() % 8 != 0 || !fits {
         return None;
@@ -182,7 +184,8 @@ mod tests {
 
     #[test]
     fn a_parcel_survives_any_alignment_and_no_truncation() {
-        let (batch, mut encoded) = (Batch(Some(Parcel { from: 3, ..Parcel::of(1, 2, &[7u32, 8, 9]) })), vec![0xff]);
+        let batch = Batch(Some(Parcel { from: 3, ..Parcel::of(1, 2, &[7u32, 8, 9]) }));
+        let mut encoded = vec![0xff];
         batch.into_bytes(&mut encoded);
         assert_eq!(encoded.len() - 1, batch.length_in_bytes());
         let parcel = decode(&encoded[1..]).unwrap();

@@ -33,7 +33,7 @@ pub struct Account {
     pub warnings: Vec<String>,
     /// The spellings that were taken as another of the same label.
     pub merged_spellings: usize,
-    /// Of own events, in order.
+    /// The true labels of own events, in order.
     pub truth: Vec<Truth>,
     /// If the reports have times.
     pub first_reports: Option<Arc<FirstReports>>,
@@ -45,7 +45,7 @@ pub(super) fn file_of(notes: &[FileNote], kind: Kind) -> Option<String> {
 }
 
 impl Account {
-    /// That of data which was not read from files.
+    /// The account of data which was not read from files.
     pub fn of(data: &WorkerData) -> Self {
         Self::with_counts(data, Counts::default())
     }

@@ -97,7 +97,9 @@ pub fn reports(
         let events = collector.finish(|sorted, events| voices.add(sorted, events))?;
         return Ok(Assembled { events, ..voices.assembled });
     }
-    let (mut collector, mut latest, mut first_times) = (Collector::new(own), Vec::new(), Vec::new());
+    let mut collector = Collector::new(own);
+    let mut latest = Vec::new();
+    let mut first_times = Vec::new();
     let timed = reports.zip(times.into_iter().flatten());
     let timed = timed.map(|((to, report), time)| (to, Timed { report, time: bytemuck::cast(time) }));
     mesh.shuffle(timed, |Timed { report, time }| {

@@ -34,7 +34,8 @@ fn balance(
     // The gaps are random, or rows that come in a pattern could keep time with them.
     let mut random = Random::new(mesh.index() as u64, "balance");
     let mut gap = || 1 + random.below(2 * stride - 1) as i64;
-    let (mut due, mut samples) = (gap(), Vec::new());
+    let mut due = gap();
+    let mut samples = Vec::new();
     loads.for_each(|Load { index, work }| {
         due -= i64::from(work);
         while due <= 0 {

@@ -40,7 +40,7 @@ pub struct Pairs {
 
 /// The parts of a shard that differ between a matrix and candidates.
 pub struct LabelledReports {
-    /// Of each own report's label in its event's row.
+    /// The place of each own report's label in its event's row.
     pub places: Vec<u16>,
     pub gold: Vec<(u32, u16)>,
     pub values: Vec<f64>,
@@ -169,7 +169,7 @@ fn numbers(names: &[String]) -> Vec<f64> {
     names.iter().map(value).collect::<Option<_>>().unwrap_or_default()
 }
 
-/// Of values in order.
+/// The smallest distance between two of some sorted values.
 fn smallest_gap(values: &[f64]) -> f64 {
     values.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > 0.0).fold(f64::MAX, f64::min)
 }

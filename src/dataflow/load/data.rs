@@ -22,7 +22,7 @@ pub struct WorkerData {
     pub events: PartitionedIds,
     /// Empty if they are too many to list.
     pub labels: Labels,
-    /// With the shard's claims.
+    /// The names and routes of each event's candidates, if the shard has that form.
     pub candidates: Option<Candidates>,
     pub groups: Groups,
     pub tallies: Tallies,
@@ -110,7 +110,8 @@ impl WorkerData {
         };
         let mut census = Census::default();
         for agent in 0..shard.own_agents() {
-            let (reports, links) = (!shard.reports.of(agent).is_empty(), !shard.link_ends(agent).is_empty());
+            let reports = !shard.reports.of(agent).is_empty();
+            let links = !shard.link_ends(agent).is_empty();
             census.with_reports += u64::from(reports);
             census.with_links += u64::from(links);
             census.with_both += u64::from(reports && links);
@@ -159,7 +160,8 @@ impl WorkerData {
     pub(in crate::dataflow) fn reports_by_event(&self, mesh: &mut Mesh) -> Result<EventReports> {
         let shard = &self.shard;
         let reports = shard.agents_and_reports().map(|(agent, report)| {
-            let (agent, event) = (shard.agent_index(agent) as u32, shard.event_of(report));
+            let agent = shard.agent_index(agent) as u32;
+            let event = shard.event_of(report);
             (self.events.partition.owner(event), Report { agent, event, label: shard.reports.labels[report].into() })
         });
         let mut by_event = vec![Vec::new(); shard.events.own.len()];

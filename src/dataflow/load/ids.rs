@@ -13,7 +13,7 @@ use crate::error::{Error, Result, listed};
 use crate::input::{Dictionary, Numbering};
 use crate::shard::{Id, Ids, Partition};
 
-/// For each worker.
+/// The ids that the sample sort draws for each worker, to cut the ranges by.
 const SAMPLES: u64 = 64;
 
 /// The sorted ids of a job: each worker holds one range of them.
@@ -39,7 +39,8 @@ impl Directory {
 
     /// Each worker's range of some sorted ids.
     fn ranges(&self, ids: &Ids, workers: usize) -> Vec<Range<usize>> {
-        let (mut ranges, mut start) = (vec![0..0; workers], 0);
+        let mut ranges = vec![0..0; workers];
+        let mut start = 0;
         let ends = self.firsts.iter().skip(1).map(|first| ids.rank(first)).chain([ids.len()]);
         for (place, end) in ends.enumerate() {
             ranges[self.workers.get(place).copied().unwrap_or(0)] = start..end;
@@ -123,7 +124,7 @@ pub fn rank(mesh: &mut Mesh, dictionary: Dictionary) -> Result<(Numbering, Parti
     Ok((numbering, ranked))
 }
 
-/// The same for a dictionary that the threads of a process share. Each sorts a part of it.
+/// Ranks the ids of a dictionary that the threads of a process share. Each sorts a part of it.
 pub fn rank_shared(mesh: &mut Mesh, dictionary: Dictionary) -> Result<(Arc<Numbering>, PartitionedIds)> {
     mesh.team.wait()?;
     let (ids, mut numbering) = dictionary.sorted_part(mesh.team.thread, mesh.threads);

@@ -143,7 +143,8 @@ pub struct Placed<T> {
 /// Takes rows that start with an agent's id to the owners of those agents.
 pub fn to_agents<T: Portable>(mesh: &mut Mesh, rows: Vec<(String, T)>, agents: &PartitionedIds) -> Result<Placed<T>> {
     let directory = agents.directory(mesh)?;
-    let (mut own, mut unused) = (Vec::new(), 0);
+    let mut own = Vec::new();
+    let mut unused = 0;
     let rows = rows.into_iter().map(|row| (directory.owner(Id::parse(row.0.as_bytes())), Json(row)));
     mesh.shuffle(rows, |Json((agent, value))| match agents.ids.find(Id::parse(agent.as_bytes())) {
         Some(agent) => own.push((agent as u32, value)),
@@ -152,7 +153,7 @@ pub fn to_agents<T: Portable>(mesh: &mut Mesh, rows: Vec<(String, T)>, agents: &
     Ok(Placed { own, unused: mesh.total::<u64>(unused)? })
 }
 
-/// The same for rows of agent and group.
+/// Takes rows of agent and group to the owners of their agents.
 pub fn place_groups(mesh: &mut Mesh, rows: Vec<[String; 2]>, agents: &PartitionedIds) -> Result<Groups> {
     if !mesh.any(!rows.is_empty())? {
         return Ok(Groups::default());

@@ -48,7 +48,8 @@ impl Outline {
             .fold(Sketches::default(), |all, own| all.merge(*own));
         let list =
             lexicon::list(mesh, &tables.labels.counted)?.filter(|list| list.names.len() as u64 == all.labels.count());
-        let ([agents, agents_with_both], mut warnings) = (all.reporters.overlap(&all.linked), rows.warnings.clone());
+        let [agents, agents_with_both] = all.reporters.overlap(&all.linked);
+        let mut warnings = rows.warnings.clone();
         let counts = Counts {
             agents_with_reports: all.reporters.count(),
             agents_with_links: all.linked.count(),
@@ -60,7 +61,8 @@ impl Outline {
             all;
         reporters.merge(&linked);
         let sizes = Sizes { agents, events: events.count(), labels: labels.count() as usize, reports, links };
-        let (busiest_agent, busiest_event) = (busiest_agent.rows(), busiest_event.rows());
+        let busiest_agent = busiest_agent.rows();
+        let busiest_event = busiest_event.rows();
         Ok(Some(Self {
             sizes,
             shape: Shape {

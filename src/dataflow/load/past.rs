@@ -82,7 +82,8 @@ impl PastSource {
 
     fn place_skills(&self, mesh: &mut Mesh, data: &WorkerData, default: Option<f64>) -> Result<Vec<f64>> {
         let name = |agent: usize| data.agents.ids.get(agent).as_text(|id| quoted(id));
-        let (mut given, mut fault) = (vec![None; data.shard.own_agents()], None);
+        let mut given = vec![None; data.shard.own_agents()];
+        let mut fault = None;
         let rows = self.skill_rows(mesh)?;
         for (agent, text) in to_agents(mesh, rows, &data.agents)?.own {
             let agent = agent as usize;

@@ -32,7 +32,7 @@ pub struct Proof {
     pub instead: Option<(GraphColumns, String)>,
 }
 
-/// Those of some ids that any worker's `test` holds for. All workers give the same ids.
+/// The ids among `ids` that any worker's `test` holds for. All workers give the same ids.
 fn held_anywhere(mesh: &mut Mesh, ids: BTreeSet<String>, test: impl Fn(&str) -> bool) -> Result<BTreeSet<String>> {
     let held = mesh.sum(&ids.iter().map(|id| test(id).into()).collect::<Vec<i64>>())?;
     Ok(ids.into_iter().zip(held).filter(|(_, workers)| *workers > 0).map(|(id, _)| id).collect())
@@ -159,7 +159,7 @@ impl KnownLabels<'_> {
     }
 }
 
-/// The same for the gold of a batch, whose labels may be the model's or the batch's own.
+/// Checks the gold of a batch, whose labels may be the model's or the batch's own.
 pub fn check_new_gold(mesh: &mut Mesh, model: &WorkerData, rows: &Tables, is_named: bool) -> Result<Vec<String>> {
     if model.labels.names.is_empty() {
         return Ok(Vec::new());
@@ -178,7 +178,8 @@ pub fn check_new_gold(mesh: &mut Mesh, model: &WorkerData, rows: &Tables, is_nam
 /// Warns of labels that may be one: those that differ only by punctuation or width, and if the labels are too many to
 /// have been listed, those that were merged for their case.
 pub fn similar_labels(mesh: &mut Mesh, spellings: &[(String, u64)], are_listed: bool) -> Result<Vec<String>> {
-    let (workers, mut alike) = (mesh.workers() as u64, BTreeMap::<String, BTreeSet<String>>::new());
+    let workers = mesh.workers() as u64;
+    let mut alike = BTreeMap::<String, BTreeSet<String>>::new();
     let rows = spellings.iter().map(|(spelling, _)| [skeleton(spelling), spelling.clone()]);
     let rows = rows.map(|row| ((super::label_key(&row[0]) % workers) as usize, Json(row)));
     mesh.shuffle(rows, |Json([skeleton, spelling])| _ = alike.entry(skeleton).or_default().insert(spelling))?;
@@ -193,7 +194,8 @@ pub fn similar_labels(mesh: &mut Mesh, spellings: &[(String, u64)], are_listed: 
         [(similar, "differ only by punctuation or width, and are kept apart"), (merged, "are taken as one label")]
     {
         let least = |a: Option<String>, b: Option<String>| a.into_iter().chain(b).min();
-        let (count, first) = (mesh.total(groups.len() as u64)?, mesh.all_reduce(groups.into_iter().min(), least)?);
+        let count = mesh.total(groups.len() as u64)?;
+        let first = mesh.all_reduce(groups.into_iter().min(), least)?;
         let more = if count > 1 { format!(", as are {} more such sets", count - 1) } else { String::new() };
         warnings.extend(first.map(|first| format!("{first} {what}{more}")));
     }

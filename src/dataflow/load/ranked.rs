@@ -167,7 +167,8 @@ impl Ranked {
         };
         let data = WorkerData::new(mesh, parts)?;
 
-        let (spellings, file) = (self.truth.spellings.clone(), file_of(&notes, Kind::Truth));
+        let spellings = self.truth.spellings.clone();
+        let file = file_of(&notes, Kind::Truth);
         let (truth, unused_truth) = place_truth(mesh, &data, self.truth, file.clone())?;
         let known = KnownLabels { kind: Kind::Truth, file, spellings: &spellings, is_named: self.are_known_named[0] };
         warnings.extend(known.check_truth(mesh, &data, &truth)?);

@@ -22,7 +22,9 @@ pub fn profile(
     let stride = (ids.partition.total() / IDS).next_power_of_two();
     let is_sampled = |index: u32| mix(index.into()) & (stride - 1) == 0;
     let row_stride = (rows / (ROWS * mesh.workers() as u64).max(IDS)).max(1);
-    let (mut of_ids, mut of_rows, mut due) = (Keyed::default(), Keyed::default(), 0);
+    let mut of_ids = Keyed::default();
+    let mut of_rows = Keyed::default();
+    let mut due = 0;
     named.for_each(|index| {
         if is_sampled(index) {
             add(&mut of_ids, index, 1i64);
@@ -35,7 +37,8 @@ pub fn profile(
     });
     let sampled =
         || ids.partition.range(mesh.index()).enumerate().filter(|&(_, index)| is_sampled(index)).collect::<Vec<_>>();
-    let (sampled, mut profile) = (sampled(), Profile::default());
+    let sampled = sampled();
+    let mut profile = Profile::default();
     let totals = mesh.sum_by_key(of_ids)?;
     let totals = mesh.look_up(totals, || sampled.iter().map(|&(_, index)| index))?;
     sampled.iter().for_each(|&(own, index)| profile.add(IdSize::of(ids.ids.get(own)), totals[index] as u64));

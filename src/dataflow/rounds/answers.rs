@@ -38,7 +38,8 @@ impl Answers {
 
     /// The places in the row, the likeliest first.
     pub fn ranked(&self, event: usize) -> Vec<usize> {
-        let (row, mut places) = (self.of(event), (0..self.of(event).len()).collect::<Vec<_>>());
+        let row = self.of(event);
+        let mut places = (0..self.of(event).len()).collect::<Vec<_>>();
         places.sort_by(|&a, &b| row[b].total_cmp(&row[a]));
         places
     }
@@ -53,7 +54,8 @@ impl Answers {
 
     /// The probability of each listed label. Those that are no candidates share what the candidates leave.
     pub fn by_label(&self, event: usize) -> Cow<'_, [f32]> {
-        let (row, labels) = (self.of(event), &self.data.labels);
+        let row = self.of(event);
+        let labels = &self.data.labels;
         if self.data.candidates.is_none() {
             return row.into();
         }
@@ -81,8 +83,11 @@ impl Answers {
 impl Engine {
     /// Ends the fit: settles the probabilities that are reported, and counts the votes.
     pub fn conclude(&mut self, mesh: &mut Mesh) -> Result<Answers> {
-        let (data, tables) = (&*self.data, &mut self.tables);
-        let (shard, round, peers) = (&data.shard, self.round + 1, &mut Peers { mesh, data });
+        let data = &*self.data;
+        let tables = &mut self.tables;
+        let shard = &data.shard;
+        let round = self.round + 1;
+        let peers = &mut Peers { mesh, data };
         let owed_to_links = self.model.labels_owed_to_links(Step { shard, tables, round }, peers)?;
         let calibrated = self.model.calibrate(Step { shard, tables, round }, peers)?;
         let (probabilities, calibration, selection) = match (calibrated, self.model.revisable()) {

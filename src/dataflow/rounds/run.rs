@@ -105,7 +105,8 @@ fn filled(sums: &[i64], count: usize) -> Sums {
 
 impl Run {
     fn new(mesh: &mut Mesh, engine: Engine, pace: Pace) -> Result<Self> {
-        let (data, tallies) = (&engine.data, engine.model.widths().tallies);
+        let data = &engine.data;
+        let tallies = engine.model.widths().tallies;
         let evidence = Evidence {
             cells: data.cell_routes().accumulator(mesh, data.shard.cells().1)?,
             tallies: data.event_routes.accumulator(mesh, tallies)?,
@@ -136,7 +137,8 @@ impl Run {
     fn agents(&mut self) -> Result<()> {
         let swept = self.team.follow_first(std::mem::take(&mut self.traffic.arrived.terms))?;
         self.open_tables();
-        let (Engine { data, model, tables, round, .. }, evidence) = (&mut self.engine, &mut self.traffic.evidence);
+        let Engine { data, model, tables, round, .. } = &mut self.engine;
+        let evidence = &mut self.traffic.evidence;
         let sums =
             model.agents(Step { shard: &data.shard, tables, round: *round + 1 }, evidence, &filled(&swept, self.terms));
         evidence.cells.flush();
@@ -176,7 +178,8 @@ impl Run {
     fn globals(&mut self) -> Result<()> {
         let arrived = self.team.follow_first(std::mem::take(&mut self.traffic.arrived))?;
         self.open_tables();
-        let (of_agents, of_events) = (filled(&arrived.totals, self.agent_terms), filled(&arrived.terms, self.terms));
+        let of_agents = filled(&arrived.totals, self.agent_terms);
+        let of_events = filled(&arrived.terms, self.terms);
         let engine = &mut self.engine;
         engine.round += 1;
         let outcome = engine.model.globals(engine.round, &of_agents, &of_events);
@@ -220,7 +223,8 @@ impl Run {
 
     /// The slices of the statistics of the agents' step, each after the worker that adds it up.
     fn slices(&self) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
-        let (terms, workers) = (self.agent_terms, self.workers);
+        let terms = self.agent_terms;
+        let workers = self.workers;
         let count = (terms / SLICE).clamp(1, workers);
         (0..count).map(move |slice| (slice * workers / count, terms * slice / count..terms * (slice + 1) / count))
     }

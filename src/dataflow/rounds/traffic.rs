@@ -150,7 +150,8 @@ impl Traffic {
     }
 
     pub fn take(&mut self, parcel: &Parcel, data: &WorkerData, tables: &mut SharedTables) {
-        let (topic, arrived) = (Topic::ALL[parcel.topic], &mut self.arrived);
+        let topic = Topic::ALL[parcel.topic];
+        let arrived = &mut self.arrived;
         match topic {
             Topic::Beliefs | Topic::Nu | Topic::Traits => topic.routes(data).refresh(parcel, topic.table(tables)),
             Topic::Evidence => topic.routes(data).absorb(parcel, &mut arrived.evidence.cells, data.shard.cells().1),

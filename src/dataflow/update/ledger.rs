@@ -60,8 +60,8 @@ fn summarise(rows: Rows<'_>, summary: fn(&[(&i64, isize)]) -> Option<i64>) -> Ro
 
 /// A repeat counts once, and adding and removing the same row cancel out.
 fn verdict(reasons: &[(&i64, isize)]) -> Option<i64> {
-    let (change, is_held) =
-        (reasons.iter().map(|reason| *reason.0).sum::<i64>(), reasons.iter().any(|reason| *reason.0 == HELD));
+    let change = reasons.iter().map(|reason| *reason.0).sum::<i64>();
+    let is_held = reasons.iter().any(|reason| *reason.0 == HELD);
     let verdict = match (change, is_held) {
         (ADD, false) => Verdict::Added,
         (ADD, true) => Verdict::AlreadyThere,
@@ -112,14 +112,16 @@ pub fn consolidate(
     let mut answers: Vec<Key> = added.map(Asked::key).collect();
     answers.sort_unstable();
 
-    let (found, probe) = ([(); 2].map(|()| Rc::new(RefCell::new(Vec::new()))), ProbeHandle::new());
+    let found = [(); 2].map(|()| Rc::new(RefCell::new(Vec::new())));
+    let probe = ProbeHandle::new();
     let mut input = mesh.worker.dataflow(|scope| {
         let (input, rows) = scope.new_collection();
         let verdicts = summarise(rows, verdict);
         for (collection, found, by_label) in
             [(disturbed(verdicts.clone()), &found[1], true), (verdicts, &found[0], false)]
         {
-            let (partitions, found) = ([agents.clone(), events.clone()], Rc::clone(found));
+            let partitions = [agents.clone(), events.clone()];
+            let found = Rc::clone(found);
             let owner = move |&((place, _, label), _): &(Key, i64)| {
                 partitions[usize::from(by_label && label == EVENT)].owner(place) as u64
             };

@@ -173,10 +173,12 @@ pub fn merge(
     found: &Found,
     counts_again: bool,
 ) -> Result<Merged> {
-    let (old, Numbering { agents, events, labels }) = (&data.shard, numbering);
+    let old = &data.shard;
+    let Numbering { agents, events, labels } = numbering;
     let agent_of = data.agent_routes.replicate(mesh, agents.of_old.clone(), 1)?;
     let event_of = data.event_routes.replicate(mesh, events.of_old.clone(), 1)?;
-    let (agent_of, event_of) = (&agent_of[..], &event_of[..]);
+    let agent_of = &agent_of[..];
+    let event_of = &event_of[..];
     let rows = |entries: usize| Rows {
         starts: Vec::with_capacity(agents.sources.len() + 1),
         values: Vec::with_capacity(entries + found.rows.len()),
@@ -194,7 +196,9 @@ pub fn merge(
         edits.iter().map(|edit| edit.0).chain(tallied.map(|agent| agent - agents.first)).collect();
     named.sort_unstable();
     named.dedup();
-    let (mut edits, mut named, mut entries) = (&edits[..], named.into_iter().peekable(), Vec::new());
+    let mut edits = &edits[..];
+    let mut named = named.into_iter().peekable();
+    let mut entries = Vec::new();
 
     let mut agent = 0;
     while let Some(&source) = agents.sources.get(agent as usize) {
@@ -202,12 +206,14 @@ pub fn merge(
         let run = source
             .map_or(0, |source| calm.iter().zip(source..).take_while(|(found, due)| **found == Some(*due)).count());
         let sources = source.map_or(0..0, |source| source as usize..source as usize + run.max(1));
-        let (ends, reports) = (old.link_ends_of_all(sources.clone()), old.reports.of_all(sources.clone()));
+        let ends = old.link_ends_of_all(sources.clone());
+        let reports = old.reports.of_all(sources.clone());
         let neighbours = old.links.indices()[ends.clone()].iter().map(|&other| agent_of[other as usize]);
         let old_events = old.reports.events[reports.clone()].iter().map(|&event| event_of[event as usize]);
         let old_labels = reports.clone().map(|report| labels.of_old(old.label_of(report)));
         if run > 0 {
-            let (link_count, report_count) = (merged.links.values.len(), merged.labels.len());
+            let link_count = merged.links.values.len();
+            let report_count = merged.labels.len();
             let link_start = |source: usize| (link_count + old.link_ends(source).start - ends.start) as u32;
             let report_start = |source: usize| (report_count + old.reports.of(source).start - reports.start) as u32;
             merged.links.starts.extend(sources.clone().map(link_start));

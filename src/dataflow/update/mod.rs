@@ -88,7 +88,7 @@ pub struct Applied {
     pub links_not_found: u64,
     pub agents_disturbed: u64,
     pub events_disturbed: u64,
-    /// Those left with no report and no link.
+    /// The agents left with no report and no link.
     pub agents_gone: u64,
     /// How often an agent was worked out afresh, and in how many waves.
     pub agents_revised: u64,

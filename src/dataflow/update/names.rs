@@ -80,9 +80,12 @@ impl Names {
     ) -> Result<(PartitionedIds, Renumbering)> {
         let places = self.partition.range(mesh.index());
         let mut new = self.new_places.iter().zip(self.new.iter()).peekable();
-        let (mut disturbed, mut olds) = (disturbed.iter().peekable(), 0..);
-        let (mut ids, mut sources) = (Ids::default(), Vec::with_capacity(places.len()));
-        let (mut gone, mut lost) = (Vec::new(), 0);
+        let mut disturbed = disturbed.iter().peekable();
+        let mut olds = 0..;
+        let mut ids = Ids::default();
+        let mut sources = Vec::with_capacity(places.len());
+        let mut gone = Vec::new();
+        let mut lost = 0;
         for place in places.clone() {
             let new_id = new.next_if(|new| *new.0 == place).map(|new| new.1);
             let source = if new_id.is_some() { None } else { olds.next() };

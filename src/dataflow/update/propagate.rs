@@ -44,7 +44,8 @@ fn settle_events(
     touched: &BitSet,
     woken: &mut BitSet,
 ) -> Result<()> {
-    let (shard, mut scratch) = (&data.shard, Vec::new());
+    let shard = &data.shard;
+    let mut scratch = Vec::new();
     let mut has_moved = vec![0u32; shard.events.own.len()];
     for event in touched.iter().map(|event| event as usize).filter(|&event| shard.gold_of(event).is_none()) {
         let row = shard.row(event);
@@ -72,7 +73,8 @@ fn send_changes(
     changes: &Terms,
     evidence: &mut [i64],
 ) -> Result<BitSet> {
-    let (shard, labels) = (&data.shard, data.shard.sizes.labels);
+    let shard = &data.shard;
+    let labels = data.shard.sizes.labels;
     let cells = changes.iter().flat_map(|(first, row)| (first..).zip(row)).filter(|(_, by)| **by != 0);
     let changes = cells.map(|(cell, &by)| Change {
         event: shard.events.global[cell / labels],
@@ -92,7 +94,9 @@ fn send_changes(
 
 /// Shares the new beliefs of the revised `agents`. Returns the own agents whose neighbours have moved.
 fn share_beliefs(mesh: &mut Mesh, data: &WorkerData, tables: &mut SharedTables, agents: &[u32]) -> Result<BitSet> {
-    let (shard, beliefs, mut woken) = (&data.shard, &mut tables.shown_beliefs, BitSet::default());
+    let shard = &data.shard;
+    let beliefs = &mut tables.shown_beliefs;
+    let mut woken = BitSet::default();
     tables.has_new_beliefs = false;
     if beliefs.width == 0 {
         return Ok(woken);
@@ -115,9 +119,12 @@ fn share_beliefs(mesh: &mut Mesh, data: &WorkerData, tables: &mut SharedTables, 
 /// Starts from some own agents and events.
 pub fn propagate(mesh: &mut Mesh, engine: &mut Engine, agents: Vec<u32>, events: Vec<u32>) -> Result<Propagated> {
     let mut done = Propagated { revised: 0, waves: 0, evidence: engine.total_evidence(mesh)? };
-    let (data, tables, round) = (&*engine.data, &mut engine.tables, engine.round + 1);
+    let data = &*engine.data;
+    let tables = &mut engine.tables;
+    let round = engine.round + 1;
     let model = engine.model.revisable().and_then(|model| model.local()).ok_or_else(not_revisable)?;
-    let (mut woken, mut touched) = (BitSet::default(), BitSet::default());
+    let mut woken = BitSet::default();
+    let mut touched = BitSet::default();
     agents.into_iter().for_each(|agent| woken.insert(agent));
     events.into_iter().for_each(|event| touched.insert(event));
     loop {

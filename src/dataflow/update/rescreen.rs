@@ -20,7 +20,8 @@ const MISLED: f64 = 0.005;
 pub fn is_called_for(mesh: &mut Mesh, spliced: &mut Spliced, settings: &Settings) -> Result<bool> {
     let Spliced { engine, agents, old_reports, .. } = spliced;
     let has_concert = engine.model.revisable().ok_or_else(not_revisable)?.in_concert().contains(&1);
-    let (data, agents) = (&*engine.data, || agents.iter().map(|&agent| agent as usize));
+    let data = &*engine.data;
+    let agents = || agents.iter().map(|&agent| agent as usize);
     let shard = &data.shard;
     let is_suspect = has_concert || agents().any(|agent| data.group_of(agent).is_some());
     let count = agents().map(|agent| (shard.link_ends(agent).len() * shard.reports.of(agent).len()) as u64).sum();
@@ -60,8 +61,10 @@ pub fn is_called_for(mesh: &mut Mesh, spliced: &mut Spliced, settings: &Settings
 pub fn rescreen(mesh: &mut Mesh, spliced: &mut Spliced, settings: &Settings) -> Result<u64> {
     let marks = spliced.engine.model.revisable().ok_or_else(not_revisable)?.in_concert().to_vec();
     let changed = spliced.engine.screen(mesh, settings)?;
-    let (data, now) = (&*spliced.engine.data, spliced.engine.model.revisable().ok_or_else(not_revisable)?.in_concert());
-    let (shard, mut agent) = (&data.shard, 0);
+    let data = &*spliced.engine.data;
+    let now = spliced.engine.model.revisable().ok_or_else(not_revisable)?.in_concert();
+    let shard = &data.shard;
+    let mut agent = 0;
     let (mut reweighed, mut old) = (0, 0);
     for &report in changed.iter().filter(|&&report| marks[report as usize] != now[report as usize]) {
         agent = shard.reports.agent_of(report as usize, agent);

@@ -33,7 +33,7 @@ pub struct Plan<'a> {
     pub found: Found,
     /// An answer that the model has already counts once more.
     pub counts_again: bool,
-    /// For own events.
+    /// The batch's known labels of own events.
     pub gold: Vec<Gold>,
     /// Rows of agent and group, in place of the model's.
     pub groups: Option<&'a [[String; 2]]>,
@@ -87,8 +87,10 @@ fn merge_gold(
 
 pub fn splice(mesh: &mut Mesh, old: &mut Engine, settings: &Settings, plan: Plan<'_>) -> Result<Spliced> {
     let data = Arc::clone(&old.data);
-    let (was, found) = (&data.shard, &plan.found);
-    let (mut of_agents, mut of_events) = (BTreeMap::new(), BTreeMap::new());
+    let was = &data.shard;
+    let found = &plan.found;
+    let mut of_agents = BTreeMap::new();
+    let mut of_events = BTreeMap::new();
     let outvoted = data.tallies.outvoted().map(|(agent, tally)| {
         *of_agents.entry(agent as usize).or_insert(0) += 1;
         (data.events.partition.owner(tally.event), tally.event)
@@ -133,7 +135,8 @@ pub fn splice(mesh: &mut Mesh, old: &mut Engine, settings: &Settings, plan: Plan
         || was.matrix_labels().is_some_and(|labels| labels != sizes.labels)
         || (sizes.links == 0) != (was.sizes.links == 0);
     if !refitted {
-        let (of_agents, of_events) = (Copies::of(&agents.sources), Copies::of(&events.sources));
+        let of_agents = Copies::of(&agents.sources);
+        let of_events = Copies::of(&events.sources);
         for (from, to) in old.columns().into_iter().zip(engine.columns()) {
             match from.per {
                 Per::Agent => of_agents.apply(from.bytes, was.own_agents(), to.bytes),

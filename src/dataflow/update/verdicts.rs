@@ -62,8 +62,10 @@ impl Engine {
     /// labels' meaning. Given the `answers` that this engine has concluded with, it is left as it is.
     pub fn verdicts(&mut self, mesh: &mut Mesh, evidence: &[i64], answers: Option<&Answers>) -> Result<Verdicts> {
         if !mesh.any(!self.data.shard.gold.is_empty())? {
-            let (data, model) = (&*self.data, self.model.revisable().ok_or_else(not_revisable)?);
-            let (shard, mut logs) = (&data.shard, Vec::new());
+            let data = &*self.data;
+            let model = self.model.revisable().ok_or_else(not_revisable)?;
+            let shard = &data.shard;
+            let mut logs = Vec::new();
             let log_prior = model.local().map_or(Vec::new(), |model| model.log_prior().to_vec());
             let best = |event: usize| {
                 logs.resize(shard.row(event).len(), 0.0);
@@ -92,22 +94,24 @@ impl Engine {
         old_verdicts: &Verdicts,
         calibration: Option<&Calibration>,
     ) -> Vec<Changed> {
-        let (data, mut changed) = (&*self.data, Vec::new());
+        let data = &*self.data;
+        let mut changed = Vec::new();
         let confidence = |event: usize| {
             let evidence = &evidence[data.shard.row(event)];
             let mut p = vec![0.0; evidence.len()];
             calibration?.apply(evidence, data.shard.event_reports[event], &mut p);
             Some(p[usize::from(verdicts.places[event])])
         };
-        let (mut before, mut after) =
-            (old.events.ids.iter().enumerate().peekable(), data.events.ids.iter().enumerate().peekable());
+        let mut before = old.events.ids.iter().enumerate().peekable();
+        let mut after = data.events.ids.iter().enumerate().peekable();
         while let Some(id) = before.peek().into_iter().chain(after.peek()).map(|row| row.1).min() {
             let was =
                 before.next_if(|row| row.1 == id).map(|row| old.label_name(row.0, old_verdicts.places[row.0].into()));
             let event = after.next_if(|row| row.1 == id).map(|row| row.0);
             let now = event.map(|event| data.label_name(event, verdicts.places[event].into()));
             if was != now {
-                let (before, after) = (was.map(String::from), now.map(String::from));
+                let before = was.map(String::from);
+                let after = now.map(String::from);
                 changed.push(Changed {
                     event: id.to_string(),
                     before,

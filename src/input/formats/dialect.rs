@@ -20,8 +20,13 @@ pub struct Reading {
 
 impl Reading {
     pub fn new(head: &[u8], mut at: usize, separator: Separator) -> Self {
-        let (mut rows, mut starts, mut ends, mut stop) = (Vec::new(), Vec::new(), Vec::new(), None);
-        let (mut scanner, mut record, mut cells) = (Scanner::new(separator, true), Record::default(), 0);
+        let mut rows = Vec::new();
+        let mut starts = Vec::new();
+        let mut ends = Vec::new();
+        let mut stop = None;
+        let mut scanner = Scanner::new(separator, true);
+        let mut record = Record::default();
+        let mut cells = 0;
         while at < head.len() && cells < 200_000 {
             match scanner.record(head, at, &mut record) {
                 Ok(next) if record.is_blank() => at = next,

@@ -79,7 +79,7 @@ pub fn nested(cell: &str) -> Option<Cow<'_, str>> {
     }
 }
 
-/// The same, or else a list of the values that the cell has with `|`, `;` or `,` between them.
+/// The cell's own JSON, or else a list of the values that the cell has with `|`, `;` or `,` between them.
 pub fn as_list(cell: &str) -> Option<Cow<'_, str>> {
     let parts = || cell.split(['|', ';', ',']).map(str::trim).collect::<serde_json::Value>().to_string().into();
     nested(cell).or_else(|| (!cell.starts_with(['[', '{'])).then(parts))
@@ -132,7 +132,9 @@ impl Splitter {
             }
             *at += 1;
         }
-        let (mut depth, mut in_string, mut is_escaped) = (0, false, false);
+        let mut depth = 0;
+        let mut in_string = false;
+        let mut is_escaped = false;
         for (end, &byte) in (*at + 1..).zip(&text[*at..]) {
             match byte {
                 _ if std::mem::take(&mut is_escaped) => {}
@@ -173,8 +175,11 @@ fn listed(record: &[u8]) -> Option<Vec<Cow<'_, str>>> {
 
 /// The keys of the first records, and then their values as rows. `None` if there are no records.
 pub fn sample(text: &[u8], is_whole: bool) -> Result<Option<Sample>, String> {
-    let (mut splitter, mut at, mut cells) = (Splitter::default(), 0, 0);
-    let (mut rows, mut places) = (vec![Vec::new()], BTreeMap::new());
+    let mut splitter = Splitter::default();
+    let mut at = 0;
+    let mut cells = 0;
+    let mut rows = vec![Vec::new()];
+    let mut places = BTreeMap::new();
     while rows.len() <= SAMPLE && cells < 200_000 {
         let record = match splitter.next(text, &mut at, is_whole) {
             Ok(Some(record)) => &text[record],
@@ -199,7 +204,8 @@ pub fn sample(text: &[u8], is_whole: bool) -> Result<Option<Sample>, String> {
         cells += row.len();
         rows.push(row);
     }
-    let (is_named, is_whole) = (!rows[0].is_empty(), is_whole && at == text.len());
+    let is_named = !rows[0].is_empty();
+    let is_whole = is_whole && at == text.len();
     rows.drain(..usize::from(!is_named));
     Ok((!rows.is_empty()).then(|| Sample { rows, is_named, is_whole, is_json: true, ..Sample::default() }))
 }
@@ -208,7 +214,9 @@ pub fn record(record: &[u8], sink: &mut impl Sink) -> Result<(), String> {
     if let Some(cells) = listed(record) {
         return sink.record(cells.len(), |place| cells[place].as_bytes());
     }
-    let (names, used, is_closed) = (sink.names(), sink.used(), sink.takes_every_column());
+    let names = sink.names();
+    let used = sink.used();
+    let is_closed = sink.takes_every_column();
     let (mut cells, mut next): (Vec<Option<Cow<'_, str>>>, _) = (vec![None; names.len()], 0);
     for (Text(key), value) in parse(record)?.0 {
         // Keys mostly come in the same order, so the search starts after the last one found.

@@ -36,7 +36,9 @@ impl Splitter {
             }
             *at += 1;
         }
-        let (mut depth, mut in_string, mut is_escaped) = (0, false, false);
+        let mut depth = 0;
+        let mut in_string = false;
+        let mut is_escaped = false;
         for (end, &byte) in (*at..).zip(&text[*at..]) {
             match byte {
                 _ if std::mem::take(&mut is_escaped) => {}
@@ -68,7 +70,9 @@ fn cells(member: &[u8]) -> Result<[String; 2], String> {
 
 /// The first members, if the text is one object and no more.
 pub fn sample(text: &[u8], is_whole: bool) -> Option<Sample> {
-    let (mut splitter, mut at, mut rows) = (Splitter::default(), 0, vec![NAMES.map(String::from).to_vec()]);
+    let mut splitter = Splitter::default();
+    let mut at = 0;
+    let mut rows = vec![NAMES.map(String::from).to_vec()];
     let mut is_cut = false;
     while let Some(member) = splitter.next(text, &mut at, is_whole).ok()? {
         is_cut |= rows.len() > SAMPLE;

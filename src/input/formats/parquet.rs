@@ -311,7 +311,8 @@ impl Index {
         if let Some(name) = index.as_str() {
             return Some(Self::Column(name.into()));
         }
-        let (start, step) = (index["start"].as_i64()?, index["step"].as_i64()?);
+        let start = index["start"].as_i64()?;
+        let step = index["step"].as_i64()?;
         let name = index["name"].as_str().or((is_grid && (start, step) != (0, 1)).then_some("__index_level_0__"))?;
         let is_new =
             file.metadata().file_metadata().schema_descr().columns().iter().all(|column| column.name() != name);
@@ -326,15 +327,18 @@ impl Index {
 
 /// The first rows, and the number of rows in each row group.
 pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)> {
-    let (path, (file, chunks)) = (&*source.path, open(source)?);
+    let path = &*source.path;
+    let (file, chunks) = open(source)?;
     let groups: Vec<u64> = file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as u64).collect();
     let names: Vec<String> = file.metadata().file_metadata().schema_descr().columns().iter().map(name_of).collect();
     if names.is_empty() {
         return Err(Error::file(path, "the file has no columns"));
     }
-    let (mut rows, most) = (vec![names], BATCH);
+    let mut rows = vec![names];
+    let most = BATCH;
     for (group, &size) in groups.iter().enumerate().take(most) {
-        let (first, count) = (rows.len(), size.min((most + 1 - rows.len()) as u64) as usize);
+        let first = rows.len();
+        let count = size.min((most + 1 - rows.len()) as u64) as usize;
         rows.resize(first + count, Vec::new());
         announce(&file, &chunks, group, (0..rows[0].len()).filter(|_| count > 0), FIRST_PAGES);
         for column in (0..rows[0].len()).filter(|_| count > 0) {
@@ -359,7 +363,8 @@ pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)
 
 /// Reads some row groups, each given with the number of its first row.
 pub fn read(source: &File, options: &ReadOptions, groups: &[(usize, u64)], sink: &mut impl Sink) -> Result<()> {
-    let (path, (file, chunks)) = (&*source.path, open(source)?);
+    let path = &*source.path;
+    let (file, chunks) = open(source)?;
     let stored = file.metadata().file_metadata().schema_descr().num_columns();
     let index = Index::of(&file, options.is_grid(source.kind)).filter(|_| sink.used().contains(&stored));
     for (turn, &(group, first)) in groups.iter().enumerate() {

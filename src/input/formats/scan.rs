@@ -69,7 +69,8 @@ impl Record {
         if memchr::memchr(b'"', &text[inside.clone()]).is_none() {
             return self.push(inside);
         }
-        let (start, mut second) = (self.unescaped.len() as u32, false);
+        let start = self.unescaped.len() as u32;
+        let mut second = false;
         self.unescaped.extend(text[inside].iter().filter(|&&byte| {
             second = byte == b'"' && !second;
             byte != b'"' || second

@@ -61,9 +61,14 @@ pub struct Stretch<'a> {
 
 pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()> {
     let Stretch { path, reader, length: mut left, lines_before } = stretch;
-    let (scanner, mut record, mut splitter) = (form.scanner(), Record::default(), json::Splitter::default());
-    let (mut after_return, mut members) = (false, keyed::Splitter::default());
-    let (mut text, mut lines, mut starts_with_feed) = (Vec::new(), LineCounter::default(), None);
+    let scanner = form.scanner();
+    let mut record = Record::default();
+    let mut splitter = json::Splitter::default();
+    let mut after_return = false;
+    let mut members = keyed::Splitter::default();
+    let mut text = Vec::new();
+    let mut lines = LineCounter::default();
+    let mut starts_with_feed = None;
     while left > 0 {
         // A long record doubles the buffer, so that it is scanned only a few times.
         let wanted = BUFFER.max(text.len()).min(MAX_RECORD + 1 - text.len());
@@ -78,7 +83,8 @@ pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()
                 - 1;
             Error::line(path, line, problem)
         };
-        let (mut at, end) = (0, left.min(text.len() as u64) as usize);
+        let mut at = 0;
+        let end = left.min(text.len() as u64) as usize;
         while at < end && form == Form::Json {
             match splitter.next(&text, &mut at, at_end).map_err(|problem| fault(at, problem))? {
                 Some(value) => {

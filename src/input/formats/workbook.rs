@@ -76,9 +76,12 @@ fn damaged(cause: impl std::fmt::Display) -> String {
 /// shows numbers otherwise than it holds them.
 fn survey(bytes: &[u8]) -> Result<Option<String>, String> {
     let Ok(mut archive) = zip::ZipArchive::new(Cursor::new(bytes)) else { return Ok(None) };
-    let (mut buffer, mut unpacked, mut is_padded) = (Vec::new(), 0, false);
+    let mut buffer = Vec::new();
+    let mut unpacked = 0;
+    let mut is_padded = false;
     for index in 0..archive.len() {
-        let (mut part, mut in_cell) = (archive.by_index(index).map_err(damaged)?, 0);
+        let mut part = archive.by_index(index).map_err(damaged)?;
+        let mut in_cell = 0;
         let mut is_xml = None;
         while part.by_ref().take(1 << 20).read_to_end(&mut buffer).map_err(damaged)? > 0 {
             let has = |text: &[u8]| memchr::memmem::find(&buffer, text).is_some();
@@ -100,7 +103,8 @@ fn survey(bytes: &[u8]) -> Result<Option<String>, String> {
 /// The only sheet with content, or the one that is named or is called after the kind; or all, if they name the agents.
 fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions) -> Result<Vec<Sheet>, String> {
     let mut book = calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(damaged)?;
-    let (all, named) = (book.sheets_metadata().to_vec(), options.sheet.as_deref().filter(|_| kind == Kind::Reports));
+    let all = book.sheets_metadata().to_vec();
+    let named = options.sheet.as_deref().filter(|_| kind == Kind::Reports);
     let is_named = |name: &str| is_called_for(kind, name) || Some(name) == named;
     let has_named = all.iter().any(|sheet| is_named(&sheet.name));
     if let Some(name) = named.filter(|_| !has_named) {

@@ -48,7 +48,8 @@ impl Field {
 
     /// The field that some more steps lead to, if they are well formed.
     pub fn inside(&self, steps: &str) -> Option<Self> {
-        let (mut field, mut rest) = (Self { name: format!("{}{steps}", self.name), ..self.clone() }, steps);
+        let mut field = Self { name: format!("{}{steps}", self.name), ..self.clone() };
+        let mut rest = steps;
         while !rest.is_empty() && field.path.len() < json::MAX_DEPTH {
             let step;
             (step, rest) = if let Some(rest) = rest.strip_prefix("{}") {

@@ -17,7 +17,8 @@ pub fn columns_of(kind: Kind, columns: &[&str]) -> Result<Vec<usize>> {
         Error::data(format!("{found}; name the columns {}", wanted.join(", ")))
     };
     if kind == Kind::Graph {
-        let (ends, weights) = (all(&|name| names::is_link_end(name) && !names::is_index(name)), all(&names::is_weight));
+        let ends = all(&|name| names::is_link_end(name) && !names::is_index(name));
+        let weights = all(&names::is_weight);
         return match (columns.len(), ends.len(), weights.len()) {
             (2, ..) => Ok(vec![0, 1]),
             (_, 2, ..2) => Ok([ends, weights].concat()),

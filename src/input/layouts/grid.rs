@@ -69,7 +69,8 @@ fn has_subtitles(rows: &[Vec<String>]) -> bool {
 
 /// The column that names the rows, if the user has not said.
 fn find_id(table: &Table<'_>, marks: &[String]) -> Option<usize> {
-    let (rows, by_agent) = (table.rows, table.context.options.by_agent);
+    let rows = table.rows;
+    let by_agent = table.context.options.by_agent;
     let labels = labels(rows);
     let new = column(rows, 0).filter(|cell| !labels.contains(&fold(cell))).count();
     let counts_up = |from: usize| rows.len() > 3 && column(rows, 0).zip(from..).all(|(cell, i)| cell == i.to_string());
@@ -117,7 +118,8 @@ pub fn survey_advice(why: &str) -> String {
 }
 
 fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, String> {
-    let (options, names) = (table.context.options, table.names);
+    let options = table.context.options;
+    let names = table.names;
     let [of_rows, of_columns] = if options.by_agent { ["agent", "event"] } else { ["event", "agent"] };
     let mut marks = missing::marks(options);
     let id = match options.columns.of(of_rows) {
@@ -160,7 +162,8 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
             COLUMNS.of(&format!("{of_columns}=NAME"))
         ));
     }
-    let (sure_marks, mut warnings) = (marks.clone(), Vec::new());
+    let sure_marks = marks.clone();
+    let mut warnings = Vec::new();
     let scale = Scale::new(table, &columns, &sure_marks);
     let strange = scale.strangers();
     let is_total = |row: &Vec<String>| {
@@ -244,7 +247,8 @@ fn lay_out(table: &Table<'_>, import_ids: Option<&[String]>) -> Result<Layout, S
 }
 
 pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
-    let (options, marks) = (context.options, missing::marks(context.options));
+    let options = context.options;
+    let marks = missing::marks(context.options);
     let usual = commonest(sample.rows.iter().map(Vec::len));
     let is_short = |row: &&Vec<String>| row.len() == 1 && usual > 1 && !sample.is_named;
     let mut titles = sample.rows.iter().take(MAX_TITLES).take_while(is_short).count();
@@ -269,7 +273,8 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
         let layout = lay_out(&Table::of(sample, context, &names, rows), None).map_err(|problem| (titles, problem))?;
         return Ok(Found { layout, titles, first_row: titles + 3, doubt: None });
     }
-    let (rows, is_number) = (&sample.rows[titles..], |term: &str| numbered(term).is_some() || term.starts_with('@'));
+    let rows = &sample.rows[titles..];
+    let is_number = |term: &str| numbered(term).is_some() || term.starts_with('@');
     let by_name = [&options.columns.agent, &options.columns.event]
         .into_iter()
         .flatten()

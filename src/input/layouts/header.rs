@@ -38,7 +38,8 @@ fn stands_out(rows: &[Vec<String>], columns: &[usize]) -> bool {
 
 /// How many rows at the top are titles, which are one cell of text, or a comment, above fuller rows.
 fn count_titles(rows: &[Vec<String>], kind: Kind) -> usize {
-    let (is_marked, last) = (|row: &[String]| row[0].starts_with(['#', '%']), &rows[rows.len() - 1]);
+    let is_marked = |row: &[String]| row[0].starts_with(['#', '%']);
+    let last = &rows[rows.len() - 1];
     let has_marked_ids = is_marked(last)
         || rows.iter().skip_while(|row| is_marked(row)).flatten().any(|cell| cell.starts_with(['#', '%']));
     let is_title = |row: &Vec<String>| {
@@ -49,7 +50,8 @@ fn count_titles(rows: &[Vec<String>], kind: Kind) -> usize {
 
 /// The row near the top whose names are known, if there is one.
 fn known_header(rows: &[Vec<String>], top: usize, context: Context<'_>) -> Option<usize> {
-    let (kind, named) = (context.kind, |row: usize| known_roles(&rows[row], context));
+    let kind = context.kind;
+    let named = |row: usize| known_roles(&rows[row], context);
     let positions: Vec<usize> = (0..kind.roles().len()).collect();
     let is_header = |&row: &usize| match kind {
         Kind::Reports => named(row) == 3 || named(row) == 2 && recurring(rows, row, &positions) < 2,
@@ -117,7 +119,8 @@ pub fn has_keys_for_ids(members: &[Vec<String>], context: Context<'_>) -> bool {
 /// A grid as an object of objects: the outer keys are its rows, and the inner ones its columns.
 fn keyed_grid(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     let mut options = ReadOptions { wide: false, by_agent: false, ..context.options.clone() };
-    let (outer, inner) = (Some("key".into()), Some("value{}".into()));
+    let outer = Some("key".into());
+    let inner = Some("value{}".into());
     (options.columns.agent, options.columns.event) =
         if context.options.by_agent { (outer, inner) } else { (inner, outer) };
     options.columns.label.get_or_insert("value[]".into());
@@ -126,7 +129,8 @@ fn keyed_grid(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
 
 /// The layout of a table whose header, or else whose data, starts at a row.
 fn lay_out(sample: &Sample, context: Context<'_>, row: usize, has_header: bool) -> Result<Found, Problem> {
-    let (names, first_row) = (if has_header { &sample.rows[row][..] } else { &[] }, row + usize::from(has_header));
+    let names = if has_header { &sample.rows[row][..] } else { &[] };
+    let first_row = row + usize::from(has_header);
     let table = Table::of(sample, context, names, &sample.rows[first_row..]);
     let is_change =
         |name: &String| context.options.removals.is_some() && names::is_one_of(name, "op action change diff");
@@ -165,7 +169,8 @@ fn lay_out(sample: &Sample, context: Context<'_>, row: usize, has_header: bool) 
 
 /// Reports whose first row has no known names.
 fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found, Problem> {
-    let (options, below) = (context.options, &sample.rows[top..]);
+    let options = context.options;
+    let below = &sample.rows[top..];
     let table = Table::new(context, &[], below, sample.is_whole);
     let mut given = ColumnNames::ROLES.iter().filter_map(|role| options.columns.of(role));
     if options.header.is_none() && given.any(|given| table.given(given).is_err()) {
@@ -205,7 +210,8 @@ fn bare_reports(sample: &Sample, context: Context<'_>, top: usize) -> Result<Fou
 /// Links, groups or known labels whose first row has no known names. Whether it is a header may show only once all
 /// ids are known.
 fn bare_pairs(sample: &Sample, context: Context<'_>, top: usize) -> Result<Found, Problem> {
-    let (kind, below) = (context.kind, &sample.rows[top..]);
+    let kind = context.kind;
+    let below = &sample.rows[top..];
     // A name that the user has given, or one column with a word above numbers, shows a header.
     let graph = context
         .options
@@ -276,8 +282,8 @@ fn is_second_header(rows: &[Vec<String>]) -> bool {
     let [first, rest @ ..] = rows else { return false };
     let is_unlike = |&c: &usize| {
         let mut others = column(rest, c).filter(|cell| !cell.is_empty()).peekable();
-        let (is_phrase, is_wordy) =
-            (first[c].contains(' '), first[c].contains(char::is_alphabetic) && !has_digit(&first[c]));
+        let is_phrase = first[c].contains(' ');
+        let is_wordy = first[c].contains(char::is_alphabetic) && !has_digit(&first[c]);
         others.peek().is_some()
             && (is_phrase && others.clone().all(|cell| !cell.contains(' ')) || is_wordy && others.all(is_number))
     };
@@ -294,7 +300,8 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     let rows = &sample.rows[found.first_row.min(sample.rows.len())..];
     let has_header = !found.layout.names.is_empty() || found.doubt.is_some();
     if has_header && !matches!(found.layout.shape, Shape::Links(Links::Adjacency { .. })) && is_second_header(rows) {
-        let (options, kind) = (context.options, context.kind);
+        let options = context.options;
+        let kind = context.kind;
         let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[0], 4));
         if kind.roles().iter().any(|role| options.given(kind, role).is_some())
             || kind == Kind::Graph && options.graph_columns.is_some()
@@ -311,7 +318,9 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
 }
 
 fn guess(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
-    let (rows, kind, options) = (&sample.rows[..], context.kind, context.options);
+    let rows = &sample.rows[..];
+    let kind = context.kind;
+    let options = context.options;
     if kind == Kind::Reports && !options.by_agent && grid::import_ids(rows).is_some() {
         return Err((0, grid::survey_advice("it has the three header rows of Qualtrics")));
     }
@@ -329,7 +338,8 @@ fn guess(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     if sample.is_named {
         return lay_out(sample, context, 0, true);
     }
-    let (said, top) = (options.header.filter(|_| kind == Kind::Reports), count_titles(rows, kind));
+    let said = options.header.filter(|_| kind == Kind::Reports);
+    let top = count_titles(rows, kind);
     match (said, known_header(rows, top, context)) {
         (None | Some(true), Some(row)) => {
             let mut found = lay_out(sample, context, row, true)?;

@@ -57,7 +57,7 @@ pub fn candidates(table: &Table<'_>, role: &str, settled: Settled<'_>) -> Vec<Fi
     all.filter(|field| is_free(field) && fits(table, field, role, settled)).collect()
 }
 
-/// Those of some fields whose last name suits a role.
+/// The fields whose last name suits a role.
 pub fn suiting(fields: &[Field], role: &str) -> Vec<Field> {
     let last_key = |field: &Field| {
         field.path.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.clone()) } else { None })
@@ -94,7 +94,8 @@ pub fn splitter(table: &Table<'_>, settled: Settled<'_>) -> Option<Field> {
         let rows = table.values(fields);
         rows.len() - rows.iter().collect::<HashSet<_>>().len()
     };
-    let (again, rows) = (repeats(&ids), table.values(&ids).len());
+    let again = repeats(&ids);
+    let rows = table.values(&ids).len();
     let splits = |field: &Field| {
         let profile = Profile::of(&table.values_of(field));
         let is_kind = 4 * profile.distinct <= rows
@@ -118,7 +119,8 @@ pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'
             kind.flag().of(&format!("{roles}=NAME"))
         );
     }
-    let (mut roles, mut lists) = (Vec::new(), String::new());
+    let mut roles = Vec::new();
+    let mut lists = String::new();
     for (role, likely) in open {
         let found = candidates(table, role, settled);
         let likely = if likely.is_empty() { suiting(&found, role) } else { likely.clone() };

@@ -87,7 +87,7 @@ impl Long {
         }
     }
 
-    /// Those that a row must have, in the order of the struct.
+    /// The fields that a row must have, in the order of the struct.
     pub fn fields(&self) -> impl Iterator<Item = &Field> {
         let questions = self.questions.iter().map(|question| &question.0);
         self.ids.iter().flatten().chain(&self.labels).chain(&self.time).chain(questions)
@@ -120,7 +120,7 @@ pub enum Links {
     },
     Matrix {
         has_row_names: bool,
-        /// Of the columns, if they have any.
+        /// The names of the columns, if they have any.
         names: Vec<String>,
         nodes: Unplaced,
     },

@@ -94,7 +94,8 @@ fn matrix(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     if width < 3 && !is_said || !rows.iter().skip(1).all(|row| row.len() == width && row[1..].iter().all(is_value)) {
         return Ok(None);
     }
-    let (top, body) = (&rows[0][rows[0].len().saturating_sub(width - 1)..], &rows[1..]);
+    let top = &rows[0][rows[0].len().saturating_sub(width - 1)..];
+    let body = &rows[1..];
     if body.len() > 1
         && column(body, 0).all(|name| top.iter().any(|other| other == name || other.strip_prefix('X') == Some(name)))
         && column(body, 0).collect::<HashSet<_>>().len() == body.len()
@@ -123,8 +124,8 @@ fn matrix(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
         || !rows[0].iter().all(is_value)
         || rows[0].iter().collect::<HashSet<_>>().len() == width && body.len() == width;
     let values = &rows[usize::from(has_names)..];
-    let (cells, are_flags) =
-        (|| values.iter().flatten(), |from: usize| values.iter().all(|row| row.iter().skip(from).all(is_flag)));
+    let cells = || values.iter().flatten();
+    let are_flags = |from: usize| values.iter().all(|row| row.iter().skip(from).all(is_flag));
     let is_symmetric = || (0..values.len()).all(|a| (0..a).all(|b| values[a].get(b) == values[b].get(a)));
     let has_diagonal = || {
         values.iter().enumerate().all(|(a, row)| row.get(a).is_some_and(|cell| is_flag(cell) && *cell == values[0][0]))
@@ -156,8 +157,10 @@ fn metis(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
         else {
             return None;
         };
-        let (code, count) = (rest.first().copied().unwrap_or(0), rest.get(1).copied().unwrap_or(1));
-        let (before, stride) = ((code / 100 + code / 10 % 10 * count.min(1000)) as usize, 1 + code as usize % 10);
+        let code = rest.first().copied().unwrap_or(0);
+        let count = rest.get(1).copied().unwrap_or(1);
+        let before = (code / 100 + code / 10 % 10 * count.min(1000)) as usize;
+        let stride = 1 + code as usize % 10;
         let ends: Vec<u32> = lines.iter().flat_map(|line| line.iter().skip(before).step_by(stride).copied()).collect();
         let lengths = lines.iter().map(Vec::len).collect::<HashSet<_>>().len();
         // Lines of two numbers each are likelier to be pairs.
@@ -187,8 +190,8 @@ fn metis(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
 fn adjacency(sample: &Sample, is_said: bool) -> Result<Option<Found>, Problem> {
     let first = &sample.rows[0];
     let is_plural = |name: &String| names::is_neighbours(name);
-    let (agent, list) =
-        (first.iter().position(|name| names::is_link_end(name) && !is_plural(name)), first.iter().position(is_plural));
+    let agent = first.iter().position(|name| names::is_link_end(name) && !is_plural(name));
+    let list = first.iter().position(is_plural);
     let columns = agent.zip(list).filter(|_| first.len() > 2).map(<[usize; 2]>::from);
     // Names in a header outrank any guess from shape.
     let ends = first.iter().filter(|name| names::is_link_end(name) && !names::is_index(name)).count();

@@ -66,7 +66,8 @@ pub fn accepts(table: &Table<'_>) -> bool {
 
 /// The layout of a file with a header, or a message that shows the flag to use.
 pub fn by_name(table: &Table<'_>) -> Result<Layout, String> {
-    let (kind, platform) = (table.context.kind, Platform::of(table));
+    let kind = table.context.kind;
+    let platform = Platform::of(table);
     let roles = kind.roles();
     let mut choices =
         roles.iter().map(|role| roles::candidates(table, &platform, role)).collect::<Result<Choices, _>>()?;
@@ -97,7 +98,8 @@ pub fn by_name(table: &Table<'_>) -> Result<Layout, String> {
         let index = roles.iter().position(|other| *other == role).filter(|index| !open.contains(index));
         index.map_or(Vec::new(), |index| choices[index].0.clone())
     };
-    let (agent, event) = (known("agent"), known("event"));
+    let agent = known("agent");
+    let event = known("event");
     let settled = Settled { agent: &agent, event: &event, labels: &[] };
     if kind == Kind::Reports && choices[last].1 != Basis::Given {
         open.retain(|&index| index != last);
@@ -131,7 +133,8 @@ pub fn by_name(table: &Table<'_>) -> Result<Layout, String> {
 /// The fields of a file without a header: those that the user or the file's path names, and the rest in order.
 pub fn positions(table: &Table<'_>) -> Result<Choices, String> {
     let Context { kind, options, .. } = table.context;
-    let (mut choices, mut next) = (Choices::new(), 0);
+    let mut choices = Choices::new();
+    let mut next = 0;
     for role in kind.roles() {
         let in_path = table.called(|name| table.width < kind.roles().len() && names::suits(name, role));
         let choice = match options.given(kind, role) {

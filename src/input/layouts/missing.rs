@@ -54,10 +54,8 @@ pub fn judge(rows: &[(String, String)], gaps: Gaps, options: &ReadOptions) -> Re
             continue;
         }
         let share = 1.0 - others().count() as f64 / rows.len() as f64;
-        let (own, rest) = (
-            Agreement::of(rows.iter().map(|row| (&*row.0, if row.1 == mark { "1" } else { "0" }))),
-            Agreement::of(others()),
-        );
+        let own = Agreement::of(rows.iter().map(|row| (&*row.0, if row.1 == mark { "1" } else { "0" })));
+        let rest = Agreement::of(others());
         // A scale reaches as far below 0 as above it, and a code for no answer lies outside.
         let (is_on_scale, is_outside) = match (mark.parse::<f64>(), range) {
             _ if zeros.contains(&mark) => (false, false),

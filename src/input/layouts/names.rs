@@ -114,7 +114,8 @@ pub fn is_weight(name: &str) -> bool {
 
 /// Whether a name matches a pattern with at most one `*`, in any case.
 pub fn matches(name: &str, pattern: &str) -> bool {
-    let (name, pattern) = (name.to_lowercase(), pattern.to_lowercase());
+    let name = name.to_lowercase();
+    let pattern = pattern.to_lowercase();
     match pattern.split_once('*') {
         Some((start, end)) => name.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
         None => name == pattern,

@@ -26,7 +26,8 @@ pub struct Profile {
 impl Profile {
     pub fn of(values: &[String]) -> Self {
         let present: Vec<&String> = values.iter().filter(|value| !value.is_empty()).collect();
-        let (filled, distinct) = (present.len(), present.iter().collect::<HashSet<_>>().len());
+        let filled = present.len();
+        let distinct = present.iter().collect::<HashSet<_>>().len();
         let mostly = |test: &dyn Fn(&str) -> bool| {
             2 * present.iter().take(50).filter(|value| test(value)).count() > filled.min(50)
         };
@@ -66,12 +67,14 @@ pub struct Agreement {
 impl Agreement {
     /// From pairs of event and value.
     pub fn of<'a>(rows: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
-        let (mut by_event, mut totals) = (BTreeMap::<_, BTreeMap<_, usize>>::new(), BTreeMap::<_, usize>::new());
+        let mut by_event = BTreeMap::<_, BTreeMap<_, usize>>::new();
+        let mut totals = BTreeMap::<_, usize>::new();
         for (event, value) in rows {
             *by_event.entry(event).or_default().entry(fold(value)).or_default() += 1;
             *totals.entry(fold(value)).or_default() += 1;
         }
-        let (all, pairs_in) = (totals.values().sum::<usize>() as f64, |count: usize| count * (count - 1));
+        let all = totals.values().sum::<usize>() as f64;
+        let pairs_in = |count: usize| count * (count - 1);
         let sizes = || by_event.values().map(|counts| counts.values().sum::<usize>());
         Self {
             pairs: sizes().map(pairs_in).sum(),

@@ -31,7 +31,9 @@ pub fn candidates(table: &Table<'_>, platform: &Platform, role: &str) -> Result<
         let is_read = |field: &Field| {
             options.columns.of(role).is_some_and(|given| given.trim_start_matches("OUTPUT:") == question(field))
         };
-        truths.iter().any(is_read).then(|| truths.retain(is_read));
+        if truths.iter().any(is_read) {
+            truths.retain(is_read);
+        }
         if !truths.is_empty() {
             return Ok((truths, Basis::Name));
         }

@@ -43,8 +43,8 @@ impl<'a> Scale<'a> {
         let is_common = |(label, count): &(&String, &usize)| **count as f64 >= least && rows_with[*label] > 1;
         let common: BTreeSet<String> =
             scale.columns_with.iter().filter(is_common).map(|(label, _)| label.clone()).collect();
-        let (cells, covered) =
-            (given.iter().flatten().count(), given.iter().flatten().filter(|cell| common.contains(*cell)).count());
+        let cells = given.iter().flatten().count();
+        let covered = given.iter().flatten().filter(|cell| common.contains(*cell)).count();
         let is_scale = cells >= TELLING && covered as f64 >= COVERED * cells as f64 && common.len() <= MOST_LABELS;
         Self { common: is_scale.then_some(common), ..scale }
     }
@@ -66,9 +66,8 @@ impl<'a> Scale<'a> {
         let by_agent = self.table.context.options.by_agent;
         let is_stranger = |&c: &usize| {
             let values: Vec<String> = self.given(c).map(String::from).collect();
-            let (profile, count) = (Profile::of(&values), |test: &dyn Fn(&String) -> bool| {
-                values.iter().filter(|value| test(&fold(value))).count()
-            });
+            let profile = Profile::of(&values);
+            let count = |test: &dyn Fn(&String) -> bool| values.iter().filter(|value| test(&fold(value))).count();
             let is_apart = values.len() >= 5 && 4 * count(&|label| self.columns_with[label] > 1) < values.len();
             let is_off_scale = self
                 .common
@@ -98,7 +97,8 @@ impl<'a> Scale<'a> {
 
     /// Whether its rows have the names of its columns, as a table of how often two agents gave each pair of labels has.
     pub fn is_cross_table(&self) -> bool {
-        let (names, rows) = (self.table.names, self.table.rows);
+        let names = self.table.names;
+        let rows = self.table.rows;
         let is_named_alike = |(row, &c): (&Vec<String>, &usize)| names.get(c) == row.first() && !is_number(&row[0]);
         rows.len() == self.columns.len()
             && (2..=12).contains(&rows.len())

@@ -33,7 +33,9 @@ pub fn grid_advice(table: &Table<'_>) -> Option<String> {
 
 /// The fields that tell a platform's questions apart and are no part of the event, each with its one value.
 pub fn one_question(table: &Table<'_>, platform: &Platform, long: &Long) -> Result<Vec<(Field, String)>, String> {
-    let (mut found, event, label) = (Vec::new(), &long.ids[1], &long.labels[0]);
+    let mut found = Vec::new();
+    let event = &long.ids[1];
+    let label = &long.labels[0];
     let is_picked = label.path.iter().any(|step| matches!(step, Step::Index(_) | Step::Where(..)));
     for field in platform.questions.iter().flat_map(|spelling| table.look_up(spelling, false).unwrap_or_default()) {
         if event.contains(&field)
@@ -64,8 +66,8 @@ pub fn one_question(table: &Table<'_>, platform: &Platform, long: &Long) -> Resu
 /// A file without a header may be a grid, or have its rows' numbers first.
 fn check_positions(table: &Table<'_>, long: &Long) -> Result<(), String> {
     let rows = table.values(&[&long.ids[0][..], &long.ids[1]].concat());
-    let (distinct, agents) =
-        (rows.iter().collect::<HashSet<_>>().len(), column(&rows, 0).collect::<HashSet<_>>().len());
+    let distinct = rows.iter().collect::<HashSet<_>>().len();
+    let agents = column(&rows, 0).collect::<HashSet<_>>().len();
     if let Some(advice) = grid_advice(table)
         .filter(|_| 2 * distinct <= rows.len() || agents == rows.len() && (table.is_whole || table.width > 3))
     {
@@ -85,7 +87,8 @@ fn check_positions(table: &Table<'_>, long: &Long) -> Result<(), String> {
 }
 
 fn check_label(table: &Table<'_>, long: &Long, basis: Basis, layout: &mut Layout) -> Result<(), String> {
-    let (label, settled) = (&long.labels[0], Settled { agent: &long.ids[0], event: &long.ids[1], labels: &[] });
+    let label = &long.labels[0];
+    let settled = Settled { agent: &long.ids[0], event: &long.ids[1], labels: &[] };
     let refuse = |cause: String| {
         let advice =
             hints::advice(table, &[("label", table.leaves(label))], Settled { labels: &long.labels, ..settled });
@@ -113,8 +116,8 @@ fn check_label(table: &Table<'_>, long: &Long, basis: Basis, layout: &mut Layout
     if let Some(list) = answers::listing(rows.iter().map(|row| &*row.1)) {
         return Err(format!("{}. If it is one label, name its column", answers::several(list)));
     }
-    let (agreement, distinct) =
-        (Agreement::of_pairs(&rows), rows.iter().map(|row| &row.1).collect::<HashSet<_>>().len());
+    let agreement = Agreement::of_pairs(&rows);
+    let distinct = rows.iter().map(|row| &row.1).collect::<HashSet<_>>().len();
     if agreement.is_telling() && 20 * agreement.alike < agreement.pairs && 2 * distinct > rows.len() {
         return refuse(format!(
             "agents hardly ever agree in {}, so it is free text, and no label",
@@ -139,7 +142,8 @@ fn check_repeats(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut L
     if names::is_sample(&splitter.name) {
         return Ok(true);
     }
-    let (event, name) = (spelled(settled.event), quoted(&splitter.name));
+    let event = spelled(settled.event);
+    let name = quoted(&splitter.name);
     let cause = format!("agents report on one {} several times, and {name} tells those rows apart", quoted(&event));
     if bases[1] == Basis::Given && !table.context.options.is_trial {
         layout.warnings.push(cause);
@@ -170,7 +174,8 @@ fn check_anonymous(long: &Long, layout: &mut Layout) -> Result<(), String> {
 /// `bases` has the reason for each role. What only all rows can show is left in the layout's guess.
 pub fn check(table: &Table<'_>, long: &Long, bases: &[Basis], layout: &mut Layout) -> Result<(), String> {
     let [is_agent_guessed, is_event_guessed] = [0, 1].map(|role| bases[role] == Basis::Name);
-    let (agent, event) = (&long.ids[0], &long.ids[1]);
+    let agent = &long.ids[0];
+    let event = &long.ids[1];
     if agent[0].name == ANONYMOUS {
         return check_anonymous(long, layout).and_then(|()| check_label(table, long, bases[2], layout));
     }

@@ -70,7 +70,7 @@ impl<'a> Table<'a> {
         }
     }
 
-    /// The same for some rows of a sample.
+    /// A table over some rows of a sample.
     pub fn of(sample: &Sample, context: Context<'a>, names: &'a [String], rows: &'a [Vec<String>]) -> Self {
         let Sample { is_whole, is_json, is_keyed, index, .. } = *sample;
         Self { is_json, is_keyed, index, ..Self::new(context, names, rows, is_whole) }
@@ -162,7 +162,7 @@ impl<'a> Table<'a> {
         Ok(if terms.iter().any(Vec::is_empty) { Vec::new() } else { terms.concat() })
     }
 
-    /// The same for what the user has written, where nothing is an error.
+    /// The fields that the user's spelling names. It is an error if there are none.
     pub fn given(&self, spelling: &str) -> Result<Vec<Field>, String> {
         let flag = self.context.kind.flag();
         let unknown = || match self.names {

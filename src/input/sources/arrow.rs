@@ -107,7 +107,9 @@ impl JsonLines {
         let next =
             self.rest.take().map_or_else(|| guarded(|| self.batches.next().transpose()), |rest| Ok(Some(rest)))?;
         let Some(batch) = next else { return Ok(false) };
-        let (rows, schema, mut text) = (batch.num_rows().min(ROWS), batch.schema(), Vec::new());
+        let rows = batch.num_rows().min(ROWS);
+        let schema = batch.schema();
+        let mut text = Vec::new();
         for row in 0..rows {
             let members = schema.fields().iter().zip(batch.columns());
             let members = members.map(|(field, column)| (field.name().clone(), value(column, row)));

@@ -151,7 +151,9 @@ pub fn files(storage: &dyn Storage, table: &Path) -> crate::Result<Vec<(PathBuf,
         done.map(|_| bytes).map_err(|cause| failed(&entry.path, cause))
     };
     // A checkpoint is known by its version and its number of parts.
-    let (mut commits, mut checkpoints, mut newest) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new(), None);
+    let mut commits = BTreeMap::new();
+    let mut checkpoints = BTreeMap::<_, Vec<_>>::new();
+    let mut newest = None;
     for entry in storage.list(&log).map_err(|cause| failed(&log, cause))? {
         let name = entry.name().into_owned();
         let words: Vec<&str> = name.split('.').collect();
@@ -170,7 +172,8 @@ pub fn files(storage: &dyn Storage, table: &Path) -> crate::Result<Vec<(PathBuf,
         newest = newest.max(Some(version));
     }
     let newest = newest.ok_or_else(|| refused("the Delta log is empty; check that the table is whole".into()))?;
-    let (mut state, mut next) = (State::default(), 0);
+    let mut state = State::default();
+    let mut next = 0;
     if let Some(((version, _), parts)) = checkpoints.iter().rfind(|(key, parts)| key.1 == parts.len()) {
         parts.iter().try_for_each(|part| state.read_checkpoint(&part.path, read(part)?).map_err(refused))?;
         next = version.saturating_add(1);

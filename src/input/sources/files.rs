@@ -10,6 +10,7 @@ use crate::error::{Error, Result, shown};
 use crate::input::options::Kind;
 use crate::storage::{self, Entry, Form, Storage, Version};
 
+/// The most levels of folders to search, which also ends a loop of symbolic links.
 const DEEPEST: usize = 8;
 
 /// Expands folders, in order of name, passing over what starts with `.` or `_`, checksums, and Excel's lock files.
@@ -146,7 +147,8 @@ fn add_folder(storage: &dyn Storage, kind: Kind, folder: &Path, depth: usize, fi
 fn checksum(file: &File, version: &Version) -> Result<String> {
     const PIECE: u64 = 1 << 20;
     const PIECES: u64 = 64;
-    let (size, mut hasher) = (version.size, blake3::Hasher::new());
+    let size = version.size;
+    let mut hasher = blake3::Hasher::new();
     if let Some(tag) = &version.tag {
         hasher.update(tag.as_bytes());
     } else {

@@ -40,7 +40,8 @@ pub struct Text {
 impl Text {
     /// Reads the head of a text that needs no conversion.
     pub fn new(mut rest: Box<dyn Read>) -> io::Result<Self> {
-        let (mut head, mut wanted) = (Vec::new(), 1 << 18);
+        let mut head = Vec::new();
+        let mut wanted = 1 << 18;
         loop {
             rest.by_ref().take((wanted - head.len()) as u64).read_to_end(&mut head)?;
             let lines = memchr::memchr2_iter(b'\n', b'\r', &head).take(64).count();

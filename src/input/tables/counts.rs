@@ -33,7 +33,7 @@ pub struct Counts {
     pub agents_with_links: u64,
     pub agents_with_both: u64,
     pub group_rows: u64,
-    /// Those whose group is empty, or whose agent has no report and no link.
+    /// Rows of groups whose group is empty, or whose agent has no report and no link.
     pub unused_group_rows: u64,
     /// Marks such as `NA` in place of a label.
     pub missing_labels: u64,

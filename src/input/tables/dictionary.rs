@@ -169,7 +169,8 @@ impl Dictionary {
         if !self.index().has_room_for(needed) {
             self.index.write().unwrap_or_else(PoisonError::into_inner).make_room_for(needed);
         }
-        let (index, mut added) = (self.index(), 0);
+        let index = self.index();
+        let mut added = 0;
         batch.handles.clear();
         batch.keys.iter().take(AHEAD).for_each(|&key| index.prefetch(key));
         for (place, &key) in batch.keys.iter().enumerate() {
@@ -192,7 +193,7 @@ impl Dictionary {
         Some(&batch.handles)
     }
 
-    /// That of one id. `None` if there are no handles left.
+    /// The handle of one id. `None` if there are no handles left.
     pub fn handle(&self, text: &[u8]) -> Option<u32> {
         self.own_handle(text).or_else(|| self.find(text)).or_else(|| {
             let mut batch = Batch::default();
@@ -255,7 +256,7 @@ impl Dictionary {
         self.sorted_part(0, 1)
     }
 
-    /// The same for one of some `parts`, once no more ids are added. Each clone may take out another.
+    /// Takes out and sorts the ids of one of some `parts`, once no more ids are added. Each clone may take out another.
     pub fn sorted_part(self, part: usize, parts: usize) -> (Ids, Numbering) {
         let mut ids = Ids::default();
         let mut numbering = Numbering {

@@ -19,7 +19,8 @@ pub struct ColumnSample {
 
 impl ColumnSample {
     pub fn new<'a>(name: String, cells: impl Iterator<Item = &'a str> + Clone) -> Self {
-        let (mut seen, numbers) = (BTreeSet::new(), cells.clone().map(|cell| cell.parse::<i64>().ok()));
+        let mut seen = BTreeSet::new();
+        let numbers = cells.clone().map(|cell| cell.parse::<i64>().ok());
         let mut steps = numbers.clone().zip(numbers.skip(1)).map(|(one, next)| next?.checked_sub(one?));
         let values: Vec<String> = cells
             .filter(|cell| (1..=200).contains(&cell.len()) && seen.insert(*cell))

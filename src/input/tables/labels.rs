@@ -10,6 +10,7 @@ use crate::error::quoted;
 use crate::remedy::LABEL_COLUMN;
 use crate::shard::MAX_LABELS;
 
+/// A longer label is taken for free text.
 const MAX_LABEL_BYTES: usize = 1024;
 
 /// What spellings of one label have in common: no case, one encoding of each accent, and no `.0` after a whole number.

@@ -65,12 +65,12 @@ pub struct Tables {
     pub groups: Vec<[String; 2]>,
     pub counts: Counts,
     pub notes: Vec<FileNote>,
-    /// Of the tables in memory, each with its kind. Only worker 0 has them.
+    /// What the first rows of the tables in memory show, each with its kind. Only worker 0 has them.
     pub evidence: Vec<(Kind, Evidence)>,
     pub pending: Pending,
     /// How many more rows may be held, if there is a limit.
     pub room: Option<u64>,
-    /// Of the rows that were let go for lack of room.
+    /// Sketches of the rows that were let go for lack of room.
     pub sketches: Option<Box<Sketches>>,
     /// While rows are handed on.
     relay: Option<Relay>,

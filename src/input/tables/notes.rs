@@ -45,7 +45,8 @@ impl Guess {
     pub fn refutation(&self, sizes: &Sizes, counts: &Counts) -> Option<String> {
         let rows = sizes.reports + counts.repeated_reports + counts.outvoted_reports;
         let again = counts.conflicting_reports + if self.is_all_there_is { 0 } else { counts.repeated_reports };
-        let (agent, event) = (quoted(&self.agent), quoted(&self.event));
+        let agent = quoted(&self.agent);
+        let event = quoted(&self.event);
         let cause = match rows >= TELLING {
             true if self.is_event_guessed && !self.is_all_there_is && 50 * sizes.events >= 49 * rows => {
                 format!(
@@ -95,7 +96,8 @@ pub struct FileNote {
 impl FileNote {
     pub fn new(path: String, kind: Kind, format: String, columns: String) -> Self {
         let (positions, numbers, is_one_hot, has_dates, doubt, guess, evidence, warnings) = Default::default();
-        let (has_header, is_wide) = (true, false);
+        let has_header = true;
+        let is_wide = false;
         Self {
             path,
             kind,

@@ -75,7 +75,7 @@ pub struct Unplaced {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Node {
-    /// From 0.
+    /// The node's position in its file, from 0.
     Place(u32),
     Id(String),
 }
@@ -134,7 +134,7 @@ pub struct RowLabel {
     pub label: String,
 }
 
-/// Such a file.
+/// A file of known labels that has only one column.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct OneColumn {
     pub path: String,

@@ -50,7 +50,7 @@ impl Profile {
         self.text_bytes += u64::from(size.text);
     }
 
-    /// That of some ids with so many bytes of text and rows in all. Even rows are the worst case.
+    /// The profile of some ids with so many bytes of text and rows in all. Even rows are the worst case.
     pub fn even(ids: u64, text_bytes: u64, rows: u64) -> Self {
         let mut profile = Self { text_bytes, ..Self::default() };
         profile.bins[0] = Bin { ids, rows };

@@ -96,8 +96,8 @@ impl Inbox<'_> {
 /// Reads a claimed file or folder, and applies it. The inner error is the file's fault.
 fn take(mesh: &mut Mesh, live: &mut Live, claimed: &Path, options: &ReadOptions) -> Result<Result<(Batch, Done)>> {
     let mut read = || -> Result<Batch> {
-        let (files, mut batch) =
-            (mesh.broadcast(|| input::list(&[(Kind::Reports, claimed.into())]))?, Batch::default());
+        let files = mesh.broadcast(|| input::list(&[(Kind::Reports, claimed.into())]))?;
+        let mut batch = Batch::default();
         if let Some(file) = files.iter().find(|file| file.version.is_none()) {
             return Err(Error::file(&file.path, "this is no plain file; move in a file or a folder of files"));
         }
@@ -165,7 +165,8 @@ pub struct Follow<'a> {
 impl Follow<'_> {
     /// The model to go on from, in the folder that it is kept in.
     fn open(&self, mesh: &mut Mesh) -> Result<(Live, ModelFolder)> {
-        let (source, log) = (ModelFolder::new(self.model), self.log);
+        let source = ModelFolder::new(self.model);
+        let log = self.log;
         let origin = source.newest(mesh)?.map(|(_, manifest)| manifest.about.origin);
         let place = match origin {
             None => return Live::open(mesh, &source, self.memory_limit, log).map(|live| (live, source)),
@@ -200,7 +201,8 @@ impl Follow<'_> {
     /// Runs until a signal. Returns the model, saved, and the error that says so.
     pub fn run(&self, mesh: &mut Mesh, folder: &Path) -> Result<(Live, Error)> {
         storage::require_disk(folder, "--follow")?;
-        let (inbox, log) = (Inbox(folder), self.log);
+        let inbox = Inbox(folder);
+        let log = self.log;
         mesh.broadcast(|| {
             fs::create_dir_all(folder.join(CLAIMED))
                 .map_err(|cause| Error::file(folder, format!("cannot be followed: {cause}")))
@@ -215,7 +217,9 @@ impl Follow<'_> {
                 return Ok((live, Error::interrupted(format!("{}, and saved the model", stopped_by(signal)))));
             }
             let Some(claim) = mesh.broadcast(|| inbox.next().map_err(|cause| inbox.failed(cause)))? else { continue };
-            let (started, claimed, mut fault) = (Instant::now(), inbox.claim_folder(&claim), None);
+            let started = Instant::now();
+            let claimed = inbox.claim_folder(&claim);
+            let mut fault = None;
             let name = mesh.broadcast(|| {
                 Ok(entries(&claimed)
                     .map_err(|cause| inbox.failed(cause))?
@@ -231,7 +235,8 @@ impl Follow<'_> {
                     }
                     Ok((batch, done)) => {
                         // The answer goes out before the commit. After a kill between them it is printed again, not lost.
-                        let (changed, took) = (answer(mesh, &name, &done)?, started.elapsed());
+                        let changed = answer(mesh, &name, &done)?;
+                        let took = started.elapsed();
                         mesh.broadcast(|| inbox.secure(&claim).map_err(|cause| inbox.failed(cause)))?;
                         live.updater.about.last_claim = Some(claim.clone());
                         commit(mesh, &mut live, &place, &claim, &batch, &done)?;

@@ -29,7 +29,7 @@ const REMEMBERED: usize = 100;
 #[derive(Default)]
 pub struct Done {
     pub applied: Applied,
-    /// Of own events.
+    /// The own events whose label has changed.
     pub changed: Vec<Changed>,
     /// The globals were worked out afresh.
     pub refreshed: bool,
@@ -107,7 +107,8 @@ impl Updater {
         let mut done = Done { applied, warnings, ..Done::default() };
         let Some(Updated { mut engine, mut evidence }) = updated else { return Ok(Ok((None, done))) };
 
-        let (about, rows) = (&mut self.about, (engine.data.shard.sizes.reports + engine.data.shard.sizes.links) as f64);
+        let about = &mut self.about;
+        let rows = (engine.data.shard.sizes.reports + engine.data.shard.sizes.links) as f64;
         about.is_screened |= done.applied.screened;
         about.stale_rows += done.applied.rows();
         about.changed_rows += done.applied.rows();
@@ -147,7 +148,8 @@ impl Updater {
         let own =
             [data.agents.ids.text_bytes(), data.events.ids.text_bytes(), changes.reports.len(), changes.links.len()];
         let [agent_bytes, event_bytes, reports, links] = mesh.count(own.map(|count| count as u64))?;
-        let (topology, shape) = (Topology::of(mesh), estimate::even_shape(data.shard.sizes, agent_bytes, event_bytes));
+        let topology = Topology::of(mesh);
+        let shape = estimate::even_shape(data.shard.sizes, agent_bytes, event_bytes);
         let needed = estimate::of_update(&self.settings, &shape, reports + 2 * links, topology);
         let sizes = Sizes { reports: shape.sizes.reports + reports, links: shape.sizes.links + links, ..shape.sizes };
         let refusal = memory::admit(&sizes, needed, topology, self.memory_limit).err();

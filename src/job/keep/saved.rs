@@ -17,7 +17,7 @@ use crate::remedy::SAVE;
 use crate::settings::{Settings, SettingsBuilder, Values};
 use crate::shard::Sizes;
 use crate::storage::Contents;
-use crate::store::{Fault, Manifest, Snapshots};
+use crate::store::{Fault, Manifest, SnapshotStore};
 
 /// All of a model that is not in its columns.
 #[derive(Clone, Serialize, Deserialize)]
@@ -83,13 +83,13 @@ struct Entry {
 /// A model's folder.
 pub struct ModelFolder {
     folder: PathBuf,
-    models: Snapshots,
-    journal: Snapshots,
+    models: SnapshotStore,
+    journal: SnapshotStore,
 }
 
 impl ModelFolder {
     pub fn new(folder: &Path) -> Self {
-        let models = Snapshots::new(folder, "model");
+        let models = SnapshotStore::new(folder, "model");
         Self { folder: folder.into(), journal: models.beside("journal"), models }
     }
 
@@ -128,7 +128,8 @@ impl ModelFolder {
             round: engine.round,
             ..about
         };
-        let (number, mut data) = (mesh.broadcast(|| self.next_number())?, Data::of(&engine.data));
+        let number = mesh.broadcast(|| self.next_number())?;
+        let mut data = Data::of(&engine.data);
         let columns: Vec<Column<'_>> = data.columns().chain(engine.columns()).collect();
         snapshot::write(mesh, &self.models, number, &about, &snapshot::to_write(mesh, &columns), &|_| false)??;
         mesh.broadcast(|| {
@@ -163,7 +164,8 @@ impl ModelFolder {
     pub fn read(&self, mesh: &mut Mesh, memory_limit: Option<u64>) -> Result<(Engine, About, Vec<u64>)> {
         let missing = || Error::file(&self.folder, format!("there is no model here; make one with {SAVE}"));
         let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
-        let (topology, shape) = (Topology::of(mesh), Data::shape(about.sizes, &sections));
+        let topology = Topology::of(mesh);
+        let shape = Data::shape(about.sizes, &sections);
         let needed = estimate::of_update(&about.settings()?, &shape, 0, topology);
         mesh.first_error(memory::admit(&about.sizes, needed, topology, memory_limit).err().map(|error| (0, error)))?;
         let read = |mesh: &mut Mesh, columns: Vec<Column<'_>>| {

@@ -46,7 +46,8 @@ fn read_rows(mesh: &mut Mesh, read: &Read<'_>, [lengths, values]: Names, count: 
 }
 
 fn read_tallies(mesh: &mut Mesh, read: &Read<'_>, agents: usize) -> Result<Tallies> {
-    let (rows, mut tallies) = (read_rows(mesh, read, TALLIES, agents)?, Tallies::default());
+    let rows = read_rows(mesh, read, TALLIES, agents)?;
+    let mut tallies = Tallies::default();
     for agent in 0..agents {
         let own: &[Tally] = bytemuck::try_cast_slice(rows.row(agent)).map_err(Error::internal)?;
         own.chunk_by(|a, b| a.event == b.event).for_each(|on_event| tallies.note(agent as u32, on_event));
@@ -137,7 +138,9 @@ pub struct Data {
 
 impl Data {
     pub fn of(data: &WorkerData) -> Self {
-        let (shard, is_wide, mut groups) = (&data.shard, data.candidates.is_some(), Texts::default());
+        let shard = &data.shard;
+        let is_wide = data.candidates.is_some();
+        let mut groups = Texts::default();
         for rows in data.groups.own.chunk_by(|a, b| a.0 == b.0) {
             groups.lengths.resize(rows[0].0 as usize, 0);
             groups.push(serde_json::Value::from_iter(rows.iter().map(|row| row.1.as_str())).to_string().as_bytes());
@@ -193,7 +196,8 @@ impl Data {
 
     /// Reads the data, cut so that all workers have about the same to do. `listed` has the labels of a matrix.
     pub fn read(mesh: &mut Mesh, sizes: Sizes, listed: Option<&Vec<String>>, read: &Read<'_>) -> Result<WorkerData> {
-        let (worker, is_wide) = (mesh.index(), listed.is_none());
+        let worker = mesh.index();
+        let is_wide = listed.is_none();
         let even = Partition::even(sizes.agents, mesh.workers()).range(worker);
         let reports = read_numbers(mesh, read, REPORT_COUNT, even.len())?;
         let link_ends = read_numbers(mesh, read, DEGREE, even.len())?;

@@ -32,7 +32,8 @@ pub struct Update {
 
 impl Update {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
-        let (log, mut phases) = (self.log.of_worker(mesh.index()), Phases::start());
+        let log = self.log.of_worker(mesh.index());
+        let mut phases = Phases::start();
         let mut delivery = self.destination.open(mesh, &log)?;
         if let Some(inbox) = &self.follow {
             let follow = Follow {
@@ -88,7 +89,8 @@ impl Update {
         log: &Log,
         phases: Phases,
     ) -> Result<()> {
-        let ([changed], applied) = (mesh.count([done.changed.len() as u64])?, &done.applied);
+        let [changed] = mesh.count([done.changed.len() as u64])?;
+        let applied = &done.applied;
         log.note(format_args!(
             "added {} reports and {} links, and removed {} and {}; the labels of {changed} events have changed",
             applied.reports_added, applied.links_added, applied.reports_removed, applied.links_removed

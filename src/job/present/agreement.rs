@@ -22,10 +22,13 @@ pub struct Agreement {
 impl Agreement {
     pub(super) fn of(mesh: &mut Mesh, data: &WorkerData, answers: &Answers) -> Result<Self> {
         // The events, their reports, the share of their pairs that differ, and that times the reports.
-        let (shard, mut sums) = (&data.shard, [0; 4]);
-        let (mut listed, mut by_label) = (vec![0; shard.matrix_labels().unwrap_or(0)], Keyed::default());
+        let shard = &data.shard;
+        let mut sums = [0; 4];
+        let mut listed = vec![0; shard.matrix_labels().unwrap_or(0)];
+        let mut by_label = Keyed::default();
         for event in (0..shard.events.own.len()).filter(|&event| shard.event_reports[event] > 1) {
-            let (votes, reports) = (answers.votes(event), f64::from(shard.event_reports[event]));
+            let votes = answers.votes(event);
+            let reports = f64::from(shard.event_reports[event]);
             let differ = (reports * reports - votes.iter().map(|&count| f64::from(count).powi(2)).sum::<f64>())
                 / (reports * (reports - 1.0));
             fixed::add(
@@ -45,9 +48,12 @@ impl Agreement {
             .filter(|(total, _)| *total > 0)
             .for_each(|(total, label)| add(&mut by_label, label, total));
         let squares: u128 = mesh.sum_by_key(by_label)?.values().map(|&total| (total as u128).pow(2)).sum();
-        let (squares, sums) = (mesh.all_reduce(squares, |sum, term| sum + term)? as f64, mesh.sum(&sums)?);
-        let (events, reports) = (sums[0] as f64, sums[1] as f64);
-        let (unlike, rounded) = (reports * reports - squares, |value: f64| (value * 1e6).round() / 1e6);
+        let squares = mesh.all_reduce(squares, |sum, term| sum + term)? as f64;
+        let sums = mesh.sum(&sums)?;
+        let events = sums[0] as f64;
+        let reports = sums[1] as f64;
+        let unlike = reports * reports - squares;
+        let rounded = |value: f64| (value * 1e6).round() / 1e6;
         Ok(Self {
             krippendorff_alpha: (unlike > 0.0)
                 .then(|| rounded(1.0 - (reports - 1.0) * fixed::to_real(sums[3]) / unlike)),

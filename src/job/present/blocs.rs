@@ -66,16 +66,16 @@ pub struct Overview {
     pub agents_in_concert: u64,
     pub reports_in_concert: u64,
     pub events_swayed: u64,
-    /// The same events, but for those of blocs that were found without links or groups.
+    /// How many of those events were swayed by blocs that links or groups gave away.
     #[serde(skip)]
     pub swayed_by_the_linked: u64,
-    /// Those in concert that would have turned most.
+    /// The blocs in concert that would have turned most events.
     pub flagged: Vec<Flagged>,
 }
 
 #[derive(Default)]
-pub struct Roster {
-    /// Those whose heads are own agents, in order.
+pub struct NamedBlocs {
+    /// The blocs whose heads are own agents, in order.
     pub own: Vec<Bloc>,
     pub swayed: Vec<Swayed>,
     /// The same on every worker.
@@ -111,7 +111,8 @@ fn swayed(blocs: &Blocs, answers: &Answers) -> Vec<Swayed> {
     let mut swayed = Vec::new();
     for on_event in blocs.concerted.chunk_by(|a, b| a.event == b.event) {
         let event = on_event[0].event as usize;
-        let (label, votes) = (argmax(answers.of(event)), answers.votes(event));
+        let label = argmax(answers.of(event));
+        let votes = answers.votes(event);
         for turnout in on_event.iter().filter(|turnout| turnout.line as usize != label) {
             let line = turnout.line as usize;
             let together: u32 =
@@ -140,11 +141,13 @@ fn name_blocs(mesh: &mut Mesh, data: &WorkerData, heads: &[usize]) -> Result<Vec
     Ok(heads.iter().map(|&head| data.group_of(head).map_or_else(&mut next, String::from)).collect())
 }
 
-impl Roster {
+impl NamedBlocs {
     pub fn of(mesh: &mut Mesh, engine: &mut Engine, answers: &Answers, first: Option<&FirstReports>) -> Result<Self> {
         let marks = engine.model.revisable().map(|model| model.in_concert().to_vec()).unwrap_or_default();
         let (Some(blocs), data) = (&engine.blocs, &*engine.data) else { return Ok(Self::default()) };
-        let (shard, swayed, mut totals) = (&data.shard, swayed(blocs, answers), Keyed::default());
+        let shard = &data.shard;
+        let swayed = swayed(blocs, answers);
+        let mut totals = Keyed::default();
         let has_concert = mesh.any(!blocs.concerted.is_empty())?;
         for (agent, &head) in blocs.heads.iter().enumerate().filter(|row| *row.1 != NO_BLOC) {
             let reports = shard.reports.of(agent);
@@ -190,15 +193,22 @@ impl Roster {
         let names = inquiry.answer(mesh, |head| Json(own[place(head)].bloc.clone()))?;
         let names = wanted.into_iter().zip(names.into_iter().map(|Json(name)| name)).collect();
 
-        let mut roster = Self { own, swayed, overview: Overview::default(), names, totals };
-        roster.overview = roster.survey(mesh, data, marks.iter().filter(|&&mark| mark != 0).count() as u64)?;
+        let mut named_blocs = Self { own, swayed, overview: Overview::default(), names, totals };
+        named_blocs.overview =
+            named_blocs.survey(mesh, data, marks.iter().filter(|&&mark| mark != 0).count() as u64)?;
         if let Some(first) = first {
-            let flagged = &roster.overview.flagged;
-            let place = |agent: usize| flagged.iter().position(|one| one.bloc.bloc == roster.name(blocs.heads[agent]));
+            let flagged = &named_blocs.overview.flagged;
+            let place =
+                |agent: usize| flagged.iter().position(|one| one.bloc.bloc == named_blocs.name(blocs.heads[agent]));
             let onsets = onset::of_blocs(mesh, data, first, flagged.len(), place)?;
-            roster.overview.flagged.iter_mut().zip(onsets).for_each(|(flagged, onset)| flagged.first_reports = onset);
+            named_blocs
+                .overview
+                .flagged
+                .iter_mut()
+                .zip(onsets)
+                .for_each(|(flagged, onset)| flagged.first_reports = onset);
         }
-        Ok(roster)
+        Ok(named_blocs)
     }
 
     fn survey(&self, mesh: &mut Mesh, data: &WorkerData, reports: u64) -> Result<Overview> {
@@ -262,7 +272,8 @@ impl Roster {
     pub fn reliability(&self, engine: &Engine, agent: usize) -> Option<f32> {
         let head = engine.blocs.as_ref().filter(|_| self.overview.in_concert > 0)?.heads[agent];
         let &Totals { reports, right: of_bloc, .. } = self.totals.get(head).filter(|totals| totals.in_concert > 0)?;
-        let (of_bloc, own) = (fixed::to_real(of_bloc) / reports as f64, engine.data.shard.reports.of(agent));
+        let of_bloc = fixed::to_real(of_bloc) / reports as f64;
+        let own = engine.data.shard.reports.of(agent);
         Some(
             ((RECORD_WEIGHT * of_bloc + right(&engine.data.shard, &engine.tables, own.clone()))
                 / (RECORD_WEIGHT + own.len() as f64)) as f32,

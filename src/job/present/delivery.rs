@@ -146,7 +146,8 @@ impl Delivery {
         let size = (part_rows / item_rows.max(1)).max(1);
         let workers = mesh.partition_by_lengths(rows.items)?.ok_or_else(|| Error::internal("a table is too long"))?;
         let own = workers.range(mesh.index());
-        let (first, end) = (u64::from(own.start), u64::from(own.end));
+        let first = u64::from(own.start);
+        let end = u64::from(own.end);
         let parts = workers.total().div_ceil(size).max(1);
         let local = |item: u64| (item.min(end) - first) as usize;
         // A table without rows still has a part, for its header.

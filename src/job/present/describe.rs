@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::agreement::Agreement;
-use super::blocs::Roster;
+use super::blocs::NamedBlocs;
 use super::{Score, findings};
 use crate::dataflow::{Answers, Engine, Mesh};
 use crate::error::Result;
@@ -46,10 +46,10 @@ impl Community {
 
 pub struct Description {
     pub answers: Answers,
-    /// For each own agent.
+    /// The reliability and the main community of each own agent.
     pub reliability: Vec<f32>,
     pub community: Vec<u8>,
-    pub roster: Roster,
+    pub named_blocs: NamedBlocs,
     /// The rest is the same on every worker.
     pub warnings: Vec<String>,
     /// Whether the graph made a difference, in words, for a method that can tell.
@@ -72,11 +72,15 @@ pub struct Description {
 impl Description {
     pub fn of(mesh: &mut Mesh, Fitted { engine, account, .. }: &mut Fitted) -> Result<Self> {
         let answers = engine.conclude(mesh)?;
-        let roster = Roster::of(mesh, engine, &answers, account.first_reports.as_deref())?;
-        let (shard, labels) = (&engine.data.shard, engine.data.shard.matrix_labels().unwrap_or(0));
-        let (mut mass, mut ties, mut overruled) = (vec![0; labels], 0, 0);
+        let named_blocs = NamedBlocs::of(mesh, engine, &answers, account.first_reports.as_deref())?;
+        let shard = &engine.data.shard;
+        let labels = engine.data.shard.matrix_labels().unwrap_or(0);
+        let mut mass = vec![0; labels];
+        let mut ties = 0;
+        let mut overruled = 0;
         for event in 0..shard.events.own.len() {
-            let (nu, votes) = (answers.of(event), answers.votes(event));
+            let nu = answers.of(event);
+            let votes = answers.votes(event);
             let best = argmax(nu);
             mass.iter_mut().zip(nu).for_each(|(mass, &p)| *mass += fixed::from_share(p));
             ties += u64::from(nu[best + 1..].contains(&nu[best]));
@@ -102,8 +106,9 @@ impl Description {
         let mut profiler = Profiler::new(&*engine.model, shard, &engine.tables, &habits, &shares);
         let mut counts = vec![0; BINS + profiler.weights.len()];
         let of_agent = |agent: usize| {
-            let (reliability, community) = (profiler.reliability(agent), argmax(&profiler.weights));
-            let reliability = roster.reliability(engine, agent).unwrap_or(reliability);
+            let reliability = profiler.reliability(agent);
+            let community = argmax(&profiler.weights);
+            let reliability = named_blocs.reliability(engine, agent).unwrap_or(reliability);
             counts[((reliability * BINS as f32) as usize).min(BINS - 1)] +=
                 i64::from(!shard.reports.of(agent).is_empty());
             counts[BINS + community] += 1;
@@ -122,26 +127,27 @@ impl Description {
                 }
                 Habits::Accuracies(_) => Vec::new(),
             };
-            let (link_density, accuracy) = (density.get(index).copied(), rounded(profiler.accuracy[index].0.into()));
+            let link_density = density.get(index).copied();
+            let accuracy = rounded(profiler.accuracy[index].0.into());
             Community { index, size, link_density, confusion, accuracy }
         };
         let communities = histogram.drain(BINS..).enumerate().filter(|&(_, size)| size > 0).map(describe).collect();
         let score = Score::of(mesh, &engine.data, &account.truth, &answers)?;
-        let overview = engine.blocs.as_ref().map(|_| &roster.overview);
+        let overview = engine.blocs.as_ref().map(|_| &named_blocs.overview);
         let graph_effect = answers
             .owed_to_links
             .map(|owed| findings::graph(owed, shard.sizes.events, overview, engine.data.groups.are_known));
         let dispute = answers.selection.as_ref().and_then(|selection| findings::dispute(selection, shard.sizes.events));
         let drift =
             answers.selection.as_ref().and_then(|selection| findings::drift(selection, &engine.data.labels.names));
-        let warnings = findings::concert(&roster.overview).into_iter().chain(drift).chain(dispute).collect();
-        let (agreement, choice) =
-            (Agreement::of(mesh, &engine.data, &answers)?, answers.selection.as_ref().and_then(findings::choice));
+        let warnings = findings::concert(&named_blocs.overview).into_iter().chain(drift).chain(dispute).collect();
+        let agreement = Agreement::of(mesh, &engine.data, &answers)?;
+        let choice = answers.selection.as_ref().and_then(findings::choice);
         Ok(Self {
             answers,
             reliability,
             community,
-            roster,
+            named_blocs,
             warnings,
             graph_effect,
             communities,

@@ -52,7 +52,7 @@ pub struct Witness {
 
 /// An event that is asked about, as its owner knows it.
 #[derive(Clone, Serialize, Deserialize)]
-struct Case {
+struct EventEvidence {
     index: u32,
     places: (usize, Option<usize>),
     names: Vec<String>,
@@ -70,14 +70,14 @@ pub fn explain(
     described: &Description,
     events: &[String],
 ) -> Result<Vec<Explanation>> {
-    let (data, answers) = (std::sync::Arc::clone(&engine.data), &described.answers);
+    let data = std::sync::Arc::clone(&engine.data);
+    let answers = &described.answers;
     let selection =
         answers.selection.as_ref().ok_or_else(|| Error::settings("only a fit of c-visit can be explained"))?;
     let case = |id: &String| {
         let event = data.events.ids.find(Id::parse(id.as_bytes()))?;
-        let (places, name) = ((argmax(answers.of(event)), answers.rival(event)), |place: usize| {
-            data.label_name(event, place).to_owned()
-        });
+        let places = (argmax(answers.of(event)), answers.rival(event));
+        let name = |place: usize| data.label_name(event, place).to_owned();
         let explanation = Explanation {
             event: id.clone(),
             label: name(places.0),
@@ -86,24 +86,26 @@ pub fn explain(
             decided_by: data.shard.gold_of(event).map_or(selection.chosen.name(), |_| "gold").into(),
             reports: Vec::new(),
         };
-        Some(Case {
+        Some(EventEvidence {
             index: data.shard.events.first + event as u32,
             places,
             names: (0..answers.of(event).len()).map(name).collect(),
             explanation,
         })
     };
-    let mut cases: Vec<Case> = mesh.all_gather(events.iter().filter_map(case))?;
+    let mut cases: Vec<EventEvidence> = mesh.all_gather(events.iter().filter_map(case))?;
     cases.sort_by_key(|case| case.index);
     cases.dedup_by_key(|case| case.index);
 
-    let (shard, mut agent, mut witnesses) = (&data.shard, 0, Vec::new());
+    let shard = &data.shard;
+    let mut agent = 0;
+    let mut witnesses = Vec::new();
     for (report, &event) in shard.reports.events.iter().enumerate() {
         let Ok(place) = cases.binary_search_by_key(&shard.events.global[event as usize], |case| case.index) else {
             continue;
         };
         agent = shard.reports.agent_of(report, agent);
-        let bloc = Some(described.roster.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from);
+        let bloc = Some(described.named_blocs.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from);
         let (Some(model), (towards, against)) = (engine.model.revisable(), cases[place].places) else { continue };
         let weight = match selection.chosen {
             Variant::CVisit => model.pull(shard, report, towards, against),
@@ -148,7 +150,8 @@ impl fmt::Display for Explanation {
         let row = |witness: &Witness| {
             let bloc = witness.bloc.as_deref().map_or(String::new(), printable)
                 + if witness.in_concert { ", in concert" } else { "" };
-            let (weight, reliability) = (format!("{:+.2}", witness.weight), format!("{:.2}", witness.reliability));
+            let weight = format!("{:+.2}", witness.weight);
+            let reliability = format!("{:.2}", witness.reliability);
             [
                 printable(&witness.agent),
                 printable(&witness.label),

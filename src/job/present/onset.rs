@@ -44,7 +44,7 @@ struct Begun {
     time: f64,
 }
 
-/// That of each of a few `blocs`, on every worker. `place` gives the one that an own agent is in.
+/// The onset of each of a few `blocs`, on every worker. `place` gives the one that an own agent is in.
 pub fn of_blocs(
     mesh: &mut Mesh,
     data: &WorkerData,

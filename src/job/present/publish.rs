@@ -56,7 +56,8 @@ impl Destination {
         self.admit(&fitted.engine.data)?;
         log.phase("writing");
         let described = Description::of(mesh, fitted)?;
-        let (engine, method) = (&fitted.engine, fitted.settings.values().method);
+        let engine = &fitted.engine;
+        let method = fitted.settings.values().method;
         if fitted.converged && engine.trace.len() > 1 {
             log.note(format_args!("{method} converged in {} rounds", engine.trace.len()));
         }
@@ -66,7 +67,9 @@ impl Destination {
             .for_each(|score| log.note(format_args!("accuracy {:.4} on {} events", score.accuracy, score.events)));
         described.graph_effect.iter().chain(&described.choice).for_each(|effect| log.note(effect));
         described.warnings.iter().for_each(|warning| log.warn(warning));
-        self.folder.is_none().then(|| log.close());
+        if self.folder.is_none() {
+            log.close();
+        }
         let listed = if self.top.is_none() { &engine.data.labels.names[..] } else { &[] };
         delivery.write_large(mesh, tables::truths(engine, &described, !listed.is_empty(), self.style), 1)?;
         if self.folder.is_none() {
@@ -110,7 +113,8 @@ impl Destination {
         described: &Description,
         log: &Log,
     ) -> Result<()> {
-        let (data, path) = (&*fitted.engine.data, self.folder.clone().unwrap_or_default());
+        let data = &*fitted.engine.data;
+        let path = self.folder.clone().unwrap_or_default();
         let mut rows = review::choose(mesh, data, &described.answers, self.review, fitted.settings.values().seed)?;
         let is_gold = mesh.broadcast(|| Ok(review::is_gold(&path, &self.gold)))?;
         if is_gold {

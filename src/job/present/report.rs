@@ -34,9 +34,11 @@ fn list(
     described: &Description,
     key: impl Fn(f32, bool) -> Option<f32>,
 ) -> Result<Vec<Vec<String>>> {
-    let (answers, mut lowest) = (&described.answers, Vec::<(f32, usize)>::new());
+    let answers = &described.answers;
+    let mut lowest = Vec::<(f32, usize)>::new();
     for event in 0..data.events.ids.len() {
-        let (best, votes) = (argmax(answers.of(event)), answers.votes(event));
+        let best = argmax(answers.of(event));
+        let votes = answers.votes(event);
         let Some(key) = key(answers.of(event)[best], votes.iter().any(|&count| count > votes[best])) else { continue };
         if lowest.get(EVENTS - 1).is_none_or(|last| key < last.0) {
             lowest.insert(lowest.partition_point(|row| row.0 <= key), (key, event));
@@ -44,8 +46,10 @@ fn list(
         }
     }
     let row = |&(key, event): &(f32, usize)| {
-        let (nu, votes) = (answers.of(event), answers.votes(event));
-        let (best, most) = (argmax(nu), argmax(&votes.iter().map(|&count| count as f32).collect::<Vec<_>>()));
+        let nu = answers.of(event);
+        let votes = answers.votes(event);
+        let best = argmax(nu);
+        let most = argmax(&votes.iter().map(|&count| count as f32).collect::<Vec<_>>());
         let share = |label: usize| format!("{} of {}", votes[label], data.shard.event_reports[event]);
         let id = data.events.ids.get(event).to_string().chars().take(200).collect();
         Listed {
@@ -81,8 +85,9 @@ fn what_was_read(page: &mut Page, data: &WorkerData, account: &Account, warnings
     let files =
         account.notes.iter().take(20).map(|note| vec![note.path.clone(), note.format.clone(), note.columns.clone()]);
     page.markup("<br>").table(&["file", "format", "columns"], files);
-    (account.notes.len() > 20)
-        .then(|| page.paragraph(&format!("{} more files are listed in the summary.", account.notes.len() - 20)));
+    if account.notes.len() > 20 {
+        page.paragraph(&format!("{} more files are listed in the summary.", account.notes.len() - 20));
+    }
     account
         .warnings
         .iter()
@@ -100,13 +105,15 @@ fn agreement(page: &mut Page, agreement: &Agreement) {
 
 /// On worker 0.
 fn least_reliable(mesh: &mut Mesh, fitted: &Fitted, described: &Description) -> Result<Vec<Vec<String>>> {
-    let (data, reliability) = (&*fitted.engine.data, &described.reliability);
+    let data = &*fitted.engine.data;
+    let reliability = &described.reliability;
     let mut agents: Vec<usize> =
         (0..reliability.len()).filter(|&agent| data.shard.reports.of(agent).len() >= ENOUGH).collect();
     agents.sort_by(|&a, &b| reliability[a].total_cmp(&reliability[b]));
     let short = |text: &str| text.chars().take(200).collect();
     let row = |&agent: &usize| {
-        let (id, bloc) = (data.agents.ids.get(agent).to_string(), described.roster.bloc_of(&fitted.engine, agent));
+        let id = data.agents.ids.get(agent).to_string();
+        let bloc = described.named_blocs.bloc_of(&fitted.engine, agent);
         let cells = vec![
             short(&id),
             data.shard.reports.of(agent).len().to_string(),
@@ -119,7 +126,8 @@ fn least_reliable(mesh: &mut Mesh, fitted: &Fitted, described: &Description) -> 
 }
 
 fn convergence(page: &mut Page, fitted: &Fitted) {
-    let (trace, method) = (&fitted.engine.trace, fitted.settings.values().method);
+    let trace = &fitted.engine.trace;
+    let method = fitted.settings.values().method;
     page.heading("Convergence").paragraph(&match (trace.len(), fitted.converged) {
         (0, _) => "No full round was needed.".into(),
         (1, _) if fitted.engine.round > 1 => {
@@ -133,24 +141,27 @@ fn convergence(page: &mut Page, fitted: &Fitted) {
         .step_by(trace.len() / 400 + 1)
         .map(|round| Point::exact(round.round.into(), round.outcome.change.max(1e-7).log10()));
     let series = [Series { name: String::new(), colour: 0, points: points.collect() }];
-    (trace.len() > 1).then(|| {
+    if trace.len() > 1 {
         page.markup(&chart::lines(
             "How far an event's probabilities moved, on average",
             ["round", "log10 of the change"],
             &series,
-        ))
-    });
+        ));
+    }
 }
 
 fn communities(page: &mut Page, data: &WorkerData, described: &Description) {
-    let (names, mut communities) = (&data.labels.names, described.communities.iter().collect::<Vec<_>>());
+    let names = &data.labels.names;
+    let mut communities = described.communities.iter().collect::<Vec<_>>();
     communities.sort_by_key(|community| u64::MAX - community.size);
     if communities.iter().any(|community| community.confusion.is_empty()) {
         let row = |community: &&Community| {
             vec![community.index.to_string(), community.size.to_string(), format!("{:.0}%", 100.0 * community.accuracy)]
         };
         page.heading("Communities");
-        data.candidates.is_some().then(|| page.paragraph(&sentence(&note_on_candidates())));
+        if data.candidates.is_some() {
+            page.paragraph(&sentence(&note_on_candidates()));
+        }
         page.table(&["community", "agents", "reports that are right"], communities.iter().map(row));
         return;
     }
@@ -160,8 +171,9 @@ fn communities(page: &mut Page, data: &WorkerData, described: &Description) {
     labels.sort_unstable();
     page.heading("Communities")
         .paragraph("A row is a true label. Its cells say how often a member reports each label, in percent.");
-    (labels.len() < names.len())
-        .then(|| page.paragraph(&format!("Only the {} commonest of {} labels are shown.", labels.len(), names.len())));
+    if labels.len() < names.len() {
+        page.paragraph(&format!("Only the {} commonest of {} labels are shown.", labels.len(), names.len()));
+    }
     let shown: Vec<&str> = labels.iter().map(|&label| names[label].as_str()).collect();
     page.markup("<div class=cards>");
     for community in communities {
@@ -228,7 +240,9 @@ pub fn describe(mesh: &mut Mesh, page: &mut Page, fitted: &Fitted, described: &D
         .chain(&described.warnings)
         .for_each(|text| _ = page.paragraph(&sentence(text)));
     what_was_read(page, data, &fitted.account, &fitted.warnings);
-    fitted.engine.blocs.is_some().then(|| blocs(page, &described.roster.overview));
+    if fitted.engine.blocs.is_some() {
+        blocs(page, &described.named_blocs.overview);
+    }
     agreement(page, &described.agreement);
     convergence(page, fitted);
     communities(page, data, described);
@@ -252,7 +266,9 @@ pub fn describe(mesh: &mut Mesh, page: &mut Page, fitted: &Fitted, described: &D
         "In {} of {} events the label is not the one with the most votes.",
         described.overruled, data.shard.sizes.events
     ));
-    (!overruled.is_empty()).then(|| page.paragraph("The surest of them come first.").table(&header, overruled));
+    if !overruled.is_empty() {
+        page.paragraph("The surest of them come first.").table(&header, overruled);
+    }
     Ok(())
 }
 

@@ -49,7 +49,8 @@ fn lowest(
     reason: &str,
     key: impl Fn(usize) -> Option<u64>,
 ) -> Result<Vec<Review>> {
-    let (mut own, mut bar) = (Vec::new(), u64::MAX);
+    let mut own = Vec::new();
+    let mut bar = u64::MAX;
     for event in 0..data.events.ids.len() {
         own.extend(key(event).filter(|&key| key <= bar && data.shard.gold_of(event).is_none()).map(|key| (key, event)));
         if own.len() / 2 > count {
@@ -85,8 +86,10 @@ pub fn choose(mesh: &mut Mesh, data: &WorkerData, answers: &Answers, count: usiz
     let doubtful =
         lowest(mesh, data, answers, count, "doubtful", |event| Some(answers.verdict(event).1.to_bits().into()))?;
     let random = lowest(mesh, data, answers, count, "random", |event| Some(draw(second, event)))?;
-    let (mut telling, mut random) = (disputed.into_iter().chain(doubtful), random.into_iter());
-    let (mut rows, mut seen) = (Vec::new(), HashSet::new());
+    let mut telling = disputed.into_iter().chain(doubtful);
+    let mut random = random.into_iter();
+    let mut rows = Vec::new();
+    let mut seen = HashSet::new();
     while rows.len() < count {
         let mut is_new = |row: &Review| seen.insert(row.event.clone());
         let row = if rows.len() % 3 == 2 { random.find(&mut is_new) } else { None };

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::math::{argmax, fixed};
 use crate::shard::keyed::{Keyed, add};
 
+/// The equal bins of confidence in the calibration error.
 const BINS: usize = 10;
 /// A probability counts as at least this in the log loss, which is the precision of the outputs.
 const LEAST: f32 = 1e-6;
@@ -47,11 +48,14 @@ impl Score {
     /// `None` if no event has a truth to score.
     pub fn of(mesh: &mut Mesh, data: &WorkerData, truths: &[Truth], answers: &Answers) -> Result<Option<Self>> {
         // The loss and the gap in each bin.
-        let (mut sums, mut by_label, mut keys) = ([0; 1 + BINS], Keyed::default(), foldhash::HashMap::default());
+        let mut sums = [0; 1 + BINS];
+        let mut by_label = Keyed::default();
+        let mut keys = foldhash::HashMap::default();
         for &Truth { event, place: truth, key } in
             truths.iter().filter(|truth| data.shard.gold_of(truth.event as usize).is_none())
         {
-            let (nu, (label, confidence)) = (answers.of(event as usize), answers.verdict(event as usize));
+            let nu = answers.of(event as usize);
+            let (label, confidence) = answers.verdict(event as usize);
             let is_right = truth.map(usize::from) == Some(argmax(nu));
             sums[0] -= fixed::from_real(f64::from(truth.map_or(LEAST, |truth| nu[usize::from(truth)].max(LEAST))).ln());
             sums[1 + ((confidence * BINS as f32) as usize).min(BINS - 1)] +=
@@ -70,8 +74,10 @@ impl Score {
                 &[hits, truths, fixed::from_real(FINE * 2.0 * hits as f64 / (truths + choices) as f64), 1],
             );
         }
-        let (sums, totals) = (mesh.sum(&sums)?, mesh.sum(&totals)?);
-        let (events, accuracy) = (totals[1] as f64, totals[0] as f64 / totals[1] as f64);
+        let sums = mesh.sum(&sums)?;
+        let totals = mesh.sum(&totals)?;
+        let events = totals[1] as f64;
+        let accuracy = totals[0] as f64 / totals[1] as f64;
         Ok((events > 0.0).then(|| Self {
             events: events as u64,
             accuracy,

@@ -46,7 +46,8 @@ pub fn of(
     phases: &Phases,
     flags: &Map<String, Value>,
 ) -> Result<Map<String, Value>> {
-    let (data, mut settings) = (&*fitted.engine.data, object(fitted.settings.to_json()));
+    let data = &*fitted.engine.data;
+    let mut settings = object(fitted.settings.to_json());
     settings.extend(flags.clone());
     settings.extend(object(json!({ "threads": mesh.threads, "processes": mesh.processes() })));
     let [bytes] = mesh.count([mesh.bytes_sent()])?;
@@ -64,7 +65,7 @@ pub fn of(
         "calibration": described.answers.calibration,
         "graph_trust": fitted.engine.model.graph_trust(),
         "graph_effect": described.graph_effect.as_ref().map(|text| json!({ "text": text, "labels_changed": described.answers.owed_to_links })),
-        "blocs": fitted.engine.blocs.as_ref().map(|_| &described.roster.overview),
+        "blocs": fitted.engine.blocs.as_ref().map(|_| &described.named_blocs.overview),
         "variants": described.answers.selection.as_ref().map(|selection| variants(selection, &data.labels.names)),
         "agreement": described.agreement,
         "ties": described.ties,

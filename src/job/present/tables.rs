@@ -17,21 +17,25 @@ pub struct Rows<'a> {
 
 /// `has_all` gives it a column for each listed label.
 pub fn truths<'a>(engine: &'a Engine, described: &'a Description, has_all: bool, style: Style) -> Rows<'a> {
-    let (data, answers) = (&*engine.data, &described.answers);
+    let data = &*engine.data;
+    let answers = &described.answers;
     let columns = [("event", Cell::Text), ("label", Cell::Text), ("confidence", Cell::Share), ("reports", Cell::Count)];
     let mut table = Table::new("truths", &columns, style);
     table.columns.extend(data.labels.names.iter().filter(|_| has_all).map(|label| (format!("p_{label}"), Cell::Share)));
     let encode = move |event: usize, row: &mut Encoder| {
         let (label, confidence) = answers.verdict(event);
         row.id(data.events.ids.get(event)).text(label).share(confidence).count(data.shard.event_reports[event].into());
-        has_all.then(|| answers.by_label(event).iter().fold(row, |row, &p| row.share(p)));
+        if has_all {
+            answers.by_label(event).iter().fold(row, |row, &p| row.share(p));
+        }
     };
     Rows { table, items: data.events.ids.len(), encode: Box::new(encode) }
 }
 
 /// The `top` likeliest labels of each event.
 pub fn candidates<'a>(engine: &'a Engine, described: &'a Description, top: usize, style: Style) -> Rows<'a> {
-    let (data, answers) = (&*engine.data, &described.answers);
+    let data = &*engine.data;
+    let answers = &described.answers;
     let columns =
         [("event", Cell::Text), ("label", Cell::Text), ("probability", Cell::Share), ("reports", Cell::Count)];
     let encode = move |event: usize, row: &mut Encoder| {
@@ -44,7 +48,8 @@ pub fn candidates<'a>(engine: &'a Engine, described: &'a Description, top: usize
 }
 
 pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
-    let (data, mut profiler) = (&*engine.data, described.profiler(engine));
+    let data = &*engine.data;
+    let mut profiler = described.profiler(engine);
     let columns = [
         ("agent", Cell::Text),
         ("reports", Cell::Count),
@@ -65,7 +70,7 @@ pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
             .weights
             .iter()
             .fold(row, |row, &weight| row.share(weight))
-            .text(described.roster.bloc_of(engine, agent));
+            .text(described.named_blocs.bloc_of(engine, agent));
     };
     Rows { table, items: data.agents.ids.len(), encode: Box::new(encode) }
 }
@@ -80,7 +85,7 @@ pub fn blocs(described: &Description, style: Style) -> Rows<'_> {
         ("found_by", Cell::Text),
     ];
     let encode = |index: usize, row: &mut Encoder| {
-        let bloc = &described.roster.own[index];
+        let bloc = &described.named_blocs.own[index];
         row.text(&bloc.bloc)
             .count(bloc.agents)
             .count(bloc.reports)
@@ -88,11 +93,16 @@ pub fn blocs(described: &Description, style: Style) -> Rows<'_> {
             .count(bloc.events_swayed)
             .text(&bloc.found_by);
     };
-    Rows { table: Table::new("blocs", &columns, style), items: described.roster.own.len(), encode: Box::new(encode) }
+    Rows {
+        table: Table::new("blocs", &columns, style),
+        items: described.named_blocs.own.len(),
+        encode: Box::new(encode),
+    }
 }
 
 pub fn swayed<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
-    let (data, roster) = (&*engine.data, &described.roster);
+    let data = &*engine.data;
+    let named_blocs = &described.named_blocs;
     let columns = [
         ("event", Cell::Text),
         ("label", Cell::Text),
@@ -101,13 +111,13 @@ pub fn swayed<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
         ("reports", Cell::Count),
     ];
     let encode = move |index: usize, row: &mut Encoder| {
-        let swayed = &roster.swayed[index];
+        let swayed = &named_blocs.swayed[index];
         row.id(data.events.ids.get(swayed.event)).text(described.answers.verdict(swayed.event).0);
-        row.text(roster.name(swayed.head))
+        row.text(named_blocs.name(swayed.head))
             .text(data.label_name(swayed.event, swayed.line))
             .count(swayed.reports.into());
     };
-    Rows { table: Table::new("swayed", &columns, style), items: roster.swayed.len(), encode: Box::new(encode) }
+    Rows { table: Table::new("swayed", &columns, style), items: named_blocs.swayed.len(), encode: Box::new(encode) }
 }
 
 /// It is CSV in any case, since it is for a spreadsheet.
@@ -136,7 +146,9 @@ pub fn changes(changed: &[Changed], style: Style) -> Rows<'_> {
 }
 
 pub fn confusion<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
-    let (data, mut profiler, mut matrix) = (&*engine.data, described.profiler(engine), Vec::new());
+    let data = &*engine.data;
+    let mut profiler = described.profiler(engine);
+    let mut matrix = Vec::new();
     let columns = [("agent", Cell::Text), ("truth", Cell::Text), ("label", Cell::Text), ("probability", Cell::Share)];
     let encode = move |agent: usize, row: &mut Encoder| {
         let names = &data.labels.names;
@@ -153,7 +165,8 @@ pub fn confusion<'a>(engine: &'a Engine, described: &'a Description, style: Styl
 
 /// For each agent with reports, the share of them that give their event's label.
 pub fn records<'a>(engine: &'a Engine, verdicts: &'a [u32], style: Style) -> Rows<'a> {
-    let (data, shard) = (&*engine.data, &engine.data.shard);
+    let data = &*engine.data;
+    let shard = &engine.data.shard;
     let encode = move |agent: usize, row: &mut Encoder| {
         let reports = shard.distinct_reports(agent).count();
         let agrees = |&report: &usize| {

@@ -13,16 +13,16 @@ use crate::error::{Error, Result};
 use crate::math::random::{Random, mix};
 use crate::output::Log;
 use crate::settings::{Form, Settings, differences, migrate};
-use crate::store::{Fault, Manifest, Snapshots};
+use crate::store::{Fault, Manifest, SnapshotStore};
 
 pub struct Checkpoints {
-    pub snapshots: Snapshots,
+    pub snapshots: SnapshotStore,
     pub every: Duration,
 }
 
 impl Checkpoints {
     pub fn new(folder: PathBuf, every: Duration) -> Self {
-        Self { snapshots: Snapshots::new(folder, "checkpoint"), every }
+        Self { snapshots: SnapshotStore::new(folder, "checkpoint"), every }
     }
 }
 
@@ -185,9 +185,10 @@ impl<'a> Checkpointer<'a> {
     /// Returns whether it has saved. If it has not, the run goes on: it may well reach its end.
     pub fn save(&mut self, mesh: &mut Mesh, engine: &mut Engine, halt: Halt) -> Result<bool> {
         let converged = matches!(halt, Halt::Converged | Halt::OutOfRounds).then_some(halt == Halt::Converged);
-        let (round, about) =
-            (engine.round as u64, About { job: self.job.clone(), converged, trace: engine.trace.clone() });
-        let (started, columns) = (Instant::now(), engine.columns());
+        let round = engine.round as u64;
+        let about = About { job: self.job.clone(), converged, trace: engine.trace.clone() };
+        let started = Instant::now();
+        let columns = engine.columns();
         let written = snapshot::write(
             mesh,
             &self.checkpoints.snapshots,

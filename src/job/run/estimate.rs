@@ -20,14 +20,15 @@ struct Share {
     link_ends: f64,
     /// The reports on its events.
     votes: f64,
-    /// Of other processes' rows.
+    /// The copies that it keeps of other processes' agents and events.
     agent_copies: f64,
     event_copies: f64,
 }
 
 impl Share {
     fn of(shape: &Shape, processes: usize) -> Self {
-        let (sizes, share) = (&shape.sizes, 1.0 / processes as f64);
+        let sizes = &shape.sizes;
+        let share = 1.0 / processes as f64;
         let [agents, events, reports, link_ends] =
             [sizes.agents, sizes.events, sizes.reports, 2 * sizes.links].map(|count| count as f64);
         let rows = share.max(shape.busiest_agent as f64 / (reports + link_ends).max(1.0)).min(1.0);
@@ -47,7 +48,7 @@ impl Share {
 /// The bytes that a process holds in each phase.
 struct Phases {
     reading: f64,
-    /// From then on.
+    /// The bytes of the shard, which stay once the data is loaded.
     shard: f64,
     /// These two come on top of the shard.
     blocs: f64,
@@ -56,7 +57,8 @@ struct Phases {
 
 impl Phases {
     fn of(settings: &Settings, shape: &Shape, Topology { processes, threads, .. }: Topology) -> Self {
-        let (sizes, own) = (&shape.sizes, Share::of(shape, processes));
+        let sizes = &shape.sizes;
+        let own = Share::of(shape, processes);
         let form = model::admit(settings, sizes).unwrap_or(Form::Candidates);
         // At worst every other report has a candidate of its own.
         let (labels, names) = match form {
@@ -101,8 +103,10 @@ impl Phases {
 /// peers and with the data, until they are full, which the square roots follow.
 fn peak(settings: &Settings, shape: &Shape, held: f64, topology: Topology) -> u64 {
     let form = model::admit(settings, &shape.sizes).unwrap_or(Form::Candidates);
-    let (held, threads) = (held / MB, topology.threads as f64);
-    let (siblings, peers) = (threads - 1.0, topology.processes as f64 - 1.0);
+    let held = held / MB;
+    let threads = topology.threads as f64;
+    let siblings = threads - 1.0;
+    let peers = topology.processes as f64 - 1.0;
     let program = 24.0 + threads * (1.0 + model::footprint(settings, &shape.sizes, form).fixed / MB) + peers;
     let freed = (1.6 * held).min(46.0);
     let in_flight = held.sqrt() * (2.3 * siblings.sqrt() + 0.5 * peers.sqrt() + 0.5 * (peers * siblings).sqrt());
@@ -117,7 +121,7 @@ pub fn of_fit(settings: &Settings, shape: &Shape, topology: Topology) -> u64 {
     peak(settings, shape, reading.max(shard + blocs.max(rounds)), topology)
 }
 
-/// The same for one that applies a batch of so many reports and link ends. It holds the old model beside the new.
+/// The bytes for a process that applies a batch of so many reports and link ends. It holds the old model beside the new.
 pub fn of_update(settings: &Settings, shape: &Shape, rows: u64, topology: Topology) -> u64 {
     let Phases { shard, blocs, rounds, .. } = Phases::of(settings, shape, topology);
     let batch = 400.0 * rows as f64 / topology.processes as f64;

@@ -18,7 +18,7 @@ pub struct Fitted {
     pub settings: Settings,
     pub converged: bool,
     pub resumed_from: Option<u32>,
-    /// Those that arose after loading.
+    /// The warnings that arose after loading.
     pub warnings: Vec<String>,
 }
 
@@ -43,7 +43,9 @@ pub fn fit(
     let mut checkpointer =
         checkpoints.map(|checkpoints| Checkpointer::new(mesh, checkpoints, &data, settings, log)).transpose()?;
     let resumed = checkpointer.as_mut().map(|checkpointer| checkpointer.resume(mesh, &data)).transpose()?.flatten();
-    checkpointer.is_some().then(|| phases.end("checkpoints"));
+    if checkpointer.is_some() {
+        phases.end("checkpoints");
+    }
     let resumed_from = resumed.as_ref().map(|(engine, _)| engine.round as u32);
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
@@ -54,7 +56,9 @@ pub fn fit(
                 log.phase("finding blocs");
             }
             let engine = Engine::start(mesh, data, settings)?;
-            (engine.blocs.is_some() || engine.data.shard.sizes.links > 0).then(|| phases.end("blocs"));
+            if engine.blocs.is_some() || engine.data.shard.sizes.links > 0 {
+                phases.end("blocs");
+            }
             (engine, Halt::Pause)
         }
     };
@@ -63,7 +67,9 @@ pub fn fit(
         mesh.control.defer_signals(true);
     }
 
-    let (watcher, method, most) = (Arc::clone(log), settings.values().method, settings.rounds());
+    let watcher = Arc::clone(log);
+    let method = settings.values().method;
+    let most = settings.rounds();
     let on_round = move |round: &Round| {
         let text =
             format_args!("{method}: round {} of at most {most}, change {:.1e}", round.round, round.outcome.change);
@@ -87,8 +93,8 @@ pub fn fit(
         }
     }
 
-    let (converged, mut warnings) =
-        (halt == Halt::Converged, checkpointer.map(|checkpointer| checkpointer.warnings).unwrap_or_default());
+    let converged = halt == Halt::Converged;
+    let mut warnings = checkpointer.map(|checkpointer| checkpointer.warnings).unwrap_or_default();
     if !converged && most > 0 && settings.values().tolerance > 0.0 {
         let warning = format!(
             "{method} has not converged after {most} rounds; the result is that of the last. Allow more with {ROUNDS}"

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, shown};
 use crate::model::{Column, FROM_BLOCS, IN_CONCERT, Per};
 use crate::output::Log;
 use crate::storage::{self, Contents};
-use crate::store::{self, Manifest, Section, Snapshots};
+use crate::store::{self, Manifest, Section, SnapshotStore};
 
 /// The columns that earlier formats lack. They stay as they are where a snapshot does not have them.
 const OPTIONAL: [&str; 4] = [IN_CONCERT, FROM_BLOCS, "group_length", "tally_length"];
@@ -39,7 +39,7 @@ pub fn check_shared(mesh: &mut Mesh, folder: &Path, named: &Path) -> Result<()> 
 }
 
 /// Takes a folder for writing, and fails now if some worker could not write to it later.
-pub fn claim(mesh: &mut Mesh, snapshots: &Snapshots, contents: Contents, log: &Log) -> Result<()> {
+pub fn claim(mesh: &mut Mesh, snapshots: &SnapshotStore, contents: Contents, log: &Log) -> Result<()> {
     let attempt = mesh.broadcast(|| {
         snapshots.lock(contents)?;
         snapshots.warning().iter().for_each(|warning| log.warn(warning));
@@ -65,7 +65,7 @@ pub fn to_write<'a>(mesh: &Mesh, columns: &'a [Column<'_>]) -> Vec<(&'a str, &'a
 /// Writes a snapshot, and removes the others that are not to be kept. The inner error is one of writing, and all workers have it.
 pub fn write(
     mesh: &mut Mesh,
-    snapshots: &Snapshots,
+    snapshots: &SnapshotStore,
     number: u64,
     about: &impl Serialize,
     columns: &[(&str, &[u8])],
@@ -88,7 +88,7 @@ pub fn write(
 /// Fills columns from a snapshot. Returns the first damage that any worker has found.
 pub fn read(
     mesh: &mut Mesh,
-    snapshots: &Snapshots,
+    snapshots: &SnapshotStore,
     number: u64,
     sections: &[Section],
     mut columns: Vec<Column<'_>>,

@@ -55,9 +55,10 @@ impl Task {
         Ok(form)
     }
 
-    /// The same for rows that have been read.
+    /// Loads rows that have been read, unless the method or the memory is sure to fall short.
     pub fn sort(&self, mesh: &mut Mesh, rows: Ranked) -> Result<(Arc<WorkerData>, Account)> {
-        let (log, topology) = (self.log(mesh), memory::Topology::of(mesh));
+        let log = self.log(mesh);
+        let topology = memory::Topology::of(mesh);
         let values = self.settings.values();
         let (mut data, account) = rows.load(mesh, values.count_repeats, &|shape| self.admit(shape, topology))?;
         data.shard.past = self.source.past.place(mesh, &data, values)?;

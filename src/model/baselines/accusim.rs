@@ -13,6 +13,7 @@ use crate::model::{Column, EventReports, Evidence, Model, Outcome, Per, Step, Su
 use crate::settings::Method;
 use crate::shard::{Accumulator, Shard, Sizes};
 
+/// With these, the pairs take about 300 MB in each worker.
 const MAX_AGENTS: u64 = 2500;
 /// The prior chance that two agents depend on each other (alpha), and that a copier copies a report (c).
 const DEPENDENCE: f64 = 0.2;
@@ -21,7 +22,7 @@ const COPYING: f64 = 0.8;
 const PEERS: f64 = 10.0;
 /// The most wrong labels that an event is taken to have, where the labels are many.
 const MOST_WRONG: usize = 100;
-/// rho.
+/// The share of a label's votes that a label just like it gets too (rho).
 const INFLUENCE: f64 = 0.5;
 /// Accuracies stay this far from 0 and 1, where a vote would be infinite.
 const MARGIN: f64 = 0.01;
@@ -32,7 +33,7 @@ pub fn admit(sizes: &Sizes) -> Result<()> {
 
 pub struct AccuSim {
     reports: EventReports,
-    /// n.
+    /// The number of wrong labels that an event is taken to have (n).
     wrong_labels: f64,
     accuracy: Vec<f64>,
     dependence: Vec<f32>,
@@ -64,7 +65,8 @@ impl AccuSim {
                     .product();
                 own * (self.wrong_labels * accuracy / (1.0 - accuracy)).ln()
             };
-            let (label, count) = (usize::from(alike[0].1), alike.iter().enumerate().map(vote).sum::<f64>());
+            let label = usize::from(alike[0].1);
+            let count = alike.iter().enumerate().map(vote).sum::<f64>();
             votes[label] += count;
             if let Some(likeness) = &likeness {
                 votes
@@ -77,8 +79,10 @@ impl AccuSim {
 
     /// The chance that one of two agents copies, from how often they share a true label, share a false one, or differ.
     fn dependence_of(&self, accuracies: [f64; 2], [true_ones, false_ones, different]: [f64; 3]) -> f64 {
-        let ([a, b], prior) = (accuracies, DEPENDENCE * (PEERS / (self.accuracy.len() - 1) as f64).min(1.0));
-        let (both_right, same_wrong) = (a * b, (1.0 - a) * (1.0 - b) / self.wrong_labels);
+        let [a, b] = accuracies;
+        let prior = DEPENDENCE * (PEERS / (self.accuracy.len() - 1) as f64).min(1.0);
+        let both_right = a * b;
+        let same_wrong = (1.0 - a) * (1.0 - b) / self.wrong_labels;
         let copied_from = |source: f64| {
             let log = true_ones * (1.0 - COPYING + COPYING * source / both_right).ln()
                 + false_ones * (1.0 - COPYING + COPYING * (1.0 - source) / same_wrong).ln()
@@ -113,7 +117,8 @@ impl Model for AccuSim {
         self.settled = events::settle(Step { shard, tables, round }, &totals, rule, Tally::Plain);
 
         // For each agent its right reports and all of them; for each pair, the three counts of `dependence_of`.
-        let (mut sums, one) = (vec![0; 2 * self.accuracy.len() + 3 * self.dependence.len()], fixed::from_real(1.0));
+        let mut sums = vec![0; 2 * self.accuracy.len() + 3 * self.dependence.len()];
+        let one = fixed::from_real(1.0);
         let (of_agents, of_pairs) = sums.split_at_mut(2 * self.accuracy.len());
         for (event, reports) in self.reports.iter().enumerate() {
             let nu = &tables.nu.own[shard.row(event)];

@@ -10,7 +10,7 @@ use crate::model::events::{self, Rule, Tally, Totals};
 use crate::model::{Calibrated, Collectives, Column, Evidence, Model, Outcome, Step, Sums, add_votes};
 use crate::shard::Accumulator;
 
-/// alpha.
+/// One less the level of the confidence interval (alpha).
 const SIGNIFICANCE: f64 = 0.05;
 /// The errors of an agent that has made none, who would otherwise have an infinite weight.
 const LEAST_ERRORS: f64 = 0.5;

@@ -26,13 +26,16 @@ pub struct Cbcc {
 
 impl Cbcc {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let (communities, labels, noise) = (values.communities, shard.sizes.labels, Random::new(values.seed, "mu"));
+        let communities = values.communities;
+        let labels = shard.sizes.labels;
+        let noise = Random::new(values.seed, "mu");
         let mut mu = Confusions::new(communities, labels, |k, truth, label| {
             f64::from(prior_count(truth == label, labels))
                 * noise.keyed(k as u64).keyed((truth * labels + label) as u64).gamma(8)
         });
         mu.scale_rows(CONCENTRATION);
-        let (width, label_prior) = (math::width(communities), LabelPrior::new(values.state_prior, labels));
+        let width = math::width(communities);
+        let label_prior = LabelPrior::new(values.state_prior, labels);
         Self {
             width,
             membership: vec![0.0; shard.own_agents() * width],
@@ -105,11 +108,16 @@ impl Kernel for Pass<'_> {
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
         let Self { model, step: Step { shard, tables, .. }, evidence } = self;
-        let (labels, communities) = (shard.sizes.labels, model.mu.communities);
-        let (used, log_size) = (L::first(communities), L::padded(&model.log_size, 0.0));
-        let (mut xi, mut tally) = (Xi::<L>::new(model.mu.table(), labels), Table::<L>::new(labels));
-        let (mut sums, mut nu, mut whole, mut rows) =
-            (vec![0; model.mu.sums() + communities], Vec::new(), Vec::new(), vec![L::zero(); labels]);
+        let labels = shard.sizes.labels;
+        let communities = model.mu.communities;
+        let used = L::first(communities);
+        let log_size = L::padded(&model.log_size, 0.0);
+        let mut xi = Xi::<L>::new(model.mu.table(), labels);
+        let mut tally = Table::<L>::new(labels);
+        let mut sums = vec![0; model.mu.sums() + communities];
+        let mut nu = Vec::new();
+        let mut whole = Vec::new();
+        let mut rows = vec![L::zero(); labels];
         for block in shard.blocks() {
             let mut sizes = L::zero();
             for agent in block {

@@ -150,7 +150,9 @@ impl Kernel for Pass<'_> {
         let evidence = self.evidence;
         let labels = math::labels::<R>(shard.sizes.labels);
         // Each report's row of nu gives way to the counts of its label; `totals` gets those of all labels.
-        let (mut counts, mut rows, mut totals) = (Table::<f32>::new(labels), Vec::new(), Vec::new());
+        let mut counts = Table::<f32>::new(labels);
+        let mut rows = Vec::new();
+        let mut totals = Vec::new();
         let mut blocks = shard.batches().peekable();
         while let Some(block) = blocks.next() {
             let mut ahead = Lookahead::new(shard, tables, evidence, &block, blocks.peek());
@@ -159,7 +161,8 @@ impl Kernel for Pass<'_> {
             totals.resize(rows.len(), 0.0);
             for agent in block {
                 let reports = shard.reports.of(agent);
-                let (reported, first) = (&shard.reports.labels[reports.clone()], reports.start - span.start);
+                let reported = &shard.reports.labels[reports.clone()];
+                let first = reports.start - span.start;
                 for (i, &label) in reported.iter().enumerate() {
                     ahead.first_half();
                     let (cells, totals) = counts.touch::<R>(label.into(), labels);

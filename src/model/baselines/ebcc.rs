@@ -27,7 +27,8 @@ pub struct Ebcc {
 
 impl Ebcc {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let (labels, subtypes) = (shard.sizes.labels, values.communities);
+        let labels = shard.sizes.labels;
+        let subtypes = values.communities;
         Self { subtypes, seed: values.seed, label_prior: vec![0.0; labels], log_shares: vec![0.0; labels * subtypes] }
     }
 }
@@ -47,11 +48,14 @@ impl Model for Ebcc {
             add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
-        let (width, labels) = (self.log_shares.len(), shard.sizes.labels);
+        let width = self.log_shares.len();
+        let labels = shard.sizes.labels;
         let row = |report: usize| {
             shard.reports.events[report] as usize * width..(shard.reports.events[report] as usize + 1) * width
         };
-        let (mut reports, mut totals, mut logs) = (Vec::new(), vec![0.0; width], vec![0.0; width]);
+        let mut reports = Vec::new();
+        let mut totals = vec![0.0; width];
+        let mut logs = vec![0.0; width];
         for agent in (0..shard.own_agents()).filter(|&agent| !shard.reports.of(agent).is_empty()) {
             let count = |sums: &mut [f64], reports: &[usize], traits: &[f32]| {
                 sums.fill(0.0);
@@ -84,16 +88,17 @@ impl Model for Ebcc {
     }
 
     fn events(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
-        let (width, subtypes) = (self.log_shares.len(), self.subtypes);
-        let (mut moved, mut masses) = (0, vec![0; width]);
+        let width = self.log_shares.len();
+        let subtypes = self.subtypes;
+        let mut moved = 0;
+        let mut masses = vec![0; width];
         for (event, local) in shard.events.own.clone().enumerate() {
-            let (rho, tallies) =
-                (&mut tables.traits.own[event * width..][..width], &evidence.tallies[event * width..][..width]);
-            let (votes, gold) = (&evidence.cells[shard.row(event)], shard.gold_of(event).map(usize::from));
-            let (base, mut random) = (
-                tallies.iter().copied().max().unwrap_or(0),
-                Random::new(self.seed, "subtypes").keyed(shard.events.global[local].into()),
-            );
+            let rho = &mut tables.traits.own[event * width..][..width];
+            let tallies = &evidence.tallies[event * width..][..width];
+            let votes = &evidence.cells[shard.row(event)];
+            let gold = shard.gold_of(event).map(usize::from);
+            let base = tallies.iter().copied().max().unwrap_or(0);
+            let mut random = Random::new(self.seed, "subtypes").keyed(shard.events.global[local].into());
             for (label, states) in rho.chunks_exact_mut(subtypes).enumerate() {
                 if round == 0 {
                     // A label's share of the votes is dealt to its subtypes at random.
@@ -107,7 +112,9 @@ impl Model for Ebcc {
                         .zip(logs)
                         .for_each(|(log, (&sum, share))| *log = fixed::to_evidence(sum - base) + share);
                 }
-                gold.is_some_and(|gold| gold != label).then(|| states.fill(f32::MIN));
+                if gold.is_some_and(|gold| gold != label) {
+                    states.fill(f32::MIN);
+                }
             }
             slices::softmax(rho);
             masses.iter_mut().zip(&*rho).for_each(|(mass, &p)| *mass += fixed::from_share(p));

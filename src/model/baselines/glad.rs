@@ -65,8 +65,8 @@ impl Model for Glad {
                 shard.reports.of(agent).map(|report| terms(tables, report, *ability)).fold([0.0; 2], add);
             *ability += step(*ability - MEAN, slope, information);
             for report in shard.reports.of(agent) {
-                let ([ease, surprise, variance], event) =
-                    (terms(tables, report, *ability), shard.reports.events[report] as usize);
+                let [ease, surprise, variance] = terms(tables, report, *ability);
+                let event = shard.reports.events[report] as usize;
                 let log_odds = *ability * ease;
                 evidence.tallies.add_evidence(2 * event, &[log_odds * surprise, log_odds * log_odds * variance]);
                 evidence.cells.add(shard.cell(report), fixed::from_evidence(log_odds + wrong_labels));

@@ -33,7 +33,8 @@ pub struct Mace {
 
 impl Mace {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let (mace, least) = (&values.mace, SMOOTHING / shard.sizes.labels as f64);
+        let mace = &values.mace;
+        let least = SMOOTHING / shard.sizes.labels as f64;
         Self {
             estimator: match mace.variational {
                 true => {
@@ -70,7 +71,8 @@ impl Model for Mace {
             add_votes(&mut evidence.cells, shard);
             return Sums::new();
         }
-        let (labels, label) = (shard.sizes.labels, |report: usize| usize::from(shard.reports.labels[report]));
+        let labels = shard.sizes.labels;
+        let label = |report: usize| usize::from(shard.reports.labels[report]);
         let Estimator { knowing, spamming, spam_label, log } = self.estimator;
         let mut spam = vec![0.0; labels];
         for reports in
@@ -99,7 +101,8 @@ impl Model for Mace {
     /// The chance of spamming, that of knowing, and that of each label in spam.
     fn agent_parameters(&self, shard: &Shard, tables: &SharedTables, agent: usize) -> Vec<f64> {
         let Estimator { knowing, spamming, spam_label, log } = self.estimator;
-        let (reports, mut spam) = (shard.reports.of(agent), vec![0.0; shard.sizes.labels]);
+        let reports = shard.reports.of(agent);
+        let mut spam = vec![0.0; shard.sizes.labels];
         let known = self.count_known(shard, tables, reports.clone(), &mut spam);
         let shares = |counts: Vec<f64>| {
             let of_all = log(counts.iter().sum());

@@ -14,6 +14,7 @@ use crate::model::{Column, EventReports, Evidence, Model, Outcome, Per, SharedTa
 use crate::settings::Method;
 use crate::shard::{Accumulator, Shard, Sizes};
 
+/// With these, the pairs take about 650 MB in each worker.
 const MAX_AGENTS: u64 = 5000;
 /// A pair's count holds the events that the two share in its upper half, and those where they agree in its lower.
 const SHARED: i64 = 1 << 32;
@@ -37,7 +38,7 @@ pub struct Mmsr {
     reports: EventReports,
     /// For each pair of agents; NaN if they share no event.
     agreements: Vec<f32>,
-    /// The same by agent, made from the above when first needed.
+    /// Each agent's partners, listed from `agreements` when first needed.
     partners: Vec<Vec<Partner>>,
     u: Vec<f64>,
     v: Vec<f64>,
@@ -136,7 +137,8 @@ impl Mmsr {
         let norm = |factors: &[f64]| factors.iter().map(|factor| factor * factor).sum::<f64>().sqrt();
         let balance = (norm(&self.v) / norm(&self.u).max(LEAST_FACTOR)).sqrt();
         // A skill stays a standard error from its bounds, where a vote would be infinite.
-        let (labels, margin) = (self.labels(), (self.sizes.events.max(2) as f64).sqrt().recip());
+        let labels = self.labels();
+        let margin = (self.sizes.events.max(2) as f64).sqrt().recip();
         for (agent, weight) in self.weights.iter_mut().enumerate() {
             let skill = (self.signs[agent] * self.u[agent] * balance).min(1.0 - margin);
             let skill = skill.max(margin - 1.0 / (labels - 1.0));

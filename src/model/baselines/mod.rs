@@ -21,7 +21,8 @@ use crate::shard::{Shard, Sizes};
 
 /// The place of a pair of different agents among all such pairs.
 fn pair(a: u32, b: u32) -> usize {
-    let (low, high) = (a.min(b) as usize, a.max(b) as usize);
+    let low = a.min(b) as usize;
+    let high = a.max(b) as usize;
     high * (high - 1) / 2 + low
 }
 

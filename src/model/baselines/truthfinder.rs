@@ -10,8 +10,9 @@ use crate::model::events::Totals;
 use crate::model::{Calibrated, Collectives, Column, Evidence, Model, Outcome, Step, Sums};
 use crate::shard::Accumulator;
 
+/// Every agent's trust at the start, as in the source.
 const FIRST_TRUST: f64 = 0.9;
-/// gamma.
+/// Scales a claim's score down, since its agents are not independent (gamma).
 const DAMPENING: f64 = 0.3;
 /// rho, and the likeness at which one claim neither helps nor harms another.
 const INFLUENCE: f64 = 0.5;
@@ -46,11 +47,15 @@ impl Model for TruthFinder {
     }
 
     fn events(&mut self, Step { shard, tables, .. }: Step<'_>, evidence: &Evidence<Sums>) -> Sums {
-        let (evidence, nu) = (&evidence.cells, &mut tables.nu.own);
-        let (mut moved, mut gold, mut claims) = (0, shard.gold.iter().peekable(), Vec::new());
+        let evidence = &evidence.cells;
+        let nu = &mut tables.nu.own;
+        let mut moved = 0;
+        let mut gold = shard.gold.iter().peekable();
+        let mut claims = Vec::new();
         for event in 0..shard.events.own.len() {
-            let (scores, row, likeness) =
-                (&evidence[shard.row(event)], &mut nu[shard.row(event)], likeness(shard, event));
+            let scores = &evidence[shard.row(event)];
+            let row = &mut nu[shard.row(event)];
+            let likeness = likeness(shard, event);
             claims.clear();
             claims.extend(
                 (0..scores.len())

@@ -38,7 +38,9 @@ fn events_of(shard: &Shard, agent: usize, events: &mut Vec<u32>) {
 /// Some pairs of the events that each own agent has reported on. Its events are put in a ring in random order, and each
 /// is paired with the next few, so that a busy agent costs no more for each report than any other.
 pub fn pairs(shard: &Shard, random: Random) -> impl Iterator<Item = [u32; 2]> {
-    let (mut agents, mut events, mut pairs) = (0..shard.own_agents(), Vec::new(), Vec::new());
+    let mut agents = 0..shard.own_agents();
+    let mut events = Vec::new();
+    let mut pairs = Vec::new();
     std::iter::from_fn(move || {
         while pairs.is_empty() {
             let agent = agents.next()?;
@@ -66,7 +68,8 @@ pub fn may_link(met: usize) -> bool {
 
 /// How many links two events get that `met` of all `pairs` have joined. `shares` are theirs of all reports.
 pub fn strength(met: u32, shares: [f64; 2], pairs: u64) -> usize {
-    let (met, by_chance) = (f64::from(met), 2.0 * pairs as f64 * (shares[0] * shares[1]));
+    let met = f64::from(met);
+    let by_chance = 2.0 * pairs as f64 * (shares[0] * shares[1]);
     let evidence = met * (met / by_chance).ln() - (met - by_chance);
     if met > by_chance && evidence >= LINK_EVIDENCE { (met - by_chance).ceil().min(STRONGEST) as usize } else { 0 }
 }
@@ -90,7 +93,8 @@ pub fn regulars(shard: &Shard, circuits: &[u32], sizes: &Lookup<Circuit>) -> Vec
         visited.sort_unstable();
         let mut best = (MEMBER_EVIDENCE, NO_BLOC);
         for visits in visited.chunk_by(|a, b| a == b) {
-            let (reports, share) = (events.len() as f64, visits.len() as f64 / events.len() as f64);
+            let reports = events.len() as f64;
+            let share = visits.len() as f64 / events.len() as f64;
             if share < LEAST_SHARE || visits.len() < events.len().min(2) {
                 continue;
             }

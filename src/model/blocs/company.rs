@@ -56,12 +56,14 @@ pub struct CoOccurrences {
 
 /// `activity` has the totals of [`activity`], and `first` is the global index of the first own event.
 pub fn co_occurrences(turnouts: &Turnouts, first: u32, activity: &Lookup<Activity>, random: Random) -> CoOccurrences {
-    let (mut found, mut main) = (CoOccurrences::default(), Vec::<(i64, Turnout<'_>, bool)>::new());
+    let mut found = CoOccurrences::default();
+    let mut main = Vec::<(i64, Turnout<'_>, bool)>::new();
     for event in 0..turnouts.events() {
         let draws = random.keyed(u64::from(first) + event as u64);
         main.clear();
         for turnout in turnouts.on(event).filter(|turnout| turnout.bloc() != NO_BLOC) {
-            let (Activity { reports, squares }, size) = (activity[turnout.bloc()], turnout.size() as f64);
+            let Activity { reports, squares } = activity[turnout.bloc()];
+            let size = turnout.size() as f64;
             if 2.0 * size * reports as f64 >= squares as f64 {
                 let is_sampled = draws.keyed(turnout.bloc().into()).uniform() * (reports as f64) < TRIALS * size;
                 add(
@@ -95,11 +97,14 @@ pub fn mergers(pairs: &Keyed<i64>, blocs: &Lookup<Presence>, reports: u64) -> Of
     for (&key, &met) in pairs {
         let (bloc, other) = unpair(key);
         let trials = blocs[bloc].sampled as f64;
-        let (share, chance) = (met as f64 / trials, blocs[other].reports_met as f64 / reports as f64);
+        let share = met as f64 / trials;
+        let chance = blocs[other].reports_met as f64 / reports as f64;
         if share >= LEAST_SHARE.max(LEAST_LIFT * chance) {
             let misses = (1.0 - share) * ((1.0 - share).max(1e-9) / (1.0 - chance)).ln();
             let evidence = trials * (share * (share / chance).ln() + misses);
-            (evidence >= LEAST_EVIDENCE).then(|| offers.offer(bloc, other, evidence as f32));
+            if evidence >= LEAST_EVIDENCE {
+                offers.offer(bloc, other, evidence as f32);
+            }
         }
     }
     offers

@@ -107,7 +107,8 @@ struct Verdict<'s> {
 
 impl<'a> EventEvidence<'a> {
     fn new(shard: &Shard, turnouts: &'a Turnouts, crowd: &Crowd, slips: f64, event: usize) -> Self {
-        let (mut by_label, gold) = (Vec::new(), shard.gold_of(event).map(u32::from));
+        let mut by_label = Vec::new();
+        let gold = shard.gold_of(event).map(u32::from);
         votes(turnouts, event, &mut by_label);
         by_label.sort_by(|a, b| b.1.total_cmp(&a.1));
         let mut named = gold.into_iter().chain(by_label.iter().map(|row| row.0).filter(|&label| Some(label) != gold));
@@ -241,7 +242,8 @@ impl<'a> ConcertTest<'a> {
     pub fn evidence(&self, suspicion: &Lookup<Suspicion>, habits: &Lookup<i64>) -> Keyed<Evidence> {
         let mut sums = Keyed::default();
         for (case, verdict) in self.events.iter().flat_map(|reports| reports.judged(suspicion)) {
-            let (bloc, truth) = (case.turnout.bloc(), verdict.best());
+            let bloc = case.turnout.bloc();
+            let truth = verdict.best();
             let [contrary, mut honest] = case.likelihoods(&verdict, self.crowd);
             let count = |label: u32| habits.get(habit(bloc, truth, label)).map_or(0.0, |&count| count as f64);
             if count(ORDINARY) > 0.0 {
@@ -273,9 +275,11 @@ impl<'a> ConcertTest<'a> {
             // A turnout with no other beside it shows no habit. Its keys are still wanted, since it is judged by them.
             let counts_as = i64::from(self.turnouts.on(event).nth(1).is_some());
             let reports = EventEvidence::new(self.shard, self.turnouts, self.crowd, self.slips, event);
-            let (all, others) = (reports.log_odds(suspicion), self.turnouts.votes(event).len() - 1);
+            let all = reports.log_odds(suspicion);
+            let others = self.turnouts.votes(event).len() - 1;
             for (turnout, share) in suspects {
-                let (bloc, line) = (turnout.bloc(), turnout.line().0);
+                let bloc = turnout.bloc();
+                let line = turnout.line().0;
                 let own = match reports.cases.binary_search_by_key(&bloc, |case| case.turnout.bloc()) {
                     Ok(case) => reports.cases[case].message(suspicion),
                     Err(_) => reports
@@ -302,23 +306,27 @@ impl<'a> ConcertTest<'a> {
         suspicion: &Lookup<Suspicion>,
         is_flagged: impl Fn(u32) -> bool,
     ) -> (Vec<Concerted>, Keyed<Record>) {
-        let (mut found, mut records) = (Vec::new(), Keyed::default());
+        let mut found = Vec::new();
+        let mut records = Keyed::default();
         for reports in
             self.events.iter().filter(|reports| reports.cases.iter().any(|case| is_flagged(case.turnout.bloc())))
         {
             for (case, verdict) in reports.judged(suspicion).filter(|(case, _)| is_flagged(case.turnout.bloc())) {
-                let (turnout, line) = (case.turnout, case.line);
+                let turnout = case.turnout;
+                let line = case.line;
                 let apart = verdict.mean(|_, truth| {
                     let logs =
                         turnout.counts().map(|(label, count)| count as f64 * self.crowd.chance(truth, label).ln());
                     (logs.sum::<f64>() - case.scale).min(60.0).exp()
                 });
-                let (size, following) = (turnout.size() as u32, turnout.line().1 as u32);
+                let size = turnout.size() as u32;
+                let following = turnout.line().1 as u32;
                 if CONCERT_ODDS * f64::from(case.together) > apart && following > 1 {
-                    let ([contrary, honest], rate) =
-                        (case.likelihoods(&verdict, self.crowd), f64::from(case.rate(suspicion)));
+                    let [contrary, honest] = case.likelihoods(&verdict, self.crowd);
+                    let rate = f64::from(case.rate(suspicion));
                     let is_contrary = rate * contrary > (1.0 - rate) * honest;
-                    let (event, bloc) = (reports.event as u32, turnout.bloc());
+                    let event = reports.event as u32;
+                    let bloc = turnout.bloc();
                     found.push(Concerted { event, bloc, line, size, following, is_contrary });
                     let terms = [verdict.of(line), self.crowd.share(line), 1.0];
                     let [right, by_chance, reports] = terms.map(|term| fixed::from_real(term * f64::from(size)));

@@ -19,7 +19,7 @@ const SHARED: i64 = 4;
 /// The share of their odd reports that they must have in common beyond chance, and how many times chance in all.
 pub const LEAST_EXCESS: f64 = 0.2;
 const LEAST_LIFT: f64 = 1.5;
-/// The same share for those who are counted once in a second look at which label leads. Where copiers outvote the
+/// The share of excess at which agents are counted once in a second look at which label leads. Where copiers outvote the
 /// rest, the truth is odd at first, and honest agents share it.
 pub const PLAIN_EXCESS: f64 = 0.7;
 /// The log-likelihood ratio against chance that it takes.
@@ -81,9 +81,9 @@ pub fn suspects(shared: &Keyed<i64>) -> impl Iterator<Item = u32> {
 /// The odd reports of one agent on events that another has reported on too.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Meetings {
+pub struct CoOccurrences {
     met: i64,
-    /// Those where the other gives the same label, and in fixed point how many would by chance.
+    /// The reports where the other gives the same label, and in fixed point how many would by chance.
     same: i64,
     by_chance: i64,
     /// How many would, given those on which the other is odd too.
@@ -92,12 +92,12 @@ pub struct Meetings {
 
 /// For pairs of suspects. Two weak agents are both odd on the hard events, and with few `labels` they then often agree.
 /// So chance is also worked out from the events on which both are odd.
-pub fn meetings(
+pub fn co_occurrences(
     reports: &Turnouts,
     labels: usize,
     is_suspect: impl Fn(u32) -> bool,
     sorting: Sorting<'_>,
-) -> Keyed<Meetings> {
+) -> Keyed<CoOccurrences> {
     let mut sums = Keyed::default();
     let has_two = |votes: &&[Vote]| votes.iter().filter(|vote| is_suspect(vote.source)).nth(1).is_some();
     for votes in (0..reports.events()).map(|event| reports.votes(event)).filter(has_two) {
@@ -113,19 +113,20 @@ pub fn meetings(
             let near =
                 present[place.saturating_sub(OTHERS / 2)..].iter().take(OTHERS + 1).filter(|other| other.0 != agent);
             near.for_each(|&(other, theirs)| {
-                let (same, by_slipping_too) = ((theirs == camp).into(), if theirs > 0 { if_odd } else { 0 });
-                add(&mut sums, key(agent, other), Meetings { met: 1, same, by_chance: chance, by_slipping_too });
+                let same = (theirs == camp).into();
+                let by_slipping_too = if theirs > 0 { if_odd } else { 0 };
+                add(&mut sums, key(agent, other), CoOccurrences { met: 1, same, by_chance: chance, by_slipping_too });
             });
         }
     }
     sums
 }
 
-/// Whether the totals of [`meetings`] show that one copies the other, or both a third.
-pub fn is_copying(Meetings { met, same, by_chance, by_slipping_too }: Meetings, excess: f64) -> bool {
+/// Whether the totals of [`co_occurrences`] show that one copies the other, or both a third.
+pub fn is_copying(CoOccurrences { met, same, by_chance, by_slipping_too }: CoOccurrences, excess: f64) -> bool {
     let by_chance = by_chance.max(by_slipping_too);
-    let (share, chance) =
-        ((same as f64 / met as f64).min(1.0 - 1e-6), (fixed::to_real(by_chance) / met as f64).clamp(1e-3, 0.99));
+    let share = (same as f64 / met as f64).min(1.0 - 1e-6);
+    let chance = (fixed::to_real(by_chance) / met as f64).clamp(1e-3, 0.99);
     let evidence = met as f64 * (share * (share / chance).ln() + (1.0 - share) * ((1.0 - share) / (1.0 - chance)).ln());
     same >= 2 * SHARED
         && share - chance >= excess * (1.0 - chance)

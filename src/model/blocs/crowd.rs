@@ -24,7 +24,7 @@ pub struct Crowd {
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Record {
-    /// Those that the rest of their event bears out, and those that it would by chance.
+    /// The reports that the rest of their event bears out, and how many it would by chance.
     pub right: i64,
     pub by_chance: i64,
     pub reports: i64,
@@ -48,7 +48,8 @@ impl Crowd {
     /// events, a sample stands for all.
     pub fn tally(shard: &Shard, turnouts: &Turnouts) -> Vec<i64> {
         let labels = shard.matrix_labels().unwrap_or(0);
-        let (mut sums, mut by_label) = (vec![0; 2 + labels], Vec::new());
+        let mut sums = vec![0; 2 + labels];
+        let mut by_label = Vec::new();
         let stride = (shard.sizes.events / (1 << 15).max(8 * labels as u64)).max(1);
         let is_drawn = |event: &usize| mix(u64::from(shard.events.first) + *event as u64).is_multiple_of(stride);
         for event in (0..turnouts.events()).filter(is_drawn) {
@@ -74,10 +75,8 @@ impl Crowd {
         let votes = || totals[2..].iter().map(|&sum| fixed::to_real(sum) + 0.5);
         let all: f64 = votes().sum();
         let shares: Vec<f64> = votes().map(|votes| votes / all).collect();
-        let (agreement, chance) = (
-            totals[1] as f64 / totals[0].max(1) as f64,
-            if shares.is_empty() { CANDIDATE_SHARE } else { shares.iter().map(|p| p * p).sum() },
-        );
+        let agreement = totals[1] as f64 / totals[0].max(1) as f64;
+        let chance = if shares.is_empty() { CANDIDATE_SHARE } else { shares.iter().map(|p| p * p).sum() };
         Self { skill: ((agreement - chance) / (1.0 - chance)).clamp(0.04, 0.9).sqrt(), shares }
     }
 

@@ -26,7 +26,8 @@ impl Finding {
                 rates.iter().enumerate().map(|(class, rate)| fixed::to_real(evidence[class * RATES.len() + rate]));
             (prior.ln() + logs.sum::<f64>(), rates.map(|rate| RATES[rate]))
         };
-        let (honest, each) = (HONEST_RATES.len(), 1.0 / ((RATES.len() - HONEST_RATES.len()) * CLASSES) as f64);
+        let honest = HONEST_RATES.len();
+        let each = 1.0 / ((RATES.len() - HONEST_RATES.len()) * CLASSES) as f64;
         let of_concert =
             (honest..RATES.len()).flat_map(|rate| (0..CLASSES).map(move |from| hypothesis(each, rate, from)));
         let all: Vec<_> = (0..honest).map(|rate| hypothesis(HONEST_RATES[rate], rate, 0)).chain(of_concert).collect();

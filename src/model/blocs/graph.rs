@@ -9,7 +9,7 @@ pub struct Graph<'a> {
     /// CSR rows of local indices, one for each own node. A neighbour that stands twice counts twice.
     pub starts: &'a [u32],
     pub neighbours: &'a [u32],
-    /// Over all workers.
+    /// The nodes of all workers.
     pub nodes: u64,
     pub ends: u64,
 }

@@ -54,7 +54,8 @@ pub fn judge(
 ) -> Result<Vec<Judged>> {
     let crowd = Crowd::new(&peers.sum(&Crowd::tally(shard, turnouts))?);
     let test = ConcertTest::new(shard, turnouts, &crowd, settings.slips);
-    let (mut suspicion, mut flagged) = (Lookup::default(), Keyed::default());
+    let mut suspicion = Lookup::default();
+    let mut flagged = Keyed::default();
     for pass in 0..PASSES {
         let (own, expected) = suspect(test.evidence(&suspicion, &Lookup::default()), settings.sure, peers)?;
         if pass > 0 && expected < HOPELESS {

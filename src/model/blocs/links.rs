@@ -30,7 +30,8 @@ const LEAST_LIFT: f64 = 2.0;
 
 /// The volume of the blocs of a sample of own nodes, each of whom stands for some more.
 pub fn sample(graph: &Graph<'_>, blocs: &[u32], random: Random) -> Keyed<i64> {
-    let (unit, mut volumes) = (graph.ends.div_ceil(SAMPLE), Keyed::default());
+    let unit = graph.ends.div_ceil(SAMPLE);
+    let mut volumes = Keyed::default();
     for node in graph.own_nodes() {
         let degree = graph.link_ends(node).len() as u64;
         if random.keyed(graph.index(node)).below(unit) < degree {
@@ -92,10 +93,13 @@ fn around<'a>(graph: &'a Graph<'_>, blocs: &'a [u32], node: usize) -> impl Itera
 /// Each own node's next bloc: the one with the largest gain in modularity, and among equals a random one.
 pub fn sweep(graph: &Graph<'_>, blocs: &[u32], heavy: &HashMap<u32, f32>, random: Random) -> Vec<u32> {
     let all = graph.ends as f32;
-    let (mut counter, mut heard) = (Counter::default(), Vec::new());
+    let mut counter = Counter::default();
+    let mut heard = Vec::new();
     let choose = |node: usize| {
-        let (own, ends) = (blocs[graph.space.own.start + node], graph.link_ends(node));
-        let (degree, draw) = (ends.len() as f32, random.keyed(graph.index(node)).bits());
+        let own = blocs[graph.space.own.start + node];
+        let ends = graph.link_ends(node);
+        let degree = ends.len() as f32;
+        let draw = random.keyed(graph.index(node)).bits();
         if ends.is_empty() || draw > (MOVING * u64::MAX as f64) as u64 {
             return own;
         }
@@ -183,7 +187,7 @@ pub struct Ties {
 }
 
 impl Ties {
-    /// Those of one own agent, who has so many links inside its bloc.
+    /// The counts of one own agent, who has so many links inside its bloc.
     pub fn of(shard: &Shard, agent: usize, inside: u8) -> Self {
         let [links, links_per_report] =
             [1, shard.reports.of(agent).len().max(1)].map(|count| fixed::from_real(f64::from(inside) / count as f64));

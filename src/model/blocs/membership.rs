@@ -24,7 +24,7 @@ pub struct Line {
     label: u32,
 }
 
-/// That of each own event.
+/// The line of each own event.
 pub fn lines(shard: &Shard, found: &[Judged]) -> Vec<Line> {
     let mut lines = vec![Line::default(); shard.events.own.len()];
     for on_event in found.chunk_by(|a, b| a.turnout.event == b.turnout.event) {
@@ -80,7 +80,8 @@ pub struct Following {
 
 /// For each bloc of own agents, and for each that they follow. `lines` has a row for each local event.
 pub fn tally(shard: &Shard, blocs: &[u32], lines: &[Line]) -> Keyed<Following> {
-    let (mut sums, none) = (Keyed::default(), Following::default());
+    let mut sums = Keyed::default();
+    let none = Following::default();
     for (agent, &own) in blocs.iter().enumerate() {
         let reports = shard.reports.of(agent).len() as i64;
         if own != NO_BLOC {
@@ -119,7 +120,8 @@ pub fn revise(
     };
     let mut moved = 0;
     for (agent, own) in blocs.iter_mut().enumerate().filter(|(agent, _)| !is_fixed(*agent)) {
-        let (reports, followed) = (shard.reports.of(agent).len(), followed(shard, lines, agent));
+        let reports = shard.reports.of(agent).len();
+        let followed = followed(shard, lines, agent);
         let stays =
             totals.get(*own).filter(|bloc| bloc.followers > 0).map(|&Following { members, followers, .. }| {
                 let share = (followers as f64 / members as f64).clamp(0.05, 0.95);

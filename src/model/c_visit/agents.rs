@@ -15,7 +15,7 @@ use crate::shard::{Accumulator, BATCH, Shard};
 pub enum Purpose {
     /// Update beliefs and messages, and add the messages to the evidence.
     Learn,
-    /// The same without damping or statistics.
+    /// A pass for an update, without damping or statistics.
     Revise,
     /// Change nothing, and add [`super::calibration::packed`] residuals in place of evidence.
     Residuals,
@@ -100,7 +100,8 @@ impl Batch {
 
     #[inline(always)]
     fn of<'a>(&'a self, shard: &'a Shard, in_concert: &'a [u8], agent: usize, labels: usize) -> Reports<'a> {
-        let (own, rows) = (shard.reports.of(agent), self.rows(shard, agent, labels));
+        let own = shard.reports.of(agent);
+        let rows = self.rows(shard, agent, labels);
         Reports {
             labels: &shard.reports.labels[own.clone()],
             in_concert: &in_concert[own],
@@ -144,7 +145,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     /// Step 1: takes up a batch, and finds each of its reports' events as they are without that report.
     #[inline(always)]
     fn leave_reports_out(&mut self, tables: &SharedTables, agents: Range<usize>) {
-        let (labels, batch) = (self.labels(), &mut self.batch);
+        let labels = self.labels();
+        let batch = &mut self.batch;
         (batch.reports, batch.agents) = (self.shard.reports.of_all(agents.clone()), agents);
         let messages = &self.model.messages[batch.reports.start * labels..batch.reports.end * labels];
         tables.gather_nu(self.shard, batch.reports.clone(), labels, &mut batch.nu);
@@ -168,7 +170,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
             *heard = hear(self.shard, shown, agent);
         }
         for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
-            let (heard, degree) = (self.beliefs[place], self.shard.link_ends(agent).len());
+            let heard = self.beliefs[place];
+            let degree = self.shard.link_ends(agent).len();
             let neighbours = heard.scale(degree as f32 / (255.0 * Lanes::max(heard.sum(), 1.0)));
             self.inside = L::byte_row(&self.model.membership.belief, agent).mul_add(neighbours, self.inside);
             self.beliefs[place] = self.listener.field(heard, degree);
@@ -182,7 +185,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     /// Step 2, second half: phi, from that field and the agent's reports.
     #[inline(always)]
     fn find_communities(&mut self, ahead: &mut Lookahead<'_>) {
-        let (labels, used) = (self.labels(), self.listener.used);
+        let labels = self.labels();
+        let used = self.listener.used;
         for (agent, fit) in self.batch.agents.clone().zip(&mut self.fits) {
             *fit = self.scorer.log_fit::<R>(&self.batch.of(self.shard, &self.model.in_concert, agent, labels), ahead);
         }
@@ -200,12 +204,16 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     /// Step 3: a new message for each report. Some agents also show their new belief.
     #[inline(always)]
     fn renew_messages(&mut self, ahead: &mut Lookahead<'_>) {
-        let (shard, labels, is_trial) = (self.shard, self.labels(), self.purpose == Purpose::Unlinked);
+        let shard = self.shard;
+        let labels = self.labels();
+        let is_trial = self.purpose == Purpose::Unlinked;
         let damping =
             if self.purpose == Purpose::Learn { self.model.membership.values.c_visit.damping as f32 } else { 0.0 };
-        let (first, mut trial) = (self.batch.reports.start * labels, std::mem::take(&mut self.batch.trial));
+        let first = self.batch.reports.start * labels;
+        let mut trial = std::mem::take(&mut self.batch.trial);
         for (agent, place) in self.batch.agents.clone().zip(0..BATCH) {
-            let (belief, reports) = (self.beliefs[place], self.batch.of(shard, &self.model.in_concert, agent, labels));
+            let belief = self.beliefs[place];
+            let reports = self.batch.of(shard, &self.model.in_concert, agent, labels);
             let messages = if is_trial { &mut trial[..] } else { &mut self.model.messages[first..] };
             self.scorer.count::<R>(&reports);
             self.scorer.rescore::<R>(
@@ -232,13 +240,15 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
             | self.shard.link_ends(agent).is_empty()
             | self.listener.chooses(self.shard, agent);
         // The choice is a coin's, so it is made without a branch.
-        let (new, old) = (f32::from(u8::from(is_shown)), L::byte_row(&self.model.membership.belief, agent));
+        let new = f32::from(u8::from(is_shown));
+        let old = L::byte_row(&self.model.membership.belief, agent);
         (belief.scale(255.0 * new) + old.scale(1.0 - new)).set_byte_row(&mut self.model.membership.belief, agent);
     }
 
     #[inline(always)]
     fn send_messages(&mut self, evidence: &mut Accumulator) {
-        let (labels, Batch { reports, nu: logs, trial, .. }) = (self.labels(), &mut self.batch);
+        let labels = self.labels();
+        let Batch { reports, nu: logs, trial, .. } = &mut self.batch;
         let kept = &self.model.messages[reports.start * labels..reports.end * labels];
         take_logs::<L>(if self.purpose == Purpose::Unlinked { trial } else { kept }, logs);
         add_evidence(evidence, self.shard, reports.clone(), labels, logs);
@@ -258,7 +268,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
 
     #[inline(always)]
     fn send_residuals(&self, evidence: &mut Accumulator) {
-        let (labels, events) = (self.labels(), &self.shard.reports.events[self.batch.reports.clone()]);
+        let labels = self.labels();
+        let events = &self.shard.reports.events[self.batch.reports.clone()];
         for (&event, terms) in events.iter().zip(self.residuals.chunks_exact(labels)) {
             evidence.add_row(event as usize * labels, terms);
         }
@@ -287,7 +298,8 @@ impl Kernel for Send<'_> {
 
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) {
-        let (labels, mut logs) = (math::labels::<R>(self.shard.sizes.labels), Vec::new());
+        let labels = math::labels::<R>(self.shard.sizes.labels);
+        let mut logs = Vec::new();
         for batch in self.batches {
             let reports = self.shard.reports.of_all(batch.clone());
             take_logs::<L>(&self.messages[reports.start * labels..reports.end * labels], &mut logs);

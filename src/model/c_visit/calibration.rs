@@ -32,7 +32,8 @@ const TIE: f32 = 0.02;
 
 /// Each label's log probability, up to a term. Labels that are tied for the first place get the same.
 pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
-    let (base, mut top) = (evidence.iter().copied().max().unwrap_or(0), f32::MIN);
+    let base = evidence.iter().copied().max().unwrap_or(0);
+    let mut top = f32::MIN;
     for ((out, &sum), log_prior) in out.iter_mut().zip(evidence).zip(log_prior.iter().chain(std::iter::repeat(&0.0))) {
         *out = fixed::to_evidence(sum - base) + log_prior;
         top = top.max(*out);
@@ -40,7 +41,7 @@ pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
     out.iter_mut().filter(|log| top - **log < TIE).for_each(|log| *log = top);
 }
 
-/// The same, but the prior alone never overrules a `lone` report. It was learned from the events that have several, and
+/// The log odds of each label, where the prior alone never overrules a `lone` report. It was learned from the events that have several, and
 /// those with one are another population, such as new accounts that nobody else has met.
 pub fn log_odds_sparing(evidence: &[i64], log_prior: &[f32], lone: bool, out: &mut [f32]) {
     log_odds(evidence, log_prior, out);
@@ -82,8 +83,8 @@ pub fn moments(shard: &Shard, nu: &[f32], residuals: &[i64]) -> Sums {
     for ((packed, nu), &reports) in events.filter(|(_, reports)| (2..=MOST_REPORTS).contains(reports)) {
         for ((&packed, &nu), sums) in packed.iter().zip(nu).zip(&mut sums) {
             let low = i64::from(packed as i32);
-            let ([total, squares], reports) =
-                ([low, (packed - low) >> 32].map(|sum| sum as f64 / f64::from(UNIT)), f64::from(reports));
+            let [total, squares] = [low, (packed - low) >> 32].map(|sum| sum as f64 / f64::from(UNIT));
+            let reports = f64::from(reports);
             fixed::add(
                 sums,
                 &[(total * total - squares) / (reports - 1.0), squares, total, reports]
@@ -97,7 +98,8 @@ pub fn moments(shard: &Shard, nu: &[f32], residuals: &[i64]) -> Sums {
 /// The correlation of two residuals on one event, from the totals of [`moments`].
 pub fn correlation(totals: &[i64]) -> f32 {
     // Few reports, or next to no errors, are no ground for a discount.
-    let (mut covariance, mut variance) = (0.0, 10.0);
+    let mut covariance = 0.0;
+    let mut variance = 10.0;
     for moments in totals.as_chunks::<4>().0 {
         let [products, squares, total, reports] = moments.map(fixed::to_real);
         let of_mean = total * total / reports.max(1e-6);
@@ -147,7 +149,7 @@ impl Calibration {
         }
     }
 
-    /// The same for a variant that has no label prior.
+    /// A copy for a variant that has no label prior.
     pub fn without_prior(&self) -> Self {
         Self { log_prior: vec![0.0; self.log_prior.len()], ..self.clone() }
     }
@@ -202,7 +204,8 @@ impl Calibration {
         let (choices, mut logs): (Vec<Self>, _) = (moves.iter().copied().map(moved).collect(), vec![0; moves.len()]);
         for (&(event, label), &is_disputed) in shard.gold.iter().zip(is_disputed) {
             let evidence = &totals[shard.row(event as usize)];
-            let (mut probabilities, weight) = (vec![0.0; evidence.len()], if is_disputed { 0.5 } else { 1.0 });
+            let mut probabilities = vec![0.0; evidence.len()];
+            let weight = if is_disputed { 0.5 } else { 1.0 };
             for (choice, log) in choices.iter().zip(&mut logs) {
                 choice.apply(evidence, shard.event_reports[event as usize], &mut probabilities);
                 *log += fixed::from_real(weight * f64::from(probabilities[usize::from(label)].max(1e-3)).ln());

@@ -70,10 +70,12 @@ impl<L: Lanes> Listener<L> {
 pub fn hear<L: Lanes>(shard: &Shard, shown: &[u8], agent: usize) -> L {
     /// Sums of this many bytes are exact in f32.
     const EXACT: usize = 1 << 16;
-    let (neighbours, mut ends) = (shard.links.indices(), shard.link_ends(agent));
+    let neighbours = shard.links.indices();
+    let mut ends = shard.link_ends(agent);
     let mut heard = L::zero();
     while !ends.is_empty() {
-        let (mut part, stop) = (L::zero(), ends.end.min(ends.start + EXACT));
+        let mut part = L::zero();
+        let stop = ends.end.min(ends.start + EXACT);
         for end in ends.start..stop {
             if let Some(&later) = neighbours.get(end + AHEAD) {
                 prefetch(shown, later as usize * L::WIDTH);

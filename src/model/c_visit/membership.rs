@@ -40,7 +40,8 @@ pub struct Membership {
 
 impl Membership {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let (communities, width) = (values.communities, math::width(values.communities));
+        let communities = values.communities;
+        let width = math::width(values.communities);
         let even: Vec<u8> = (0..width).map(|k| if k < communities { (255 / communities) as u8 } else { 0 }).collect();
         Self {
             values: values.clone(),
@@ -125,7 +126,8 @@ impl Membership {
 
     /// Takes the totals of both, and says whether the run may stop.
     pub fn learn(&mut self, round: i32, totals: &[i64]) -> Phase {
-        let (communities, (straying, rest)) = (self.values.communities, totals.split_at(trust::SUMS));
+        let communities = self.values.communities;
+        let (straying, rest) = totals.split_at(trust::SUMS);
         for k in 0..communities {
             let [inside, link_ends, size, reporters] =
                 [0, 1, 2, 3].map(|part| fixed::to_real(rest[part * communities + k]));

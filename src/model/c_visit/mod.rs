@@ -125,7 +125,8 @@ impl Revisable for CVisit {
     }
 
     fn discount(&mut self, shard: &Shard, weights: &[ConcertWeight]) -> Vec<u32> {
-        let (labels, mut weights) = (self.sizes.labels, weights.iter().peekable());
+        let labels = self.sizes.labels;
+        let mut weights = weights.iter().peekable();
         let accuracy = pooling::prior_accuracy(&self.membership.values.c_visit, labels);
         let mut changed = Vec::new();
         for (report, in_concert) in self.in_concert.iter_mut().enumerate() {
@@ -133,7 +134,8 @@ impl Revisable for CVisit {
             if weighed.is_none() && *in_concert == 0 {
                 continue;
             }
-            let (label, row) = (usize::from(shard.reports.labels[report]), report * labels..(report + 1) * labels);
+            let label = usize::from(shard.reports.labels[report]);
+            let row = report * labels..(report + 1) * labels;
             let message = |truth: usize| match weighed {
                 Some(_) if truth == label => 1.0,
                 Some(weighed) => (-weighed.weight).exp(),
@@ -157,7 +159,8 @@ impl Model for CVisit {
 
     fn start_from(&mut self, start: &Start) {
         self.membership.start_from(start);
-        let (labels, mut counts) = (self.sizes.labels, vec![0; self.mu.sums()]);
+        let labels = self.sizes.labels;
+        let mut counts = vec![0; self.mu.sums()];
         for (k, truth) in self.mu.rows() {
             (0..labels).for_each(|label| {
                 counts[self.mu.cell(k, truth, label)] = fixed::from_real(start.tables[k][label * labels + truth])
@@ -189,7 +192,8 @@ impl Model for CVisit {
 
     fn globals(&mut self, round: i32, agents: &[i64], events: &[i64]) -> Outcome {
         let (counts, rest) = agents.split_at(self.mu.sums());
-        let (phase, c) = (self.membership.learn(round, rest), &self.membership.values.c_visit);
+        let phase = self.membership.learn(round, rest);
+        let c = &self.membership.values.c_visit;
         if round > 0 {
             pooling::update(&mut self.mu, counts, c);
             self.label_prior.learn(&Totals(events), 0.5 + c.label_smoothing * Totals(events).evenness());

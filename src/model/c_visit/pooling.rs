@@ -24,7 +24,8 @@ pub fn one_coin(accuracy: f64, truth: usize, label: usize, labels: usize) -> f64
 
 /// Communities start unlike each other, so that reports can tell them apart.
 pub fn start(values: &Values, labels: usize) -> Confusions {
-    let (noise, accuracy) = (Random::new(values.seed, "mu"), prior_accuracy(&values.c_visit, labels));
+    let noise = Random::new(values.seed, "mu");
+    let accuracy = prior_accuracy(&values.c_visit, labels);
     let mut mu = Confusions::new(values.communities, labels, |k, truth, label| {
         one_coin(accuracy, truth, label, labels) * noise.keyed(k as u64).keyed((truth * labels + label) as u64).gamma(8)
     });
@@ -34,13 +35,16 @@ pub fn start(values: &Values, labels: usize) -> Confusions {
 
 /// Sets mu from the expected reports by community, true label and reported label.
 pub fn update(mu: &mut Confusions, sums: &[i64], settings: &CVisit) {
-    let (labels, size) = (mu.labels, mu.labels as f64);
+    let labels = mu.labels;
+    let size = mu.labels as f64;
     if labels == 1 {
         return;
     }
     mu.counts.iter_mut().zip(sums).for_each(|(count, &sum)| *count = fixed::to_real(sum));
     let accuracy_of = |k: usize| {
-        let (mut all, mut hits, mut tries) = (0.0, 0.0, 1e-12);
+        let mut all = 0.0;
+        let mut hits = 0.0;
+        let mut tries = 1e-12;
         for truth in 0..labels {
             let total: f64 = mu.row(k, truth).sum();
             let weight = MOST_SAY / (total + MOST_SAY);

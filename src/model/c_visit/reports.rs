@@ -41,8 +41,9 @@ impl<L: Lanes> Scorer<L> {
         for (index, cell) in confusion.cells.iter_mut().enumerate() {
             *cell = (*cell / confusion.totals[index % labels]).max(L::splat(LEAST));
         }
-        let (concentration, counts, tally) =
-            (model.membership.values.c_visit.concentration as f32, Table::new(labels), Table::new(labels));
+        let concentration = model.membership.values.c_visit.concentration as f32;
+        let counts = Table::new(labels);
+        let tally = Table::new(labels);
         Self { labels, concentration, confusion, counts, tally, rows: vec![L::zero(); labels], sums: vec![0.0; labels] }
     }
 
@@ -60,7 +61,9 @@ impl<L: Lanes> Scorer<L> {
     #[inline(always)]
     pub fn log_fit<const R: usize>(&self, reports: &Reports<'_>, ahead: &mut Lookahead<'_>) -> L {
         let labels = math::labels::<R>(self.labels);
-        let (mut logs, mut product, mut factors) = (L::zero(), L::splat(1.0), 0);
+        let mut logs = L::zero();
+        let mut product = L::splat(1.0);
+        let mut factors = 0;
         let rows = reports.labels.iter().zip(reports.cavity.chunks_exact(labels));
         for ((&label, cavity), &in_concert) in rows.zip(reports.in_concert) {
             ahead.first_half();
@@ -100,25 +103,30 @@ impl<L: Lanes> Scorer<L> {
         messages: &mut [f32],
         ahead: &mut Lookahead<'_>,
     ) {
-        let (labels, concentration) = (math::labels::<R>(self.labels), self.concentration);
+        let labels = math::labels::<R>(self.labels);
+        let concentration = self.concentration;
         // With few labels these stay in registers.
-        let (mut few_rows, mut few_sums) = ([L::zero(); R], [0.0; R]);
+        let mut few_rows = [L::zero(); R];
+        let mut few_sums = [0.0; R];
         let rows = if R == 0 { &mut self.rows[..labels] } else { &mut few_rows[..] };
         let sums = if R == 0 { &mut self.sums[..labels] } else { &mut few_sums[..] };
         let totals = &self.counts.totals[..labels];
         for (i, &label) in reports.labels.iter().enumerate() {
-            let (nu, cavity) = (&reports.nu[i * labels..][..labels], &reports.cavity[i * labels..][..labels]);
+            let nu = &reports.nu[i * labels..][..labels];
+            let cavity = &reports.cavity[i * labels..][..labels];
             ahead.second_half();
             if reports.in_concert[i] != 0 {
                 continue;
             }
-            let (confusion, cells) = (self.confusion.of(label.into(), labels), self.counts.of(label.into(), labels));
+            let confusion = self.confusion.of(label.into(), labels);
+            let cells = self.counts.of(label.into(), labels);
             let without = belief * Self::fit(confusion, cavity).rough_recip();
             for truth in 0..labels {
                 rows[truth] = without * confusion[truth];
             }
             slices::sum_rows(rows, sums);
-            let (worth, message) = (concentration / without.sum(), &mut messages[i * labels..][..labels]);
+            let worth = concentration / without.sum();
+            let message = &mut messages[i * labels..][..labels];
             let renewed = |sum: f32, cell: f32, total: f32, nu: f32, old: f32| {
                 Lanes::max(
                     damping * old + (1.0 - damping) * (worth * sum + (cell - nu)) / (concentration + (total - nu)),
@@ -145,15 +153,18 @@ impl<L: Lanes> Scorer<L> {
         packed: &mut Vec<i64>,
         ahead: &mut Lookahead<'_>,
     ) {
-        let (labels, concentration) = (math::labels::<R>(self.labels), self.concentration);
-        let (rows, sums) = (&mut self.rows[..labels], &mut self.sums[..labels]);
+        let labels = math::labels::<R>(self.labels);
+        let concentration = self.concentration;
+        let rows = &mut self.rows[..labels];
+        let sums = &mut self.sums[..labels];
         for (i, &label) in reports.labels.iter().enumerate() {
             ahead.second_half();
             if reports.in_concert[i] != 0 {
                 packed.resize(packed.len() + labels, 0);
                 continue;
             }
-            let (nu, cavity) = (&reports.nu[i * labels..][..labels], &reports.cavity[i * labels..][..labels]);
+            let nu = &reports.nu[i * labels..][..labels];
+            let cavity = &reports.cavity[i * labels..][..labels];
             let without =
                 (belief * Self::fit(self.confusion.of(label.into(), labels), cavity).rough_recip()).normalised();
             for (truth, row) in rows.iter_mut().enumerate() {

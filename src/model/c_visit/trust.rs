@@ -28,8 +28,10 @@ impl<L: Lanes> Mixer<L> {
     /// An agent's belief, from its neighbours' probability of each community and its reports' likelihood there.
     #[inline(always)]
     pub fn belief(&mut self, field: L, fit: L) -> L {
-        let (follows, strays) = (field * fit, self.sizes * fit);
-        let (if_follows, if_strays) = (follows.sum(), strays.sum());
+        let follows = field * fit;
+        let strays = self.sizes * fit;
+        let if_follows = follows.sum();
+        let if_strays = strays.sum();
         let scale = 1.0 / ((1.0 - self.strays) * if_follows + self.strays * if_strays);
         let slope = (if_strays - if_follows) * scale;
         self.slope += slope;
@@ -46,6 +48,7 @@ impl<L: Lanes> Mixer<L> {
 
 /// Half a Newton step, under the prior exp(-`penalty` x strays).
 pub fn step(strays: f32, sums: &[i64], penalty: f64) -> f32 {
-    let (slope, curvature) = (fixed::to_real(sums[0]), fixed::to_real(sums[1]) * f64::from(CURVATURE_UNIT));
+    let slope = fixed::to_real(sums[0]);
+    let curvature = fixed::to_real(sums[1]) * f64::from(CURVATURE_UNIT);
     (strays + (0.5 * (slope - penalty) / (curvature + 10.0)) as f32).clamp(FEWEST, 1.0 - FEWEST)
 }

@@ -19,7 +19,7 @@ pub struct Pass<'a> {
     pub sample: &'a Sample,
     /// What the sample's pool shows.
     pub pool: &'a [f32],
-    /// rho.
+    /// The step size of this round (rho).
     pub step: f32,
 }
 
@@ -31,17 +31,22 @@ impl Kernel for Pass<'_> {
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
         let Self { model, shard, tables, evidence, sample, pool, step } = self;
-        let (labels, communities) = (shard.sizes.labels, model.values.communities);
-        let (used, with_entropy) = (L::first(communities), !model.is_stochastic());
+        let labels = shard.sizes.labels;
+        let communities = model.values.communities;
+        let used = L::first(communities);
+        let with_entropy = !model.is_stochastic();
         let [together, apart] = model.couplings();
-        let (mut links, mut non_links) =
-            (Pairs::<L>::new(true, &together, with_entropy), Pairs::<L>::new(false, &apart, with_entropy));
+        let mut links = Pairs::<L>::new(true, &together, with_entropy);
+        let mut non_links = Pairs::<L>::new(false, &apart, with_entropy);
         let local_pool = sample.pool_in(shard);
         let alpha = model.values.prior.alpha / communities as f64;
-        let (mut xi, mut tally) = (Xi::<L>::new(model.mu.table(), labels), Table::<L>::new(labels));
+        let mut xi = Xi::<L>::new(model.mu.table(), labels);
+        let mut tally = Table::<L>::new(labels);
         let mut sums = vec![0; model.mu.sums() + 1 + 2 * communities];
         let (confusion_sums, rest) = sums.split_at_mut(model.mu.sums());
-        let (mut nu, mut psi, mut places) = (Vec::new(), Vec::<L>::new(), Vec::new());
+        let mut nu = Vec::new();
+        let mut psi = Vec::<L>::new();
+        let mut places = Vec::new();
 
         for block in shard.blocks() {
             for agent in block {
@@ -54,10 +59,12 @@ impl Kernel for Pass<'_> {
                 }
                 let old_gamma = L::row(&model.gamma, agent);
                 let own = expected_logs(old_gamma, used);
-                let (mut gamma, mut negentropy) = (used.scale(alpha as f32), L::zero());
+                let mut gamma = used.scale(alpha as f32);
+                let mut negentropy = L::zero();
                 if model.has_graph() {
-                    let (neighbours, mut linked, mut unlinked) =
-                        (shard.neighbours(agent), PairSums::new(), PairSums::new());
+                    let neighbours = shard.neighbours(agent);
+                    let mut linked = PairSums::new();
+                    let mut unlinked = PairSums::new();
                     neighbours
                         .iter()
                         .take(64)

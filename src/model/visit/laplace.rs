@@ -16,7 +16,7 @@ impl LogNormal {
 }
 
 pub struct Objective {
-    /// N.
+    /// The number of agents (N).
     pub agents: f64,
     /// For each label, the sum over agents of E log omega: Psi(xi) - Psi(the row total of xi).
     pub logs: Vec<f64>,
@@ -40,7 +40,8 @@ impl Objective {
 
     /// A direction of ascent. The negated Hessian is a diagonal less a constant, so inverting it takes O(R).
     fn direction(&self, row: &[f64]) -> Vec<f64> {
-        let (gradient, v) = (self.gradient(row), self.prior.variance);
+        let gradient = self.gradient(row);
+        let v = self.prior.variance;
         let curvature = |(&x, m): (&f64, &f64)| {
             let of_data = self.agents * trigamma(x);
             (of_data + ((1.0 - x.ln() + m) / v - 1.0) / (x * x)).max(0.1 * of_data)

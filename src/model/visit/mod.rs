@@ -61,7 +61,8 @@ pub struct Visit {
 
 impl Visit {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let (communities, labels) = (values.communities, shard.sizes.labels);
+        let communities = values.communities;
+        let labels = shard.sizes.labels;
         let width = math::width(communities);
         let mut visit = Self {
             values: values.clone(),
@@ -102,7 +103,7 @@ impl Visit {
         self.sizes.links > 0
     }
 
-    /// rho.
+    /// How far the globals move towards their new values in a round (rho).
     fn step_size(&self, round: i32) -> f64 {
         let s = &self.values.s_visit;
         if self.is_stochastic() { (f64::from(round - 1) + s.step_delay).powf(-s.step_decay) } else { 1.0 }
@@ -134,7 +135,8 @@ impl Visit {
     }
 
     fn laplace_prior(&self, truth: usize) -> laplace::LogNormal {
-        let (prior, labels) = (&self.values.prior, self.sizes.labels);
+        let prior = &self.values.prior;
+        let labels = self.sizes.labels;
         laplace::LogNormal {
             mean: (0..labels).map(|label| prior.count(truth, label, labels).ln()).collect(),
             variance: prior.v,
@@ -142,7 +144,8 @@ impl Visit {
     }
 
     fn update_mu(&mut self, sums: &[i64], step: f64) {
-        let (agents, labels) = (self.sizes.agents as f64, self.sizes.labels);
+        let agents = self.sizes.agents as f64;
+        let labels = self.sizes.labels;
         // Pooled rows lean to their community's accuracy, which with many labels is all that can be learned.
         let worth: f64 = (0..labels).map(|label| self.values.prior.count(0, label, labels)).sum();
         let accuracy_of = |k: usize| {
@@ -178,7 +181,8 @@ impl Visit {
         let of_row = |(k, truth)| self.laplace_prior(truth).log_density(&self.mu.row(k, truth).collect::<Vec<_>>());
         let mut bound = self.mu.rows().map(of_row).sum::<f64>();
         if self.has_graph() {
-            let (agents, links) = (self.sizes.agents as f64, self.sizes.links as f64);
+            let agents = self.sizes.agents as f64;
+            let links = self.sizes.links as f64;
             let inside = |side: usize| counts.iter().map(|counts| counts[side]).sum::<f64>();
             bound += self.lambda.iter().map(|&lambda| ln_beta(lambda) - ln_beta([prior.g0, prior.h0])).sum::<f64>();
             bound += (links - inside(0)) * prior.epsilon.ln();
@@ -233,7 +237,8 @@ impl Model for Visit {
         let sample = Sample::new(&self.values, &self.sizes, round);
         self.scale = if swept[0] > 0 { self.sizes.agents as f64 / swept[0] as f64 } else { 0.0 };
         let pool = Sample::beliefs(&swept[1..], self.values.communities, self.width);
-        let (width, step) = (self.width, self.step_size(round) as f32);
+        let width = self.width;
+        let step = self.step_size(round) as f32;
         let sums = math::dispatch(
             width,
             0,
@@ -285,7 +290,8 @@ impl Model for Visit {
             return warming;
         }
         let (confusions, rest) = agents.split_at(self.mu.sums());
-        let (counts, events) = (self.pair_counts(&rest[1..]), Totals(events));
+        let counts = self.pair_counts(&rest[1..]);
+        let events = Totals(events);
         self.update_lambda(&counts, self.step_size(round));
         let bound = || fixed::to_real(rest[0]) + events.log_normaliser() + self.global_bound(&counts);
         let elbo = (!self.is_stochastic()).then(bound);

@@ -52,7 +52,7 @@ pub struct Pairs<L> {
     coupling: L,
     used: L,
     with_entropy: bool,
-    /// Those in hand, each with whether the agent is its lower side; and the places of those that have not settled.
+    /// The pairs in hand, each with whether the agent is its lower side; and the places of those that have not settled.
     pairs: Vec<(Pair<L>, bool)>,
     open: Vec<usize>,
 }
@@ -60,7 +60,8 @@ pub struct Pairs<L> {
 impl<L: Lanes> Pairs<L> {
     #[inline(always)]
     pub fn new(linked: bool, coupling: &[f32], with_entropy: bool) -> Self {
-        let (used, coupling) = (L::first(coupling.len()), L::padded(coupling, 0.0));
+        let used = L::first(coupling.len());
+        let coupling = L::padded(coupling, 0.0);
         Self { linked, coupling, used, with_entropy, pairs: Vec::new(), open: Vec::new() }
     }
 

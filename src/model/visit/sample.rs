@@ -9,6 +9,7 @@ use crate::model::{SharedTables, Sums};
 use crate::settings::{Method, Values};
 use crate::shard::{Shard, Sizes};
 
+/// The agents that non-links are drawn from in a round. Every worker is shown their beliefs.
 const POOL: u64 = 1024;
 /// The rounds in which a growing sample doubles.
 const DOUBLING: f64 = 10.0;
@@ -60,7 +61,8 @@ impl Sample {
 
     /// Lists the places in the pool of an own agent's sampled non-links. `local` is from [`Self::pool_in`].
     pub fn non_links(&self, shard: &Shard, local: &[u32], agent: usize, places: &mut Vec<usize>) {
-        let (own, neighbours) = ((shard.agents.own.start + agent) as u32, shard.neighbours(agent));
+        let own = (shard.agents.own.start + agent) as u32;
+        let neighbours = shard.neighbours(agent);
         let draw = || self.draws.keyed(shard.agent_index(agent)).keyed(0).below(self.pool.len() as u64) as usize;
         let start = self.non_links.map_or(0, |_| draw());
         let unlinked = |&place: &usize| local[place] != own && neighbours.binary_search(&local[place]).is_err();

@@ -10,15 +10,18 @@ use crate::model::{SharedTables, Sums, c_visit};
 use crate::settings::Values;
 use crate::shard::Shard;
 
+/// The sweeps over the graph that find the first communities.
 pub const SWEEPS: i32 = 30;
 /// After a start from the blocs, sweeps only place the agents who are in none.
 const SWEEPS_AFTER_BLOCS: i32 = 2;
 const SWEEP_SHARE: f64 = 0.6;
 
 pub fn random_beliefs(values: &Values, shard: &Shard, width: usize) -> Vec<f32> {
-    let (noise, mut beliefs) = (Random::new(values.seed, "belief"), vec![0.0; shard.own_agents() * width]);
+    let noise = Random::new(values.seed, "belief");
+    let mut beliefs = vec![0.0; shard.own_agents() * width];
     for (agent, row) in beliefs.chunks_exact_mut(width).enumerate() {
-        let (mut noise, row) = (noise.keyed(shard.agent_index(agent)), &mut row[..values.communities]);
+        let mut noise = noise.keyed(shard.agent_index(agent));
+        let row = &mut row[..values.communities];
         row.fill_with(|| 0.5 + noise.uniform() as f32);
         slices::normalise(row);
     }
@@ -31,7 +34,8 @@ pub fn from_blocs(model: &mut Visit, start: &Start) {
     }
     let labels = model.sizes.labels;
     for (k, truth) in model.mu.rows() {
-        let (worth, seen) = (model.mu.row(k, truth).sum::<f64>(), start.tables[k].iter().skip(truth).step_by(labels));
+        let worth = model.mu.row(k, truth).sum::<f64>();
+        let seen = start.tables[k].iter().skip(truth).step_by(labels);
         let row: Vec<f64> = model.mu.row(k, truth).zip(seen).map(|(prior, count)| prior + count).collect();
         model.mu.set_row(
             k,
@@ -50,7 +54,8 @@ pub fn set_share(model: &mut Visit, sums: &[i64]) {
 /// The sum of what an own agent's neighbours show.
 #[inline(always)]
 fn hear<L: Lanes>(shard: &Shard, tables: &SharedTables, agent: usize) -> L {
-    let (neighbours, mut heard) = (shard.links.indices(), L::zero());
+    let neighbours = shard.links.indices();
+    let mut heard = L::zero();
     for end in shard.link_ends(agent) {
         if let Some(&later) = neighbours.get(end + AHEAD) {
             prefetch(&tables.shown_beliefs, later as usize * L::WIDTH);
@@ -78,7 +83,8 @@ impl Kernel for Sweep<'_> {
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
         let Self { model, shard, tables, number } = self;
-        let (used, one) = (L::first(model.share.len()), L::splat(1.0));
+        let used = L::first(model.share.len());
+        let one = L::splat(1.0);
         // The gain of C-VISIT's field when it has finished rising.
         let gain = c_visit::gain(1.0, model.share.len());
         let chance = (L::padded(&model.share, 0.0).scale(gain) + one).ln();
@@ -136,12 +142,15 @@ impl Kernel for CountPairs<'_> {
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
         let Self { model, shard, tables, .. } = self;
-        let (communities, agents) = (model.values.communities, shard.sizes.agents as f32);
+        let communities = model.values.communities;
+        let agents = shard.sizes.agents as f32;
         let sizes: Vec<f32> = self.sizes.iter().map(|&size| fixed::to_real(size) as f32).collect();
-        let (sizes, mut sums) = (L::padded(&sizes, 0.0), vec![0; 2 * communities]);
+        let sizes = L::padded(&sizes, 0.0);
+        let mut sums = vec![0; 2 * communities];
         let alpha = L::first(communities).scale((model.values.prior.alpha / communities as f64) as f32);
         for agent in 0..shard.own_agents() {
-            let (belief, mut draws) = (L::row(&model.gamma, agent), shard.reports.of(agent).len() as f32);
+            let belief = L::row(&model.gamma, agent);
+            let mut draws = shard.reports.of(agent).len() as f32;
             if model.has_graph() {
                 let neighbours: L = hear(shard, tables, agent);
                 let others = (sizes - belief - neighbours).max(L::zero());

@@ -36,7 +36,8 @@ pub fn call<T: Send + 'static>(
     watcher: Option<&Bound<'_, PyAny>>,
     work: impl FnOnce(&Run) -> corroborate::Result<T> + Send + 'static,
 ) -> PyResult<T> {
-    let (latest, (sender, mut receiver)) = (Arc::new(Mutex::new(None::<Progress>)), mpsc::channel());
+    let latest = Arc::new(Mutex::new(None::<Progress>));
+    let (sender, mut receiver) = mpsc::channel();
     let shared = Arc::clone(&latest);
     let run = threads.map_or_else(Run::new, |threads| Run::new().threads(threads)).wording(wording);
     let run = run.on_progress(move |progress| drop(shared.lock().map(|mut latest| *latest = Some(progress))));

@@ -30,7 +30,8 @@ impl Frame {
                 .to_data()
                 .validate_full()
                 .map_err(|error| raised::InputError::new_err(format!("a column is damaged: {error}")))?;
-            let (whole, text) = (column.as_primitive_opt().cloned(), column.as_string_opt().cloned());
+            let whole = column.as_primitive_opt().cloned();
+            let text = column.as_string_opt().cloned();
             whole
                 .map(Cells::Whole)
                 .or(text.map(Cells::Text))

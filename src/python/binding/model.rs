@@ -30,8 +30,8 @@ impl Model {
         threads: Option<NonZeroUsize>,
         watcher: &Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        let (data, settings) =
-            (data.0.clone(), SettingsBuilder::from_json(settings).and_then(SettingsBuilder::build).map_err(exception)?);
+        let data = data.0.clone();
+        let settings = SettingsBuilder::from_json(settings).and_then(SettingsBuilder::build).map_err(exception)?;
         let wording = wording::of(for_class);
         let model =
             call(py, wording, threads, Some(watcher), move |run| corroborate::Model::infer(&data, &settings, run))?;
@@ -51,7 +51,9 @@ impl Model {
     }
 
     fn update(&self, py: Python<'_>, added: &Dataset, removed: &Dataset, watcher: &Bound<'_, PyAny>) -> PyResult<Self> {
-        let (model, added, removed) = (self.model.clone(), added.0.clone(), removed.0.clone());
+        let model = self.model.clone();
+        let added = added.0.clone();
+        let removed = removed.0.clone();
         let model = call(py, self.wording, None, Some(watcher), move |run| model.update(&added, &removed, run))?;
         Ok(Self { model, wording: self.wording })
     }

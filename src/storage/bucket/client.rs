@@ -38,7 +38,8 @@ impl Client {
     /// The one client that this process has for a bucket, until the variables change.
     pub fn of(bucket: &str) -> Result<Arc<Self>> {
         static KNOWN: Mutex<Vec<Arc<Client>>> = Mutex::new(Vec::new());
-        let (variables, process) = (Variables::read(), std::process::id());
+        let variables = Variables::read();
+        let process = std::process::id();
         let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
         let fits =
             |client: &&Arc<Self>| client.bucket == bucket && client.process == process && client.variables == variables;
@@ -76,7 +77,8 @@ impl Client {
         F: Future<Output = object_store::Result<T>>,
     {
         let _turn = self.turns.acquire().await;
-        let (started, mut round) = (Instant::now(), 1);
+        let started = Instant::now();
+        let mut round = 1;
         loop {
             let answer = request().await.map_err(Fault::from);
             let is_passing = answer.as_ref().is_err_and(Fault::is_passing);
@@ -91,7 +93,7 @@ impl Client {
         }
     }
 
-    /// The same, where any fault is an error about `key`.
+    /// Makes a request, where any fault is an error about `key`.
     pub async fn ask<T, F>(&self, key: &Key, request: impl Fn() -> F) -> io::Result<T>
     where
         F: Future<Output = object_store::Result<T>>,

@@ -14,6 +14,7 @@ use super::client::Client;
 use super::runtime::Task;
 use crate::storage::interface::{Ranges, Stream, Version};
 
+/// Large enough to hide a request's delay, and small enough to keep several under way.
 const LARGEST_REQUEST: u64 = 4 << 20;
 /// Past what was expected, requests start at this size and double.
 const SMALLEST_REQUEST: u64 = 64 << 10;

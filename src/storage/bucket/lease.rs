@@ -115,7 +115,8 @@ pub struct Lease {
 impl Lease {
     pub fn take(client: &Arc<Client>, folder: &Key, contents: Contents) -> io::Result<Self> {
         let key = folder.clone().join(format!(".{contents:?}-lock").to_lowercase());
-        let (path, held) = (client.path(folder), Held { client: Arc::clone(client), key, state: Mutex::new(None) });
+        let path = client.path(folder);
+        let held = Held { client: Arc::clone(client), key, state: Mutex::new(None) };
         let busy = contents.are_busy(&path);
         let (held, is_heeded) = run(async move {
             let Some(mut tag) = acquire(&held.client, &held.key).await? else { return Ok(None) };
@@ -127,7 +128,8 @@ impl Lease {
         })?
         .ok_or_else(|| busy.clone())?;
         let warning = (!is_heeded).then(|| Contents::are_unlocked(&path, "the store ignores conditions on writes"));
-        let (renewed, released) = (Arc::clone(&held), Arc::clone(&held));
+        let renewed = Arc::clone(&held);
+        let released = Arc::clone(&held);
         let _release = Undo::new(move || drop(run(Arc::clone(&released).release())));
         let _renewal = Task::start(async move {
             loop {

@@ -62,12 +62,15 @@ impl Bucket {
     }
 
     fn keys(&self, folder: &Key, start: &str, options: PaginatedListOptions) -> io::Result<ListResult> {
-        let (client, folder, start) = (Arc::clone(&self.0), folder.clone(), start.to_owned());
+        let client = Arc::clone(&self.0);
+        let folder = folder.clone();
+        let start = start.to_owned();
         run(async move { client.list(&folder, &start, options).await })
     }
 
     fn head(&self, key: &Key) -> io::Result<Option<Version>> {
-        let (client, key) = (Arc::clone(&self.0), key.clone());
+        let client = Arc::clone(&self.0);
+        let key = key.clone();
         run(async move {
             match client.attempt(|| client.store().head(&key)).await {
                 Ok(object) => Ok(Some(version(object))),
@@ -93,8 +96,8 @@ impl Bucket {
     }
 
     fn abort_uploads(&self, folder: &Key, is_ours: &dyn Fn(&str) -> bool) {
-        let (client, prefix) =
-            (Arc::clone(&self.0), if folder.is_root() { String::new() } else { format!("{folder}/") });
+        let client = Arc::clone(&self.0);
+        let prefix = if folder.is_root() { String::new() } else { format!("{folder}/") };
         for upload in run(async move { Ok(Unfinished::list(&client, &prefix).await) }).unwrap_or_default() {
             if within(folder, &upload.key).is_some_and(is_ours) {
                 upload.abort(&self.0);
@@ -166,7 +169,8 @@ impl Storage for Bucket {
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        let (client, key) = (Arc::clone(&self.0), key(path)?);
+        let client = Arc::clone(&self.0);
+        let key = key(path)?;
         run(async move { client.delete(&key).await })
     }
 
@@ -189,12 +193,14 @@ impl Storage for Bucket {
     }
 
     fn seal(&self, folder: &Path, attempt: u64, manifest: &[u8]) -> io::Result<()> {
-        let (client, target, bytes) =
-            (Arc::clone(&self.0), key(&folder.join(MANIFEST))?, Bytes::copy_from_slice(manifest));
+        let client = Arc::clone(&self.0);
+        let target = key(&folder.join(MANIFEST))?;
+        let bytes = Bytes::copy_from_slice(manifest);
         if run(async move { client.put_if(&target, bytes, PutMode::Create).await })?.is_none() {
             return Err(Error::file(folder, "another job has written this meanwhile").into());
         }
-        let (folder, own) = (key(folder)?, format!("{attempt:016x}/"));
+        let folder = key(folder)?;
+        let own = format!("{attempt:016x}/");
         let listed = self.keys(&folder, "", PaginatedListOptions::default());
         let is_stray =
             |key: &Key| within(&folder, key.as_ref()).is_some_and(|name| name != MANIFEST && !name.starts_with(&own));

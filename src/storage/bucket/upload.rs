@@ -24,6 +24,7 @@ fn part_size(index: usize) -> usize {
     (8 << 20) << (index / 1000).min(9)
 }
 
+/// Bounds the memory of an upload, while the encoding and the network overlap.
 const PARTS_UNDER_WAY: usize = 3;
 /// The attribute in which an object names the draft that it was.
 const MARK: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("corroborate-draft"));
@@ -53,12 +54,13 @@ impl Upload {
     fn begin(&self) -> io::Result<Multipart> {
         let mark = format!("{:016x}", getrandom::u64()?);
         let attributes = Attributes::from_iter([(MARK, mark.clone())]);
-        let (client, key) = (Arc::clone(&self.client), self.key.clone());
+        let client = Arc::clone(&self.client);
+        let key = self.key.clone();
         let id = run(async move {
             client.ask(&key, || client.store().create_multipart_opts(&key, attributes.clone().into())).await
         })?;
-        let (client, upload) =
-            (Arc::clone(&self.client), Unfinished { key: self.key.to_string(), upload_id: id.clone() });
+        let client = Arc::clone(&self.client);
+        let upload = Unfinished { key: self.key.to_string(), upload_id: id.clone() };
         let abortion = Undo::new(move || upload.abort(&client));
         Ok(Multipart { id, mark, done: Vec::new(), under_way: VecDeque::new(), abortion })
     }
@@ -70,8 +72,10 @@ impl Upload {
             None => self.multipart.insert(self.begin()?),
         };
         if !self.buffer.is_empty() {
-            let (client, key, id, index) =
-                (Arc::clone(&self.client), self.key.clone(), multipart.id.clone(), self.parts);
+            let client = Arc::clone(&self.client);
+            let key = self.key.clone();
+            let id = multipart.id.clone();
+            let index = self.parts;
             let bytes = Bytes::from(std::mem::take(&mut self.buffer));
             multipart.under_way.push_back(Task::start(async move {
                 client.ask(&key, || client.store().put_part(&key, &id, index, bytes.clone().into())).await
@@ -107,7 +111,8 @@ impl Draft for Upload {
     }
 
     fn publish(&mut self) -> io::Result<()> {
-        let (client, key) = (Arc::clone(&self.client), self.key.clone());
+        let client = Arc::clone(&self.client);
+        let key = self.key.clone();
         let Some(Multipart { id, mark, done, abortion, .. }) = self.multipart.take() else {
             let bytes = Bytes::from(std::mem::take(&mut self.buffer));
             return run(
@@ -148,13 +153,14 @@ struct Page {
 impl Unfinished {
     /// A single try. One that stays is listed again by the next run.
     pub fn abort(&self, client: &Arc<Client>) {
-        let (client, Self { key, upload_id }) = (Arc::clone(client), self.clone());
+        let client = Arc::clone(client);
+        let Self { key, upload_id } = self.clone();
         let _ = run(async move {
             Ok(client.store().abort_multipart(&Key::parse(key).map_err(io::Error::other)?, &upload_id).await)
         });
     }
 
-    /// Those whose keys start with `prefix`, as far as the store will tell.
+    /// The open uploads whose keys start with `prefix`, as far as the store will tell.
     pub async fn list(client: &Client, prefix: &str) -> Vec<Self> {
         let mut all: Vec<Self> = Vec::new();
         while let Some(page) = Self::page(client, prefix, all.last()).await {

@@ -32,7 +32,8 @@ pub struct Locks {
 fn local_only(folder: &Path, mounts: &str) -> Option<String> {
     let rows = mounts.lines().map(|line| line.split(' ').collect::<Vec<_>>()).filter(|row| row.len() > 3);
     let own = rows.filter(|row| folder.starts_with(row[1].replace("\\040", " "))).max_by_key(|row| row[1].len())?;
-    let (kind, options) = (own[2], own[3]);
+    let kind = own[2];
+    let options = own[3];
     if let Some(option) = options.split(',').find(|option| LOCAL_ONLY.contains(option)) {
         return Some(format!("it is mounted with {option}"));
     }

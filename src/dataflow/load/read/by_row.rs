@@ -38,7 +38,8 @@ pub fn join(mesh: &mut Mesh, tables: &mut Tables, notes: &[FileNote]) -> Result<
     files.iter().try_for_each(|file| check_length(&files, file, table, table_rows))?;
 
     let workers = mesh.workers() as u64;
-    let (mut events, mut labels) = (foldhash::HashMap::default(), Vec::new());
+    let mut events = foldhash::HashMap::default();
+    let mut labels = Vec::new();
     let own_events = own_events.into_iter().map(|event| ((event.row % workers) as usize, Json(event)));
     mesh.shuffle(own_events, |Json(RowEvent { row, event, .. })| _ = events.insert(row, event))?;
     let own_labels = std::mem::take(&mut tables.pending.row_labels);
@@ -49,7 +50,8 @@ pub fn join(mesh: &mut Mesh, tables: &mut Tables, notes: &[FileNote]) -> Result<
 
     let files: foldhash::HashMap<_, _> = files.iter().map(|file| (file_key(&file.path, file.kind), file)).collect();
     let failed = labels.into_iter().find_map(|RowLabel { file, row, label }| {
-        let (file, event) = (files.get(&file)?, events.get(&row).cloned().unwrap_or_else(|| row.to_string()));
+        let file = files.get(&file)?;
+        let event = events.get(&row).cloned().unwrap_or_else(|| row.to_string());
         let problem = tables.known(file.kind, event.as_bytes(), label.as_bytes()).err()?;
         Some((row as usize, Error::line(file.path.as_ref(), row + 1, problem)))
     });

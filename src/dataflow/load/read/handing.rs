@@ -45,7 +45,9 @@ pub fn read_pieces(
         let done = match exchange.clone().filter(|_| is_handed_on[piece]) {
             None => read(tables),
             Some(exchange) => {
-                let (process, processes, threads) = (mesh.process(), mesh.processes(), mesh.threads);
+                let process = mesh.process();
+                let processes = mesh.processes();
+                let threads = mesh.threads;
                 sent += 1;
                 tables.handing_on(Box::new(RoundRobin { exchange, process, processes, threads, sent }), read)
             }

@@ -26,7 +26,8 @@ fn share_out<T: Portable>(
     tasks: impl Iterator<Item = usize>,
     task: impl Fn(usize) -> Result<T>,
 ) -> Result<Arc<Vec<T>>> {
-    let (mut done, mut failed) = (Vec::new(), None);
+    let mut done = Vec::new();
+    let mut failed = None;
     for index in tasks {
         match task(index) {
             Ok(result) => done.push((index, result)),
@@ -187,7 +188,8 @@ fn read(
     may_guess: bool,
     mut tables: Tables,
 ) -> Result<Option<Unsorted>> {
-    let (worker, workers) = (mesh.index(), mesh.workers());
+    let worker = mesh.index();
+    let workers = mesh.workers();
     let options = &ReadOptions { keeps_rows: paths.iter().any(|path| path.0.is_known_labels()), ..options.clone() };
     let files = share_out(mesh, (worker == 0).then_some(0).into_iter(), |_| input::list(paths))?;
     let files = &files[0];

@@ -56,7 +56,8 @@ impl Nodes {
             own.push(row)
         })?;
         own.sort_unstable_by_key(|attribute| attribute.number);
-        let (first, mut attributes) = (partition.range(mesh.index()).start, BTreeMap::<_, BTreeMap<_, _>>::new());
+        let first = partition.range(mesh.index()).start;
+        let mut attributes = BTreeMap::<_, BTreeMap<_, _>>::new();
         for Attribute { node, name, value, .. } in own {
             attributes.entry(name).or_default().insert(node - first, value);
         }
@@ -82,7 +83,8 @@ impl Nodes {
         let workers = mesh.workers() as u64;
         let owner = |value: &String| (hash(Id::Text(value.as_bytes())) % workers) as usize;
         let values = self.attributes.get(name).into_iter().flat_map(BTreeMap::values);
-        let (mut seen, mut clashes) = (foldhash::HashSet::default(), Vec::new());
+        let mut seen = foldhash::HashSet::default();
+        let mut clashes = Vec::new();
         mesh.shuffle(values.map(|value| (owner(value), Json(value.clone()))), |Json(value)| {
             if value.is_empty() || !seen.insert(value.clone()) {
                 clashes.push(value);
@@ -131,7 +133,8 @@ impl Nodes {
         edges: &[[u32; 2]],
         tables: &mut Tables,
     ) -> Result<Option<String>> {
-        let (first, mut problem) = (self.partition.range(mesh.index()).start, None);
+        let first = self.partition.range(mesh.index()).start;
+        let mut problem = None;
         let mut turns = edges.chunks(edges.len().div_ceil(TURNS).max(FEWEST_EDGES));
         while mesh.any(turns.len() > 0)? {
             let edges = turns.next().unwrap_or_default();
@@ -167,7 +170,8 @@ fn first_number(mesh: &mut Mesh, graph: &Unplaced, tables: &Tables, options: &Re
 
 /// Whether a graph's file, of which workers have read some `parts`, has given its rows. An error if it lacks some.
 fn has_given_rows(parts: &[Unplaced], options: &ReadOptions) -> Result<bool> {
-    let (graph, rows) = (&parts[0], parts.iter().map(|part| part.rows).sum::<u64>());
+    let graph = &parts[0];
+    let rows = parts.iter().map(|part| part.rows).sum::<u64>();
     match graph.rows_due {
         // A file of changes is read twice, and gives its rows once.
         Some(_) if rows == 0 && options.removals.is_some() => Ok(false),

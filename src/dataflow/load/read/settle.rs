@@ -46,7 +46,8 @@ pub fn doubts(mesh: &mut Mesh, tables: &mut Tables, notes: &[FileNote], options:
     let link_rows = mesh.total(tables.counts.link_rows)?;
     let has_all_ids = !mesh.any(tables.sketches.is_some())?;
     for ((kind, path, doubt), seen) in doubts.iter().zip(seen.chunks(2)) {
-        let (seen, [a, b]) = (seen.iter().filter(|&&workers| workers > 0).count(), &doubt.cells);
+        let seen = seen.iter().filter(|&&workers| workers > 0).count();
+        let [a, b] = &doubt.cells;
         // A file of changes has few ids to go by, so there only the look of the row counts.
         let is_data = if options.allow_empty { doubt.needs == 0 } else { seen >= doubt.needs };
         if doubt.links.is_some_and(|links| link_rows == links || link_rows == 2 * links) {

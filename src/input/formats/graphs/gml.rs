@@ -68,7 +68,8 @@ fn add(kind: &str, fields: &[(String, String)], drawing: &mut Drawing<'_>) -> Re
 }
 
 pub fn parse(mut text: Decoded<impl Read>, drawing: &mut Drawing<'_>) -> Result<(), String> {
-    let (mut open, mut fields) = (Vec::<String>::new(), Vec::new());
+    let mut open = Vec::<String>::new();
+    let mut fields = Vec::new();
     while let Some(key) = token(&mut text)? {
         if key == "]" {
             let kind = open.pop().ok_or("a bracket closes that was never opened")?;

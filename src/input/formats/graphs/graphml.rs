@@ -21,10 +21,13 @@ pub fn parse(text: impl BufRead, drawing: &mut Drawing<'_>) -> Result<(), String
     reader.config_mut().expand_empty_elements = true;
     let failed = |cause: quick_xml::Error| printable(&cause.to_string());
     // The names of the keys, and the node in hand, which is none within an edge.
-    let (mut keys, mut node, mut depth) = (HashMap::new(), None, 0usize);
+    let mut keys = HashMap::new();
+    let mut node = None;
+    let mut depth = 0usize;
     // The last edge waits for its weight. One without has that of the key's default.
     let mut edge: Option<([Node; 2], Option<f64>)> = None;
-    let (mut usual, mut is_weight_key) = (1.0, false);
+    let mut usual = 1.0;
+    let mut is_weight_key = false;
     let (mut tag, mut inside) = (Vec::new(), Vec::new());
     loop {
         tag.clear();

@@ -35,8 +35,8 @@ impl Format {
 pub fn recognise(head: &[u8]) -> Result<Option<Format>, String> {
     let text = decode(&head[..head.len().min(1 << 14)]).to_lowercase();
     let lines = || text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with(['#', '%']));
-    let (first, words) =
-        (lines().next().unwrap_or_default(), lines().flat_map(str::split_whitespace).collect::<Vec<_>>());
+    let first = lines().next().unwrap_or_default();
+    let words = lines().flat_map(str::split_whitespace).collect::<Vec<_>>();
     let is_gml = words.iter().take(60).any(|word| word.starts_with("graph["))
         || words.windows(2).take(60).any(|pair| pair[0] == "graph" && pair[1].starts_with('['));
     let other = match words[..] {

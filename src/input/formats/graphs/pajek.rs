@@ -8,7 +8,8 @@ use crate::error::quoted;
 use crate::input::tables::Node;
 
 pub fn parse(mut text: Decoded<impl Read>, drawing: &mut Drawing<'_>) -> Result<(), String> {
-    let (mut section, mut row) = (String::new(), 0);
+    let mut section = String::new();
+    let mut row = 0;
     let mut size = *drawing.size.insert(0);
     while text.peek()?.is_some() {
         let line = text.until(|byte| matches!(byte, b'\n' | b'\r'))?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::taker::Taker;
+use super::sink::AnswerSink;
 use crate::error::quoted;
 use crate::input::formats::json;
 use crate::input::layouts::layout::{Layout, Links, Shape, Weight};
@@ -20,12 +20,12 @@ pub struct Reader {
 }
 
 #[inline(always)]
-fn is_link(taker: &mut Taker<'_>, cell: &[u8], column: Weight) -> bool {
+fn is_link(sink: &mut AnswerSink<'_>, cell: &[u8], column: Weight) -> bool {
     let is_plainly_positive = matches!(cell, [] | [b'1'..=b'9', ..]);
     is_plainly_positive
         || weight(&String::from_utf8_lossy(cell))
             .filter(|&x| x != 0.0 || column.zero_is_no_link)
-            .is_none_or(|x| taker.tables.weighs_as_link(x))
+            .is_none_or(|x| sink.tables.weighs_as_link(x))
 }
 
 impl Reader {
@@ -50,8 +50,8 @@ impl Reader {
         self.nodes.as_ref().and_then(|nodes| nodes.size).unwrap_or(0)
     }
 
-    fn edge(&self, taker: &mut Taker<'_>, ends: [u32; 2]) -> Result<(), String> {
-        taker.tables.wait(Waiting::Edge(self.file, ends.map(Node::Place)))
+    fn edge(&self, sink: &mut AnswerSink<'_>, ends: [u32; 2]) -> Result<(), String> {
+        sink.tables.wait(Waiting::Edge(self.file, ends.map(Node::Place)))
     }
 
     /// The place of a node that is numbered from 1.
@@ -66,16 +66,16 @@ impl Reader {
     #[inline(always)]
     pub fn row<'c>(
         &mut self,
-        taker: &mut Taker<'_>,
+        sink: &mut AnswerSink<'_>,
         links: &Links,
         length: usize,
         cell: impl Fn(usize) -> &'c [u8],
     ) -> Result<(), String> {
         let Links::Pairs { ends: [a, b], weight, nodes } = links else {
-            return self.other_row(taker, links, length, &cell);
+            return self.other_row(sink, links, length, &cell);
         };
         self.rows += 1;
-        let layout = taker.layout;
+        let layout = sink.layout;
         let cell = |column: usize| match column
             .checked_sub(layout.names.len())
             .and_then(|place| layout.from_path.get(place))
@@ -83,13 +83,14 @@ impl Reader {
             Some((_, value)) => value.as_bytes(),
             None => cell(column),
         };
-        if weight.is_some_and(|weight| !is_link(taker, cell(weight.column), weight)) {
+        if weight.is_some_and(|weight| !is_link(sink, cell(weight.column), weight)) {
             return Ok(());
         }
         if nodes.is_some() {
-            return self.edge(taker, [self.place(cell(*a))?, self.place(cell(*b))?]);
+            return self.edge(sink, [self.place(cell(*a))?, self.place(cell(*b))?]);
         }
-        let (a, b) = (taker.cleaner.bytes(cell(*a))?, taker.cleaner.bytes(cell(*b))?);
+        let a = sink.cleaner.bytes(cell(*a))?;
+        let b = sink.cleaner.bytes(cell(*b))?;
         if matches!(b.first(), Some(b'[' | b'{'))
             && (b.ends_with(b":") || json::nested(&String::from_utf8_lossy(&b)).is_some())
         {
@@ -98,13 +99,13 @@ impl Reader {
                 quoted(&b)
             ));
         }
-        taker.tables.link(&a, &b)
+        sink.tables.link(&a, &b)
     }
 
     #[inline(never)]
     fn other_row<'c>(
         &mut self,
-        taker: &mut Taker<'_>,
+        sink: &mut AnswerSink<'_>,
         links: &Links,
         length: usize,
         cell: &dyn Fn(usize) -> &'c [u8],
@@ -119,14 +120,15 @@ impl Reader {
                         quoted(cell(c))
                     ));
                 }
-                let cells = columns.into_iter().map(|c| taker.cleaner.text(cell(c))).collect::<Result<Vec<_>, _>>()?;
+                let cells = columns.into_iter().map(|c| sink.cleaner.text(cell(c))).collect::<Result<Vec<_>, _>>()?;
                 let mut ids = neighbours(cells.iter().map(|cell| &**cell), separators);
                 let agent = ids.next().unwrap_or_default();
-                ids.try_for_each(|other| taker.tables.link(agent.as_bytes(), other.as_bytes()))?;
+                ids.try_for_each(|other| sink.tables.link(agent.as_bytes(), other.as_bytes()))?;
             }
             &Links::Matrix { has_row_names, ref names, .. } => {
                 let size = self.size();
-                let (name, first) = (taker.cleaner.text(cell(0))?, usize::from(has_row_names));
+                let name = sink.cleaner.text(cell(0))?;
+                let first = usize::from(has_row_names);
                 let row = if has_row_names {
                     self.places.get(&*name).copied()
                 } else {
@@ -146,21 +148,21 @@ impl Reader {
                     let text = String::from_utf8_lossy(value);
                     let value = weight(&text).or(text.eq_ignore_ascii_case("true").then_some(1.0));
                     let value = value.ok_or_else(|| format!("{} is no number, as a matrix has", quoted(&*text)))?;
-                    if value == 0.0 || value.is_nan() || !taker.tables.weighs_as_link(value) {
+                    if value == 0.0 || value.is_nan() || !sink.tables.weighs_as_link(value) {
                         continue;
                     }
                     match names.get(row as usize).zip(names.get(column as usize)) {
-                        Some((a, b)) => taker.tables.link(a.as_bytes(), b.as_bytes())?,
-                        None => self.edge(taker, [row, column])?,
+                        Some((a, b)) => sink.tables.link(a.as_bytes(), b.as_bytes())?,
+                        None => self.edge(sink, [row, column])?,
                     }
                 }
                 self.rows += 1;
             }
             &Links::Metis { before, stride, .. } => {
-                taker.number += 1;
-                let node = self.place(taker.number.to_string().as_bytes())?;
+                sink.number += 1;
+                let node = self.place(sink.number.to_string().as_bytes())?;
                 for column in (before..length).step_by(stride) {
-                    self.edge(taker, [node, self.place(cell(column))?])?;
+                    self.edge(sink, [node, self.place(cell(column))?])?;
                     self.rows += 1;
                 }
             }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::taker::{About, Taker};
+use super::sink::{About, AnswerSink};
 use crate::error::{listed, quoted};
 use crate::input::formats::json;
 use crate::input::layouts::fields::{self, Field, Place};
@@ -14,7 +14,7 @@ use crate::remedy::{COLUMNS, MULTI_SELECT};
 
 #[derive(Default)]
 pub struct Reader {
-    /// Those of the roles, and then those of the rejections.
+    /// The fields of the roles, and then those that mark a row as rejected.
     fields: Vec<Field>,
     /// The columns of agent, event and label, if each is one plain column of a file of reports.
     plain: Option<[usize; 3]>,
@@ -50,54 +50,66 @@ impl Reader {
     }
 
     #[inline(always)]
-    pub fn row<'c>(&self, taker: &mut Taker<'_>, long: &Long, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
-        let Some([agent, event, label]) = self.plain else { return self.any_row(taker, long, &cell) };
-        if taker
+    pub fn row<'c>(
+        &self,
+        sink: &mut AnswerSink<'_>,
+        long: &Long,
+        cell: impl Fn(usize) -> &'c [u8],
+    ) -> Result<(), String> {
+        let Some([agent, event, label]) = self.plain else { return self.any_row(sink, long, &cell) };
+        if sink
             .layout
             .rejections
             .iter()
-            .any(|(field, marks)| field.plain().is_some_and(|c| taker.rejects(cell(c), marks)))
+            .any(|(field, marks)| field.plain().is_some_and(|c| sink.rejects(cell(c), marks)))
         {
             return Ok(());
         }
-        let (agent, event) = (taker.cleaner.bytes(cell(agent))?, taker.cleaner.bytes(cell(event))?);
-        let mut label = taker.cleaner.bytes(cell(label))?;
+        let agent = sink.cleaner.bytes(cell(agent))?;
+        let event = sink.cleaner.bytes(cell(event))?;
+        let mut label = sink.cleaner.bytes(cell(label))?;
         if label.is_empty()
             && let Some((_, older)) = long.older.iter().find(|(flag, _)| cell(*flag) == b"1")
         {
             label = older.as_bytes().into();
         }
-        let time = long.time.as_ref().and_then(Field::plain).filter(|_| !taker.is_mark(&label));
+        let time = long.time.as_ref().and_then(Field::plain).filter(|_| !sink.is_mark(&label));
         let time = time.map(|column| time::parse(cell(column), long.dates)).transpose()?;
-        taker.answer(About { agent: &agent, event: &event, question: "", time }, &label)
+        sink.answer(About { agent: &agent, event: &event, question: "", time }, &label)
     }
 
     #[inline(never)]
-    fn any_row<'c>(&self, taker: &mut Taker<'_>, long: &Long, cell: &dyn Fn(usize) -> &'c [u8]) -> Result<(), String> {
+    fn any_row<'c>(
+        &self,
+        sink: &mut AnswerSink<'_>,
+        long: &Long,
+        cell: &dyn Fn(usize) -> &'c [u8],
+    ) -> Result<(), String> {
         let mut cells = Vec::with_capacity(self.fields.len());
         for field in &self.fields {
             cells.push(match &field.place {
-                Place::Column(column) => taker.cleaner.text(cell(*column))?,
+                Place::Column(column) => sink.cleaner.text(cell(*column))?,
                 Place::Fixed(value) => Cow::Borrowed(&**value),
             });
         }
-        let (is_anonymous, mut place) = (long.ids[0][0].name == ANONYMOUS, 0);
+        let is_anonymous = long.ids[0][0].name == ANONYMOUS;
+        let mut place = 0;
         fields::expand(&self.fields, &cells, &mut |values| {
             if !is_anonymous {
-                return take(taker, long, values);
+                return take(sink, long, values);
             }
             // Each label in the list has an agent of its own.
             place += 1;
             let agent = format!("{}#{place}", joined(values[1..=long.ids[1].len()].iter().map(|value| value.trim())));
-            take(taker, long, &[&[agent.into()], &values[1..]].concat())
+            take(sink, long, &[&[agent.into()], &values[1..]].concat())
         })
     }
 }
 
 /// The label whose flag is set, or nothing.
-fn one_hot<'a>(taker: &Taker<'_>, names: &'a [String], flags: &[Cow<'_, str>]) -> Result<&'a str, String> {
+fn one_hot<'a>(sink: &AnswerSink<'_>, names: &'a [String], flags: &[Cow<'_, str>]) -> Result<&'a str, String> {
     let mut set = Vec::new();
-    for (name, flag) in names.iter().zip(flags).filter(|(_, flag)| !taker.is_mark(flag.as_bytes())) {
+    for (name, flag) in names.iter().zip(flags).filter(|(_, flag)| !sink.is_mark(flag.as_bytes())) {
         let is_set = answers::flag(flag)
             .ok_or_else(|| format!("{} is neither true nor false, as one-hot columns are", quoted(&**flag)))?;
         set.extend(is_set.then_some(&**name));
@@ -111,41 +123,44 @@ fn one_hot<'a>(taker: &Taker<'_>, names: &'a [String], flags: &[Cow<'_, str>]) -
     }
 }
 
-fn take(taker: &mut Taker<'_>, long: &Long, mut values: &[Cow<'_, str>]) -> Result<(), String> {
-    let layout = taker.layout;
+fn take(sink: &mut AnswerSink<'_>, long: &Long, mut values: &[Cow<'_, str>]) -> Result<(), String> {
+    let layout = sink.layout;
     let mut next = |count: usize| values.split_off(..count).unwrap_or_default();
     let ids: Vec<_> = long.ids.iter().map(|fields| next(fields.len())).collect();
-    let (labels, time, questions) = (next(long.labels.len()), next(long.time.iter().len()), next(long.questions.len()));
-    if layout.rejections.iter().zip(values).any(|((_, marks), value)| taker.rejects(value.as_bytes(), marks)) {
+    let labels = next(long.labels.len());
+    let time = next(long.time.iter().len());
+    let questions = next(long.questions.len());
+    if layout.rejections.iter().zip(values).any(|((_, marks), value)| sink.rejects(value.as_bytes(), marks)) {
         return Ok(());
     }
     if let Some(((field, _), value)) =
         long.questions.iter().zip(questions).find(|((_, only), value)| !value.is_empty() && only != *value)
     {
-        let (value, name) = (quoted(&**value), &field.name);
+        let value = quoted(&**value);
+        let name = &field.name;
         return Err(format!(
             "{value} is another question than those before; add +{name} to the event in {COLUMNS}, for an event for each"
         ));
     }
     let unwraps = layout.nested == Nested::Unwrapped && layout.platform.as_deref() != Some("Toloka");
     let of = |index: usize| id(ids[index], unwraps);
-    let (agent, event) = match taker.kind {
+    let (agent, event) = match sink.kind {
         Kind::Reports => (of(0)?, of(1)?),
         Kind::Groups => (of(0)?, "".into()),
         _ => ("".into(), of(0)?),
     };
-    let time = time.first().filter(|_| !labels.iter().all(|label| taker.is_mark(label.as_bytes())));
+    let time = time.first().filter(|_| !labels.iter().all(|label| sink.is_mark(label.as_bytes())));
     let time = time.map(|time| time::parse(time.as_bytes(), long.dates)).transpose()?;
     let about = About { agent: agent.as_bytes(), event: event.as_bytes(), question: "", time };
     match (&long.one_hot, labels) {
-        (Some(names), _) => taker.answer(about, one_hot(taker, names, labels)?.as_bytes()),
-        (None, [label]) => taker.answer(about, label.trim().as_bytes()),
+        (Some(names), _) => sink.answer(about, one_hot(sink, names, labels)?.as_bytes()),
+        (None, [label]) => sink.answer(about, label.trim().as_bytes()),
         _ => long.labels.iter().zip(labels).try_for_each(|(field, label)| {
             let event = if event.is_empty() { String::new() } else { format!("{event}|{}", joined([&*field.name])) };
             let about = About { event: event.as_bytes(), question: &field.name, ..about };
-            match answers::flag(label).filter(|_| taker.options.multi_select.is_some() && !label.is_empty()) {
-                Some(is_set) => taker.plain(about, if is_set { b"yes" } else { b"no" }),
-                None => taker.answer(about, label.trim().as_bytes()),
+            match answers::flag(label).filter(|_| sink.options.multi_select.is_some() && !label.is_empty()) {
+                Some(is_set) => sink.plain(about, if is_set { b"yes" } else { b"no" }),
+                None => sink.answer(about, label.trim().as_bytes()),
             }
         }),
     }

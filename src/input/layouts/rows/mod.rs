@@ -4,12 +4,12 @@ mod cleaner;
 mod grid;
 mod links;
 mod long;
-mod taker;
+mod sink;
 
 use std::path::Path;
 
 pub use cleaner::Cleaner;
-use taker::Taker;
+use sink::AnswerSink;
 
 use super::changes::Filter;
 use super::layout::{Layout, Shape};
@@ -20,7 +20,7 @@ use crate::input::sources::BYTE_ORDER_MARK;
 use crate::input::tables::{FileKey, OneColumn, RowLabel, Tables, Waiting, file_key};
 
 pub struct RowReader<'a> {
-    taker: Taker<'a>,
+    sink: AnswerSink<'a>,
     filter: Option<Filter>,
     /// How many fields a row needs.
     least: usize,
@@ -48,7 +48,7 @@ impl<'a> RowReader<'a> {
             used: layout.used(),
             long: long::Reader::new(layout),
             links: links::Reader::new(layout, file),
-            taker: Taker::new(tables, kind, layout, options, cleaner),
+            sink: AnswerSink::new(tables, kind, layout, options, cleaner),
             filter: Filter::new(path, options),
             path: shown(path),
             file,
@@ -59,8 +59,8 @@ impl<'a> RowReader<'a> {
     /// Tells of a file whose rows have to wait for others.
     pub fn finish(self) {
         let path = self.path;
-        let Taker { tables, layout, kind, number: rows, .. } = self.taker;
-        tables.counts.windows_1252_cells += self.taker.cleaner.windows_1252_cells;
+        let AnswerSink { tables, layout, kind, number: rows, .. } = self.sink;
+        tables.counts.windows_1252_cells += self.sink.cleaner.windows_1252_cells;
         if layout.shape == Shape::ByRow {
             tables.pending.one_column.push(OneColumn { path, kind, labelled: self.labelled, rows });
         } else {
@@ -71,7 +71,7 @@ impl<'a> RowReader<'a> {
     /// Files that were joined with `cat` have their header again in the middle.
     #[inline(always)]
     fn is_header_again<'c>(&self, cell: &impl Fn(usize) -> &'c [u8], length: usize) -> bool {
-        let names = &self.taker.layout.names;
+        let names = &self.sink.layout.names;
         let is_name = |&c: &usize| {
             c < length
                 && names
@@ -86,7 +86,7 @@ impl<'a> RowReader<'a> {
 
 impl Sink for RowReader<'_> {
     fn names(&self) -> &[String] {
-        &self.taker.layout.names
+        &self.sink.layout.names
     }
 
     fn used(&self) -> &[usize] {
@@ -94,21 +94,21 @@ impl Sink for RowReader<'_> {
     }
 
     fn takes_every_column(&self) -> bool {
-        matches!(&self.taker.layout.shape, Shape::Grid(grid) if grid.takes_all)
+        matches!(&self.sink.layout.shape, Shape::Grid(grid) if grid.takes_all)
     }
 
     fn seek(&mut self, number: u64) {
-        (self.taker.number, self.taker.is_numbered_in_file) = (number, true);
+        (self.sink.number, self.sink.is_numbered_in_file) = (number, true);
     }
 
     #[inline]
     fn record<'c>(&mut self, length: usize, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
-        let layout = self.taker.layout;
+        let layout = self.sink.layout;
         if length < self.least {
             return Err(format!(
                 "the row has {length} of the {} fields that it needs ({}); complete or remove it",
                 self.least,
-                layout.describe(self.taker.kind)
+                layout.describe(self.sink.kind)
             ));
         }
         if let Some(most) = layout.most_fields.filter(|&most| (most..length).any(|c| !cell(c).is_empty())) {
@@ -117,7 +117,7 @@ impl Sink for RowReader<'_> {
             ));
         }
         if self.is_header_again(&cell, length) {
-            self.taker.tables.counts.repeated_headers += 1;
+            self.sink.tables.counts.repeated_headers += 1;
             return Ok(());
         }
         let cell = |column: usize| if column < length { cell(column) } else { b"" };
@@ -127,24 +127,24 @@ impl Sink for RowReader<'_> {
             return Ok(());
         }
         match &layout.shape {
-            Shape::Long(long) => self.long.row(&mut self.taker, long, cell),
-            Shape::Links(links) => self.links.row(&mut self.taker, links, length, cell),
-            Shape::Grid(grid) => grid::row(&mut self.taker, grid, cell),
+            Shape::Long(long) => self.long.row(&mut self.sink, long, cell),
+            Shape::Links(links) => self.links.row(&mut self.sink, links, length, cell),
+            Shape::Grid(grid) => grid::row(&mut self.sink, grid, cell),
             Shape::ByRow => {
-                let label = self.taker.cleaner.text(cell(0))?;
-                let row = self.taker.number;
-                self.taker.number += 1;
-                if self.taker.is_mark(label.as_bytes()) {
+                let label = self.sink.cleaner.text(cell(0))?;
+                let row = self.sink.number;
+                self.sink.number += 1;
+                if self.sink.is_mark(label.as_bytes()) {
                     return Ok(());
                 }
                 self.labelled = row + 1;
-                self.taker.tables.wait(Waiting::RowLabel(RowLabel { file: self.file, row, label: label.into() }))
+                self.sink.tables.wait(Waiting::RowLabel(RowLabel { file: self.file, row, label: label.into() }))
             }
         }
     }
 
     fn blank(&mut self, has_separators: bool) {
-        let layout = self.taker.layout;
-        self.taker.number += u64::from(layout.counts_rows() && (has_separators || !layout.is_double_spaced));
+        let layout = self.sink.layout;
+        self.sink.number += u64::from(layout.counts_rows() && (has_separators || !layout.is_double_spaced));
     }
 }

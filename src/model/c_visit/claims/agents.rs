@@ -25,9 +25,9 @@ pub struct Pass<'a> {
     pub purpose: Purpose,
 }
 
-/// The chance that a report's label is true, going by all but its own voice.
+/// The chance that a report's label is true, going by all but its own weight.
 #[inline(always)]
-fn without_voice(nu: f32, weight: f32) -> f32 {
+fn without_own_weight(nu: f32, weight: f32) -> f32 {
     let odds = nu * (-weight).exp();
     odds / (odds + (1.0 - nu).max(1e-7))
 }
@@ -39,21 +39,27 @@ impl Kernel for Pass<'_> {
     #[inline(always)]
     fn run<L: Lanes, const R: usize>(self) -> Sums {
         let Self { model, shard, tables, evidence, field, purpose } = self;
-        let (listener, communities, learns) =
-            (Listener::<L>::new(&field), model.skill.len(), purpose == Purpose::Learn);
+        let listener = Listener::<L>::new(&field);
+        let communities = model.skill.len();
+        let learns = purpose == Purpose::Learn;
         let mut mixer = Mixer::new(model.membership.strays, listener.field(L::zero(), 0).softmax(listener.used));
         let settings = &model.membership.values.c_visit;
-        let (worth, damping) = (settings.concentration as f32, if learns { settings.damping as f32 } else { 0.0 });
-        let (skill, mut sums) = (L::padded(&model.skill, 0.5), vec![0; 2 * communities + model.membership.sums()]);
+        let worth = settings.concentration as f32;
+        let damping = if learns { settings.damping as f32 } else { 0.0 };
+        let skill = L::padded(&model.skill, 0.5);
+        let mut sums = vec![0; 2 * communities + model.membership.sums()];
         let guess = (L::splat(1.0) - skill).scale(model.coincidence);
-        let (mut tallies, mut cavities) = ([L::zero(); 3], Vec::new());
+        let mut tallies = [L::zero(); 3];
+        let mut cavities = Vec::new();
         for agent in 0..shard.own_agents() {
-            let (reports, degree) = (shard.reports.of(agent), if learns { shard.link_ends(agent).len() } else { 0 });
-            let (mut logs, mut product) = (L::zero(), L::splat(1.0));
+            let reports = shard.reports.of(agent);
+            let degree = if learns { shard.link_ends(agent).len() } else { 0 };
+            let mut logs = L::zero();
+            let mut product = L::splat(1.0);
             cavities.clear();
             for report in reports.clone() {
                 prefetch(&tables.nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
-                let cavity = without_voice(tables.nu[shard.cell(report)], model.weights[report]);
+                let cavity = without_own_weight(tables.nu[shard.cell(report)], model.weights[report]);
                 product = product * skill.mul_add(L::splat(cavity), guess);
                 cavities.push(cavity);
                 if cavities.len() % 6 == 0 {
@@ -77,8 +83,9 @@ impl Kernel for Pass<'_> {
                 .map(|(&cavity, &weight)| knew(cavity, own_skill(weight)))
                 .sum();
             for (report, &cavity) in reports.zip(&cavities) {
-                let (fit, old, part) =
-                    (skill.mul_add(L::splat(cavity), guess).rough_recip(), model.weights[report], model.parts[report]);
+                let fit = skill.mul_add(L::splat(cavity), guess).rough_recip();
+                let old = model.weights[report];
+                let part = model.parts[report];
                 let without = (belief * fit).normalised();
                 let prior = (without * skill).sum();
                 let own = (worth * prior + known - knew(cavity, own_skill(old))) / (worth + count - 1.0);

@@ -44,7 +44,8 @@ fn weight(skill: f32, coincidence: f32) -> f32 {
 
 impl ClaimsVisit {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let (reports, communities) = (shard.reports.len(), values.communities);
+        let reports = shard.reports.len();
+        let communities = values.communities;
         // Communities start unlike each other, so that reports can tell them apart.
         let skill =
             (0..communities).map(|k| FIRST_SKILL + 0.4 * ((k as f32 + 0.5) / communities as f32 - 0.5)).collect();
@@ -60,7 +61,8 @@ impl ClaimsVisit {
     }
 
     fn pass(&mut self, Step { shard, tables, round }: Step<'_>, evidence: &mut Accumulator, purpose: Purpose) -> Sums {
-        let (field, width) = (self.membership.field(round), self.membership.width);
+        let field = self.membership.field(round);
+        let width = self.membership.width;
         math::dispatch(width, 0, Pass { model: self, shard, tables, evidence, field, purpose })
     }
 
@@ -105,8 +107,8 @@ impl Revisable for ClaimsVisit {
     fn discount(&mut self, _: &Shard, weighed: &[ConcertWeight]) -> Vec<u32> {
         let mut weighed = weighed.iter().peekable();
         let changes = |&report: &usize| {
-            let voice = weighed.next_if(|voice| voice.report as usize == report);
-            let new = (voice.map_or(1.0, |voice| voice.part), voice.is_some().into());
+            let weight = weighed.next_if(|weight| weight.report as usize == report);
+            let new = (weight.map_or(1.0, |weight| weight.part), weight.is_some().into());
             (std::mem::replace(&mut self.parts[report], new.0), std::mem::replace(&mut self.in_concert[report], new.1))
                 != new
         };
@@ -157,7 +159,8 @@ impl Model for ClaimsVisit {
     }
 
     fn globals(&mut self, round: i32, agents: &[i64], events: &[i64]) -> Outcome {
-        let (communities, worth) = (self.skill.len(), self.membership.values.c_visit.prior_weight);
+        let communities = self.skill.len();
+        let worth = self.membership.values.c_visit.prior_weight;
         let (counts, rest) = agents.split_at(2 * communities);
         for (k, skill) in self.skill.iter_mut().enumerate().filter(|_| round > 0) {
             let [known, all] = [k, communities + k].map(|place| fixed::to_real(counts[place]));

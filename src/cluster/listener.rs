@@ -16,18 +16,19 @@ use crate::error::{Error, Result};
 const MOST_WAITING: usize = 256;
 
 /// The port closes when this is dropped.
-pub struct Door {
+pub struct Listener {
     admitted: mpsc::Receiver<Line>,
     wrong_tokens: Arc<AtomicUsize>,
 }
 
-impl Door {
+impl Listener {
     pub fn open(listener: TcpListener, key: Key) -> Result<Self> {
-        let ((sender, admitted), wrong_tokens) = (mpsc::channel(), Arc::<AtomicUsize>::default());
-        let door = Arc::downgrade(&wrong_tokens);
+        let (sender, admitted) = mpsc::channel();
+        let wrong_tokens = Arc::<AtomicUsize>::default();
+        let count = Arc::downgrade(&wrong_tokens);
         let started = listener
             .set_nonblocking(true)
-            .and_then(|()| std::thread::Builder::new().spawn(move || keep(&listener, &key, &sender, &door)));
+            .and_then(|()| std::thread::Builder::new().spawn(move || accept_callers(&listener, &key, &sender, &count)));
         started.map_err(|cause| Error::system("listen for peers", cause))?;
         Ok(Self { admitted, wrong_tokens })
     }
@@ -43,9 +44,9 @@ impl Door {
     }
 }
 
-fn keep(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Line>, door: &Weak<AtomicUsize>) {
+fn accept_callers(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Line>, wrong_tokens: &Weak<AtomicUsize>) {
     let mut waiting: VecDeque<Weak<TcpStream>> = VecDeque::new();
-    while door.strong_count() > 0 {
+    while wrong_tokens.strong_count() > 0 {
         let socket = match listener.accept() {
             Ok((socket, _)) => Arc::new(socket),
             Err(cause) => {
@@ -62,13 +63,15 @@ fn keep(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Line>, door: 
             waiting.pop_front().and_then(|oldest| oldest.upgrade()).map(|oldest| oldest.shutdown(Shutdown::Both));
         }
         waiting.push_back(Arc::downgrade(&socket));
-        let (key, admitted, door) = (key.clone(), admitted.clone(), door.clone());
+        let key = key.clone();
+        let admitted = admitted.clone();
+        let wrong_tokens = wrong_tokens.clone();
         // If there is no thread to be had, the caller is dropped, and a true peer calls again.
         let _ = std::thread::Builder::new().stack_size(256 << 10).spawn(move || {
             match socket.set_nonblocking(false).and_then(|()| key.admit(&socket)).and_then(Line::new) {
                 Ok(line) => drop(admitted.send(line)),
                 Err(cause) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
-                    door.upgrade().map(|count| count.fetch_add(1, Ordering::Relaxed));
+                    wrong_tokens.upgrade().map(|count| count.fetch_add(1, Ordering::Relaxed));
                 }
                 Err(_) => {}
             }

@@ -9,7 +9,7 @@ use crate::input::options::{Kind, ReadOptions};
 use crate::input::tables::{Selection, Tables, Waiting};
 use crate::remedy::COLUMNS;
 
-pub struct Taker<'a> {
+pub struct AnswerSink<'a> {
     pub tables: &'a mut Tables,
     pub kind: Kind,
     pub layout: &'a Layout,
@@ -32,7 +32,7 @@ pub struct About<'a> {
     pub time: Option<i128>,
 }
 
-impl<'a> Taker<'a> {
+impl<'a> AnswerSink<'a> {
     pub fn new(
         tables: &'a mut Tables,
         kind: Kind,
@@ -99,7 +99,8 @@ impl<'a> Taker<'a> {
             if event.is_empty() {
                 return self.plain(about, label.as_bytes());
             }
-            let (kind, chosen) = (self.kind, answers::options(label, separators)?);
+            let kind = self.kind;
+            let chosen = answers::options(label, separators)?;
             return self.tables.wait(Waiting::Selection(Selection {
                 kind,
                 agent,

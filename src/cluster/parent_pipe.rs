@@ -1,4 +1,4 @@
-//! Ranks that another process of ours has started. Their standard input is a tether to it: the first line tells
+//! Ranks that another process of ours has started. Their standard input is a pipe from it: the first line tells
 //! them their place and the token, a further line stops them as a signal would, and its end ends them.
 
 use std::ffi::OsString;
@@ -16,13 +16,13 @@ use super::line::TICK;
 use super::{Control, Coordinator, Token};
 use crate::error::{Error, Result};
 
-/// The hidden flag that makes a process read a [`Tether`].
+/// The hidden flag that makes a process read a [`ParentPipe`].
 pub const FLAG: &str = "--tethered";
 /// How a rank under `launch` tells its process id, on standard error.
 pub(super) const PID_LINE: &str = "corroborate: process ";
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Tether {
+pub struct ParentPipe {
     pub coordinator: Coordinator,
     pub rank: usize,
     pub size: usize,
@@ -33,14 +33,14 @@ pub struct Tether {
     pub is_local: bool,
 }
 
-impl Tether {
+impl ParentPipe {
     /// Reads the first line, and leaves a thread to watch the rest.
     pub fn accept(control: &Arc<Control>) -> Result<Self> {
         let mut line = String::new();
-        std::io::stdin().read_line(&mut line).map_err(|cause| Error::system("read the tether", cause))?;
-        let tether: Self = serde_json::from_str(&line)
+        std::io::stdin().read_line(&mut line).map_err(|cause| Error::system("read the pipe from the parent", cause))?;
+        let parent_pipe: Self = serde_json::from_str(&line)
             .map_err(|_| Error::interrupted("the launcher has gone, or is of another version"))?;
-        if !tether.is_local {
+        if !parent_pipe.is_local {
             // Without it the launcher only loses its last resort against a frozen rank.
             let _ = writeln!(std::io::stderr(), "{PID_LINE}{}", std::process::id());
         }
@@ -50,10 +50,10 @@ impl Tether {
             control.fail(Error::interrupted("the process that started this rank has gone"));
         };
         std::thread::Builder::new().spawn(watch).map_err(|cause| Error::system("start a thread", cause))?;
-        Ok(tether)
+        Ok(parent_pipe)
     }
 
-    /// Starts a command that runs a rank, and hands it this tether.
+    /// Starts a command that runs a rank, and hands it this value.
     pub(super) fn spawn(&self, command: &mut Command) -> std::io::Result<Child> {
         let mut child = command.stdin(Stdio::piped()).spawn()?;
         let line = serde_json::to_string(self)?;
@@ -68,21 +68,22 @@ pub struct Siblings(Vec<Child>);
 
 impl Siblings {
     /// Runs this command again for each other rank. Returns rank 0's place, and its port on loopback.
-    pub fn start(size: usize, program: &Path, arguments: &[OsString]) -> Result<(Self, Tether, TcpListener)> {
+    pub fn start(size: usize, program: &Path, arguments: &[OsString]) -> Result<(Self, ParentPipe, TcpListener)> {
         let failed = |cause| Error::system(format_args!("start {size} processes"), cause);
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).map_err(failed)?;
         let coordinator = Coordinator {
             host: Ipv4Addr::LOCALHOST.to_string(),
             port: Some(listener.local_addr().map_err(failed)?.port()),
         };
-        let tether = Tether { coordinator, rank: 0, size, on_host: size, token: Token::generate()?, is_local: true };
+        let parent_pipe =
+            ParentPipe { coordinator, rank: 0, size, on_host: size, token: Token::generate()?, is_local: true };
         let mut siblings = Self(Vec::new());
         for rank in 1..size {
             let mut command = Command::new(program);
             command.arg(FLAG).args(arguments).stdout(Stdio::null());
-            siblings.0.push(Tether { rank, ..tether.clone() }.spawn(&mut command).map_err(failed)?);
+            siblings.0.push(ParentPipe { rank, ..parent_pipe.clone() }.spawn(&mut command).map_err(failed)?);
         }
-        Ok((siblings, tether, listener))
+        Ok((siblings, parent_pipe, listener))
     }
 
     /// Runs `join`, and fails the job if a sibling ends meanwhile, which spares waiting for it until the deadline.
