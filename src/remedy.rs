@@ -121,4 +121,5 @@ pub const SKILLS: Known = Known::new(Means::Input, "skills");
 
 pub const REVIEW: Known = Known::new(Means::Table, "review");
 pub const TRUTHS: Known = Known::new(Means::Table, "truths");
+pub const SWAYED: Known = Known::new(Means::Table, "swayed");
 pub const SAVE: Known = Known::new(Means::Save, "save");

@@ -13,7 +13,7 @@ mod writer;
 pub use columns::Column;
 pub use encoder::Encoder;
 pub use folder::Folder;
-pub use html::Page;
+pub use html::{BarRow, Page, Shade};
 pub use log::{Log, Progress, Watcher};
 pub use table::{Cell, Format, Style, Table};
 pub use writer::TableWriter;

@@ -287,9 +287,10 @@ def browser():
             timeout=120,
         )
         seen = json.loads(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1])
-        assert {"What was read", "Convergence", "Communities", "Reliability", "Events most in doubt"} < set(
-            seen.pop("headings")
-        )
+        headings = seen.pop("headings")
+        assert {"What was read", "Communities", "Reliability", "Events most in doubt"} < set(headings)
+        assert headings[command == "compare" :][:2] == ["The answer", "What needs a look"], headings
+        assert headings[-1] == "Convergence"
         assert seen == {"charts": charts, "tinted": True, "active": 0, "overflows": False, "has_text": True}, seen
 
 

@@ -4,7 +4,7 @@ use super::blocs::Overview;
 use crate::error::{listed, quoted};
 use crate::model::selection::Selection;
 use crate::model::variants::Variant;
-use crate::remedy::{GOLD, REVIEW};
+use crate::remedy::{GOLD, REVIEW, SWAYED};
 
 /// A change to fewer than this share of the labels is called little.
 const LITTLE: f64 = 0.01;
@@ -13,31 +13,19 @@ const LITTLE: f64 = 0.01;
 const MANY: (f64, u64) = (0.05, 10);
 
 /// A count with its noun.
-fn counted(count: u64, noun: &str) -> String {
+pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// The warning that some blocs act in concert.
 pub fn concert(blocs: &Overview) -> Option<String> {
     let names = listed(blocs.flagged.iter().map(|flagged| &flagged.bloc.bloc), 5);
-    let mut events: Vec<&String> = Vec::new();
-    blocs
-        .flagged
-        .iter()
-        .flat_map(|flagged| &flagged.events)
-        .for_each(|id| events.extend((!events.contains(&id)).then_some(id)));
-    let turned = match blocs.events_swayed {
-        0 => "no event".into(),
-        count => format!("{} ({})", counted(count, "event"), listed(events, 3)),
-    };
     (blocs.in_concert > 0).then(|| {
         format!(
-            "{} in concert ({names}), with {} agents: they give one label against everyone else more often than chance \
-             explains. {} of their reports count as one voice for each bloc and event; one by one they would have \
-             turned {turned}. Agreement is no proof of intent",
+            "{} in concert ({names}), with {} agents, would have turned {}. Each counts as one voice; {SWAYED} has the events",
             counted(blocs.in_concert, "bloc"),
             blocs.agents_in_concert,
-            blocs.reports_in_concert,
+            counted(blocs.events_swayed, "event"),
         )
     })
 }
@@ -69,8 +57,7 @@ pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
     (selection.gold_events == 0 && selection.disputed >= MANY.1 && selection.disputed as f64 >= MANY.0 * events as f64)
         .then(|| {
             format!(
-                "{others} would give {} of the {events} events another label, and the reports alone \
-             cannot tell which is right. Answer the first 30 rows of {REVIEW}, and pass it to {GOLD}",
+                "{others} would give {} of the {events} events another label. To settle it, answer the first 30 rows of {REVIEW} and pass it to {GOLD}",
                 selection.disputed
             )
         })
@@ -80,18 +67,16 @@ pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
 pub fn drift(selection: &Selection, labels: &[String]) -> Option<String> {
     let drift = selection.drift?;
     let outcome = match selection.gold_events {
-        0 => {
-            "So the labels are those of one skill for each agent; gold can overrule that, and the setting c_visit.keep_meaning turns it off"
-        }
-        _ => "The gold has decided which variant gives the labels",
+        0 => format!("The labels are those of one skill for each agent, unless {GOLD} overrules that"),
+        _ => "The gold has decided which variant gives the labels".into(),
     };
     Some(format!(
-        "the label {} has lost its meaning under c-visit: on the {} that would get it, it has {:.0}% of the votes and {} has {:.0}%. {outcome}",
+        "the label {} has lost its meaning under c-visit: its {} have {:.0}% of the votes for it and {:.0}% for {}. {outcome}",
         quoted(&labels[drift.label]),
         counted(drift.events, "event"),
         100.0 * drift.share,
-        quoted(&labels[drift.rival]),
         100.0 * drift.rival_share,
+        quoted(&labels[drift.rival]),
     ))
 }
 

@@ -96,9 +96,7 @@ pub fn fit(
     let converged = halt == Halt::Converged;
     let mut warnings = checkpointer.map(|checkpointer| checkpointer.warnings).unwrap_or_default();
     if !converged && most > 0 && settings.values().tolerance > 0.0 {
-        let warning = format!(
-            "{method} has not converged after {most} rounds; the result is that of the last. Allow more with {ROUNDS}"
-        );
+        let warning = format!("{method} has not converged after {most} rounds. Allow more with {ROUNDS}");
         log.warn(&warning);
         warnings.push(warning);
     }
