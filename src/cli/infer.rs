@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Context;
 use super::flags::{self, Inputs, Outputs, Running, Tuning};
-use super::placement::{Placement, Shared};
+use super::placement::{PlacementFlags, Shared};
 use crate::dataflow::{self, Source};
 use crate::error::{Error, Result};
 use crate::input::Kind;
@@ -43,7 +43,7 @@ pub struct Infer {
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = flags::seconds, help_heading = "Running")]
     checkpoint_every: Duration,
     #[command(flatten)]
-    pub place: Placement,
+    pub place: PlacementFlags,
 }
 
 impl Infer {

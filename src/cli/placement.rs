@@ -30,7 +30,7 @@ pub fn available_cores() -> usize {
 
 #[derive(Args)]
 #[command(next_help_heading = "Running")]
-pub struct Placement {
+pub struct PlacementFlags {
     /// Workers in each process [default: the cores that this job was given]
     #[arg(long, value_name = "T", value_parser = value_parser!(u16).range(1..=512))]
     threads: Option<u16>,
@@ -67,7 +67,7 @@ pub struct Shared {
     pub inputs: Vec<(Kind, PathBuf)>,
 }
 
-impl Placement {
+impl PlacementFlags {
     /// Whether the user has placed the job, which a launcher would contradict.
     pub fn is_given(&self) -> bool {
         self.processes.is_some()

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand, value_parser};
 
 use super::Context;
 use super::flags::{Inputs, Running, Tuning};
-use super::placement::{Placement, Shared, available_cores};
+use super::placement::{PlacementFlags, Shared, available_cores};
 use crate::dataflow::Source;
 use crate::error::{Error, Result};
 use crate::input::Kind;
@@ -35,7 +35,7 @@ pub struct Compare {
     #[command(flatten)]
     running: Running,
     #[command(flatten)]
-    pub place: Placement,
+    pub place: PlacementFlags,
 }
 
 impl Compare {

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Context;
 use super::flags::{Outputs, Running};
-use super::placement::{Placement, Shared};
+use super::placement::{PlacementFlags, Shared};
 use crate::error::{Error, Result};
 use crate::input::Kind;
 use crate::input::Reading;
@@ -53,7 +53,7 @@ pub struct Update {
     #[command(flatten)]
     running: Running,
     #[command(flatten)]
-    pub place: Placement,
+    pub place: PlacementFlags,
 }
 
 fn kinds(reports: &[PathBuf], links: &[PathBuf]) -> Vec<(Kind, PathBuf)> {

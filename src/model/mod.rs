@@ -12,6 +12,7 @@ mod events;
 pub mod meaning;
 pub mod profile;
 pub mod selection;
+pub mod starts;
 mod tables;
 pub mod variants;
 mod visit;
@@ -54,6 +55,14 @@ pub trait Model: Send {
 
     /// Takes its communities from the blocs, before the first round; see [`least_for_start`].
     fn start_from(&mut self, _start: &blocs::start::Start) {}
+
+    /// Takes another random start, before the first round; see [`starts`]. Draw 0 is the one that it has.
+    fn start_from_draw(&mut self, _draw: u32) {}
+
+    /// How well the fit explains the reports, if the shard has all the data.
+    fn log_likelihood(&self, _shard: &Shard) -> Option<f64> {
+        None
+    }
 
     /// Work on own agents that neighbours must see before the main step.
     fn sweep(&mut self, _step: Step<'_>) -> Sums {

@@ -122,6 +122,8 @@ pub struct CVisit {
     /// Give each agent a single skill where a label would otherwise lose its meaning, and never let the label prior
     /// overrule a lone report.
     pub keep_meaning: bool,
+    /// The random starts to try on small data with a graph.
+    pub starts: u32,
 }
 
 impl Default for CVisit {
@@ -140,6 +142,7 @@ impl Default for CVisit {
             sweep_share: 0.6,
             bloc_start: true,
             keep_meaning: true,
+            starts: 8,
         }
     }
 }
@@ -242,7 +245,8 @@ impl Values {
     /// Reads those of a stored model. A rule that its release did not have stays off, so that it keeps its labels.
     pub fn as_stored<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut record = serde_json::Value::deserialize(deserializer)?;
-        let before = serde_json::json!({ "c_visit": { "keep_meaning": false }, "blocs": { "attendance": false } });
+        let before =
+            serde_json::json!({ "c_visit": { "keep_meaning": false, "starts": 1 }, "blocs": { "attendance": false } });
         super::migrate(&mut record, &before);
         serde_json::from_value(record).map_err(serde::de::Error::custom)
     }
@@ -280,6 +284,7 @@ impl Values {
             ("c_visit.ramp", c.ramp, 1e-4..=10.0),
             ("c_visit.max_coupling", c.max_coupling, 1e-3..=10.0),
             ("c_visit.sweep_share", c.sweep_share, 0.01..=1.0),
+            ("c_visit.starts", c.starts.into(), 1.0..=64.0),
             ("blocs.sure", self.blocs.sure, 0.01..=1.0),
             ("blocs.slips", self.blocs.slips, 0.001..=0.45),
             ("s_visit.agent_share", s.agent_share, 1e-6..=1.0),

@@ -6,7 +6,9 @@ import os
 import accuracy
 import coordination
 import labels
+import remote
 import review
+import rivals
 import speed
 import updates
 from runs import WORK
@@ -22,8 +24,8 @@ SIMULATED = [
     speed.loading,
 ]
 SIMULATED += [speed.checkpoints, speed.tenfold, labels.many_labels, updates.update, updates.follow, updates.drift]
-SIMULATED += [accuracy.social]
-PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, review.rivals]
+SIMULATED += [remote.bucket, accuracy.social]
+PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, rivals.rivals, rivals.votes]
 PUBLIC += [coordination.planted_rings, coordination.attacks, coordination.known_fakes]
 BY_NAME = {
     part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames, speed.earlier]

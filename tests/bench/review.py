@@ -37,20 +37,3 @@ def reviewed():
     print(by_seed.mean().assign(worst=by_seed["against voting"].min()).round(4).to_string())
 
 
-def rivals():
-    """crowd-kit's MACE gives agents each other's spam unless ids first appear in order, so it also gets those."""
-    from crowdkit.aggregation import GLAD, MACE, OneCoinDawidSkene
-
-    for method, theirs in (("one-coin", OneCoinDawidSkene), ("mace", MACE), ("glad", GLAD)):
-        for folder in sets.find("crowd/*"):
-            rows, known = sets.reports(folder).rename(columns={"agent": "worker", "event": "task"}), sets.truth(folder)
-            results = {
-                "ours": sets.fit(folder, "--method", method)("truths").label,
-                "crowd-kit": theirs().fit_predict(rows),
-            }
-            if method == "mace":
-                codes, labels = pd.factorize(rows.label)
-                in_order = theirs().fit_predict(rows.assign(worker=pd.factorize(rows.worker)[0], label=codes))
-                results["with ids in order"] = in_order.map(dict(enumerate(labels)))
-            scores = (f"{name} {(found[known.index] == known).mean():.4f}" for name, found in results.items())
-            print(method, folder.name, *scores, sep=", ")

@@ -28,6 +28,21 @@ fn the_bytes_depend_on_neither_workers_nor_row_order() {
 }
 
 #[test]
+fn several_starts_make_small_data_depend_less_on_the_seed() {
+    let scratch = Scratch::new();
+    for (name, copy) in [("reports", "r"), ("links", "g"), ("truth", "t")] {
+        let path = format!("{}/docs/sample/{name}.csv", env!("CARGO_MANIFEST_DIR"));
+        scratch.write(&format!("{copy}.csv"), std::fs::read(path).unwrap());
+    }
+    scratch.write("one.toml", "[c_visit]\nstarts = 1");
+    let worst = |flags: &str| {
+        (0..6).map(|seed| scratch.accuracy(&format!("--graph g.csv --seed {seed} {flags}"))).fold(1.0, f64::min)
+    };
+    assert!(worst("--config one.toml") < 0.6);
+    assert!(worst("") > 0.75);
+}
+
+#[test]
 fn the_graph_makes_up_for_few_reports() {
     let scratch = Scratch::with_crowd(3000, 1000, 7000, 4);
     let [voting, alone, with_graph, stochastic] =

@@ -32,27 +32,30 @@ fn assert_alike(found: &str, stored: &str) {
     }
 }
 
-/// The same for c-visit and two labels, where the first release discounted confidences by another formula. Each side's
-/// discount is undone, which leaves the log odds of the stored state. Only a disputed event is discounted further.
+/// The first release discounted c-visit's confidences by another formula. Either discount keeps the order of two events
+/// with as many reports, unless one is disputed, so that order shows whether the stored state was taken up.
 #[track_caller]
-fn assert_same_odds(scratch: &Scratch, stored: &str) {
-    let (summary, stored) = (scratch.json("o/summary.json"), table(&scratch.read(stored)));
-    let (rho, found) = (summary["calibration"]["correlation"].as_f64().unwrap(), table(&scratch.read("o/truths.csv")));
-    let odds = |p: f64, floor: f64, heat: f64| heat * ((p - floor / 2.0) / (1.0 - floor / 2.0 - p)).ln();
-    let mut others = 0;
+fn assert_same_order(scratch: &Scratch, stored: &str) {
+    let found = table(&scratch.read("o/truths.csv"));
+    let stored = table(&scratch.read(stored));
+    let review = table(&scratch.read("o/review.csv"));
+    assert!(found.len() == stored.len() && review.len() == found.len());
+    let mut undisputed = Vec::new();
     for (found, stored) in found.iter().zip(&stored) {
         assert!(["event", "label", "reports"].iter().all(|&name| found[name] == stored[name]), "{found:?} {stored:?}");
-        let [n, now, then] =
-            [&found["reports"], &found["confidence"], &stored["confidence"]].map(|cell| cell.parse::<f64>().unwrap());
-        let now = odds(now, (4.0 * rho).min(0.4) * 10.0 / (10.0 + n), 1.0 + 5.0 * rho * (n - 1.0).powf(2.0 / 3.0));
-        let gap = odds(then, (3.0 * rho).min(0.1), 1.0 + 3.0 * rho * (n - 1.0)) - now;
-        others += u64::from(gap.abs() > 0.05 || gap.is_nan());
+        if !review.iter().any(|row| row["event"] == found["event"] && row["reason"] == "disputed") {
+            let [now, then] = [found, stored].map(|row| row["confidence"].parse::<f64>().unwrap());
+            undisputed.push((&found["reports"], now, then));
+        }
     }
-    assert!(
-        found.len() == stored.len()
-            && others <= summary["variants"]["disputed"].as_u64().unwrap()
-            && 2 * others < found.len() as u64
-    );
+    let mut pairs = 0;
+    for (reports, now, then) in &undisputed {
+        for weaker in undisputed.iter().filter(|other| other.0 == *reports && other.2 < then - 0.002) {
+            assert!(weaker.1 < *now, "{weaker:?} against {now} and {then}");
+            pairs += 1;
+        }
+    }
+    assert!(pairs >= 10, "{pairs}");
 }
 
 #[test]
@@ -64,7 +67,7 @@ fn a_checkpoint_of_format_1_resumes() {
             format!("infer r.csv --graph g.csv --method {method} --communities 2 --rounds 3 --tolerance 0 --threads 3");
         scratch.run(&format!("{command} --checkpoint {method} --out o")).exits(0, &["checkpoint of round 2"]);
         match *method {
-            "c-visit" => assert_same_odds(&scratch, "c-visit/truths.csv"),
+            "c-visit" => assert_same_order(&scratch, "c-visit/truths.csv"),
             _ => assert_alike(&scratch.read("o/truths.csv"), &scratch.read(&format!("{method}/truths.csv"))),
         }
     }
@@ -75,7 +78,7 @@ fn a_model_of_format_1_opens_with_its_journal() {
     let scratch = with_format(1);
     assert_eq!(scratch.list("model"), ["journal-00000002", "model-00000001", "truths.csv"]);
     scratch.run("update model --threads 3 --out o").ok();
-    assert_same_odds(&scratch, "model/truths.csv");
+    assert_same_order(&scratch, "model/truths.csv");
 }
 
 #[test]

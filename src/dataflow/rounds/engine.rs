@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Round;
+use super::{Round, starts};
 use crate::dataflow::blocs::{self, Blocs, Screened, Unmerged};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
@@ -80,6 +80,9 @@ impl Engine {
         if let Some(start) = start {
             engine.model.start_from(&start);
             engine.round = engine.model.first_round() - 1;
+        } else {
+            let draw = starts::best_draw(mesh, &engine.data, &weights, settings)?;
+            engine.model.start_from_draw(draw);
         }
         Ok(Self { blocs, ..engine })
     }

@@ -4,6 +4,7 @@
 mod answers;
 mod engine;
 mod run;
+mod starts;
 mod traffic;
 
 pub use answers::Answers;

@@ -5,6 +5,7 @@ mod agents;
 mod calibration;
 mod claims;
 mod field;
+mod likelihood;
 mod membership;
 pub(super) mod pooling;
 mod reports;
@@ -61,7 +62,7 @@ impl CVisit {
             sizes: shard.sizes,
             messages,
             in_concert: vec![0; shard.reports.len()],
-            mu: pooling::start(values, labels),
+            mu: pooling::start(values, labels, 0),
             label_prior: LabelPrior::new(values.state_prior, labels),
         }
     }
@@ -167,6 +168,14 @@ impl Model for CVisit {
             });
         }
         pooling::update(&mut self.mu, &counts, &self.membership.values.c_visit);
+    }
+
+    fn start_from_draw(&mut self, draw: u32) {
+        self.mu = pooling::start(&self.membership.values, self.sizes.labels, draw);
+    }
+
+    fn log_likelihood(&self, shard: &Shard) -> Option<f64> {
+        Some(likelihood::of_reports(self, shard))
     }
 
     fn agents(

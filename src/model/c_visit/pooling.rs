@@ -23,8 +23,9 @@ pub fn one_coin(accuracy: f64, truth: usize, label: usize, labels: usize) -> f64
 }
 
 /// Communities start unlike each other, so that reports can tell them apart.
-pub fn start(values: &Values, labels: usize) -> Confusions {
-    let noise = Random::new(values.seed, "mu");
+pub fn start(values: &Values, labels: usize, draw: u32) -> Confusions {
+    let first = Random::new(values.seed, "mu");
+    let noise = if draw == 0 { first } else { Random::new(values.seed, "further mu").keyed(draw.into()) };
     let accuracy = prior_accuracy(&values.c_visit, labels);
     let mut mu = Confusions::new(values.communities, labels, |k, truth, label| {
         one_coin(accuracy, truth, label, labels) * noise.keyed(k as u64).keyed((truth * labels + label) as u64).gamma(8)

@@ -1,0 +1,39 @@
+//! When C-VISIT tries several random starts, and which of them it takes.
+
+use super::MATRIX_LABELS;
+use crate::settings::{Form, Method, Values};
+use crate::shard::Shard;
+
+/// The most reports and links for which several starts are tried. Together they then take under a second, and more data
+/// depends little on its start.
+const MOST_ROWS: u64 = 20_000;
+
+/// The log-likelihood for each report by which a draw must beat the first. Fits that differ in kind lie several times
+/// as far apart, and among near equals a likelier one is no more accurate.
+const LEAD: f64 = 0.02;
+
+/// How many starts to try.
+pub fn count(values: &Values, shard: &Shard) -> u32 {
+    let sizes = &shard.sizes;
+    let has_communities = values.method == Method::CVisit && values.communities > 1 && sizes.links > 0;
+    let is_small = sizes.reports + sizes.links <= MOST_ROWS && sizes.labels <= MATRIX_LABELS[0];
+    if has_communities && is_small && shard.form() == Form::Matrix { values.c_visit.starts } else { 1 }
+}
+
+/// The draw to take, given each with its log-likelihood, in any order.
+pub fn choose(reached: &[(u32, f64)], reports: u64) -> u32 {
+    let merit = |&(draw, likelihood): &(u32, f64)| likelihood + if draw == 0 { LEAD * reports as f64 } else { 0.0 };
+    let best = reached.iter().min_by(|a, b| merit(b).total_cmp(&merit(a)).then(a.0.cmp(&b.0)));
+    best.map_or(0, |best| best.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::choose;
+
+    #[test]
+    fn only_a_clear_lead_displaces_the_first_draw() {
+        assert_eq!(choose(&[(1, -90.0), (0, -100.0)], 1000), 0);
+        assert_eq!(choose(&[(2, -70.0), (0, -100.0), (1, -70.0), (3, -75.0)], 1000), 1);
+    }
+}
