@@ -4,7 +4,7 @@ use super::MATRIX_LABELS;
 use crate::settings::{Form, Method, Values};
 use crate::shard::Shard;
 
-/// The most reports and links for which several starts are tried. Together they then take under a second, and more data
+/// The most reports and links for which several starts are tried. Together they then take a second or two, and more data
 /// depends little on its start.
 const MOST_ROWS: u64 = 20_000;
 

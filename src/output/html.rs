@@ -11,8 +11,8 @@ th{color:#566074;font-weight:600}tbody tr{border-top:1px solid #eceef2}li,p{over
 svg{max-width:100%;height:auto}.cards{display:flex;flex-wrap:wrap;gap:1.2rem 2rem}\
 figure{margin:0;max-width:100%;overflow-x:auto}figcaption{margin-bottom:.3rem}\
 .heat{font-size:11px}.heat td,.heat th{padding:.3rem .35rem;text-align:center;border:1px solid #fff;white-space:nowrap}\
-.bars{width:100%}.bars th,.bars td{padding-right:.7rem;vertical-align:middle;overflow-wrap:anywhere}\
-.bars td:first-child{min-width:5rem}.bars .wide{width:32%}.bars .wide:only-of-type{width:60%}\
+.bars{width:100%}.bars th,.bars td{padding-right:.7rem;vertical-align:middle}\
+.bars td:first-child{min-width:5rem;overflow-wrap:anywhere}.bars .wide{width:32%;min-width:4rem}.bars .wide:only-of-type{width:60%}\
 .bar{display:flex;height:1.15rem;font-size:11px;line-height:1.15rem}\
 .bar span{overflow:hidden;text-align:center;white-space:nowrap}\
 .key{display:flex;flex-wrap:wrap;gap:.2rem 1.2rem;margin:.5rem 0}\

@@ -142,7 +142,7 @@ impl Default for CVisit {
             sweep_share: 0.6,
             bloc_start: true,
             keep_meaning: true,
-            starts: 8,
+            starts: 16,
         }
     }
 }

@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-use clap::ValueEnum;
-
 use super::rumour::Rumours;
 use super::scenario::{Scenario, Social};
 use super::trial::{self, Bench, Measure, Trial};
@@ -16,8 +14,8 @@ use crate::settings::{Method, Settings, SettingsBuilder};
 
 /// Ours, and those that the paper's figures compare with. More lines could not be told apart.
 fn drawn() -> Vec<Method> {
-    let is_drawn = |method: &Method| !matches!(method, Method::OneCoin | Method::Mace | Method::Glad | Method::Ebcc);
-    Method::value_variants().iter().copied().filter(is_drawn).collect()
+    use Method::*;
+    vec![CVisit, SVisit, Visit, Majority, DawidSkene, Bcc, Cbcc, Truthfinder, Accusim, Catd]
 }
 
 const SPARSITIES: [f64; 5] = [0.7, 0.75, 0.8, 0.85, 0.9];

@@ -35,5 +35,3 @@ def reviewed():
     print(table.loc[0].round(3).to_string())
     by_seed = table.groupby(level=0)
     print(by_seed.mean().assign(worst=by_seed["against voting"].min()).round(4).to_string())
-
-

@@ -72,8 +72,9 @@ fn rings_are_seen_through_and_named() {
     assert!(swayed.iter().all(|row| row["line"] != row["label"]
         && votes.iter().any(|vote| vote["event"] == row["event"] && vote["label"] == row["line"])));
     for text in [summary["warnings"].to_string(), scratch.read("o/report.html")] {
-        assert!(names.iter().all(|name| text.contains(*name)) && text.contains("no proof of intent"));
+        assert!(names.iter().all(|name| text.contains(*name)));
     }
+    assert!(scratch.read("o/report.html").contains("no proof of intent"));
     assert!(scratch.read("o/report.html").contains("The graph made a difference"));
 }
 

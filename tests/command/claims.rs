@@ -57,10 +57,10 @@ fn a_lone_claim_may_be_wrong() {
 }
 
 #[test]
-fn five_methods_give_the_same_bytes_anywhere_and_the_others_refuse() {
+fn methods_without_matrices_give_the_same_bytes_anywhere_and_the_others_refuse() {
     let scratch = claims(3);
     scratch.write("gold.csv", "5,unheard of\n6,v6-0\n");
-    for method in ["c-visit", "majority", "truthfinder", "accusim", "catd"] {
+    for method in ["c-visit", "majority", "truthfinder", "accusim", "catd", "wawa", "zero-based-skill", "mmsr"] {
         let infer = format!("infer r.csv --graph g.csv --gold gold.csv --method {method}");
         scratch.run(&format!("{infer} --threads 1 --out a")).ok();
         scratch
@@ -82,7 +82,11 @@ fn five_methods_give_the_same_bytes_anywhere_and_the_others_refuse() {
     scratch.run("infer r.csv --method dawid-skene").exits(2, &["whole confusion matrix", "truthfinder"]);
     scratch.run("infer r.csv --confusion --out o").exits(2, &["--confusion"]);
     let compared = scratch.run("compare r.csv --truth t.csv --out o").exits(0, &["bcc is left out"]).stdout;
-    assert_eq!(table(&compared).iter().filter(|row| !row["accuracy"].is_empty()).count(), 5);
+    let scored = table(&compared).into_iter().filter(|row| !row["accuracy"].is_empty());
+    assert_eq!(
+        scored.map(|row| row["method"].clone()).collect::<Vec<_>>(),
+        ["c-visit", "majority", "truthfinder", "accusim", "catd", "wawa", "zero-based-skill", "mmsr"]
+    );
     assert!(scratch.run("check r.csv").ok().stdout.contains("candidates"));
 }
 

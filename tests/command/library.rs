@@ -158,7 +158,7 @@ fn tables_and_flags_are_taken_or_refused() {
         "agent,agreement\n0,1.000000\n1,1.000000\n2,0.000000\n"
     );
     assert!(model.save(scratch.path("m"), &Run::new()).unwrap_err().to_string().contains("only a fit of c-visit"));
-    assert!(corroborate::infer(Dataset::new().table(Input::Reports, Computed(4)), &majority).is_err());
+    assert!(corroborate::infer(Dataset::new().table(Input::Reports, Computed(5)), &majority).is_err());
 
     let mut data = Dataset::new();
     data.file(Input::Reports, scratch.write("w.csv", "item,ann,bo\nx,1,1\ny,0,\n").path("w.csv"));

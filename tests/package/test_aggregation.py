@@ -226,9 +226,10 @@ def test_booleans_match_0_and_1():
 def test_messages_speak_of_the_class(data, truth):
     with pytest.warns(UserWarning, match="Allow more with n_iter"):
         ours.DawidSkene(n_iter=1).fit(data)
+    words = {"a": "ham", "A": "eggs", "b": "spam"}
+    misspelt = truth[:30].map(words).mask(lambda s: s.index == 1000, "spma")
     with pytest.warns(UserWarning, match='gold labels "spma"'):
-        words = {"a": "ham", "A": "eggs", "b": "spam"}
-        ours.CVisit().fit(data.replace({"label": words}), truth[:30].map(words).mask(lambda s: s.index == 1000, "spma"))
+        ours.CVisit().fit(data.replace({"label": words}), misspelt)
     with pytest.raises(KeyError, match="no column 'label'") as caught:
         ours.GLAD().fit(data.drop(columns="label"))
     assert isinstance(caught.value, ValueError)

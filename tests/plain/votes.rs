@@ -58,9 +58,8 @@ fn mmsr_finds_the_log_odds_of_planted_skills() {
     let mut random = Random::new(1, "planted skills");
     let mut reports = Vec::new();
     for (agent, accuracy) in accuracies.iter().enumerate() {
-        reports.extend(
-            (0..events).map(|event| (agent, event, (event + usize::from(random.uniform() as f64 > *accuracy)) % 2)),
-        );
+        reports
+            .extend((0..events).map(|event| (agent, event, (event + usize::from(random.uniform() > *accuracy)) % 2)));
     }
     let data = Data { agents: 7, events, labels: 2, reports, linked: Vec::new(), values: Vec::new() };
     let found = Solo::new(&data, "method = 'mmsr'", 50).column::<f64>("weights", 1, 1);

@@ -121,6 +121,7 @@ pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'
     }
     let mut roles = Vec::new();
     let mut lists = String::new();
+    let mut described = HashSet::new();
     for (role, likely) in open {
         let found = candidates(table, role, settled);
         let likely = if likely.is_empty() { suiting(&found, role) } else { likely.clone() };
@@ -132,6 +133,9 @@ pub fn advice(table: &Table<'_>, open: &[(&str, Vec<Field>)], settled: Settled<'
             _ => (*role, "NAME".into()),
         });
         let shown = |field: &Field| {
+            if !described.insert(field.name.clone()) {
+                return quoted(&field.name);
+            }
             let profile = Profile::of(&table.values_of(field));
             format!("{} ({} distinct, such as {})", quoted(&field.name), profile.distinct, quoted(profile.example))
         };
