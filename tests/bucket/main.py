@@ -27,6 +27,7 @@ BINARY = Path(sys.argv[1]).resolve()
 SAMPLE = TOP / "docs/sample"
 REPORTS, LINKS = SAMPLE / "reports.csv", SAMPLE / "links.csv"
 REMOTE = ["s3://data/sample/reports.csv", "--graph", "s3://data/sample/links.csv"]
+EVENT = pd.read_csv(REPORTS).event[0]
 
 
 def start(*words, **variables):
@@ -78,9 +79,9 @@ def same_as_a_disk():
         Path("back", name).write_bytes(body)
     store.put("more.csv", b"agent,event,label\nnew,3,1\n")
     models = ["model", "back", "s3://data/copied", "s3://data/all"]
-    assert len({run("explain", model, 3) for model in models}) == 1
+    assert len({run("explain", model, EVENT) for model in models}) == 1
     assert len({run("update", model, "--add-reports", "s3://data/more.csv", "--save", model) for model in models}) == 1
-    assert len({run("explain", model, 3) for model in models}) == 1
+    assert len({run("explain", model, EVENT) for model in models}) == 1
 
     store.put(max(name for name in (f"all/{name}" for name in store.names("all")) if "checkpoint" in name), b"{")
     run(*words, saying="falling back to the one before")
@@ -111,11 +112,11 @@ def delta():
     import deltalake
 
     table = pd.read_csv(REPORTS)
-    deltalake.write_deltalake("table", table.head(500).assign(label=0), partition_by=["label"])
+    deltalake.write_deltalake("table", table.head(500).assign(label="yes"), partition_by=["label"])
     deltalake.write_deltalake("table", table, partition_by=["label"], mode="overwrite")
     store.upload(Path("table"), "table")
     assert run("infer", "s3://data/table") == run("infer", REPORTS)
-    assert run("check", "s3://data/table/label=0").replace("s3://data/", "") == run("check", "table/label=0")
+    assert run("check", "s3://data/table/label=yes").replace("s3://data/", "") == run("check", "table/label=yes")
 
 
 def ranges():
@@ -129,18 +130,18 @@ def ranges():
         assert run("infer", f"s3://data/{name}", *voting) == run("infer", name, *voting)
         assert name == "lines" or sum(entry[2] for entry in store.proxy.log) < 1.15 * Path(name).stat().st_size
 
-    for heeds_conditions in (True, False):
+    for key in ("heeded", "ignored"):
 
-        def rewrite(request, heeds=heeds_conditions):
-            if request.command == "GET" and not request.headers["Range"].startswith("bytes=0-"):
-                store.put("plain", Path("plain").read_bytes().replace(b",1,", b",2,"))
-            if not heeds:
+        def rewrite(request, key=key):
+            if not request.headers.get("Range", "bytes=0-").startswith("bytes=0-"):
+                store.put(key, Path("plain").read_bytes().replace(b",1,", b",2,"))
+            if key == "ignored":
                 del request.headers["If-Match"]
             request.forward()
 
-        store.put("plain", Path("plain").read_bytes())
+        store.put(key, Path("plain").read_bytes())
         store.proxy.rule = rewrite
-        run("infer", "s3://data/plain", "--threads", 1, code=2, saying="has changed while it was being read")
+        run("infer", f"s3://data/{key}", "--threads", 1, code=2, saying="has changed while it was being read")
 
 
 def errors():
@@ -211,7 +212,7 @@ def bad_weather():
             "--out=dry",
         )
         assert results(store.files("wet")) == results(on_disk("dry"))
-    assert completed and run("explain", "s3://data/wet-model", 3) == run("explain", "wet-model", 3)
+    assert completed and run("explain", "s3://data/wet-model", EVENT) == run("explain", "wet-model", EVENT)
 
 
 def outage():

@@ -47,7 +47,8 @@ def test_tables(library, written, reports, links):
 def test_paths_alone_and_beside_tables(written, reports):
     fit = corroborate.infer(written / "reports.csv", str(written / "links.csv"))
     assert_same(fit, "o")
-    assert html.escape(Path("o/report.html").read_text()) in fit._repr_html_()
+    page = Path("o/report.html").read_text().replace("review.csv", "fit.review").replace("--gold", "gold=")
+    assert html.escape(page) in fit._repr_html_()
     assert_same(corroborate.infer(reports, [written / "links.csv"]), "o")
     Path("wide.csv").write_text("item,ann,bo\nx,1,1\ny,0,-\n")
     fit = corroborate.infer("wide.csv", reading={"wide": True, "missing": ["-"]}, method="majority")

@@ -154,4 +154,8 @@ class Inputs:
         if kind == "reports":
             self._ids["agent"].append(columns[0])
             self._ids["event"].append(columns[1])
-        self.data.table(kind, pa.record_batch(columns, list(PARTS[kind])[: len(columns)]))
+        try:
+            self.data.table(kind, pa.record_batch(columns, list(PARTS[kind])[: len(columns)]))
+        except pa.ArrowException as error:
+            cause = "text that is not UTF-8" if "UTF8" in str(error) else f"damaged Arrow data ({error})"
+            raise InputError(f"{kind}: a column holds {cause}") from None

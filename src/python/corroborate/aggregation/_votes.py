@@ -105,7 +105,7 @@ class GoldMajorityVote(_LearnedVote):
         """Learns `skills_`, of the workers that have answered a task of `true_labels`."""
         return self._learn(data, true_labels)
 
-    def fit_predict(self, data: Any, true_labels: Any) -> pd.Series:  # type: ignore[override]
+    def fit_predict(self, data: Any, true_labels: Any) -> pd.Series:
         """The known tasks are voted on like the others."""
         return self.fit(data, true_labels).predict(data)
 
