@@ -80,7 +80,7 @@ impl Infer {
         let mut settings = task.settings.to_json();
         destination.flags.iter().for_each(|(flag, value)| settings[flag] = value.clone());
         settings["with --out"] = destination.folder.is_some().into();
-        let skills = self.skills.iter().map(|path| (Kind::Groups, path.clone()));
+        let skills = self.skills.iter().map(|path| (Kind::Skills, path.clone()));
         let shared = Shared { settings, inputs: self.inputs.paths().into_iter().chain(skills).collect() };
         let checkpoints = self.checkpoint.map(|folder| Checkpoints::new(folder, self.checkpoint_every));
         let infer = job::Infer { task, destination, checkpoints, save: self.save };

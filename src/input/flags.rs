@@ -30,6 +30,9 @@ pub struct Reading {
     /// The columns to read of the groups
     #[arg(long, alias = "group-columns", value_name = "agent=NAME,group=NAME", value_parser = |text: &str| ColumnNames::parse(text, Kind::Groups.roles()))]
     groups_columns: Option<ColumnNames>,
+    /// The columns to read of the skills
+    #[arg(long, value_name = "agent=NAME,skill=NAME", value_parser = |text: &str| ColumnNames::parse(text, Kind::Skills.roles()))]
+    skills_columns: Option<ColumnNames>,
     /// Reports have a row for each event and a column for each agent
     #[arg(long)]
     wide: bool,
@@ -87,6 +90,7 @@ impl Reading {
             truth_columns: self.truth_columns.clone().unwrap_or_default(),
             gold_columns: self.gold_columns.clone().unwrap_or_default(),
             group_columns: self.groups_columns.clone().unwrap_or_default(),
+            skill_columns: self.skills_columns.clone().unwrap_or_default(),
             wide: self.wide,
             by_agent: self.by_agent,
             multi_select: self.multi_select.clone(),

@@ -23,9 +23,12 @@ pub enum Kind {
     Truth,
     Gold,
     Groups,
+    Skills,
 }
 
 impl Kind {
+    pub const COUNT: usize = Self::Skills as usize + 1;
+
     /// What the columns that are read mean, in the order that a file without a header has them.
     pub(super) fn roles(self) -> &'static [&'static str] {
         match self {
@@ -33,12 +36,19 @@ impl Kind {
             Self::Graph => &["agent", "agent"],
             Self::Truth | Self::Gold => &["event", "label"],
             Self::Groups => &["agent", "group"],
+            Self::Skills => &["agent", "skill"],
         }
     }
 
     /// The flag that names its columns.
     pub fn flag(self) -> Remedy<'static> {
-        Remedy::reading(["columns", "graph-columns", "truth-columns", "gold-columns", "groups-columns"][self as usize])
+        let flags = ["columns", "graph-columns", "truth-columns", "gold-columns", "groups-columns", "skills-columns"];
+        Remedy::reading(flags[self as usize])
+    }
+
+    /// Whether a row is an agent and one fact about it. Such rows are all kept as groups are.
+    pub fn is_about_agents(self) -> bool {
+        matches!(self, Self::Groups | Self::Skills)
     }
 
     pub fn is_known_labels(self) -> bool {
@@ -77,6 +87,7 @@ pub struct ReadOptions {
     pub truth_columns: ColumnNames,
     pub gold_columns: ColumnNames,
     pub group_columns: ColumnNames,
+    pub skill_columns: ColumnNames,
     /// A row is an event, and a column an agent.
     pub wide: bool,
     /// A row is an agent, and a column an event.
@@ -123,6 +134,7 @@ impl ReadOptions {
             Kind::Truth => self.truth_columns.of(role),
             Kind::Gold => self.gold_columns.of(role),
             Kind::Groups => self.group_columns.of(role),
+            Kind::Skills => self.skill_columns.of(role),
             Kind::Graph => None,
         }
     }
@@ -141,6 +153,7 @@ pub struct ColumnNames {
     pub label: Option<String>,
     pub time: Option<String>,
     pub group: Option<String>,
+    pub skill: Option<String>,
 }
 
 /// The columns that `--graph-columns` names.
@@ -172,12 +185,12 @@ impl FromStr for ColumnNames {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::parse(text, &Self::ROLES)
+        Self::parse(text, &["agent", "event", "label", "time"])
     }
 }
 
 impl ColumnNames {
-    pub(super) const ROLES: [&str; 4] = ["agent", "event", "label", "time"];
+    pub(super) const ROLES: [&str; 6] = ["agent", "event", "label", "time", "group", "skill"];
 
     /// Pairs such as `agent=NAME`, for some of the `roles`.
     pub(super) fn parse(text: &str, roles: &[&str]) -> Result<Self, String> {
@@ -214,6 +227,7 @@ impl ColumnNames {
             "label" => Some(&mut self.label),
             "time" => Some(&mut self.time),
             "group" => Some(&mut self.group),
+            "skill" => Some(&mut self.skill),
             _ => None,
         }
     }
@@ -225,6 +239,7 @@ impl ColumnNames {
             "label" => self.label.as_deref(),
             "time" => self.time.as_deref(),
             "group" => self.group.as_deref(),
+            "skill" => self.skill.as_deref(),
             _ => None,
         }
     }

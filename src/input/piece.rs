@@ -77,7 +77,8 @@ pub fn pieces<'a>(files: &'a [File], probes: &'a [Probe], workers: usize) -> Vec
         _ => 0..0,
     };
     // The plain files of each kind are cut as if they were one.
-    let (mut totals, mut before) = ([0; 5], [0; 5]);
+    let mut totals = [0; Kind::COUNT];
+    let mut before = [0; Kind::COUNT];
     files.iter().zip(probes).for_each(|(file, probe)| totals[file.kind as usize] += data(file, probe).count() as u64);
     let mut pieces = Vec::new();
     let mut turn = 0;
@@ -126,7 +127,7 @@ const TOLERATED: f64 = 1.1;
 
 /// For each piece, whether it cannot be cut and leaves its process with too much, so that its rows must be handed on.
 pub fn too_large(pieces: &[Piece<'_>], processes: usize, threads: usize) -> Vec<bool> {
-    let mut loads = vec![vec![0.0; processes]; Kind::Groups as usize + 1];
+    let mut loads = vec![vec![0.0; processes]; Kind::COUNT];
     pieces.iter().for_each(|piece| loads[piece.file.kind as usize][piece.worker / threads] += piece.size());
     let shares: Vec<f64> = loads.iter().map(|loads| loads.iter().sum::<f64>() / processes as f64).collect();
     let is_too_large = |piece: &Piece<'_>| {

@@ -29,6 +29,8 @@ fn skills_weigh_the_votes_at_any_scale() {
     for (skills, row) in [
         ("agent,skill\nann,0.75\nbo,0.125\ncy,0.125\nstranger,0.5\n", "e,yes,0.750000"),
         ("worker,skill\nann,6e9\nbo,1e9\ncy,1e9\n", "e,yes,0.750000"),
+        ("agent,group,skill,\nann,1,6,\nbo,2,1,\ncy,2,1,\n", "e,yes,0.750000"),
+        ("agent,reports,reliability\nann,1,0.6\nbo,9,0.1\ncy,9,0.1\n", "e,yes,0.750000"),
         ("agent,skill\nann,0\nbo,0\ncy,0\n", "e,no,0.666667"),
         ("agent,skill\nann,-1\nbo,-1\ncy,-1\n", "e,yes,1.000000"),
     ] {
@@ -52,6 +54,9 @@ fn skills_that_cannot_be_used_are_refused() {
     }
     scratch.write("c.toml", "default_skill = 0.5");
     assert!(scratch.run(&format!("{command} --config c.toml")).ok().stdout.contains("e,yes,0.750000"));
+    scratch.write("s.csv", "agent,group,trust\nann,1,6\nbo,2,1\ncy,2,1\n");
+    scratch.run(command).exits(2, &["--skills-columns agent=NAME,skill=NAME"]);
+    assert!(scratch.run(&format!("{command} --skills-columns skill=trust")).ok().stdout.contains("e,yes,0.750000"));
     scratch.run("infer r.csv --skills s.csv").exits(2, &["--method majority"]);
     scratch.run("infer r.csv --method gold-majority").exits(2, &["--gold"]);
     scratch.write("three.csv", format!("{REPORTS}di,e,maybe\n"));

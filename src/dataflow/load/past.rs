@@ -58,9 +58,12 @@ impl PastSource {
         }
     }
 
-    pub fn place(&self, mesh: &mut Mesh, data: &WorkerData, values: &Values) -> Result<Past> {
-        let skills = self.has_skills().then(|| self.place_skills(mesh, data, values.default_skill));
-        let skills = skills.transpose()?;
+    pub fn place(&self, mesh: &mut Mesh, data: &WorkerData, values: &Values, options: &ReadOptions) -> Result<Past> {
+        let mut skills = None;
+        if self.has_skills() {
+            let rows = self.skill_rows(mesh, options)?;
+            skills = Some(self.place_skills(mesh, data, rows, values.default_skill)?);
+        }
         let counts = (!self.counts.is_empty()).then(|| self.place_counts(mesh, data)).transpose()?;
         Ok(Past { skills, counts })
     }
@@ -69,22 +72,27 @@ impl PastSource {
         (0, Error::Input { file: self.file.as_deref().map(shown), line: None, problem })
     }
 
-    /// This worker's rows, with each skill as text. A file of skills has the layout of a file of groups.
-    fn skill_rows(&self, mesh: &mut Mesh) -> Result<Vec<(String, String)>> {
+    /// This worker's rows, with each skill as text.
+    fn skill_rows(&self, mesh: &mut Mesh, options: &ReadOptions) -> Result<Vec<(String, String)>> {
         let in_memory = own_share(mesh, &self.skills).into_iter();
         let mut rows: Vec<_> = in_memory.map(|(agent, skill)| (agent, skill.to_string())).collect();
         if let Some(file) = &self.file {
-            let read = Source::files(vec![(Kind::Groups, file.clone())], ReadOptions::default()).read(mesh)?;
+            let read = Source::files(vec![(Kind::Skills, file.clone())], options.clone()).read(mesh)?;
             rows.extend(read.tables.groups.into_iter().map(|[agent, skill]| (agent, skill)));
         }
         Ok(rows)
     }
 
-    fn place_skills(&self, mesh: &mut Mesh, data: &WorkerData, default: Option<f64>) -> Result<Vec<f64>> {
+    fn place_skills(
+        &self,
+        mesh: &mut Mesh,
+        data: &WorkerData,
+        rows: Vec<(String, String)>,
+        default: Option<f64>,
+    ) -> Result<Vec<f64>> {
         let name = |agent: usize| data.agents.ids.get(agent).as_text(|id| quoted(id));
         let mut given = vec![None; data.shard.own_agents()];
         let mut fault = None;
-        let rows = self.skill_rows(mesh)?;
         for (agent, text) in to_agents(mesh, rows, &data.agents)?.own {
             let agent = agent as usize;
             let Some(skill) = text.trim().parse::<f64>().ok().filter(|skill| skill.is_finite()) else {

@@ -64,7 +64,7 @@ pub fn prove(
     rows: &Tables,
     model: Option<&WorkerData>,
 ) -> Result<Proof> {
-    let mut seen = [0; 5];
+    let mut seen = [0; Kind::COUNT];
     let is_early = |table: &Witnessed| {
         seen[table.kind as usize] += 1;
         seen[table.kind as usize] <= TABLES

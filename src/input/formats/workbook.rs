@@ -62,6 +62,7 @@ fn is_called_for(kind: Kind, name: &str) -> bool {
         Kind::Truth => &["truth"],
         Kind::Gold => &["gold", "review"],
         Kind::Groups => &["groups"],
+        Kind::Skills => &["skills"],
     };
     names.iter().any(|usual| name.eq_ignore_ascii_case(usual))
 }
@@ -113,7 +114,10 @@ fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions) -> Result<Vec<Sheet>,
     }
     let takes_all = kind == Kind::Reports && options.columns.mention(SHEET);
     let is_of_another = |name: &str| {
-        takes_all && [Kind::Graph, Kind::Truth, Kind::Gold, Kind::Groups].iter().any(|&kind| is_called_for(kind, name))
+        takes_all
+            && [Kind::Graph, Kind::Truth, Kind::Gold, Kind::Groups, Kind::Skills]
+                .iter()
+                .any(|&kind| is_called_for(kind, name))
     };
     let mut found = Vec::new();
     for sheet in all.iter().filter(|sheet| sheet.typ == SheetType::WorkSheet && !is_of_another(&sheet.name)) {

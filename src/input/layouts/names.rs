@@ -24,6 +24,7 @@ pub fn suits(name: &str, role: &str) -> bool {
         "event" => is_one_of(name, EVENTS),
         "label" => LABELS.contains(&&*plain(name)),
         "group" => is_one_of(name, "group bloc team cluster family"),
+        "skill" => is_one_of(name, "skill weight reliability accuracy"),
         _ => false,
     }
 }

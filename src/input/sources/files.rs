@@ -36,7 +36,7 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
         let path = file.version.as_ref().and_then(|_| storage::of(&file.path).ok()?.resolve(&file.path));
         path.is_none_or(|path| seen.insert((file.kind as usize, path, file.constants.clone())))
     });
-    let mut counts = [0; 5];
+    let mut counts = [0; Kind::COUNT];
     files.iter().for_each(|file| counts[file.kind as usize] += 1);
     files.iter_mut().for_each(|file| file.has_siblings = counts[file.kind as usize] > 1);
     Ok(files)

@@ -342,7 +342,7 @@ impl Tables {
     pub fn pair(&mut self, kind: Kind, a: &[u8], b: &[u8]) -> Result<(), String> {
         match kind {
             Kind::Graph => self.link(a, b),
-            Kind::Groups => self.group(a, b),
+            Kind::Groups | Kind::Skills => self.group(a, b),
             _ => self.known(kind, a, b),
         }
     }

@@ -61,7 +61,7 @@ impl Task {
         let topology = memory::Topology::of(mesh);
         let values = self.settings.values();
         let (mut data, account) = rows.load(mesh, values.count_repeats, &|shape| self.admit(shape, topology))?;
-        data.shard.past = self.source.past.place(mesh, &data, values)?;
+        data.shard.past = self.source.past.place(mesh, &data, values, &self.source.options)?;
         let sizes = &data.shard.sizes;
         for alike in account.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
             let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };

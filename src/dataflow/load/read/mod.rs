@@ -216,8 +216,14 @@ fn read(
     flush(mesh, &mut tables)?;
 
     let counts = &tables.counts;
-    let rows =
-        mesh.count([counts.report_rows, counts.link_rows, counts.truth_rows, counts.gold_rows, counts.group_rows])?;
+    let rows: [u64; Kind::COUNT] = mesh.count([
+        counts.report_rows,
+        counts.link_rows,
+        counts.truth_rows,
+        counts.gold_rows,
+        counts.group_rows,
+        counts.group_rows,
+    ])?;
     if let Some((kind, path)) = paths.iter().find(|(kind, _)| rows[*kind as usize] == 0 && !options.allow_empty) {
         let remedy =
             if *kind == Kind::Reports { "give a file with reports" } else { "give one that has, or leave it out" };

@@ -37,7 +37,7 @@ pub fn doubts(mesh: &mut Mesh, tables: &mut Tables, notes: &[FileNote], options:
         notes.iter().filter_map(|note| Some((note.kind, note.path.clone(), note.doubt.clone()?))).collect();
     let occurs = |kind: Kind, [a, b]: &[String; 2]| match kind {
         Kind::Graph => [tables.agents.contains(a.as_bytes()), tables.agents.contains(b.as_bytes())],
-        Kind::Groups => [tables.agents.contains(a.as_bytes()), false],
+        Kind::Groups | Kind::Skills => [tables.agents.contains(a.as_bytes()), false],
         _ => [tables.events.contains(a.as_bytes()), false],
     };
     let seen = mesh.sum(

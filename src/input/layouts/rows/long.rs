@@ -146,7 +146,7 @@ fn take(sink: &mut AnswerSink<'_>, long: &Long, mut values: &[Cow<'_, str>]) -> 
     let of = |index: usize| id(ids[index], unwraps);
     let (agent, event) = match sink.kind {
         Kind::Reports => (of(0)?, of(1)?),
-        Kind::Groups => (of(0)?, "".into()),
+        Kind::Groups | Kind::Skills => (of(0)?, "".into()),
         _ => ("".into(), of(0)?),
     };
     let time = time.first().filter(|_| !labels.iter().all(|label| sink.is_mark(label.as_bytes())));

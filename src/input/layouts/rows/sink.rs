@@ -75,7 +75,7 @@ impl<'a> AnswerSink<'a> {
     pub fn plain(&mut self, about: About<'_>, label: &[u8]) -> Result<(), String> {
         match self.kind {
             Kind::Reports => self.tables.report(about.agent, about.event, label, about.time),
-            Kind::Groups => self.tables.group(about.agent, label),
+            Kind::Groups | Kind::Skills => self.tables.group(about.agent, label),
             kind => self.tables.known(kind, about.event, label),
         }
     }
@@ -93,7 +93,7 @@ impl<'a> AnswerSink<'a> {
         // Known labels may be sets of options too, or name an option's event themselves.
         let is_of_option = self.kind != Kind::Reports && about.event.contains(&b'|') && ["yes", "no"].contains(&label);
         if let Some(separators) =
-            self.options.multi_select.as_ref().filter(|_| self.kind != Kind::Groups && !is_of_option)
+            self.options.multi_select.as_ref().filter(|_| !self.kind.is_about_agents() && !is_of_option)
         {
             let [agent, event] = [about.agent, about.event].map(|id| String::from_utf8_lossy(id).into_owned());
             if event.is_empty() {
