@@ -9,7 +9,7 @@ use super::Context;
 use super::placement::available_cores;
 use crate::dataflow::{self, Workers};
 use crate::error::Result;
-use crate::job::keep::{Live, ModelFolder};
+use crate::job::keep::{Finished, Live, ModelFolder};
 use crate::job::present::{Description, explain, print};
 
 #[derive(Args)]
@@ -33,7 +33,7 @@ impl Explain {
         let is_json = self.json;
         let workers = Workers { control: context.control.clone(), ..Workers::local(threads) };
         let mut all = dataflow::execute(workers, move |mesh| {
-            let (mut fitted, _) =
+            let Finished { mut fitted, .. } =
                 Live::open(mesh, &ModelFolder::new(&self.model), None, &Arc::default())?.finish(mesh)?;
             let described = Description::of(mesh, &mut fitted)?;
             explain(mesh, &mut fitted.engine, &described, &self.events)

@@ -9,9 +9,9 @@ use super::fit::{self, Fit};
 use super::run::Run;
 use super::table::{Output, PLAIN, Table};
 use crate::dataflow::Mesh;
-use crate::dataflow::update::Changed;
+use crate::dataflow::update::{Changed, Old};
 use crate::error::{Error, Result, quoted};
-use crate::job::keep::{About, Batch, Live, ModelFolder, Updater};
+use crate::job::keep::{About, Batch, Finished, Live, ModelFolder, Updater};
 use crate::job::present::{self, Description, Explanation, report, review, summary, tables};
 use crate::job::run::{self, Fitted, Phases, Task};
 use crate::output::Log;
@@ -161,7 +161,7 @@ impl Model {
         let place = ModelFolder::new(folder.as_ref());
         Self::of(run.execute(None, move |mesh, log| {
             let mut phases = Phases::start();
-            let (fitted, about) = Live::open(mesh, &place, None, &log)?.finish(mesh)?;
+            let Finished { fitted, about, .. } = Live::open(mesh, &place, None, &log)?.finish(mesh)?;
             phases.end("load");
             Part::new(mesh, fitted, Some(about), phases)
         })?)
@@ -210,13 +210,12 @@ impl Model {
             sources.iter().zip([false, true]).try_for_each(|(source, removed)| {
                 batch.take(mesh, &part.fitted.engine.data, source.clone(), removed)
             })?;
-            let mut updater = Updater::new(mesh, &mut part.fitted.engine, Some(&part.described.answers), about, &log)?;
-            let (engine, done) = updater.apply(mesh, &mut part.fitted.engine, &batch.changes, true)??;
-            let mut fitted =
-                updater.fitted(engine.ok_or_else(|| Error::internal("the last batch has made no engine"))?);
+            let updater = Updater::new(mesh, &mut part.fitted.engine, Some(&part.described.answers), about, &log)?;
+            let Finished { mut fitted, about, done } =
+                updater.finish(mesh, Old::Kept(&mut part.fitted.engine), &batch.changes)?;
             fitted.warnings = [batch.warnings, done.warnings].concat();
             phases.end("update");
-            Ok(Part { changed: done.changed, ..Part::new(mesh, fitted, Some(updater.about), phases)? })
+            Ok(Part { changed: done.changed, ..Part::new(mesh, fitted, Some(about), phases)? })
         })?;
         Ok(Self::of(parts)?.with_note(&self.note))
     }

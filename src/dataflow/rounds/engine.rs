@@ -102,12 +102,7 @@ impl Engine {
 
     /// All that must be kept between two rounds: the model's state, and own nu.
     pub fn columns(&mut self) -> Vec<Column<'_>> {
-        let mut columns = self.model.state();
-        columns.push(Column::new("nu", self.data.cells_per(), &mut self.tables.nu.own));
-        if self.tables.traits.width > 0 {
-            columns.push(Column::new("traits", Per::Event, &mut self.tables.traits.own));
-        }
-        columns
+        columns_of(&mut *self.model, &mut self.tables, self.data.cells_per())
     }
 
     /// Lets the next run take so many rounds, whatever the settings allow.
@@ -126,4 +121,14 @@ impl Engine {
         data.cell_routes().share(mesh, &mut tables.nu)?;
         data.event_routes.share(mesh, &mut tables.traits)
     }
+}
+
+/// See [`Engine::columns`]. `cells_per` is [`WorkerData::cells_per`].
+pub fn columns_of<'a>(model: &'a mut dyn Model, tables: &'a mut SharedTables, cells_per: Per) -> Vec<Column<'a>> {
+    let mut columns = model.state();
+    columns.push(Column::new("nu", cells_per, &mut tables.nu.own));
+    if tables.traits.width > 0 {
+        columns.push(Column::new("traits", Per::Event, &mut tables.traits.own));
+    }
+    columns
 }

@@ -8,5 +8,5 @@ mod starts;
 mod traffic;
 
 pub use answers::Answers;
-pub use engine::Engine;
+pub use engine::{Engine, columns_of};
 pub use run::{Halt, Pace, Round};

@@ -25,6 +25,7 @@ use crate::settings::Settings;
 use ledger::{Asked, Found, LINK, Verdict};
 use names::{NONE, Names, Placed};
 use relabel::Relabelling;
+pub use splice::Old;
 use splice::{Gold, Plan};
 pub use verdicts::{Changed, Verdicts};
 
@@ -181,20 +182,20 @@ pub struct Updated {
     pub evidence: Sums,
 }
 
-/// The engine for the changed data, or `None` if nothing changes. The old one is left as it was.
+/// The engine for the changed data, or `None` if nothing changes.
 ///
 /// Blocs are looked for again if at least `screen_at` rows change, or if the changes look like a bloc's.
 /// An answer that the model has counts once more, unless the batch `has_come_before`.
 /// The inner error is a fault of the changes, which all workers have.
 pub fn apply(
     mesh: &mut Mesh,
-    old: &mut Engine,
+    old: Old<'_>,
     settings: &Settings,
     changes: &Changes,
     has_come_before: bool,
     screen_at: u64,
 ) -> Result<Result<(Option<Updated>, Applied)>> {
-    let data = std::sync::Arc::clone(&old.data);
+    let data = std::sync::Arc::clone(&old.engine().data);
     let (labels, placed_labels) = match Relabelling::new(mesh, &data, changes)? {
         Ok(placed) => placed,
         Err(error) => return Ok(Err(error)),
@@ -237,6 +238,7 @@ pub fn apply(
     let (vocabulary, labels) = labels.settle(mesh, &data, keeps_new_labels)?;
     let plan =
         Plan { agents, events, vocabulary, labels, found, counts_again, gold, groups: changes.groups.as_deref() };
+    drop(data);
     let spliced = splice::splice(mesh, old, settings, plan)?;
     let (updated, applied) = settle(mesh, spliced, settings, applied, screen_at)?;
     Ok(Ok((Some(updated), applied)))

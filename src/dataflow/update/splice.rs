@@ -10,11 +10,29 @@ use super::merge::{Copies, Numbering, merge};
 use super::names::{NONE, Names, Renumbering};
 use super::relabel::Relabelled;
 use crate::dataflow::load::{Groups, Parts, Vocabulary, place_groups};
+use crate::dataflow::rounds::columns_of;
 use crate::dataflow::{Engine, Mesh, WorkerData};
 use crate::error::Result;
 use crate::model::Per;
 use crate::settings::Settings;
 use crate::shard::{BitSet, Shard};
+
+/// The engine that an update starts from.
+pub enum Old<'a> {
+    /// It stays as it is, and can serve on.
+    Kept(&'a mut Engine),
+    /// Its data, and then its state, are freed as soon as they have been copied.
+    Spent(Box<Engine>),
+}
+
+impl Old<'_> {
+    pub fn engine(&self) -> &Engine {
+        match self {
+            Self::Kept(engine) => engine,
+            Self::Spent(engine) => engine,
+        }
+    }
+}
 
 /// A known label, by its place and that of its event.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
@@ -55,6 +73,13 @@ pub struct Spliced {
     pub gold_not_found: u64,
 }
 
+/// How many of each the worker had.
+struct OldRows {
+    agents: usize,
+    reports: usize,
+    events: usize,
+}
+
 struct MergedGold {
     /// Own events, with their labels.
     own: Vec<(u32, u32)>,
@@ -85,8 +110,18 @@ fn merge_gold(
     Ok(MergedGold { own: gold.into_iter().collect(), new, not_found })
 }
 
-pub fn splice(mesh: &mut Mesh, old: &mut Engine, settings: &Settings, plan: Plan<'_>) -> Result<Spliced> {
-    let data = Arc::clone(&old.data);
+pub fn splice(mesh: &mut Mesh, old: Old<'_>, settings: &Settings, plan: Plan<'_>) -> Result<Spliced> {
+    let round = old.engine().round;
+    let data = Arc::clone(&old.engine().data);
+    let mut spent_state;
+    let (old_model, old_tables) = match old {
+        Old::Kept(engine) => (&mut engine.model, &mut engine.tables),
+        Old::Spent(engine) => {
+            spent_state = (engine.model, engine.tables);
+            (&mut spent_state.0, &mut spent_state.1)
+        }
+    };
+    let old_columns = columns_of(&mut **old_model, old_tables, data.cells_per());
     let was = &data.shard;
     let found = &plan.found;
     let mut of_agents = BTreeMap::new();
@@ -128,26 +163,30 @@ pub fn splice(mesh: &mut Mesh, old: &mut Engine, settings: &Settings, plan: Plan
         gold,
         groups,
     };
+    let old_rows = OldRows { agents: was.own_agents(), reports: was.reports.len(), events: was.events.own.len() };
+    let old_labels = was.matrix_labels();
+    let had_links = was.sizes.links > 0;
+    drop(data);
+
     let data = Arc::new(WorkerData::new(mesh, parts)?);
     let sizes = data.shard.sizes;
     let mut engine = Engine::new(mesh, data, settings)?;
-    let refitted = gold_added > 0
-        || was.matrix_labels().is_some_and(|labels| labels != sizes.labels)
-        || (sizes.links == 0) != (was.sizes.links == 0);
+    let refitted =
+        gold_added > 0 || old_labels.is_some_and(|labels| labels != sizes.labels) || (sizes.links > 0) != had_links;
     if !refitted {
         let of_agents = Copies::of(&agents.sources);
         let of_events = Copies::of(&events.sources);
-        for (from, to) in old.columns().into_iter().zip(engine.columns()) {
+        for (from, to) in old_columns.into_iter().zip(engine.columns()) {
             match from.per {
-                Per::Agent => of_agents.apply(from.bytes, was.own_agents(), to.bytes),
-                Per::Report => merged.reports.apply(from.bytes, was.reports.len(), to.bytes),
-                Per::Event => of_events.apply(from.bytes, was.events.own.len(), to.bytes),
+                Per::Agent => of_agents.apply(from.bytes, old_rows.agents, to.bytes),
+                Per::Report => merged.reports.apply(from.bytes, old_rows.reports, to.bytes),
+                Per::Event => of_events.apply(from.bytes, old_rows.events, to.bytes),
                 // These are worked out afresh, unless no row has changed.
                 Per::Candidate if from.bytes.len() != to.bytes.len() => {}
                 Per::Job | Per::Candidate => to.bytes.copy_from_slice(from.bytes),
             }
         }
-        engine.resume(mesh, old.round)?;
+        engine.resume(mesh, round)?;
     }
     let mut old_reports = BitSet::default();
     merged

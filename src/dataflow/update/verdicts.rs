@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 use crate::math::argmax;
 use crate::model::selection::drift_of;
 use crate::model::{Calibrated, Calibration, Collectives, Step, Sums, log_odds_sparing};
+use crate::shard::Ids;
 
 pub(super) fn not_revisable() -> Error {
     Error::internal("this method cannot be updated")
@@ -28,7 +29,30 @@ pub struct Verdicts {
     confidences: Vec<f32>,
 }
 
+/// The ids of own events and their labels as text, which can be compared once the data is gone.
+pub struct NamedVerdicts {
+    events: Ids,
+    /// All labels, one after another, and where each starts and the last ends.
+    labels: String,
+    bounds: Vec<usize>,
+}
+
+impl NamedVerdicts {
+    fn label(&self, event: usize) -> &str {
+        &self.labels[self.bounds[event]..self.bounds[event + 1]]
+    }
+}
+
 impl Verdicts {
+    pub fn named(&self, data: &WorkerData) -> NamedVerdicts {
+        let mut named = NamedVerdicts { events: data.events.ids.clone(), labels: String::new(), bounds: vec![0] };
+        for (event, &place) in self.places.iter().enumerate() {
+            named.labels.push_str(data.label_name(event, place.into()));
+            named.bounds.push(named.labels.len());
+        }
+        named
+    }
+
     fn of_answers(data: &WorkerData, answers: &Answers) -> Self {
         let events = 0..data.shard.events.own.len();
         let (places, confidences) =
@@ -90,8 +114,7 @@ impl Engine {
         &self,
         verdicts: &Verdicts,
         evidence: &[i64],
-        old: &WorkerData,
-        old_verdicts: &Verdicts,
+        old: &NamedVerdicts,
         calibration: Option<&Calibration>,
     ) -> Vec<Changed> {
         let data = &*self.data;
@@ -102,11 +125,10 @@ impl Engine {
             calibration?.apply(evidence, data.shard.event_reports[event], &mut p);
             Some(p[usize::from(verdicts.places[event])])
         };
-        let mut before = old.events.ids.iter().enumerate().peekable();
+        let mut before = old.events.iter().enumerate().peekable();
         let mut after = data.events.ids.iter().enumerate().peekable();
         while let Some(id) = before.peek().into_iter().chain(after.peek()).map(|row| row.1).min() {
-            let was =
-                before.next_if(|row| row.1 == id).map(|row| old.label_name(row.0, old_verdicts.places[row.0].into()));
+            let was = before.next_if(|row| row.1 == id).map(|row| old.label(row.0));
             let event = after.next_if(|row| row.1 == id).map(|row| row.0);
             let now = event.map(|event| data.label_name(event, verdicts.places[event].into()));
             if was != now {

@@ -115,7 +115,7 @@ fn take(mesh: &mut Mesh, live: &mut Live, claimed: &Path, options: &ReadOptions)
         Ok(batch)
     };
     match read() {
-        Ok(batch) => Ok(live.apply(mesh, &batch.changes, false)?.map(|done| (batch, done))),
+        Ok(batch) => Ok(live.apply(mesh, &batch.changes)?.map(|done| (batch, done))),
         Err(error) => mesh.control.check().map(|()| Err(error)),
     }
 }

@@ -4,9 +4,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::saved::{About, ModelFolder};
-use crate::dataflow::update::{self, Applied, Changed, Changes, Updated, Verdicts};
-use crate::dataflow::{Account, Answers, Engine, Mesh, Pace, WorkerData};
-use crate::error::Result;
+use crate::dataflow::update::{self, Applied, Changed, Changes, Old, Updated, Verdicts};
+use crate::dataflow::{Account, Answers, Engine, Mesh, Pace};
+use crate::error::{Error, Result};
 use crate::job::run::memory::{self, Topology};
 use crate::job::run::{Fitted, Phases, estimate, fit};
 use crate::model::Calibration;
@@ -34,6 +34,13 @@ pub struct Done {
     /// The globals were worked out afresh.
     pub refreshed: bool,
     pub warnings: Vec<String>,
+}
+
+/// A model after its last batch.
+pub struct Finished {
+    pub fitted: Fitted,
+    pub about: About,
+    pub done: Done,
 }
 
 /// All that it takes to update an engine.
@@ -67,19 +74,20 @@ impl Updater {
         })
     }
 
-    /// The engine that follows the `old` one, which stays as it is; or none, if nothing changes. All workers have the
+    /// The engine that follows the `old` one; or none, if nothing changes. All workers have the
     /// inner error. Results can be written only after a batch that `is_last`.
-    pub fn apply(
+    fn apply(
         &mut self,
         mesh: &mut Mesh,
-        old: &mut Engine,
+        old: Old<'_>,
         changes: &Changes,
         is_last: bool,
     ) -> Result<Result<(Option<Engine>, Done)>> {
-        if let Err(refusal) = self.admit(mesh, &old.data, changes)? {
+        if let Err(refusal) = self.admit(mesh, &old, changes)? {
             return Ok(Err(refusal));
         }
-        let sizes = old.data.shard.sizes;
+        let sizes = old.engine().data.shard.sizes;
+        let old_verdicts = self.verdicts.named(&old.engine().data);
         let until_stale = ((STALE * (sizes.reports + sizes.links) as f64) as u64).saturating_sub(self.about.stale_rows);
         let screen_at = if is_last || !self.about.is_screened { 0 } else { until_stale + 1 };
         let checksum = changes.checksum(mesh)?;
@@ -138,34 +146,39 @@ impl Updater {
             };
         }
         let verdicts = engine.verdicts(mesh, &evidence, None)?;
-        done.changed = engine.changed(&verdicts, &evidence, &old.data, &self.verdicts, self.calibration.as_ref());
+        done.changed = engine.changed(&verdicts, &evidence, &old_verdicts, self.calibration.as_ref());
         self.verdicts = verdicts;
         Ok(Ok((Some(engine), done)))
     }
 
+    /// Takes a last batch, after which results can be written.
+    pub fn finish(mut self, mesh: &mut Mesh, old: Old<'_>, changes: &Changes) -> Result<Finished> {
+        let (engine, done) = self.apply(mesh, old, changes, true)??;
+        let engine = engine.ok_or_else(|| Error::internal("the last batch has made no engine"))?;
+        let fitted = Fitted {
+            account: Account::of(&engine.data),
+            engine,
+            settings: self.settings,
+            converged: self.about.converged,
+            resumed_from: None,
+            warnings: Vec::new(),
+        };
+        Ok(Finished { fitted, about: self.about, done })
+    }
+
     /// Refuses a batch that the memory cannot hold beside the model. All workers have the inner error.
-    fn admit(&self, mesh: &mut Mesh, data: &WorkerData, changes: &Changes) -> Result<Result<()>> {
+    fn admit(&self, mesh: &mut Mesh, old: &Old<'_>, changes: &Changes) -> Result<Result<()>> {
+        let data = &old.engine().data;
         let own =
             [data.agents.ids.text_bytes(), data.events.ids.text_bytes(), changes.reports.len(), changes.links.len()];
         let [agent_bytes, event_bytes, reports, links] = mesh.count(own.map(|count| count as u64))?;
         let topology = Topology::of(mesh);
         let shape = estimate::even_shape(data.shard.sizes, agent_bytes, event_bytes);
-        let needed = estimate::of_update(&self.settings, &shape, reports + 2 * links, topology);
+        let needed =
+            estimate::of_update(&self.settings, &shape, reports + 2 * links, matches!(old, Old::Kept(_)), topology);
         let sizes = Sizes { reports: shape.sizes.reports + reports, links: shape.sizes.links + links, ..shape.sizes };
         let refusal = memory::admit(&sizes, needed, topology, self.memory_limit).err();
         Ok(mesh.all_reduce(refusal, Option::or)?.map_or(Ok(()), Err))
-    }
-
-    /// The latest engine as a fit.
-    pub fn fitted(&self, engine: Engine) -> Fitted {
-        Fitted {
-            account: Account::of(&engine.data),
-            engine,
-            settings: self.settings.clone(),
-            converged: self.about.converged,
-            resumed_from: None,
-            warnings: Vec::new(),
-        }
     }
 }
 
@@ -182,24 +195,28 @@ impl Live {
         live.updater.memory_limit = memory_limit;
         for number in entries {
             let (claim, changes) = place.entry(mesh, number)?;
-            live.apply(mesh, &changes, false)??;
+            live.apply(mesh, &changes)??;
             live.updater.about.last_claim = Some(claim);
         }
         Ok(live)
     }
 
-    /// After the inner error the model is as it was; see [`Updater::apply`].
-    pub fn apply(&mut self, mesh: &mut Mesh, changes: &Changes, is_last: bool) -> Result<Result<Done>> {
-        Ok(self.updater.apply(mesh, &mut self.engine, changes, is_last)?.map(|(engine, done)| {
+    /// After the inner error the model is as it was.
+    pub fn apply(&mut self, mesh: &mut Mesh, changes: &Changes) -> Result<Result<Done>> {
+        Ok(self.updater.apply(mesh, Old::Kept(&mut self.engine), changes, false)?.map(|(engine, done)| {
             engine.into_iter().for_each(|engine| self.engine = engine);
             done
         }))
     }
 
     /// The model as it stands, as a fit.
-    pub fn finish(mut self, mesh: &mut Mesh) -> Result<(Fitted, About)> {
-        self.apply(mesh, &Changes::default(), true)??;
-        Ok((self.updater.fitted(self.engine), self.updater.about))
+    pub fn finish(self, mesh: &mut Mesh) -> Result<Finished> {
+        self.finish_with(mesh, &Changes::default())
+    }
+
+    /// Takes a last batch. The old model is freed on the way.
+    pub fn finish_with(self, mesh: &mut Mesh, changes: &Changes) -> Result<Finished> {
+        self.updater.finish(mesh, Old::Spent(Box::new(self.engine)), changes)
     }
 
     pub fn save(&mut self, mesh: &mut Mesh, place: &ModelFolder) -> Result<()> {

@@ -8,6 +8,6 @@ mod saved_data;
 mod update;
 
 pub use batch::Batch;
-pub use live::{Live, Updater};
+pub use live::{Finished, Live, Updater};
 pub use saved::{About, ModelFolder};
 pub use update::Update;

@@ -166,7 +166,7 @@ impl ModelFolder {
         let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
         let topology = Topology::of(mesh);
         let shape = Data::shape(about.sizes, &sections);
-        let needed = estimate::of_update(&about.settings()?, &shape, 0, topology);
+        let needed = estimate::of_update(&about.settings()?, &shape, 0, false, topology);
         mesh.first_error(memory::admit(&about.sizes, needed, topology, memory_limit).err().map(|error| (0, error)))?;
         let read = |mesh: &mut Mesh, columns: Vec<Column<'_>>| {
             snapshot::read(mesh, &self.models, number, &sections, columns)?

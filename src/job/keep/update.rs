@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::batch::Batch;
 use super::follow::Follow;
-use super::live::{Done, Live};
+use super::live::{Done, Finished, Live};
 use super::saved::ModelFolder;
 use crate::dataflow::{Account, Mesh};
 use crate::error::Result;
@@ -45,7 +45,7 @@ impl Update {
             };
             let (live, stop) = follow.run(mesh, inbox)?;
             if self.destination.folder.is_some() {
-                let (fitted, _) = live.finish(mesh)?;
+                let Finished { fitted, .. } = live.finish(mesh)?;
                 phases.end("follow");
                 let mut fitted = self.with_truth(mesh, fitted, Batch::default())?;
                 self.destination.publish(mesh, &mut delivery, &mut fitted, &log, phases, serde_json::Map::new())?;
@@ -53,22 +53,22 @@ impl Update {
             return delivery.commit(mesh).and(Err(stop));
         }
         let target = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &self.log)).transpose()?;
-        let mut live = Live::open(mesh, &ModelFolder::new(&self.model), self.memory_limit, &log)?;
+        let live = Live::open(mesh, &ModelFolder::new(&self.model), self.memory_limit, &log)?;
         let mut batch = Batch::default();
         batch.read(mesh, &live.engine.data, &self.added, &self.options, false)?;
         batch.read(mesh, &live.engine.data, &self.removed, &self.options, true)?;
         phases.end("load");
         log.phase("applying the changes");
-        let done = live.apply(mesh, &batch.changes, true)??;
+        let Finished { fitted, about, done } = live.finish_with(mesh, &std::mem::take(&mut batch.changes))?;
         phases.end("update");
         batch.warnings.extend(done.warnings.iter().cloned());
         batch.warnings.iter().for_each(|warning| log.warn(warning));
 
-        let mut fitted = self.with_truth(mesh, live.updater.fitted(live.engine), batch)?;
+        let mut fitted = self.with_truth(mesh, fitted, batch)?;
         self.publish(mesh, &mut delivery, &mut fitted, &done, &log, phases)?;
         // The model comes last. If the job dies before, the same command gives the same results again.
         delivery.commit(mesh)?;
-        target.map_or(Ok(()), |target| target.write(mesh, &mut fitted.engine, live.updater.about))
+        target.map_or(Ok(()), |target| target.write(mesh, &mut fitted.engine, about))
     }
 
     /// Adds the notes on the batch's files, and the truth if there is one.

@@ -121,11 +121,13 @@ pub fn of_fit(settings: &Settings, shape: &Shape, topology: Topology) -> u64 {
     peak(settings, shape, reading.max(shard + blocs.max(rounds)), topology)
 }
 
-/// The bytes for a process that applies a batch of so many reports and link ends. It holds the old model beside the new.
-pub fn of_update(settings: &Settings, shape: &Shape, rows: u64, topology: Topology) -> u64 {
+/// The bytes for a process that applies a batch of so many reports and link ends.
+/// Unless it `keeps_old` model whole, it holds only its shard or only its state twice, and neither while it looks for blocs.
+pub fn of_update(settings: &Settings, shape: &Shape, rows: u64, keeps_old: bool, topology: Topology) -> u64 {
     let Phases { shard, blocs, rounds, .. } = Phases::of(settings, shape, topology);
     let batch = 400.0 * rows as f64 / topology.processes as f64;
-    peak(settings, shape, 2.0 * (shard + rounds) + blocs + batch, topology)
+    let beside = if keeps_old { shard + rounds + blocs } else { shard.max(rounds).max(blocs) };
+    peak(settings, shape, shard + rounds + beside + batch, topology)
 }
 
 /// The shape of data of which only the sizes are known, and the bytes of text in the ids of agents and of events.
