@@ -5,7 +5,7 @@ import pandas as pd
 
 import sets
 from planting import Ring, plant
-from runs import made
+from runs import WORK, made
 
 GRAPHS = ["real/wiki", "real/bitcoin-otc", "real/ciaodvd", "real/douban"]
 LOOSE = {"slips": 0.1, "force": 2, "inside": 4, "outside": 0.5}
@@ -85,14 +85,18 @@ def attacks():
 
 def known_fakes():
     """Real data in which some accounts are known to be fakes."""
+    (WORK / "free.toml").write_text("[c_visit]\nkeep_meaning = false\n")
     for folder in sets.find("marked/*"):
         for graph in {False, bool(sets.part(folder, "edges"))}:
-            known, fit = sets.truth(folder), sets.fit(folder, graph=graph)
+            known = sets.truth(folder)
+            free = sets.fit(folder, "--config", WORK / "free.toml", graph=graph)("truths")
+            fit = sets.fit(folder, graph=graph)
             agents, blocs = fit("agents"), fit("blocs")
             flagged = agents.index[agents.bloc.isin(blocs.index[blocs.concert.astype(float) > 0])]
             said = [
                 f"voting {sets.voting(folder, known):.3f}",
                 f"c-visit {sets.right(fit('truths'), known).mean():.3f}",
+                f"without keep_meaning {sets.right(free, known).mean():.3f}",
             ]
             for name in ("fakes", "honest"):
                 if path := sets.part(folder, name):

@@ -184,13 +184,13 @@ def checkpoints():
         print(f"{interval}: {100 * seconds / summary['wall']:.1f}% of {brief(summary)}{each}")
 
 
-def simulated(agents):
-    folder = scenario("large", "--agents", str(agents))
+def simulated(name, agents):
+    folder = scenario(name, "--agents", str(agents))
     return ["infer", *inputs(folder), "--truth", folder / "truth.csv"]
 
 
 def tenfold():
-    words = simulated(10_000_000)
+    words = simulated("large", 10_000_000)
     alone, apart = run(*words, *TWO), run(*words, "--processes", 8, "--threads", 1)
     print(f"{alone['counts']['links']} links, 1 process: {brief(alone)}\n8 processes: {brief(apart)}")
     print(f"the largest holds {megabytes(apart) / megabytes(alone):.2f} of what one alone does")
@@ -198,5 +198,5 @@ def tenfold():
 
 def largest():
     """About what fits in 23 GB. It runs only when it is named."""
-    summary = run(*simulated(45_000_000), *TWO)
+    summary = run(*simulated("platform", 45_000_000), *TWO)
     print(f"{summary['counts']['reports']} reports, {summary['counts']['links']} links: {brief(summary)}")
