@@ -16,7 +16,7 @@ def made(name, make):
     """A folder that `make` fills once."""
     folder = WORK / name
     if not folder.exists():
-        draft = WORK / "draft"
+        draft = WORK / f"{name}.draft"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir(parents=True)
         make(draft)
