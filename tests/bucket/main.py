@@ -254,6 +254,56 @@ def writers():
     run(*words, saying="the store ignores conditions")
 
 
+def late_request(is_late):
+    """A job is killed with a request about its lock on the way, which lands after the rerun has looked at the lock."""
+    words = ["infer", *REMOTE, "--save", "s3://data/late", "--threads", 1]
+    sent, looked, landed = (threading.Event() for _ in range(3))
+
+    def rule(request):
+        is_lock = ".model-lock" in request.path or b".model-lock" in request.body
+        if "=FIRST/" not in request.headers.get("Authorization", ""):
+            # Writes are to come too late, but a removal is to meet the lock that the rerun has taken.
+            if looked.is_set() and not (is_lock and is_late is removes):
+                landed.wait(120)
+            request.forward()
+            if is_lock:
+                looked.set()
+        elif is_lock and is_late(request) and not sent.is_set():
+            sent.set()
+            looked.wait(120)
+            time.sleep(0.5)
+            with contextlib.suppress(OSError):
+                request.forward()
+            landed.set()
+        else:
+            request.forward()
+
+    store.proxy.rule = rule
+    first = start(*words, AWS_ACCESS_KEY_ID="FIRST")
+    wait_until(sent.is_set)
+    first.kill()
+    first.communicate()
+    run(*words)
+    assert landed.is_set() and ".model-lock" not in store.names("late")
+
+
+def creates(request):
+    return "If-None-Match" in request.headers
+
+
+def renews(request):
+    return "If-Match" in request.headers
+
+
+def removes(request):
+    return request.command in ("POST", "DELETE")
+
+
+def late_requests():
+    for is_late in (creates, renews, removes):
+        late_request(is_late)
+
+
 def abandoned_uploads():
     """Those of other programs stay."""
     for key in ("left/agents.csv", "left/truths/part-00007.csv", "left/theirs.bin", "left/agents/x/y"):
@@ -336,7 +386,7 @@ def manifest():
 
 
 CHECKS = [same_as_a_disk, listings, delta, ranges, errors, roles, bad_weather, outage, writers, abandoned_uploads]
-CHECKS += [campaign, manifest]
+CHECKS += [late_requests, campaign, manifest]
 checks = [check for check in CHECKS if check.__name__ in sys.argv[2:] or not sys.argv[2:]]
 with Store() as store:
     store.upload(SAMPLE, "sample")

@@ -1,9 +1,10 @@
 //! A lock made of conditional writes.
 //!
 //! The holder creates a small object, on condition that there is none, and rewrites it every two seconds, on condition
-//! that it is still its own. A newcomer watches it: if it changes, the holder lives, and if it stays the same for ten
-//! seconds, the newcomer replaces that very version. No clocks are compared. A holder that was only suspended finds
-//! its next write refused, and it makes one before every commit.
+//! that it is still its own. A newcomer watches it: if it changes twice, the holder lives, and if it stays the same for
+//! ten seconds, the newcomer replaces that very version. One change proves nothing, since a job that is killed may have
+//! a write on its way. No clocks are compared. A holder that was only suspended finds its next write refused, and it
+//! makes one before every commit.
 
 use std::io;
 use std::sync::Arc;
@@ -24,6 +25,8 @@ use crate::storage::undo::Undo;
 
 const RENEWAL: Duration = Duration::from_secs(2);
 const EXPIRY: Duration = Duration::from_secs(10);
+/// How long the last requests of a process that has ended are given to land.
+const SETTLING: Duration = Duration::from_secs(2);
 const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 /// What the object holds.
@@ -48,7 +51,7 @@ impl Holder {
         Ok(serde_json::to_vec(&holder)?.into())
     }
 
-    /// Whether it ran on this machine and has ended, so that there is no need to watch.
+    /// Whether it ran on this machine and has ended, so that there is no need to watch for long.
     fn has_ended(&self) -> bool {
         let process = Pid::from_raw(self.process.min(i32::MAX as u32) as i32);
         let is_here = self.machine.is_some() && self.machine == machine();
@@ -62,17 +65,31 @@ fn in_place_of(tag: Option<String>) -> PutMode {
 
 /// Returns the tag of our version, or `None` if another job holds the lease.
 async fn acquire(client: &Client, key: &Key) -> io::Result<Option<String>> {
-    let started = Instant::now();
-    let mut first = None;
+    let mut versions: Vec<Bytes> = Vec::new();
+    let mut changed = Instant::now();
+    let mut was_refused = false;
     loop {
-        let Some((bytes, tag)) = client.get(key).await? else {
-            return client.put_if(key, Holder::us()?, PutMode::Create).await;
+        let claim = match client.get(key).await? {
+            None => Some(PutMode::Create),
+            Some((bytes, tag)) => {
+                let has_ended = serde_json::from_slice(&bytes).is_ok_and(|holder: Holder| holder.has_ended());
+                if versions.last() != Some(&bytes) {
+                    versions.push(bytes);
+                    changed = Instant::now();
+                }
+                if versions.len() > 2 {
+                    return Ok(None);
+                }
+                let patience = if has_ended { SETTLING } else { EXPIRY };
+                (changed.elapsed() > patience).then(|| in_place_of(tag))
+            }
         };
-        if *first.get_or_insert_with(|| bytes.clone()) != bytes {
-            return Ok(None);
-        }
-        if started.elapsed() > EXPIRY || serde_json::from_slice(&bytes).is_ok_and(|holder: Holder| holder.has_ended()) {
-            return client.put_if(key, Holder::us()?, in_place_of(tag)).await;
+        if let Some(mode) = claim {
+            let ours = client.put_if(key, Holder::us()?, mode).await?;
+            if ours.is_some() || was_refused {
+                return Ok(ours);
+            }
+            was_refused = true;
         }
         tokio::time::sleep(BETWEEN_LOOKS).await;
     }
