@@ -1,4 +1,5 @@
-//! How much memory a process needs. `docs/performance.md` has the formulas, and checks them against runs.
+//! How much memory a process needs. `docs/performance.md` has the formulas; the benchmark `processes` holds them
+//! against runs.
 //!
 //! A run's peak is that of its largest phase, and what the allocator and the threads hold besides. Links and reports are
 //! taken to pay no heed to the order of ids, which is the worst case. How files are compressed makes no difference,
