@@ -15,6 +15,8 @@ use crate::support::{Random, Scratch};
 
 const AGENTS: usize = 24;
 const EVENTS: usize = 30;
+/// Cases too rare for a quick run to meet: two headers over indexed links, and totals that share their numbers.
+const RARE: [u64; 8] = [8709, 10_976, 15_746, 21_461, 34_751, 48_144, 78_099, 88_671];
 
 #[derive(Clone)]
 struct Table {
@@ -218,7 +220,7 @@ fn a_disturbed_table_is_read_as_the_clean_one_or_refused() {
     let setting = |name: &str, usual: u64| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
     let (first, cases) = (setting("DISTURBED_FIRST", 0), setting("DISTURBED_CASES", 1000));
     let (mut refused, mut misread) = (0, Vec::new());
-    for seed in first..first + cases {
+    for seed in (first..first + cases).chain(RARE) {
         let (scratch, mut random, kind) =
             (Scratch::new(), Random(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)), seed as usize % 5);
         let Clean { tables, are_numbers } = clean(&mut random);
@@ -240,7 +242,7 @@ fn a_disturbed_table_is_read_as_the_clean_one_or_refused() {
             Err(error) => panic!("seed {seed}: {error}"),
         }
     }
-    println!("{refused} of {cases} were refused");
+    println!("{refused} of {} were refused", cases + RARE.len() as u64);
     assert!(misread.is_empty(), "{} misread:\n{}", misread.len(), misread[..misread.len().min(60)].join("\n"));
     assert!(2 * refused < cases, "{refused} were refused");
 }

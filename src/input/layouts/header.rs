@@ -8,7 +8,7 @@ use super::{grid, hints, links, long, missing, names, sense};
 use crate::error::listed;
 use crate::input::formats::dialect::MAX_TITLES;
 use crate::input::formats::{Sample, is_number};
-use crate::input::options::{ColumnNames, Kind, ReadOptions};
+use crate::input::options::{ColumnNames, GraphFormat, Kind, ReadOptions};
 use crate::input::sources::Constants;
 use crate::input::tables::Doubt;
 use crate::remedy::{HEADER, NO_HEADER};
@@ -294,26 +294,41 @@ fn is_second_header(rows: &[Vec<String>]) -> bool {
         && columns.iter().filter(|c| is_unlike(c) && !is_mark(c)).count() >= 2
 }
 
+/// Whether some rows begin with two headers. The second hides the first, which is no longer unlike all rows below it.
+fn has_two_headers(rows: &[Vec<String>]) -> bool {
+    let [first, _, data @ ..] = rows else { return false };
+    let columns: Vec<usize> = (0..first.len()).collect();
+    is_second_header(&rows[1..])
+        && recurring(rows, 0, &columns) == 0
+        && stands_out(&[std::slice::from_ref(first), data].concat(), &columns)
+}
+
+/// The place of a second header among the rows that were taken for data.
+fn second_header(found: &Found, rows: &[Vec<String>]) -> Option<usize> {
+    let has_header = !found.layout.names.is_empty() || found.doubt.is_some();
+    let is_list = matches!(found.layout.shape, Shape::Links(Links::Adjacency { .. }));
+    if has_header && !is_list && is_second_header(rows) {
+        return Some(0);
+    }
+    has_two_headers(rows).then_some(1)
+}
+
 /// The layout of a table, from its first rows.
 pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     let mut found = guess(sample, context)?;
     let rows = &sample.rows[found.first_row.min(sample.rows.len())..];
-    let has_header = !found.layout.names.is_empty() || found.doubt.is_some();
-    if has_header && !matches!(found.layout.shape, Shape::Links(Links::Adjacency { .. })) && is_second_header(rows) {
-        let options = context.options;
-        let kind = context.kind;
-        let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[0], 4));
-        if kind.roles().iter().any(|role| options.given(kind, role).is_some())
-            || kind == Kind::Graph && options.graph_columns.is_some()
-        {
-            found.layout.warnings.push(cause + ", and is read as data");
-        } else {
-            return Err((
-                found.first_row,
-                format!("{cause}; remove it, or if it is data, name the columns with {}", kind.flag()),
-            ));
-        }
+    let Some(row) = second_header(&found, rows) else { return Ok(found) };
+    let options = context.options;
+    let kind = context.kind;
+    let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[row], 4));
+    let is_list = options.graph_format == Some(GraphFormat::Adjacency);
+    let is_chosen = kind.roles().iter().any(|role| options.given(kind, role).is_some())
+        || kind == Kind::Graph && (options.graph_columns.is_some() || is_list);
+    if !is_chosen {
+        let remedy = format!("remove it, or if it is data, name the columns with {}", kind.flag());
+        return Err((found.first_row + row, format!("{cause}; {remedy}")));
     }
+    found.layout.warnings.push(cause + ", and is read as data");
     Ok(found)
 }
 

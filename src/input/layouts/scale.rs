@@ -40,13 +40,36 @@ impl<'a> Scale<'a> {
             labels.into_iter().for_each(|label| *rows_with.entry(label).or_default() += 1);
         }
         let least = (COMMON * columns.len() as f64).max(2.0);
-        let is_common = |(label, count): &(&String, &usize)| **count as f64 >= least && rows_with[*label] > 1;
+        let inside = scale.columns_inside();
+        let is_common = |(label, count): &(&String, &usize)| {
+            // A row of totals and a column of them share numbers, which then stand in many rows and in many columns.
+            let is_inside = table.rows.len() < TELLING || inside.get(*label).is_some_and(|columns| columns.len() > 1);
+            **count as f64 >= least && rows_with[*label] > 1 && is_inside
+        };
         let common: BTreeSet<String> =
             scale.columns_with.iter().filter(is_common).map(|(label, _)| label.clone()).collect();
         let cells = given.iter().flatten().count();
         let covered = given.iter().flatten().filter(|cell| common.contains(*cell)).count();
         let is_scale = cells >= TELLING && covered as f64 >= COVERED * cells as f64 && common.len() <= MOST_LABELS;
         Self { common: is_scale.then_some(common), ..scale }
+    }
+
+    /// The columns in which each label stands, apart from the rows that may be totals: the first, the last, and those
+    /// that are named so.
+    fn columns_inside(&self) -> HashMap<String, HashSet<usize>> {
+        let rows = self.table.rows;
+        let of_labels: HashSet<&usize> = self.columns.iter().collect();
+        let others: Vec<usize> = (0..self.table.width).filter(|c| !of_labels.contains(c)).collect();
+        let is_total = |row: &[String]| others.iter().filter_map(|&c| row.get(c)).any(|name| names::is_total(name));
+        let mut found: HashMap<String, HashSet<usize>> = HashMap::new();
+        for row in rows.iter().take(rows.len().saturating_sub(1)).skip(1).filter(|row| !is_total(row)) {
+            for &c in self.columns {
+                if let Some(label) = row.get(c).filter(|cell| self.is_label(cell)) {
+                    found.entry(fold(label)).or_default().insert(c);
+                }
+            }
+        }
+        found
     }
 
     fn is_label(&self, cell: &str) -> bool {
