@@ -33,8 +33,9 @@ def rivals():
 
 
 def compare_vote(method, theirs, folder):
-    """Under gold-majority, every fifth truth is gold, and the others are scored."""
-    rows, known = rows_of(folder), sets.truth(folder)
+    """Under gold-majority, every fifth truth is gold, and the others are scored, where both programs give a label."""
+    # crowd-kit gives a tie to the label that it met first, and we to the least.
+    rows, known = rows_of(folder).sort_values("label", kind="stable"), sets.truth(folder)
     flags, gold = [], []
     if method == "gold-majority":
         gold, known = [known[::5]], known.drop(known.index[::5])
@@ -45,8 +46,13 @@ def compare_vote(method, theirs, folder):
     ours = sets.fit(folder, "--method", method, *flags)("truths").label
     our_time = json.loads((WORK / "out/summary.json").read_text())["seconds"]["total"]
     started = time.perf_counter()
-    found = theirs().fit_predict(rows, *gold)
+    try:
+        found = theirs().fit_predict(rows, *gold)
+    except ValueError as error:
+        print(f"{method}, {folder.name}: crowd-kit fails with {error!r}")
+        return {"ours": (ours.reindex(known.index) == known).mean()}
     speed = (time.perf_counter() - started) / our_time
+    known = known[known.index.isin(found.index)]
     accuracy = [(labels.reindex(known.index) == known).mean() for labels in (ours, found)]
     return {"ours": accuracy[0], "crowd-kit": accuracy[1], "gap": accuracy[0] - accuracy[1], "times as fast": speed}
 
