@@ -321,9 +321,9 @@ pub fn find(sample: &Sample, context: Context<'_>) -> Result<Found, Problem> {
     let options = context.options;
     let kind = context.kind;
     let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[row], 4));
-    let is_list = options.graph_format == Some(GraphFormat::Adjacency);
+    let is_called_a_list = options.graph_format == Some(GraphFormat::Adjacency);
     let is_chosen = kind.roles().iter().any(|role| options.given(kind, role).is_some())
-        || kind == Kind::Graph && (options.graph_columns.is_some() || is_list);
+        || kind == Kind::Graph && (options.graph_columns.is_some() || is_called_a_list);
     if !is_chosen {
         let remedy = format!("remove it, or if it is data, name the columns with {}", kind.flag());
         return Err((found.first_row + row, format!("{cause}; {remedy}")));

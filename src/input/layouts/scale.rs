@@ -63,10 +63,8 @@ impl<'a> Scale<'a> {
         let is_total = |row: &[String]| others.iter().filter_map(|&c| row.get(c)).any(|name| names::is_total(name));
         let mut found: HashMap<String, HashSet<usize>> = HashMap::new();
         for row in rows.iter().take(rows.len().saturating_sub(1)).skip(1).filter(|row| !is_total(row)) {
-            for &c in self.columns {
-                if let Some(label) = row.get(c).filter(|cell| self.is_label(cell)) {
-                    found.entry(fold(label)).or_default().insert(c);
-                }
+            for (c, label) in self.by_column(row) {
+                found.entry(fold(label)).or_default().insert(c);
             }
         }
         found
@@ -80,8 +78,13 @@ impl<'a> Scale<'a> {
         column(self.table.rows, c).filter(|cell| self.is_label(cell))
     }
 
+    /// A row's labels, each with its column.
+    fn by_column<'r>(&self, row: &'r [String]) -> impl Iterator<Item = (usize, &'r str)> {
+        self.columns.iter().filter_map(|&c| Some((c, row.get(c)?.as_str()))).filter(|(_, cell)| self.is_label(cell))
+    }
+
     fn in_row<'r>(&self, row: &'r [String]) -> impl Iterator<Item = &'r str> {
-        self.columns.iter().filter_map(|&c| row.get(c)).map(String::as_str).filter(|cell| self.is_label(cell))
+        self.by_column(row).map(|(_, label)| label)
     }
 
     /// The columns that hold no labels like the others'.
