@@ -1,0 +1,1 @@
+//! Misspelt and rare labels, and fits that go wrong.

@@ -1,0 +1,1 @@
+//! Inputs and system limits that could exhaust memory, time or threads.

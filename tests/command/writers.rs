@@ -1,0 +1,1 @@
+//! Jobs that write to the same folder.
