@@ -52,10 +52,9 @@ impl Infer {
         source.past.file = self.skills.clone();
         let settings = self.tuning.settings(self.method)?;
         Ok(Task {
-            source,
-            settings,
             memory_limit: self.running.memory_limit,
             log: context.open_log(self.running.quiet),
+            ..Task::new(source, settings)
         })
     }
 

@@ -44,10 +44,9 @@ impl Compare {
         let settings = self.tuning.settings(None)?;
         let job = serde_json::json!({ "compare": self.methods, "with": settings.to_json(), "reading": self.inputs.reading.options(), "with --out": self.out.is_some() });
         let task = Task {
-            source,
-            settings,
             memory_limit: self.running.memory_limit,
             log: context.open_log(self.running.quiet),
+            ..Task::new(source, settings)
         };
         let shared = Shared { settings: job, inputs: self.inputs.paths() };
         let compare = study::compare::Compare {

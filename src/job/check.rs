@@ -11,6 +11,7 @@ use crate::error::{Error, Result, listed};
 use crate::input::Kind;
 use crate::model;
 use crate::settings::Form;
+use crate::shard::Sizes;
 
 /// A row that is kept and sorted takes at most a quarter of this many bytes, so `check` stays well within its limit.
 const BYTES_FOR_A_ROW: u64 = 400;
@@ -31,7 +32,7 @@ fn outline(mesh: &mut Mesh, task: &Task) -> Result<(Outline, Examples)> {
     }
     let rows = Ranked::new(mesh, rows)?;
     let shape = rows.shape;
-    let (data, account) = rows.load(mesh, task.settings.values().count_repeats, &|shape| {
+    let (data, account) = rows.load(mesh, task.settings.values(), &source.past, task.earlier, &|shape| {
         Ok(model::admit(&task.settings, &shape.sizes).unwrap_or(Form::Candidates))
     })?;
     Ok((Outline::of(data, account, shape), examples))
@@ -70,7 +71,7 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
     add("agents", format!("{}, of which {} have reports", sizes.agents, counts.agents_with_reports));
     add("events", sizes.events.to_string());
     add("labels", format!("{}: {}", sizes.labels, listed(&data.labels, 30)));
-    let form = model::admit(&task.settings, sizes);
+    let form = model::admit(&task.settings, &Sizes { labels: data.shape.sizes.labels, ..*sizes });
     if !matches!(form, Ok(Form::Matrix)) {
         add("form", note_on_candidates());
     }

@@ -25,7 +25,8 @@ impl Infer {
             .iter()
             .try_for_each(|checkpoints| snapshot::claim(mesh, &checkpoints.snapshots, Contents::Checkpoints, &log))?;
         let place = self.save.as_deref().map(|folder| ModelFolder::claim(mesh, folder, &log)).transpose()?;
-        let (data, account) = self.task.load(mesh)?;
+        let earlier = self.checkpoints.as_ref().map(|checkpoints| checkpoints.rules(mesh)).transpose()?;
+        let (data, account) = Task { earlier: earlier.unwrap_or_default(), ..self.task.clone() }.load(mesh)?;
         self.destination.admit(&data)?;
         phases.end("load");
         let mut fitted = fit(mesh, data, account, &self.task.settings, self.checkpoints.as_ref(), &log, &mut phases)?;

@@ -92,7 +92,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
             event: data.events.ids.get(event).to_string(),
             label: label.into(),
             confidence: confidence.into(),
-            reports: data.shard.event_reports[event].into(),
+            reports: data.reports_on(event).into(),
             probabilities: answers.by_label(event).iter().copied().map(f64::from).collect(),
             candidates: answers
                 .ranked(event)
@@ -107,7 +107,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
         profiler.weigh(agent);
         Agent {
             agent: data.agents.ids.get(agent).to_string(),
-            reports: data.shard.reports.of(agent).len() as u64,
+            reports: data.reports_by(agent) as u64,
             links: data.shard.link_ends(agent).len() as u64,
             reliability: described.reliability[agent].into(),
             community: described.community[agent].into(),
@@ -119,11 +119,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
         labels: data.labels.names.clone(),
         truths: (0..data.events.ids.len()).map(truth).collect(),
         agents: (0..data.agents.ids.len()).map(agent).collect(),
-        communities: described
-            .communities
-            .iter()
-            .map(|community| community.with_matrix(data.labels.names.len()))
-            .collect(),
+        communities: described.communities.iter().map(|community| community.with_matrix(data, true)).collect(),
         blocs: described.named_blocs.own.clone(),
         rounds: engine.trace.len(),
         converged: fitted.converged,

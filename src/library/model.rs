@@ -106,8 +106,7 @@ impl Part {
 
     fn has_matrices(&self) -> Result<()> {
         let data = &self.fitted.engine.data;
-        let too_many =
-            || Error::settings(format!("{} labels are too many for confusion matrices", data.shard.sizes.labels));
+        let too_many = || Error::settings(format!("{} labels are too many for confusion matrices", data.sizes.labels));
         if data.labels.names.is_empty() { Err(too_many()) } else { Ok(()) }
     }
 }
@@ -243,10 +242,9 @@ impl Model {
     pub fn confusion(&self, agent: &str) -> Result<Vec<Vec<f64>>> {
         for part in self.parts.iter().map(lock) {
             let engine = &part.fitted.engine;
-            let mut cells = Vec::new();
             part.has_matrices()?;
             if let Some(agent) = engine.data.agents.ids.find(Id::parse(agent.as_bytes())) {
-                part.described.profiler(engine).confusion(agent, &mut cells);
+                let cells = present::confusion_of(&engine.data, &mut part.described.profiler(engine), agent);
                 let rows = cells.chunks(engine.data.labels.names.len());
                 return Ok(rows.map(|row| row.iter().copied().map(f64::from).collect()).collect());
             }

@@ -35,19 +35,6 @@ impl Totals<'_> {
         fixed::to_real(self.0[2])
     }
 
-    /// The pseudo-count of a symmetric Dirichlet distribution whose draws are as uneven as the labels' shares.
-    ///
-    /// It is large where labels are about equally common, and next to nothing where they are not. A fixed large
-    /// one would invent events for a rare label, and the confusion matrices would follow it there. Below 5 it fades
-    /// out, since even a little smoothing makes uneven shares more even, which then calls for more.
-    pub fn evenness(&self) -> f64 {
-        let labels = self.mass().count() as f64;
-        let events = self.mass().sum::<f64>();
-        let spread: f64 = self.mass().map(|mass| (mass / events.max(1e-9) - 1.0 / labels).powi(2)).sum();
-        let weight = (((1.0 - 1.0 / labels) / spread.max(1e-9) - 1.0) / labels).clamp(0.0, events);
-        weight * (weight / 5.0).min(1.0).powi(2)
-    }
-
     /// The expected number of events with each label. Those with a lone report are left out: they cannot tell a
     /// rare label from a mistake, and a prior learned from them would overrule the very reports that it came from.
     pub fn mass(&self) -> impl Iterator<Item = f64> {
@@ -155,6 +142,9 @@ impl Kernel for Settle<'_> {
                 step_size = step;
             } else {
                 weights.iter_mut().zip(evidence).for_each(|(weight, &sum)| *weight = sum as f32);
+                // An event has no evidence if all its reports were set aside.
+                let empty_rows = weights.chunks_exact_mut(labels).filter(|row| row.iter().all(|&weight| weight == 0.0));
+                empty_rows.for_each(|row| row.fill(1.0));
             }
             for (row, nu) in weights.chunks_exact_mut(labels).zip(nu.chunks_exact_mut(labels)) {
                 let known = gold.next_if(|gold| gold.0 == event).map(|gold| usize::from(gold.1));
@@ -198,10 +188,15 @@ impl LabelPrior {
 
     /// Moves to the labels' shares of nu, with `smoothing` events added to each.
     pub fn learn(&mut self, totals: &Totals<'_>, smoothing: f64) {
+        self.learn_from(&totals.mass().collect::<Vec<_>>(), smoothing);
+    }
+
+    /// The same for any numbers of events with each label.
+    pub fn learn_from(&mut self, events_by_label: &[f64], smoothing: f64) {
         if self.learned {
-            let all: f64 = totals.mass().map(|mass| mass + smoothing).sum();
-            for (log, mass) in self.logs.iter_mut().zip(totals.mass()) {
-                *log = ((mass + smoothing) / all).ln() as f32;
+            let all: f64 = events_by_label.iter().map(|events| events + smoothing).sum();
+            for (log, events) in self.logs.iter_mut().zip(events_by_label) {
+                *log = ((events + smoothing) / all).ln() as f32;
             }
         }
     }

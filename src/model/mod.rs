@@ -9,8 +9,8 @@ mod c_visit;
 mod collectives;
 mod confusion;
 mod events;
-pub mod meaning;
 pub mod profile;
+pub mod runaway;
 pub mod selection;
 pub mod starts;
 mod tables;
@@ -18,7 +18,7 @@ pub mod variants;
 mod visit;
 mod xi;
 
-pub use c_visit::{Calibrated, Calibration, log_odds_sparing};
+pub use c_visit::{Calibrated, Calibration};
 pub use collectives::{Collectives, KeyedCollectives, Portable};
 pub use confusion::Confusions;
 pub use events::settle_one;
@@ -102,6 +102,11 @@ pub trait Model: Send {
 
     /// Whether an agent has one skill, in place of a confusion matrix.
     fn has_one_skill(&self) -> bool {
+        false
+    }
+
+    /// Whether the method only counts the votes, so that its probabilities are their shares.
+    fn is_plain_vote(&self, _shard: &Shard) -> bool {
         false
     }
 

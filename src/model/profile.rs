@@ -1,46 +1,117 @@
 //! What a finished fit says of each agent, by the same rules for every method.
 
 use super::c_visit::pooling::one_coin;
-use super::{Confusions, Habits, Model, SharedTables};
+use super::{Collectives, Confusions, Habits, Model, variants};
+use crate::error::Result;
 use crate::math::{fixed, slices};
 use crate::shard::Shard;
+
+/// The weight of a prior that is only there to avoid dividing by zero.
+const NEGLIGIBLE: f64 = 1e-4;
+
+/// What all agents are compared with. It is the same on every shard.
+pub struct Reference {
+    /// For a method without communities, those of all agents together, with next to no weight.
+    pub habits: Habits,
+    /// Each label's share of the events.
+    pub shares: Vec<f64>,
+    /// If a simpler variant gives the labels: the share of all reports that are right. Such a variant has no
+    /// communities, so every agent's reliability is drawn towards this.
+    mean_accuracy: Option<f32>,
+}
 
 /// Describes own agents, one at a time.
 pub struct Profiler<'a> {
     model: &'a dyn Model,
     shard: &'a Shard,
-    tables: &'a SharedTables,
-    /// For a method without communities, those of all agents together, with next to no weight.
-    habits: &'a Habits,
+    /// The probabilities of the local cells.
+    nu: &'a [f32],
+    reference: &'a Reference,
     /// The total of each row of mu, by true label and community.
     totals: Vec<f64>,
     /// For each community, the chance of a right report, and how many reports that prior is worth.
     pub accuracy: Vec<(f32, f32)>,
     /// The weights of the agent last described.
     pub weights: Vec<f32>,
-    nu: Vec<f32>,
 }
 
-/// This shard's reports by reported and true label, in the layout of [`Confusions`] with one community.
-pub fn pooled_counts(shard: &Shard, tables: &SharedTables) -> Vec<i64> {
-    let labels = shard.sizes.labels;
-    let mut sums = vec![0; labels * labels];
-    let mut nu = Vec::new();
-    for block in shard.blocks() {
-        let reports = shard.reports.of_all(block);
-        tables.gather_nu(shard, reports.clone(), labels, &mut nu);
-        for (&label, nu) in shard.reports.labels[reports].iter().zip(nu.chunks_exact(labels)) {
-            sums[label as usize * labels..].iter_mut().zip(nu).for_each(|(sum, &p)| *sum += fixed::from_share(p));
+/// Counts how the members of each community report, going by the probabilities `nu` of the local cells.
+struct Measurement<'a> {
+    model: &'a dyn Model,
+    shard: &'a Shard,
+    nu: &'a [f32],
+    communities: usize,
+    /// How many of an agent's own reports the result is to be worth.
+    worth: f64,
+}
+
+impl Measurement<'_> {
+    /// Shows `add` each own report, with its agent's weight in each community.
+    fn for_each_report(&self, mut add: impl FnMut(usize, &[f32])) {
+        let mut weights = vec![0.0; self.communities];
+        for agent in 0..self.shard.own_agents() {
+            self.model.weights(self.shard, agent, &mut weights);
+            slices::normalise(&mut weights);
+            self.shard.reports.of(agent).for_each(|report| add(report, &weights));
         }
     }
-    sums
+
+    fn accuracies(&self, peers: &mut dyn Collectives) -> Result<Habits> {
+        let mut sums = vec![[0; 2]; self.communities];
+        self.for_each_report(|report, weights| {
+            for (sums, &weight) in sums.iter_mut().zip(weights) {
+                fixed::add(sums, &[weight * self.nu[self.shard.cell(report)], weight].map(fixed::from_share));
+            }
+        });
+        let sums = peers.sum(sums.as_flattened())?;
+        let accuracy = |&[right, all]: &[i64; 2]| ((right as f64 / all.max(1) as f64) as f32, self.worth as f32);
+        Ok(Habits::Accuracies(sums.as_chunks().0.iter().map(accuracy).collect()))
+    }
+
+    fn confusions(&self, peers: &mut dyn Collectives) -> Result<Habits> {
+        let labels = self.shard.sizes.labels;
+        let mut confusions = Confusions::new(self.communities, labels, |_, _, _| 0.0);
+        let mut sums = vec![0; confusions.counts.len()];
+        self.for_each_report(|report, weights| {
+            let label = usize::from(self.shard.reports.labels[report]);
+            for (truth, p) in self.nu[self.shard.cell(report) - label..][..labels].iter().enumerate() {
+                let cells = &mut sums[confusions.cell(0, truth, label)..];
+                cells.iter_mut().zip(weights).for_each(|(sum, weight)| *sum += fixed::from_share(weight * p));
+            }
+        });
+        confusions.counts = peers.sum(&sums)?.into_iter().map(|sum| fixed::to_real(sum) + 1e-9).collect();
+        confusions.scale_rows(self.worth / labels as f64);
+        Ok(Habits::Confusions(confusions))
+    }
 }
 
-/// The stand-in for mu of a method without communities, from the totals of [`pooled_counts`].
-pub fn pooled(totals: &[i64], labels: usize) -> Confusions {
-    let count = |truth: usize, label: usize| fixed::to_real(totals[label * labels + truth]) + 1e-9;
-    let rows: Vec<f64> = (0..labels).map(|truth| (0..labels).map(|label| count(truth, label)).sum()).collect();
-    Confusions::new(1, labels, |_, truth, label| 1e-4 / labels as f64 * count(truth, label) / rows[truth])
+impl Reference {
+    /// `nu` has the probabilities of the local cells. If they are those of a simpler variant, the model's own matrices
+    /// belong to a fit that was rejected, and they are measured again.
+    pub fn new(
+        model: &dyn Model,
+        shard: &Shard,
+        nu: &[f32],
+        is_of_variant: bool,
+        shares: Vec<f64>,
+        peers: &mut dyn Collectives,
+    ) -> Result<Self> {
+        let pooled = Measurement { model, shard, nu, communities: 1, worth: NEGLIGIBLE };
+        let by_community = |communities| Measurement { communities, worth: variants::WORTH.into(), ..pooled };
+        let habits = match model.communities().map(|communities| communities.habits) {
+            Some(Habits::Confusions(mu)) if is_of_variant => by_community(mu.communities).confusions(peers)?,
+            Some(Habits::Accuracies(all)) if is_of_variant => by_community(all.len()).accuracies(peers)?,
+            Some(habits) => habits,
+            None if shard.matrix_labels().is_none() || model.has_one_skill() => pooled.accuracies(peers)?,
+            None => pooled.confusions(peers)?,
+        };
+        let mut mean_accuracy = None;
+        if is_of_variant {
+            let own = (0..shard.reports.len()).map(|report| fixed::from_share(nu[shard.cell(report)])).sum();
+            mean_accuracy = Some((fixed::to_real(peers.sum(&[own])?[0]) / shard.sizes.reports as f64) as f32);
+        }
+        Ok(Self { habits, shares, mean_accuracy })
+    }
 }
 
 /// The rows of the matrix that has one accuracy, and no favourite among wrong labels.
@@ -49,28 +120,22 @@ pub fn one_skill(accuracy: f64, labels: usize) -> impl Iterator<Item = impl Iter
 }
 
 /// The expected number of some own reports that are right.
-pub fn right(shard: &Shard, tables: &SharedTables, reports: std::ops::Range<usize>) -> f64 {
-    reports.map(|report| f64::from(tables.nu[shard.cell(report)])).sum()
+pub fn right(shard: &Shard, nu: &[f32], reports: std::ops::Range<usize>) -> f64 {
+    reports.map(|report| f64::from(nu[shard.cell(report)])).sum()
 }
 
 impl<'a> Profiler<'a> {
-    /// `shares` is each label's share of the events.
-    pub fn new(
-        model: &'a dyn Model,
-        shard: &'a Shard,
-        tables: &'a SharedTables,
-        habits: &'a Habits,
-        shares: &[f64],
-    ) -> Self {
+    /// `nu` has the probabilities of the local cells.
+    pub fn new(model: &'a dyn Model, shard: &'a Shard, nu: &'a [f32], reference: &'a Reference) -> Self {
+        let Reference { habits, shares, .. } = reference;
         let with = |totals, accuracy: Vec<_>| Self {
             model,
             shard,
-            tables,
-            habits,
+            nu,
+            reference,
             totals,
             weights: vec![0.0; accuracy.len()],
             accuracy,
-            nu: Vec::new(),
         };
         let confusions = match habits {
             Habits::Confusions(confusions) => confusions,
@@ -100,8 +165,11 @@ impl<'a> Profiler<'a> {
     pub fn reliability(&mut self, agent: usize) -> f32 {
         self.weigh(agent);
         let reports = self.shard.reports.of(agent);
-        let right = right(self.shard, self.tables, reports.clone()) as f32;
+        let right = right(self.shard, self.nu, reports.clone()) as f32;
         let count = reports.len() as f32;
+        if let Some(mean) = self.reference.mean_accuracy {
+            return ((variants::WORTH * mean + right) / (variants::WORTH + count)).min(1.0);
+        }
         let within = |(&weight, &(accuracy, worth)): (&f32, &(f32, f32))| {
             weight * (worth * accuracy + weight * right) / (worth + weight * count)
         };
@@ -112,16 +180,17 @@ impl<'a> Profiler<'a> {
     pub fn confusion(&mut self, agent: usize, matrix: &mut Vec<f32>) {
         let reports = self.shard.reports.of(agent);
         let labels = self.shard.sizes.labels;
-        let Habits::Confusions(confusions) = self.habits else {
+        let Habits::Confusions(confusions) = &self.reference.habits else {
             let accuracy = self.reliability(agent).into();
             return *matrix = one_skill(accuracy, labels).flatten().map(|cell| cell as f32).collect();
         };
         self.weigh(agent);
-        self.tables.gather_nu(self.shard, reports.clone(), labels, &mut self.nu);
         matrix.clear();
         matrix.resize(labels * labels, 0.0);
-        for (&label, nu) in self.shard.reports.labels[reports].iter().zip(self.nu.chunks_exact(labels)) {
-            nu.iter().enumerate().for_each(|(truth, p)| matrix[truth * labels + label as usize] += p);
+        for report in reports {
+            let label = usize::from(self.shard.reports.labels[report]);
+            let nu = &self.nu[self.shard.cell(report) - label..][..labels];
+            nu.iter().enumerate().for_each(|(truth, p)| matrix[truth * labels + label] += p);
         }
         for (truth, row) in matrix.chunks_exact_mut(labels).enumerate() {
             let total = f64::from(row.iter().sum::<f32>());

@@ -1,11 +1,14 @@
-//! Sets the variants beside each other. Gold chooses among them. Without it C-VISIT stands, unless a label has lost its
-//! [meaning](super::meaning), and the others' dissent lowers the confidences.
+//! Compares C-VISIT with the simpler variants, and chooses which of them gives the labels.
+//!
+//! Gold decides if there is any. Otherwise C-VISIT is used unless it [contradicts the votes](super::runaway::check),
+//! and the confidence of an event is lowered where the other variants disagree.
 
 use serde::Serialize;
 
-use super::meaning::{self, Drift};
-use super::variants::{QUICK, Reader, THOROUGH, Variant};
-use super::{Calibrated, Calibration, Collectives, Revisable, SharedTables, Sums};
+use super::events::{settle_candidates, softmax};
+use super::runaway::{self, Contradiction, Votes};
+use super::variants::{QUICK, Reader, THOROUGH, Variant, weight_of_vote};
+use super::{Calibrated, Calibration, Collectives, Revisable, SharedTables, Step, Sums};
 use crate::error::Result;
 use crate::math::{argmax, fixed};
 use crate::shard::Shard;
@@ -22,9 +25,9 @@ struct Dissent {
 #[derive(Serialize)]
 pub struct Selection {
     pub chosen: Variant,
-    /// A label that has lost its meaning under C-VISIT.
+    /// Where C-VISIT contradicts the votes, if it does.
     #[serde(skip)]
-    pub drift: Option<Drift>,
+    pub contradiction: Option<Contradiction>,
     pub gold_events: u64,
     /// For each of [`Variant::ALL`], the gold events that it gets right without their own labels.
     pub right: [f64; 3],
@@ -117,16 +120,21 @@ impl Variants<'_> {
     }
 }
 
-/// A label that has lost its meaning under some `verdicts` of own events. A bloc in concert has one vote.
-pub fn drift_of(
+/// The totals of the voting variant, as the check for a runaway fit takes them.
+fn as_votes<'a>(shard: &Shard, totals: &'a [i64]) -> Votes<'a> {
+    Votes { totals, unit: fixed::from_evidence(weight_of_vote(shard.sizes.labels as f32)) }
+}
+
+/// Checks C-VISIT's `verdicts` on the own events against the votes. A coordinated group counts as one vote.
+pub fn check_against_votes(
     shard: &Shard,
     model: &dyn Revisable,
     verdicts: &[u16],
     peers: &mut dyn Collectives,
-) -> Result<Option<Drift>> {
+) -> Result<Option<Contradiction>> {
     let Some(labels) = shard.matrix_labels() else { return Ok(None) };
     let votes = Reader::new(shard, model, labels as f32).vote(None, None, peers)?;
-    meaning::drift(shard, |event| verdicts[event].into(), &votes, peers)
+    runaway::check(shard, |event| verdicts[event].into(), as_votes(shard, &votes), peers)
 }
 
 /// What the chosen variant says.
@@ -135,6 +143,8 @@ pub struct Selected {
     pub calibration: Calibration,
     /// The probabilities of the own cells.
     pub probabilities: Vec<f32>,
+    /// If a simpler variant was chosen: its probabilities before calibration, which take the place of nu.
+    pub nu: Option<Vec<f32>>,
 }
 
 /// Chooses a variant, given what C-VISIT has come to. nu serves the others meanwhile, and is left as it was.
@@ -171,13 +181,13 @@ pub fn select_variant(
     };
     let mut probabilities = nu.clone();
     read(&calibration, &variants.totals, &mut probabilities);
-    let mut drift = None;
+    let mut contradiction = None;
     if keeps_meaning && shard.matrix_labels().is_some() {
         variants.take_up(Variant::Voting, None)?;
         let verdict = |event: usize| argmax(&probabilities[shard.row(event)]);
-        drift = meaning::drift(shard, verdict, &variants.totals, variants.peers)?;
+        contradiction = runaway::check(shard, verdict, as_votes(shard, &variants.totals), variants.peers)?;
     }
-    let favourite = if drift.is_some() { Variant::OneSkill } else { Variant::CVisit };
+    let favourite = if contradiction.is_some() { Variant::OneSkill } else { Variant::CVisit };
     let mut chosen = favourite;
     let mut right = [0.0; 3];
     let mut weights = Vec::new();
@@ -198,6 +208,11 @@ pub fn select_variant(
     if gold_events > 0 || chosen != Variant::CVisit {
         read(&calibration, &variants.totals, &mut probabilities);
     }
+    let chosen_nu = (chosen != Variant::CVisit).then(|| {
+        let step = Step { shard, tables: variants.tables, round: 0 };
+        settle_candidates(step, &variants.totals, |evidence, row| softmax(evidence, f32::NEG_INFINITY, row));
+        variants.tables.nu.own.clone()
+    });
     let mut dissent = vec![Dissent { rival: NO_RIVAL, variants: 0 }; shard.events.own.len()];
     for variant in [Variant::CVisit, Variant::Voting, Variant::OneSkill] {
         if variant == chosen {
@@ -218,6 +233,6 @@ pub fn select_variant(
         calibration.heed_dissent(&mut probabilities[shard.row(event)], dissent.rival.into(), share);
     }
     let disputed = peers.count(disputed().count())?;
-    let selection = Selection { chosen, drift, gold_events, right, disputed, dissent, weights };
-    Ok(Selected { selection, calibration, probabilities })
+    let selection = Selection { chosen, contradiction, gold_events, right, disputed, dissent, weights };
+    Ok(Selected { selection, calibration, probabilities, nu: chosen_nu })
 }

@@ -14,7 +14,7 @@ use crate::math::{fixed, prefetch};
 use crate::shard::{Accumulator, Shard};
 
 /// How many of an agent's own reports the mean skill is worth.
-const WORTH: f32 = 10.0;
+pub const WORTH: f32 = 10.0;
 const FIRST_SKILL: f32 = 0.5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +46,16 @@ pub fn pull(shard: &Shard, report: usize, towards: usize, against: Option<usize>
     f32::from(i8::from(own == towards) - i8::from(Some(own) == against))
 }
 
+/// The odds that a report gives its label, where an event can have so many `choices` of label.
+fn odds(choices: f32, skill: f32) -> f32 {
+    1.0 + choices * skill / (1.0 - skill)
+}
+
+/// The log odds of one report in a vote, before any accuracy is known.
+pub fn weight_of_vote(choices: f32) -> f32 {
+    odds(choices, FIRST_SKILL).ln()
+}
+
 /// Works out a variant's evidence.
 pub struct Reader<'a> {
     shard: &'a Shard,
@@ -60,9 +70,8 @@ impl<'a> Reader<'a> {
         Self { shard, model, in_concert: model.in_concert(), choices }
     }
 
-    /// The odds that a report gives its label.
     fn odds(&self, skill: f32) -> f32 {
-        1.0 + self.choices * skill / (1.0 - skill)
+        odds(self.choices, skill)
     }
 
     /// Adds a report to the evidence, and fetches the cell that a later one will need.

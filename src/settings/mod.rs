@@ -30,6 +30,11 @@ impl Settings {
         Self(Values { method, ..self.0.clone() })
     }
 
+    /// The same settings for another form.
+    pub(crate) fn with_form(&self, form: Form) -> Self {
+        Self(Values { form, ..self.0.clone() })
+    }
+
     /// The most rounds to run.
     pub(crate) fn rounds(&self) -> u32 {
         self.0.rounds.unwrap_or(self.0.method.default_rounds())

@@ -19,6 +19,7 @@ pub struct Values {
     pub independent: bool,
     pub form: Form,
     pub count_repeats: bool,
+    pub keep_rare_labels: bool,
     pub default_skill: Option<f64>,
     pub prior: Prior,
     pub c_visit: CVisit,
@@ -41,6 +42,7 @@ impl Default for Values {
             independent: false,
             form: Form::default(),
             count_repeats: false,
+            keep_rare_labels: false,
             default_skill: None,
             prior: Prior::default(),
             c_visit: CVisit::default(),
@@ -119,8 +121,8 @@ pub struct CVisit {
     pub sweep_share: f64,
     /// Start the communities from the blocs, where those are large, in place of the slow rise.
     pub bloc_start: bool,
-    /// Give each agent a single skill where a label would otherwise lose its meaning, and never let the label prior
-    /// overrule a lone report.
+    /// Use a simpler model if the fit contradicts the votes, and never let the label prior overrule an event's only
+    /// report.
     pub keep_meaning: bool,
     /// The random starts to try on small data with a graph.
     pub starts: u32,

@@ -100,6 +100,8 @@ impl Reports {
 #[derive(Debug)]
 pub struct Shard {
     pub sizes: Sizes,
+    /// The number of labels without the rare ones. With a matrix it equals `sizes.labels`.
+    pub common_labels: usize,
     pub agents: Space,
     pub events: Space,
     /// Own agents by local agents.

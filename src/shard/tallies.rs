@@ -46,6 +46,11 @@ impl Tallies {
         &self.tallies
     }
 
+    /// For renumbering the labels, in a way that keeps their order.
+    pub fn labels_mut(&mut self) -> impl Iterator<Item = &mut u32> {
+        self.tallies.iter_mut().map(|tally| &mut tally.label)
+    }
+
     /// Each own agent that has tallies, with those on one event.
     pub fn by_event(&self) -> impl Iterator<Item = (u32, &[Tally])> {
         let mut rest = &self.tallies[..];

@@ -13,6 +13,7 @@ use crate::job::run::{Phases, Task, fit, memory, require_gold};
 use crate::model;
 use crate::output::{Page, chart};
 use crate::settings::{Form, Method};
+use crate::shard::Sizes;
 
 const HEADER: [&str; 12] = [
     "method",
@@ -65,7 +66,8 @@ impl Compare {
         let mut first = None;
         for &method in if self.methods.is_empty() { Method::value_variants() } else { &self.methods } {
             let task = Task { log: Default::default(), ..with(method) };
-            let admitted = task.admit(&Shape { sizes: usual.0.shard.sizes, ..shape }, memory::Topology::of(mesh));
+            let sizes = Sizes { labels: usual.0.shard.common_labels, ..usual.0.sizes };
+            let admitted = task.admit(&Shape { sizes, ..shape }, memory::Topology::of(mesh));
             let admitted = require_gold(mesh, &usual.0, &task.settings).and(admitted);
             if let Err(refusal) = mesh.first_error(admitted.clone().err().map(|error| (0, error))) {
                 mesh.control.check()?;

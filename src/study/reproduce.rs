@@ -153,6 +153,7 @@ impl Reproduce {
         let mut folder = Folder::open(out)?;
         let methods = all_drawn()?;
         let data = Rumours::load(task, Workers { control: self.bench.control.clone(), ..Workers::local(1) })?;
+        data.warning().iter().for_each(|warning| self.bench.log.warn(warning));
         let trial = |index: usize| {
             Ok(Trial { source: data.with_liars(self.seed(index)), methods: methods.clone(), confusions: Vec::new() })
         };
@@ -161,6 +162,10 @@ impl Reproduce {
             let point = series(String::new(), 0, &[0.0], &trials, index, |measure| measure.accuracy).points.pop();
             if point.is_none() {
                 self.bench.log.warn(format_args!("{method} is left out, since there are too many agents for it"));
+            }
+            let flat = trials.iter().filter(|run| run[index].is_some_and(|run| run.has_learned_nothing)).count();
+            if flat > 0 {
+                self.bench.log.warn(format_args!("{method} has learned nothing in {flat} of {} runs", trials.len()));
             }
             point.map(|point| (method.to_string(), point.y, point.interval))
         };

@@ -61,6 +61,24 @@ impl Rumours {
         loaded.into_iter().next().map(Arc::new).ok_or_else(|| Error::internal("no worker has run"))
     }
 
+    /// How many of the agents who did not report on an event are given a lie: a fifth, rounded.
+    fn liars(&self, reporters: usize) -> usize {
+        (self.agents.len() - reporters + 2) / 5
+    }
+
+    /// A warning if the protocol adds more lies than there are real reports.
+    pub fn warning(&self) -> Option<String> {
+        let real: usize = self.events.iter().map(|(_, reporters)| reporters.len()).sum();
+        let lies: usize = self.events.iter().map(|(_, reporters)| self.liars(reporters.len())).sum();
+        (lies > real).then(|| {
+            format!(
+                "the protocol adds {lies} lies to only {real} real reports, so the methods follow the lies and an \
+                 accuracy near 0 says nothing about them. It needs data in which an event is typically reported by \
+                 more than a sixth of the agents"
+            )
+        })
+    }
+
     pub fn with_liars(self: &Arc<Self>, seed: u64) -> Source {
         let data = Arc::clone(self);
         Source::memory(Arc::new(move |tables: &mut Tables, _, _| {
@@ -69,7 +87,7 @@ impl Rumours {
                 let mut silent: Vec<u32> =
                     data.agents.iter().copied().filter(|agent| reporters.binary_search(agent).is_err()).collect();
                 silent.sort_by_cached_key(|_| random.bits());
-                let lies = silent[..(silent.len() + 2) / 5].iter().map(|&agent| (agent, usize::from(!is_true)));
+                let lies = silent[..data.liars(reporters.len())].iter().map(|&agent| (agent, usize::from(!is_true)));
                 let mut reports = reporters.iter().map(|&agent| (agent, AFFIRMED)).chain(lies);
                 reports.try_for_each(|(agent, label)| trial::add(tables, &Row::Report { agent, event, label }))?;
                 trial::add(tables, &Row::Truth { event, label: usize::from(*is_true) })?;

@@ -31,6 +31,7 @@ pub struct Measure {
     pub accuracy: f64,
     /// The mean squared error of the cells of the agents' confusion matrices.
     pub error: f64,
+    pub has_learned_nothing: bool,
 }
 
 /// Takes a row of a synthetic data set.
@@ -109,6 +110,7 @@ impl Trial {
                 Ok(described.score.as_ref().map(|score| Measure {
                     accuracy: score.accuracy,
                     error: self.squared_error(&fitted.engine, &described),
+                    has_learned_nothing: described.has_learned_nothing,
                 }))
             };
             self.methods.iter().map(measure).collect::<Result<Vec<_>>>()
@@ -154,11 +156,11 @@ impl Bench {
     }
 }
 
-/// The mean of some values, with Student's 95% interval for it.
+/// The mean of some values between 0 and 1, with Student's 95% interval for it, cut to that range.
 pub fn mean(x: f64, values: &[f64]) -> Point {
     let count = values.len() as f64;
     let y = values.iter().sum::<f64>() / values.len() as f64;
     let variance = values.iter().map(|value| (value - y).powi(2)).sum::<f64>() / (count - 1.0);
     let reach = StudentsT::new(0.0, 1.0, count - 1.0).map_or(0.0, |t| t.inverse_cdf(0.975) * (variance / count).sqrt());
-    Point { x, y, interval: [y - reach, y + reach] }
+    Point { x, y, interval: [y - reach, y + reach].map(|bound| bound.clamp(0.0, 1.0)) }
 }

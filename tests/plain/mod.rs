@@ -88,6 +88,7 @@ impl Data {
         let labels = self.reports.iter().map(|report| report.2 as u16).collect();
         Shard {
             past: Default::default(),
+            common_labels: sizes.labels,
             sizes,
             agents: Space::whole(self.agents),
             events: Space::whole(self.events),

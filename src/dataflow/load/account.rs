@@ -102,7 +102,7 @@ impl Account {
 
     /// Refuses columns that were guessed and make no sense. Of those that were named it only warns.
     pub(super) fn check_reports(&self, data: &WorkerData, is_label_guessed: bool) -> Result<Option<String>> {
-        let sizes = &data.shard.sizes;
+        let sizes = &data.sizes;
         let refuted =
             |note: &FileNote| Some((note.path.clone(), note.guess.as_ref()?.refutation(sizes, &self.counts)?));
         if let Some((file, problem)) = self.notes.iter().find_map(refuted) {

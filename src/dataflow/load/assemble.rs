@@ -37,12 +37,20 @@ pub struct Assembled {
     pub first_times: Option<Vec<f64>>,
 }
 
-/// Makes one voice of an agent's answers on each event. It is shown one agent after another.
+/// Which of an agent's several answers on one event become reports.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Repeats {
+    KeepCommonest,
+    /// Each different answer, once.
+    KeepDistinct,
+    KeepAll,
+}
+
+/// Merges an agent's repeated answers on each event. Call it once for each agent, in order.
 struct Voices<'a> {
     assembled: Assembled,
     agent: u32,
-    /// Every answer is a report instead.
-    count_repeats: bool,
+    repeats: Repeats,
     counts: &'a mut Counts,
     on_event: Vec<Tally>,
 }
@@ -51,7 +59,7 @@ impl Voices<'_> {
     /// `answers` are the next agent's events and labels, in order.
     fn add(&mut self, answers: &[(u32, u32)], events: &mut Vec<u32>) {
         for same in answers.chunk_by(|a, b| a.0 == b.0) {
-            if same.len() == 1 || self.count_repeats {
+            if same.len() == 1 || self.repeats == Repeats::KeepAll {
                 for &(event, label) in same {
                     events.push(event);
                     self.assembled.labels.push(label);
@@ -64,6 +72,9 @@ impl Voices<'_> {
             self.on_event.extend(same.chunk_by(|a, b| a == b).map(tally));
             self.counts.repeated_reports += (same.len() - self.on_event.len()) as u64;
             self.counts.conflicting_reports += self.on_event.len() as u64 - 1;
+            if self.repeats == Repeats::KeepDistinct {
+                self.on_event.iter_mut().for_each(|tally| tally.times = 1);
+            }
             for (tally, stands) in self.on_event.iter().zip(tallies::stand(&self.on_event)) {
                 if stands {
                     events.push(tally.event);
@@ -84,13 +95,13 @@ pub fn reports(
     partition: &Partition,
     chunks: Vec<Vec<Report>>,
     times: Vec<Vec<i128>>,
-    count_repeats: bool,
+    repeats: Repeats,
     counts: &mut Counts,
 ) -> Result<Assembled> {
     let own = partition.range(mesh.index());
     let is_timed = mesh.any(!times.is_empty())?;
     let reports = chunks.into_iter().flatten().map(|report| (partition.owner(report.agent), report));
-    let mut voices = Voices { assembled: Assembled::default(), agent: 0, count_repeats, counts, on_event: Vec::new() };
+    let mut voices = Voices { assembled: Assembled::default(), agent: 0, repeats, counts, on_event: Vec::new() };
     if !is_timed {
         let mut collector = Collector::new(own);
         mesh.shuffle(reports, |Report { agent, event, label }| collector.push(agent, (event, label)))?;

@@ -5,17 +5,17 @@ use bytemuck::{Pod, Zeroable};
 use super::copies::routes_covering;
 use super::ids::PartitionedIds;
 use super::lexicon::Lexicon;
+use super::set_aside::MatrixLabels;
 use crate::dataflow::Mesh;
 use crate::dataflow::exchange::Routes;
 use crate::error::{Error, Result, quoted};
-use crate::input::{self, Labels};
+use crate::input;
 use crate::remedy::COLUMNS;
 use crate::shard::build::{Collector, Rows};
 use crate::shard::{Claims, MAX_CANDIDATES};
 
 /// The labels of the own events' candidates.
 pub struct Candidates {
-    pub lexicon: Lexicon,
     /// The distinct ones, in order.
     names: Vec<String>,
     /// For each own candidate, its place there.
@@ -48,12 +48,14 @@ pub struct LabelledReports {
 }
 
 impl LabelledReports {
-    pub fn of_matrix(listed: &Labels, labels: Vec<u32>, gold: Vec<(u32, u32)>) -> Self {
-        let values = numbers(&listed.names);
+    pub fn of_matrix(matrix: &MatrixLabels, places: Vec<u16>, gold: Vec<(u32, u32)>) -> Self {
+        let place_of = matrix.places();
+        let values = numbers(&matrix.names);
         let unit = smallest_gap(&values);
         Self {
-            places: labels.iter().map(|&label| label as u16).collect(),
-            gold: gold.into_iter().map(|(event, label)| (event, label as u16)).collect(),
+            places,
+            // A gold label is never rare, so each has a place.
+            gold: gold.into_iter().filter_map(|(event, label)| Some((event, place_of(label)?))).collect(),
             values: values.into_iter().map(|value| value / unit).collect(),
             claims: None,
         }
@@ -97,13 +99,13 @@ fn distinct_by_event(given: Collector<(u32, bool)>) -> Result<(Rows<u32>, Pairs)
 pub fn find(
     mesh: &mut Mesh,
     events: &PartitionedIds,
-    lexicon: Lexicon,
-    reported: &[u32],
+    lexicon: &Lexicon,
+    reported: impl Iterator<Item = u32>,
     labels: Vec<u32>,
     gold: &[(u32, u32)],
 ) -> Result<(Candidates, LabelledReports)> {
-    let claims = reported.iter().zip(&labels);
-    let inquiry = mesh.ask(claims.map(|(&event, &label)| (events.partition.owner(event), Claim { event, label })))?;
+    let claims = reported.zip(&labels);
+    let inquiry = mesh.ask(claims.map(|(event, &label)| (events.partition.owner(event), Claim { event, label })))?;
 
     let mut distinct: Vec<u32> =
         inquiry.questions().map(|claim| claim.label).chain(gold.iter().map(|&(_, label)| label)).collect();
@@ -148,7 +150,7 @@ pub fn find(
             starts: rows.starts,
         }),
     };
-    Ok((Candidates { lexicon, names, name_of: rows.values, pairs: mesh.total(pairs)?, routes }, labelled))
+    Ok((Candidates { names, name_of: rows.values, pairs: mesh.total(pairs)?, routes }, labelled))
 }
 
 /// The value of each own candidate, in units of the smallest gap within an event, if all labels are numbers.

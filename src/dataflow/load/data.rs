@@ -6,24 +6,36 @@ use super::candidates::{self, Candidates, LabelledReports};
 use super::copies::routes_covering;
 use super::ids::PartitionedIds;
 use super::known::Groups;
-use super::lexicon::Vocabulary;
+use super::lexicon::{Lexicon, Vocabulary};
+use super::rare::{AllReports, RareLabels};
+use super::set_aside::{MatrixLabels, SetAside};
 use crate::dataflow::Mesh;
 use crate::dataflow::exchange::Routes;
 use crate::error::Result;
 use crate::input::Labels;
 use crate::model::{EventReports, Per};
+use crate::settings::Form;
 use crate::shard::build::{Report, Rows};
 use crate::shard::tallies::Tallies;
 use crate::shard::{Past, Reports, Shard, Sizes, link_matrix};
 
 pub struct WorkerData {
+    /// What the methods see. Its sizes and counts leave out the reports that are set aside, and their labels.
     pub shard: Shard,
+    /// The sizes of all the data.
+    pub sizes: Sizes,
     pub agents: PartitionedIds,
     pub events: PartitionedIds,
-    /// Empty if they are too many to list.
+    /// All labels, rare ones too. Empty if they are too many to list.
     pub labels: Labels,
+    /// The vocabulary, if it is partitioned over the workers. Otherwise `labels` is the vocabulary.
+    pub lexicon: Option<Lexicon>,
+    pub matrix: MatrixLabels,
     /// The names and routes of each event's candidates, if the shard has that form.
     pub candidates: Option<Candidates>,
+    pub rare: RareLabels,
+    /// Only a shard with a matrix has any. Among candidates, a label has no effect beyond its own events.
+    pub set_aside: SetAside,
     pub groups: Groups,
     pub tallies: Tallies,
     pub census: Census,
@@ -57,9 +69,24 @@ pub struct Parts {
     pub groups: Groups,
 }
 
+/// How to tell which labels are rare.
+pub enum RareRule {
+    /// From the reports. Gold labels are never rare, and neither are these indices in the vocabulary.
+    Find { except: Vec<u32> },
+    /// They were found earlier, for the same data.
+    Given(RareLabels),
+}
+
+/// What is to become of the labels.
+pub struct LabelPlan<'a> {
+    pub rare: RareRule,
+    /// Chooses the form, given the number of labels that are not rare. It may refuse the data.
+    pub form: &'a dyn Fn(usize) -> Result<Form>,
+}
+
 impl WorkerData {
-    /// The vocabulary decides here, once, whether the shard has a matrix or candidates.
-    pub fn new(mesh: &mut Mesh, parts: Parts) -> Result<Self> {
+    /// Decides here, once, which labels are rare, and whether the shard has a matrix or candidates.
+    pub fn new(mesh: &mut Mesh, parts: Parts, plan: LabelPlan<'_>) -> Result<Self> {
         let Parts {
             agents,
             events,
@@ -80,55 +107,147 @@ impl WorkerData {
             reports,
             links: link_ends / 2,
         };
-        let (listed, candidates, labelled) = match vocabulary {
-            Vocabulary::Listed(listed) => {
-                let labelled = LabelledReports::of_matrix(&listed, labels, gold);
-                (listed, None, labelled)
+        let event_routes = routes_covering(mesh, &events.partition, &mut reported.values)?;
+        let event_space = &event_routes.space;
+        let event_reports: Vec<u32> = event_routes
+            .total(mesh, 1, |sums| reported.values.iter().for_each(|&event| sums.add(event as usize, 1)))?
+            .into_iter()
+            .map(|reports| reports as u32)
+            .collect();
+        let rare = match plan.rare {
+            RareRule::Given(rare) => rare,
+            RareRule::Find { except: mut known } => {
+                known.extend(gold.iter().map(|&(_, label)| label));
+                let all = AllReports {
+                    events: &reported,
+                    labels: &labels,
+                    event_space,
+                    event_partition: &events.partition,
+                    on_own_events: &event_reports,
+                    total: reports,
+                };
+                RareLabels::find(mesh, &vocabulary, &all, &known)?
             }
-            Vocabulary::Partitioned(lexicon) => {
-                let listed = lexicon.listed(mesh)?;
-                let (candidates, labelled) = candidates::find(mesh, &events, lexicon, &reported.values, labels, &gold)?;
-                (listed, Some(candidates), labelled)
+        };
+        let common_labels = rare.count_common(sizes.labels);
+
+        let (mut matrix, mut set_aside, mut candidates) = (MatrixLabels::default(), SetAside::default(), None);
+        let mut shard_sizes = sizes;
+        let labelled = match (&vocabulary, (plan.form)(common_labels)?) {
+            (Vocabulary::Partitioned(lexicon), Form::Candidates) => {
+                let reported = reported.values.iter().map(|&event| event_space.global[event as usize]);
+                let (found, labelled) = candidates::find(mesh, &events, lexicon, reported, labels, &gold)?;
+                candidates = Some(found);
+                labelled
+            }
+            _ => {
+                let places;
+                matrix = MatrixLabels::new(mesh, &vocabulary, rare.common.as_deref())?;
+                (set_aside, places) = SetAside::split(&mut reported, labels, &matrix);
+                shard_sizes = Sizes { labels: common_labels, reports: reports - rare.reports, ..sizes };
+                LabelledReports::of_matrix(&matrix, places, gold)
             }
         };
         let agent_routes = routes_covering(mesh, &agents.partition, &mut neighbours.values)?;
-        let event_routes = routes_covering(mesh, &events.partition, &mut reported.values)?;
-        let event_reports = event_routes
-            .total(mesh, 1, |sums| reported.values.iter().for_each(|&event| sums.add(event as usize, 1)))?;
-        let shard = Shard {
-            sizes,
+        let mut shard = Shard {
+            sizes: shard_sizes,
+            common_labels,
             agents: agent_routes.space.clone(),
-            events: event_routes.space.clone(),
+            events: event_space.clone(),
             links: link_matrix(&agent_routes.space, neighbours)?,
             reports: Reports::new(reported, labelled.places)?,
-            event_reports: event_reports.iter().map(|&reports| reports as u32).collect(),
+            event_reports,
             block_size: block_size as usize,
             label_values: labelled.values,
             claims: labelled.claims,
             gold: labelled.gold,
             past: Past::default(),
         };
+        if shard_sizes.reports < reports {
+            set_aside.count_by_event(mesh, &mut shard, &vocabulary, &events.partition, &event_routes)?;
+        }
+        let (listed, lexicon) = match vocabulary {
+            Vocabulary::Listed(listed) => (listed, None),
+            Vocabulary::Partitioned(lexicon) => (lexicon.listed(mesh)?, Some(lexicon)),
+        };
+        let mut data = Self {
+            shard,
+            sizes,
+            agents,
+            events,
+            labels: listed,
+            lexicon,
+            matrix,
+            candidates,
+            rare,
+            set_aside,
+            groups,
+            tallies,
+            census: Census::default(),
+            agent_routes,
+            event_routes,
+        };
+        data.census = mesh.total(data.own_census())?;
+        Ok(data)
+    }
+
+    fn own_census(&self) -> Census {
         let mut census = Census::default();
-        for agent in 0..shard.own_agents() {
-            let reports = !shard.reports.of(agent).is_empty();
-            let links = !shard.link_ends(agent).is_empty();
+        for agent in 0..self.shard.own_agents() {
+            let reports = self.reports_by(agent) > 0;
+            let links = !self.shard.link_ends(agent).is_empty();
             census.with_reports += u64::from(reports);
             census.with_links += u64::from(links);
             census.with_both += u64::from(reports && links);
         }
-        let census = mesh.total(census)?;
-        Ok(Self {
-            shard,
-            agents,
-            events,
-            labels: listed,
-            candidates,
-            groups,
-            tallies,
-            census,
-            agent_routes,
-            event_routes,
+        census
+    }
+
+    /// The number of an own agent's reports, including those that are set aside.
+    pub fn reports_by(&self, agent: usize) -> usize {
+        self.shard.reports.of(agent).len() + self.set_aside.of_agent(agent).len()
+    }
+
+    /// The number of reports on an own event, including those that are set aside.
+    pub fn reports_on(&self, event: usize) -> u32 {
+        self.shard.event_reports[event] + self.set_aside.on_event(event).iter().map(|rare| rare.votes).sum::<u32>()
+    }
+
+    /// All own reports in their original order, including those that are set aside. Each is the local index of its
+    /// event and the index of its label in the vocabulary.
+    pub fn all_reports(&self) -> impl Iterator<Item = (u32, u32)> {
+        let mut set_aside = self.set_aside.reports().iter().peekable();
+        let mut in_shard = self.shard.reports.events.iter().enumerate();
+        (0..).map_while(move |position| match set_aside.next_if(|rare| rare.position == position) {
+            Some(rare) => Some((rare.event, rare.label)),
+            None => in_shard.next().map(|(report, &event)| (event, self.label_of(report))),
         })
+    }
+
+    /// The index in the vocabulary of the label of one of the shard's reports.
+    #[inline]
+    pub fn label_of(&self, report: usize) -> u32 {
+        let label = self.shard.label_of(report);
+        if self.candidates.is_some() { label } else { self.matrix.indices[label as usize] }
+    }
+
+    /// The index in the vocabulary of the label at some place in an own event's row.
+    pub fn label_at(&self, event: usize, place: usize) -> u32 {
+        match self.matrix.indices.get(place) {
+            Some(&label) => label,
+            None if self.candidates.is_some() => self.shard.label_at(event, place),
+            None => self.set_aside.on_event(event)[place - self.matrix.indices.len()].label,
+        }
+    }
+
+    /// The number of labels in an own event's row of results: those of the shard, and then its rare ones.
+    pub fn row_len(&self, event: usize) -> usize {
+        self.shard.row(event).len() + self.set_aside.on_event(event).len()
+    }
+
+    /// The place in an own event's row of the rare label that wins it by its votes, if one does.
+    pub fn rare_winner(&self, event: usize) -> Option<usize> {
+        self.set_aside.winner(event).map(|place| self.matrix.names.len() + place)
     }
 
     /// The routes of the rows of [`Shard::cells`].
@@ -143,9 +262,10 @@ impl WorkerData {
 
     /// The label at some place in an own event's row.
     pub fn label_name(&self, event: usize, place: usize) -> &str {
-        match &self.candidates {
-            Some(candidates) => candidates.name(self.shard.row(event).start + place),
-            None => &self.labels.names[place],
+        match (&self.candidates, self.matrix.names.get(place)) {
+            (Some(candidates), _) => candidates.name(self.shard.row(event).start + place),
+            (None, Some(name)) => name,
+            (None, None) => &self.set_aside.on_event(event)[place - self.matrix.names.len()].name,
         }
     }
 

@@ -94,11 +94,13 @@ pub fn place_truth(
     let rows: KnownRows = rows.into();
     let keys: Vec<u64> = rows.spellings.iter().map(|spelling| label_key(spelling)).collect();
     let (placed, unused) = rows.place(mesh, &data.events, |spelling| keys[spelling], file)?;
-    let listed: foldhash::HashMap<u64, u16> = data.labels.names.iter().map(|name| label_key(name)).zip(0..).collect();
-    let find = |event: usize, key: u64| match data.candidates {
-        Some(_) => (0..data.shard.row(event).len() as u16)
-            .find(|&place| label_key(data.label_name(event, place.into())) == key),
-        None => listed.get(&key).copied(),
+    let in_matrix: foldhash::HashMap<u64, u16> =
+        data.matrix.names.iter().map(|name| label_key(name)).zip(0..).collect();
+    let find = |event: usize, key: u64| {
+        // Candidates and rare labels have no fixed place.
+        let mut others = data.matrix.names.len()..data.row_len(event);
+        let is_truth = |&place: &usize| label_key(data.label_name(event, place)) == key;
+        in_matrix.get(&key).copied().or_else(|| others.find(is_truth).and_then(|place| place.try_into().ok()))
     };
     let truth = |(event, key): (u32, u64)| Truth { event, place: find(event as usize, key), key };
     Ok((placed.into_iter().map(truth).collect(), unused))

@@ -21,6 +21,13 @@ impl Vocabulary {
             Self::Partitioned(lexicon) => lexicon.folded.partition.total() as usize,
         }
     }
+
+    pub fn names_of(&self, mesh: &mut Mesh, labels: &[u32]) -> Result<Vec<String>> {
+        match self {
+            Self::Listed(listed) => Ok(labels.iter().map(|&label| listed.names[label as usize].clone()).collect()),
+            Self::Partitioned(lexicon) => lexicon.names_of(mesh, labels),
+        }
+    }
 }
 
 pub struct Lexicon {
@@ -108,6 +115,6 @@ impl Lexicon {
     /// The list of all labels; empty if they are too many.
     pub fn listed(&self, mesh: &mut Mesh) -> Result<Labels> {
         let own = if self.folded.partition.total() <= MAX_LABELS as u64 { &self.names[..] } else { &[] };
-        Ok(Labels::merge(mesh.all_gather(own.iter().map(|name| (name.clone(), 1)))?).unwrap_or_default())
+        Ok(Labels::of_names(&mesh.all_gather(own.iter().cloned())?))
     }
 }

@@ -3,6 +3,7 @@
 //! Workers share out the reading of a [`Source`] ([`read`]), which the data must bear out ([`proof`]). Ids become their ranks ([`ids`]), which gives [`Ranked`]
 //! rows. The indices are cut so that workers have equal work ([`balance`]), and the rows move to their owners
 //! ([`assemble`]). There they become [`WorkerData`], and the [`Account`] says what was merged and skipped on the way.
+//! Labels that are too [`rare`] to learn about are found last, and their reports are [`set_aside`].
 
 mod account;
 mod assemble;
@@ -17,13 +18,15 @@ mod outline;
 mod past;
 mod proof;
 mod ranked;
+mod rare;
 mod read;
+mod set_aside;
 mod shape;
 
 pub use account::{Account, FirstReports};
 pub use balance::{balance_agents, balance_events};
 pub(super) use copies::routes_covering;
-pub use data::{Parts, WorkerData};
+pub use data::{LabelPlan, Parts, RareRule, WorkerData};
 pub use ids::PartitionedIds;
 pub(super) use ids::send_ids;
 pub(super) use known::place_groups;
@@ -33,5 +36,6 @@ pub(super) use lexicon::{add_counts, name_labels};
 pub use outline::Outline;
 pub use past::{NamedCount, PastSource};
 pub use proof::check_new_gold;
-pub use ranked::{NO_REPORTS, Ranked};
+pub use ranked::{EarlierRules, NO_REPORTS, Ranked};
+pub use rare::RareLabels;
 pub use read::{Source, Unsorted};

@@ -10,7 +10,7 @@ use crate::shard::Sizes;
 
 pub struct Outline {
     pub sizes: Sizes,
-    /// Its sizes are those before repeats are merged.
+    /// Its sizes are those before repeats are merged, and its labels those that are not known to be rare.
     pub shape: Shape,
     pub counts: Counts,
     pub notes: Arc<Vec<FileNote>>,
@@ -23,13 +23,13 @@ pub struct Outline {
 
 impl Outline {
     pub fn of(data: WorkerData, account: Account, shape: Shape) -> Self {
-        let labels = match data.candidates {
-            Some(candidates) if data.labels.names.is_empty() => candidates.lexicon.names,
+        let labels = match data.lexicon {
+            Some(lexicon) if data.labels.names.is_empty() => lexicon.names,
             _ => data.labels.names,
         };
         let Account { counts, notes, warnings, .. } = account;
-        let shape = Shape { sizes: Sizes { labels: data.shard.sizes.labels, ..shape.sizes }, ..shape };
-        Self { sizes: data.shard.sizes, shape, counts, notes, labels, warnings, is_exact: true }
+        let shape = Shape { sizes: Sizes { labels: data.shard.common_labels, ..shape.sizes }, ..shape };
+        Self { sizes: data.sizes, shape, counts, notes, labels, warnings, is_exact: true }
     }
 
     /// `None` if every worker has had room for all its rows.

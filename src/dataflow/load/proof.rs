@@ -154,8 +154,7 @@ impl KnownLabels<'_> {
     }
 
     pub fn check_truth(&self, mesh: &mut Mesh, data: &WorkerData, truth: &[Truth]) -> Result<Option<String>> {
-        let reported = if data.candidates.is_some() { &[][..] } else { &data.labels.names };
-        self.check(mesh, reported, truth.iter().map(|truth| truth.place.is_some()))
+        self.check(mesh, &data.matrix.names, truth.iter().map(|truth| truth.place.is_some()))
     }
 }
 

@@ -2,20 +2,24 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::account::{Account, FirstReports, file_of};
-use super::assemble::Assembled;
+use super::assemble::{Assembled, Repeats};
 use super::balance::{balance_agents, balance_events};
-use super::data::{Parts, WorkerData};
+use super::data::{LabelPlan, Parts, RareRule, WorkerData};
 use super::ids::{self, PartitionedIds};
 use super::known::{KnownRows, place_groups, place_truth};
 use super::lexicon::{self, Lexicon, Vocabulary};
+use super::past::PastSource;
 use super::proof::{self, KnownLabels};
+use super::rare::RareLabels;
 use super::read::Unsorted;
 use super::{assemble, shape};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
-use crate::input::{Counts, FileNote, Kind, Shape, Tables};
-use crate::settings::Form;
+use crate::input::{Counts, FileNote, Kind, Shape, Tables, fold};
+use crate::settings::{Form, Values};
 use crate::shard::build::{LinkEnd, Report};
 use crate::shard::{Sizes, block_size};
 
@@ -42,8 +46,19 @@ pub struct Ranked {
     are_known_named: [bool; 2],
 }
 
-/// May refuse the data from its shape, before repeats are merged and before most memory is needed. Otherwise it says
-/// which form the data is to have.
+/// The ways in which earlier releases built the shard. A run that resumes their checkpoint needs the same shard.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct EarlierRules {
+    /// Format 1 had no candidates.
+    pub always_matrix: bool,
+    /// Up to format 2, each different answer of an agent on an event was a report.
+    pub keeps_outvoted_answers: bool,
+    /// Up to format 3, no label was set aside.
+    pub keeps_rare_labels: bool,
+}
+
+/// May refuse the data from its shape before repeats are merged. Otherwise it says which form the data is to have.
 pub type Admit<'a> = dyn Fn(&Shape) -> Result<Form> + 'a;
 
 impl Ranked {
@@ -98,8 +113,15 @@ impl Ranked {
         self.spellings.len()
     }
 
-    /// With `count_repeats`, every row is a report, however often its agent has answered that event.
-    pub fn load(self, mesh: &mut Mesh, count_repeats: bool, admit: &Admit<'_>) -> Result<(WorkerData, Account)> {
+    /// Moves the rows to their owners, and builds each worker's data.
+    pub fn load(
+        self,
+        mesh: &mut Mesh,
+        values: &Values,
+        past: &PastSource,
+        earlier: EarlierRules,
+        admit: &Admit<'_>,
+    ) -> Result<(WorkerData, Account)> {
         let Self { mut reports, links, gold, shape, mut counts, notes, mut warnings, mut spellings, .. } = self;
         let sizes = shape.sizes;
         let admit = |labels: usize| admit(&Shape { sizes: Sizes { labels, ..sizes }, ..shape });
@@ -127,16 +149,33 @@ impl Ranked {
         warnings.extend(proof::similar_labels(mesh, &spellings, list.is_some())?);
         let merged = list.as_ref().map(|labels| labels.merged.clone()).unwrap_or_default();
         let (vocabulary, label_of) = match list {
-            Some(labels) if admit(labels.names.len())? == Form::Matrix => {
+            Some(labels) if admit(labels.names.len()) == Ok(Form::Matrix) => {
                 let label_of = spellings.iter().filter_map(|(label, _)| labels.find(label).map(u32::from)).collect();
                 (Vocabulary::Listed(labels), label_of)
             }
             _ => {
                 let (lexicon, label_of) = Lexicon::new(mesh, &spellings)?;
                 let vocabulary = Vocabulary::Partitioned(lexicon);
-                admit(vocabulary.len())?;
+                // It is not known yet how many labels are rare. Data that would be refused even with two labels is
+                // refused now, before most of the memory is needed.
+                if let Err(refusal) = admit(vocabulary.len()) {
+                    admit(vocabulary.len().min(2)).map_err(|_| refusal)?;
+                }
                 (vocabulary, label_of)
             }
+        };
+        let rare = if values.keep_rare_labels || earlier.keeps_rare_labels || past.has_skills() {
+            RareRule::Given(RareLabels::default())
+        } else {
+            let known = past.labels();
+            let is_known = |spelling: &str| !known.is_empty() && known.contains(&fold(spelling));
+            let except = spellings.iter().zip(&label_of).filter(|((spelling, _), _)| is_known(spelling));
+            RareRule::Find { except: except.map(|(_, &label)| label).collect() }
+        };
+        let repeats = match (values.count_repeats, earlier.keeps_outvoted_answers) {
+            (true, _) => Repeats::KeepAll,
+            (false, true) => Repeats::KeepDistinct,
+            (false, false) => Repeats::KeepCommonest,
         };
         drop(spellings);
         reports.iter_mut().flatten().for_each(|report| report.label = label_of[report.label as usize]);
@@ -149,7 +188,7 @@ impl Ranked {
         let partition = balance_events(mesh, sizes.events, reports.iter().flatten().map(|report| report.event))?;
         let events = self.events.moved(mesh, partition)?;
         let Assembled { events: reported_events, labels, tallies, first_times } =
-            assemble::reports(mesh, &agents.partition, reports, self.times, count_repeats, &mut counts)?;
+            assemble::reports(mesh, &agents.partition, reports, self.times, repeats, &mut counts)?;
         let neighbours = assemble::links(mesh, &agents.partition, links)?;
         let label_of_gold = |spelling: usize| label_of[reported + spelling].into();
         let (gold, unused_gold) = gold.place(mesh, &events, label_of_gold, file_of(&notes, Kind::Gold))?;
@@ -165,7 +204,7 @@ impl Ranked {
             labels,
             tallies,
         };
-        let data = WorkerData::new(mesh, parts)?;
+        let data = WorkerData::new(mesh, parts, LabelPlan { rare, form: &admit })?;
 
         let spellings = self.truth.spellings.clone();
         let file = file_of(&notes, Kind::Truth);
@@ -189,6 +228,7 @@ impl Ranked {
         warnings.extend(account.check_reports(&data, self.is_label_guessed)?);
         account.check_overlap(mesh, &data)?;
         warnings.extend(account.counts.warnings(&labels));
+        warnings.extend(data.rare.warning(data.shard.form()));
         Ok((data, Account { warnings, ..account }))
     }
 }

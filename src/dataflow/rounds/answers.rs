@@ -4,10 +4,13 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::Engine;
+use super::rare_rows::{self, Row};
 use crate::dataflow::peers::Peers;
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
-use crate::math::argmax;
+use crate::math::{argmax, fixed};
+use crate::model::profile::Reference;
+use crate::model::runaway::{self, Contradiction, Votes};
 use crate::model::selection::{Selected, Selection, select_variant};
 use crate::model::{Calibration, Collectives, Step, add_votes, count_votes};
 use crate::shard::Replicated;
@@ -17,6 +20,12 @@ pub struct Answers {
     data: Arc<WorkerData>,
     probabilities: Vec<f32>,
     votes: Vec<u32>,
+    /// The longer rows of the events that have reports of rare labels, in the order of those events.
+    rare_rows: Vec<Row>,
+    /// If a simpler variant gives the labels: its probabilities for the local cells, in place of the engine's nu.
+    variant_nu: Option<Replicated<f32>>,
+    /// Where the method contradicts the votes, if it does.
+    pub contradiction: Option<Contradiction>,
     pub calibration: Option<Calibration>,
     /// About how many events of the job would get another label if agents were placed by their reports alone.
     pub owed_to_links: Option<u64>,
@@ -27,7 +36,21 @@ pub struct Answers {
 impl Answers {
     /// The probability of each label in the event's row. What candidates leave of 1 is that of a label that no one gave.
     pub fn of(&self, event: usize) -> &[f32] {
+        self.rare_row(event).map_or_else(|| self.of_fit(event), |row| &row.probabilities)
+    }
+
+    /// The probabilities that the fit gives the event, before any rare label is considered.
+    pub fn of_fit(&self, event: usize) -> &[f32] {
         &self.probabilities[self.data.shard.row(event)]
+    }
+
+    fn rare_row(&self, event: usize) -> Option<&Row> {
+        self.data.set_aside.find(event).map(|found| &self.rare_rows[found])
+    }
+
+    /// The probabilities of the local cells by which agents are judged. They are those that the labels come from.
+    pub fn nu<'a>(&'a self, engine: &'a Engine) -> &'a [f32] {
+        self.variant_nu.as_ref().unwrap_or(&engine.tables.nu)
     }
 
     /// The likeliest label, and its probability.
@@ -52,15 +75,16 @@ impl Answers {
             .or_else(|| self.ranked(event).get(1).copied())
     }
 
-    /// The probability of each listed label. Those that are no candidates share what the candidates leave.
+    /// The probability of each listed label. Those that are no candidates share what the candidates leave. A rare
+    /// label that nobody gave the event has none.
     pub fn by_label(&self, event: usize) -> Cow<'_, [f32]> {
         let row = self.of(event);
         let labels = &self.data.labels;
-        if self.data.candidates.is_none() {
+        if self.data.matrix.names.len() == labels.names.len() && !labels.names.is_empty() {
             return row.into();
         }
-        let rest =
-            (1.0 - row.iter().sum::<f32>()).max(0.0) / labels.names.len().saturating_sub(row.len()).max(1) as f32;
+        let left = if self.data.candidates.is_some() { (1.0 - row.iter().sum::<f32>()).max(0.0) } else { 0.0 };
+        let rest = left / labels.names.len().saturating_sub(row.len()).max(1) as f32;
         let mut all = vec![rest.min(row[argmax(row)]); labels.names.len()];
         for (place, &p) in row.iter().enumerate() {
             labels.find(self.data.label_name(event, place)).into_iter().for_each(|label| all[usize::from(label)] = p);
@@ -68,19 +92,26 @@ impl Answers {
         all.into()
     }
 
-    /// The place of the likeliest label of every local event, copies too.
+    /// For every local event, including replicas, the index in the vocabulary of its likeliest label.
     pub fn shared_verdicts(&self, mesh: &mut Mesh) -> Result<Replicated<u32>> {
-        let places = (0..self.data.shard.events.own.len()).map(|event| argmax(self.of(event)) as u32);
-        self.data.event_routes.replicate(mesh, places.collect(), 1)
+        let labels =
+            (0..self.data.shard.events.own.len()).map(|event| self.data.label_at(event, argmax(self.of(event))));
+        self.data.event_routes.replicate(mesh, labels.collect(), 1)
     }
 
     /// How many reports give each label.
     pub fn votes(&self, event: usize) -> &[u32] {
-        &self.votes[self.data.shard.row(event)]
+        self.rare_row(event).map_or_else(|| &self.votes[self.data.shard.row(event)], |row| &row.votes)
     }
 }
 
 impl Engine {
+    /// What the agents are to be compared with. `shares` has each label's share of the events.
+    pub fn reference(&self, mesh: &mut Mesh, answers: &Answers, shares: Vec<f64>) -> Result<Reference> {
+        let peers = &mut Peers { mesh, data: &self.data };
+        Reference::new(&*self.model, &self.data.shard, answers.nu(self), answers.variant_nu.is_some(), shares, peers)
+    }
+
     /// Ends the fit: settles the probabilities that are reported, and counts the votes.
     pub fn conclude(&mut self, mesh: &mut Mesh) -> Result<Answers> {
         let data = &*self.data;
@@ -90,15 +121,39 @@ impl Engine {
         let peers = &mut Peers { mesh, data };
         let owed_to_links = self.model.labels_owed_to_links(Step { shard, tables, round }, peers)?;
         let calibrated = self.model.calibrate(Step { shard, tables, round }, peers)?;
-        let (probabilities, calibration, selection) = match (calibrated, self.model.revisable()) {
+        let (probabilities, calibration, selection, nu) = match (calibrated, self.model.revisable()) {
             (Some(calibrated), Some(model)) => {
-                let Selected { selection, calibration, probabilities } =
+                let Selected { selection, calibration, probabilities, nu } =
                     select_variant(shard, tables, model, calibrated, self.keeps_meaning, peers)?;
-                (probabilities, Some(calibration), Some(selection))
+                (probabilities, Some(calibration), Some(selection), nu)
             }
-            _ => (tables.nu.own.clone(), None, None),
+            _ => (tables.nu.own.clone(), None, None, None),
         };
-        let votes = count_votes(&peers.sum_by_cell(&mut |evidence| add_votes(evidence, shard))?);
-        Ok(Answers { data: Arc::clone(&self.data), probabilities, votes, calibration, owed_to_links, selection })
+        let totals = peers.sum_by_cell(&mut |evidence| add_votes(evidence, shard))?;
+        let contradiction = match &selection {
+            Some(selection) => selection.contradiction,
+            // Skills that the user gives may overrule any majority.
+            None if shard.past.skills.is_some() => None,
+            None => {
+                let votes = Votes { totals: &totals, unit: fixed::from_evidence(1.0) };
+                runaway::check(shard, |event| argmax(&probabilities[shard.row(event)]), votes, peers)?
+            }
+        };
+        let votes = count_votes(&totals);
+        let is_plain_vote = self.model.is_plain_vote(shard);
+        let rare_row = |event: usize| {
+            rare_rows::extend(data, event, &probabilities[shard.row(event)], &votes[shard.row(event)], is_plain_vote)
+        };
+        Ok(Answers {
+            data: Arc::clone(&self.data),
+            rare_rows: data.set_aside.events().map(rare_row).collect(),
+            variant_nu: nu.map(|nu| data.cell_routes().replicate(mesh, nu, shard.cells().1)).transpose()?,
+            probabilities,
+            votes,
+            contradiction,
+            calibration,
+            owed_to_links,
+            selection,
+        })
     }
 }

@@ -6,6 +6,7 @@ use super::{Round, starts};
 use crate::dataflow::blocs::{self, Blocs, Screened, Unmerged};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
+use crate::model::blocs::ConcertWeight;
 use crate::model::blocs::start::AMPLE;
 use crate::model::{self, Column, Model, Per, SharedTables, Step};
 use crate::settings::{Method, Settings};
@@ -21,7 +22,7 @@ pub struct Engine {
     pub round: i32,
     pub(super) last_round: i32,
     pub(super) tolerance: f64,
-    /// See [`model::meaning`].
+    /// See [`model::runaway`].
     pub(in crate::dataflow) keeps_meaning: bool,
 }
 
@@ -87,17 +88,38 @@ impl Engine {
         Ok(Self { blocs, ..engine })
     }
 
-    /// Finds the blocs, if the method and the settings heed them, and has the model discount their concert. Returns
-    /// the own reports that now count otherwise than before.
-    pub fn screen(&mut self, mesh: &mut Mesh, settings: &Settings) -> Result<Vec<u32>> {
-        let Some(model) = self.model.revisable().filter(|_| !settings.values().independent) else {
-            return Ok(Vec::new());
-        };
+    /// Sets [`Self::blocs`], and returns the weights of the own reports that are coordinated. It returns `None` if the
+    /// method or the settings ignore blocs.
+    fn find_blocs(&mut self, mesh: &mut Mesh, settings: &Settings) -> Result<Option<Vec<ConcertWeight>>> {
+        if self.model.revisable().is_none() || settings.values().independent {
+            return Ok(None);
+        }
         let unmerged = Unmerged::find(mesh, &self.data, settings.values().seed)?;
         let screened = blocs::screen(mesh, &self.data, unmerged, settings.values())?;
-        let changed = model.discount(&self.data.shard, screened.as_ref().map_or(&[], |found| &found.weights));
-        self.blocs = screened.map(|found| found.blocs);
-        Ok(changed)
+        let weights;
+        (self.blocs, weights) = screened.map(|Screened { blocs, weights }| (blocs, weights)).unzip();
+        Ok(Some(weights.unwrap_or_default()))
+    }
+
+    /// Finds the blocs, and has the model discount their coordinated reports. Returns the own reports whose weight
+    /// has changed.
+    pub fn screen(&mut self, mesh: &mut Mesh, settings: &Settings) -> Result<Vec<u32>> {
+        Ok(match (self.find_blocs(mesh, settings)?, self.model.revisable()) {
+            (Some(weights), Some(model)) => model.discount(&self.data.shard, &weights),
+            _ => Vec::new(),
+        })
+    }
+
+    /// Finds the blocs for the results, but leaves the model's state as it is. Returns how many reports of the job are
+    /// coordinated according to only one of the state and this search.
+    pub fn name_blocs(&mut self, mesh: &mut Mesh, settings: &Settings) -> Result<u64> {
+        let (Some(weights), Some(model)) = (self.find_blocs(mesh, settings)?, self.model.revisable()) else {
+            return Ok(0);
+        };
+        let marks = model.in_concert();
+        let marked = marks.iter().filter(|&&mark| mark != 0).count();
+        let both = weights.iter().filter(|weight| marks[weight.report as usize] != 0).count();
+        mesh.total((marked + weights.len() - 2 * both) as u64)
     }
 
     /// All that must be kept between two rounds: the model's state, and own nu.

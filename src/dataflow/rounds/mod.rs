@@ -3,10 +3,12 @@
 
 mod answers;
 mod engine;
+mod rare_rows;
 mod run;
 mod starts;
 mod traffic;
 
 pub use answers::Answers;
 pub use engine::{Engine, columns_of};
+pub(super) use rare_rows::rare_confidence;
 pub use run::{Halt, Pace, Round};

@@ -14,13 +14,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Engine, Pace};
-use crate::dataflow::load::{Groups, PartitionedIds, Parts, Vocabulary};
+use crate::dataflow::load::{Groups, LabelPlan, PartitionedIds, Parts, RareLabels, RareRule, Vocabulary};
 use crate::dataflow::{Mesh, WorkerData, Workers, execute};
 use crate::error::Result;
 use crate::input::Labels;
 use crate::model::blocs::ConcertWeight;
 use crate::model::starts;
-use crate::settings::{Settings, SettingsBuilder, Values};
+use crate::settings::{Form, Settings, SettingsBuilder, Values};
 use crate::shard::build::Rows;
 use crate::shard::tallies::Tallies;
 use crate::shard::{Id, Partition, Shard, Sizes};
@@ -72,7 +72,7 @@ impl Whole {
         Ok(Self {
             agents: mesh.all_gather_once(own_agents(shard, weights), |agent| agent.index)?,
             gold: mesh.all_gather_once(gold, |&gold| gold)?,
-            labels: data.labels.clone(),
+            labels: Labels::of_names(&data.matrix.names),
             sizes: shard.sizes,
             block_size: shard.block_size as u32,
         })
@@ -111,7 +111,8 @@ impl Whole {
 
     /// Fits the data from each of some draws. Returns them, each with the log-likelihood that it reaches.
     fn try_draws(&self, alone: &mut Mesh, settings: &Settings, draws: &[u32]) -> Result<Vec<(u32, f64)>> {
-        let data = Arc::new(WorkerData::new(alone, self.parts())?);
+        let plan = LabelPlan { rare: RareRule::Given(RareLabels::default()), form: &|_| Ok(Form::Matrix) };
+        let data = Arc::new(WorkerData::new(alone, self.parts(), plan)?);
         let numbered = (0..).zip(self.reports());
         let weights: Vec<_> =
             numbered.filter_map(|(report, row)| Some(ConcertWeight { report, ..row.concert? })).collect();

@@ -65,6 +65,8 @@ struct Entry {
 enum Origin {
     /// An old report, with its place.
     Report(usize),
+    /// An old report of a rare label, which has no state to copy.
+    SetAside,
     Link,
     /// The old count of an answer.
     Tally(u32),
@@ -138,22 +140,23 @@ impl Merged {
 
     /// Counts an agent's answers on one event.
     fn add_voice(&mut self, agent: u32, entries: &[Entry]) {
-        let (mut on_event, mut old_places) = (Vec::new(), Vec::new());
+        let (mut on_event, mut origins) = (Vec::new(), Vec::new());
         for same in entries.chunk_by(|a, b| a.label == b.label) {
             let times = same.iter().fold(0u32, |times, entry| match entry.origin {
-                Origin::Report(_) | Origin::Link => 1,
+                Origin::Report(_) | Origin::SetAside | Origin::Link => 1,
                 Origin::Tally(old) => old,
                 Origin::Added(more) | Origin::Repeated(more) => times.saturating_add(more),
                 Origin::Removed => 0,
             });
             if times > 0 {
                 on_event.push(Tally { event: same[0].other, label: same[0].label, times });
-                old_places.push(if let Origin::Report(place) = same[0].origin { Some(place) } else { None });
+                origins.push(same[0].origin);
             }
         }
         let mut has_turned = false;
-        for ((tally, stands), old_place) in on_event.iter().zip(tallies::stand(&on_event)).zip(old_places) {
-            has_turned |= stands != old_place.is_some();
+        for ((tally, stands), origin) in on_event.iter().zip(tallies::stand(&on_event)).zip(origins) {
+            let old_place = if let Origin::Report(place) = origin { Some(place) } else { None };
+            has_turned |= stands != (old_place.is_some() || origin == Origin::SetAside);
             if stands {
                 self.add_report(tally.event, tally.label, old_place);
             }
@@ -190,10 +193,12 @@ pub fn merge(
         ..Merged::default()
     };
     let edits = edits(mesh, numbering, found, counts_again)?;
-    let tallied =
-        data.tallies.by_event().map(|(agent, _)| agents.of_old[agent as usize]).filter(|&agent| agent != NONE);
+    // These agents have answers outside the shard, so their rows cannot just be copied.
+    let tallied = data.tallies.by_event().map(|(agent, _)| agent);
+    let irregular = tallied.chain(data.set_aside.reports().iter().map(|report| report.agent));
+    let irregular = irregular.map(|agent| agents.of_old[agent as usize]).filter(|&agent| agent != NONE);
     let mut named: Vec<u32> =
-        edits.iter().map(|edit| edit.0).chain(tallied.map(|agent| agent - agents.first)).collect();
+        edits.iter().map(|edit| edit.0).chain(irregular.map(|agent| agent - agents.first)).collect();
     named.sort_unstable();
     named.dedup();
     let mut edits = &edits[..];
@@ -210,7 +215,7 @@ pub fn merge(
         let reports = old.reports.of_all(sources.clone());
         let neighbours = old.links.indices()[ends.clone()].iter().map(|&other| agent_of[other as usize]);
         let old_events = old.reports.events[reports.clone()].iter().map(|&event| event_of[event as usize]);
-        let old_labels = reports.clone().map(|report| labels.of_old(old.label_of(report)));
+        let old_labels = reports.clone().map(|report| labels.of_old(data.label_of(report)));
         if run > 0 {
             let link_count = merged.links.values.len();
             let report_count = merged.labels.len();
@@ -233,6 +238,10 @@ pub fn merge(
         entries.extend(neighbours.map(|other| Entry { is_link: true, other, label: LINK, origin: Origin::Link }));
         let old_reports = old_events.zip(old_labels).zip(reports);
         entries.extend(old_reports.map(|((event, label), report)| answer(event, label, Origin::Report(report))));
+        let set_aside = sources.clone().flat_map(|source| data.set_aside.of_agent(source));
+        entries.extend(
+            set_aside.map(|rare| answer(event_of[rare.event as usize], labels.of_old(rare.label), Origin::SetAside)),
+        );
         entries.extend(sources.flat_map(|source| data.tallies.of(source)).map(|&Tally { event, label, times }| {
             let local = old.events.within(event..event + 1).start;
             answer(event_of[local], labels.of_old(label), Origin::Tally(times))

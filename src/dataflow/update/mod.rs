@@ -97,8 +97,8 @@ pub struct Applied {
     pub gold_added: u64,
     /// Rows of gold for events that the model does not have.
     pub gold_not_found: u64,
-    /// The labels or the gold are others, a graph has come or gone, or the fit rests on many reports that have turned out to be
-    /// in concert. So the model has to start again.
+    /// The model has to be fitted again, because the labels of its matrix or the gold have changed, a graph has come
+    /// or gone, or many of its reports have turned out to be coordinated.
     pub refitted: bool,
     /// Blocs were looked for again, and so many reports have come to count otherwise.
     pub screened: bool,
@@ -153,7 +153,11 @@ fn is_held(data: &WorkerData, Asked { agent, other, label, .. }: &Asked) -> bool
         _ => {
             let mut reports = shard.reports_on(agent, other.old);
             let tallied = data.tallies.of(agent).binary_search_by_key(&(other.old, label.old), |t| (t.event, t.label));
-            tallied.is_ok() || reports.any(|report| shard.label_of(report) == label.old)
+            let mut set_aside = data.set_aside.of_agent(agent).iter();
+            tallied.is_ok()
+                || reports.any(|report| data.label_of(report) == label.old)
+                || set_aside
+                    .any(|rare| (shard.events.global[rare.event as usize], rare.label) == (other.old, label.old))
         }
     }
 }
@@ -231,13 +235,23 @@ pub fn apply(
         return Ok(Ok((None, applied)));
     }
     let outvoted = mesh.total(data.tallies.outvoted().count() as u64)?;
-    if data.shard.sizes.reports + outvoted + applied.reports_added == applied.reports_removed {
+    if data.sizes.reports + outvoted + applied.reports_added == applied.reports_removed {
         return Ok(Err(Error::data("the changes would leave no report; delete the model instead")));
     }
     let keeps_new_labels = applied.rows() > 0 || mesh.any(!gold.is_empty())?;
     let (vocabulary, labels) = labels.settle(mesh, &data, keeps_new_labels)?;
-    let plan =
-        Plan { agents, events, vocabulary, labels, found, counts_again, gold, groups: changes.groups.as_deref() };
+    let plan = Plan {
+        agents,
+        events,
+        vocabulary,
+        labels,
+        found,
+        counts_again,
+        changes_rows: applied.rows() > 0,
+        removes_reports: applied.reports_removed > 0,
+        gold,
+        groups: changes.groups.as_deref(),
+    };
     drop(data);
     let spliced = splice::splice(mesh, old, settings, plan)?;
     let (updated, applied) = settle(mesh, spliced, settings, applied, screen_at)?;

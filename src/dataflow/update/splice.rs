@@ -8,14 +8,14 @@ use bytemuck::{Pod, Zeroable};
 use super::ledger::Found;
 use super::merge::{Copies, Numbering, merge};
 use super::names::{NONE, Names, Renumbering};
-use super::relabel::Relabelled;
-use crate::dataflow::load::{Groups, Parts, Vocabulary, place_groups};
+use super::relabel::{self, Relabelled};
+use crate::dataflow::load::{Groups, LabelPlan, Parts, RareLabels, RareRule, Vocabulary, place_groups};
 use crate::dataflow::rounds::columns_of;
 use crate::dataflow::{Engine, Mesh, WorkerData};
 use crate::error::Result;
 use crate::model::Per;
-use crate::settings::Settings;
-use crate::shard::{BitSet, Shard};
+use crate::settings::{Form, Settings};
+use crate::shard::{BitSet, MAX_LABELS};
 
 /// The engine that an update starts from.
 pub enum Old<'a> {
@@ -51,6 +51,9 @@ pub struct Plan<'a> {
     pub found: Found,
     /// An answer that the model has already counts once more.
     pub counts_again: bool,
+    /// Whether the batch adds or removes any row, and whether it removes a report.
+    pub changes_rows: bool,
+    pub removes_reports: bool,
     /// The batch's known labels of own events.
     pub gold: Vec<Gold>,
     /// Rows of agent and group, in place of the model's.
@@ -90,14 +93,15 @@ struct MergedGold {
 
 fn merge_gold(
     mesh: &mut Mesh,
-    old: &Shard,
+    old: &WorkerData,
     events: &Renumbering,
     labels: &Relabelled,
     added: &[Gold],
 ) -> Result<MergedGold> {
-    let kept = old.gold.iter().filter(|&&(event, _)| events.of_old[event as usize] != NONE).map(|&(event, place)| {
-        (events.of_old[event as usize] - events.first, labels.of_old(old.label_at(event as usize, place.into())))
-    });
+    let kept =
+        old.shard.gold.iter().filter(|&&(event, _)| events.of_old[event as usize] != NONE).map(|&(event, place)| {
+            (events.of_old[event as usize] - events.first, labels.of_old(old.label_at(event as usize, place.into())))
+        });
     let mut gold: BTreeMap<u32, u32> = kept.collect();
     let (mut new, mut not_found) = (0, 0);
     for (row, label) in added.iter().zip(labels.of_places(mesh, added.iter().map(|row| row.label))?) {
@@ -132,16 +136,16 @@ pub fn splice(mesh: &mut Mesh, old: Old<'_>, settings: &Settings, plan: Plan<'_>
     });
     mesh.shuffle(outvoted, |event| *of_events.entry((event - was.events.first) as usize).or_insert(0) += 1)?;
     let rows_of_agent =
-        |agent: usize| was.reports.of(agent).len() + was.link_ends(agent).len() + of_agents.get(&agent).unwrap_or(&0);
-    let rows_of_event = |event: usize| was.event_reports[event] as usize + of_events.get(&event).unwrap_or(&0);
+        |agent: usize| data.reports_by(agent) + was.link_ends(agent).len() + of_agents.get(&agent).unwrap_or(&0);
+    let rows_of_event = |event: usize| data.reports_on(event) as usize + of_events.get(&event).unwrap_or(&0);
     let (agent_ids, agents) = plan.agents.settle(mesh, &data.agents, &found.agents, rows_of_agent)?;
     let (event_ids, events) = plan.events.settle(mesh, &data.events, &found.events, rows_of_event)?;
     let numbering = Numbering { agents: &agents, events: &events, labels: &plan.labels };
-    let merged = merge(mesh, &data, numbering, found, plan.counts_again)?;
+    let mut merged = merge(mesh, &data, numbering, found, plan.counts_again)?;
     let turned_events =
         mesh.shuffled(merged.turned.iter().map(|&(_, event)| (event_ids.partition.owner(event), event)))?;
     let MergedGold { own: gold, new: gold_added, not_found: gold_not_found } =
-        merge_gold(mesh, was, &events, &plan.labels, &plan.gold)?;
+        merge_gold(mesh, &data, &events, &plan.labels, &plan.gold)?;
     let groups = match plan.groups {
         Some(rows) => place_groups(mesh, rows.into(), &agent_ids)?,
         None => {
@@ -151,7 +155,7 @@ pub fn splice(mesh: &mut Mesh, old: Old<'_>, settings: &Settings, plan: Plan<'_>
         }
     };
     groups.check(mesh, &agent_ids, None)?;
-    let parts = Parts {
+    let mut parts = Parts {
         agents: agent_ids,
         events: event_ids,
         vocabulary: plan.vocabulary,
@@ -164,15 +168,33 @@ pub fn splice(mesh: &mut Mesh, old: Old<'_>, settings: &Settings, plan: Plan<'_>
         groups,
     };
     let old_rows = OldRows { agents: was.own_agents(), reports: was.reports.len(), events: was.events.own.len() };
-    let old_labels = was.matrix_labels();
+    let old_matrix = data.matrix.names.clone();
+    let form = was.form();
+    let voices_turned = mesh.total(merged.turned.len() as u64)?;
+    // Merely opening a model must not change it, even if an earlier release has fitted its rare labels.
+    let is_unchanged =
+        !plan.changes_rows && gold_added + voices_turned == 0 && parts.vocabulary.len() == data.sizes.labels;
+    let rare = if is_unchanged {
+        RareRule::Given(data.rare.clone())
+    } else if settings.values().keep_rare_labels {
+        RareRule::Given(RareLabels::default())
+    } else {
+        RareRule::Find { except: Vec::new() }
+    };
     let had_links = was.sizes.links > 0;
     drop(data);
 
-    let data = Arc::new(WorkerData::new(mesh, parts)?);
-    let sizes = data.shard.sizes;
+    if plan.removes_reports || gold_added > 0 {
+        relabel::drop_unused(mesh, &mut parts)?;
+    }
+    let keep_form = |labels: usize| match form {
+        Form::Matrix if labels > MAX_LABELS => Err(relabel::too_many_labels()),
+        _ => Ok(form),
+    };
+    let data = Arc::new(WorkerData::new(mesh, parts, LabelPlan { rare, form: &keep_form })?);
+    merged.reports.0.iter_mut().for_each(|[_, to, _]| *to = data.set_aside.index_in_shard(*to));
+    let refitted = gold_added > 0 || data.matrix.names != old_matrix || (data.sizes.links > 0) != had_links;
     let mut engine = Engine::new(mesh, data, settings)?;
-    let refitted =
-        gold_added > 0 || old_labels.is_some_and(|labels| labels != sizes.labels) || (sizes.links > 0) != had_links;
     if !refitted {
         let of_agents = Copies::of(&agents.sources);
         let of_events = Copies::of(&events.sources);
@@ -211,7 +233,7 @@ pub fn splice(mesh: &mut Mesh, old: Old<'_>, settings: &Settings, plan: Plan<'_>
             .collect(),
         old_reports,
         agents_gone: agents.lost,
-        voices_turned: mesh.total(merged.turned.len() as u64)?,
+        voices_turned,
         refitted,
         gold_added,
         gold_not_found,

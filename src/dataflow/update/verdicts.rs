@@ -3,11 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use crate::dataflow::peers::Peers;
+use crate::dataflow::rounds::rare_confidence;
 use crate::dataflow::{Answers, Engine, Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::math::argmax;
-use crate::model::selection::drift_of;
-use crate::model::{Calibrated, Calibration, Collectives, Step, Sums, log_odds_sparing};
+use crate::model::runaway::log_odds_sparing;
+use crate::model::selection::check_against_votes;
+use crate::model::{Calibrated, Calibration, Collectives, Step, Sums};
 use crate::shard::Ids;
 
 pub(super) fn not_revisable() -> Error {
@@ -82,8 +84,8 @@ impl Engine {
         self.model.calibrate(step, &mut Peers { mesh, data: &self.data })?.ok_or_else(not_revisable)
     }
 
-    /// The label of each own event: from its total `evidence`, or by the variant that gold chooses, or that keeps the
-    /// labels' meaning. Given the `answers` that this engine has concluded with, it is left as it is.
+    /// The label of each own event: from its total `evidence`, unless gold or the check against the votes
+    /// chooses another variant. Given the `answers` that this engine has concluded with, it is left as it is.
     pub fn verdicts(&mut self, mesh: &mut Mesh, evidence: &[i64], answers: Option<&Answers>) -> Result<Verdicts> {
         if !mesh.any(!self.data.shard.gold.is_empty())? {
             let data = &*self.data;
@@ -97,8 +99,11 @@ impl Engine {
                 log_odds_sparing(&evidence[shard.row(event)], &log_prior, lone, &mut logs);
                 argmax(&logs) as u16
             };
-            let places: Vec<u16> = (0..shard.events.own.len()).map(best).collect();
-            if !self.keeps_meaning || drift_of(shard, model, &places, &mut Peers { mesh, data })?.is_none() {
+            let mut places: Vec<u16> = (0..shard.events.own.len()).map(best).collect();
+            if !self.keeps_meaning || check_against_votes(shard, model, &places, &mut Peers { mesh, data })?.is_none() {
+                for event in data.set_aside.events() {
+                    places[event] = data.rare_winner(event).map_or(places[event], |place| place as u16);
+                }
                 return Ok(Verdicts { places, confidences: Vec::new() });
             }
         }
@@ -123,7 +128,7 @@ impl Engine {
             let evidence = &evidence[data.shard.row(event)];
             let mut p = vec![0.0; evidence.len()];
             calibration?.apply(evidence, data.shard.event_reports[event], &mut p);
-            Some(p[usize::from(verdicts.places[event])])
+            Some(rare_confidence(data, event, &p).unwrap_or_else(|| p[usize::from(verdicts.places[event])]))
         };
         let mut before = old.events.iter().enumerate().peekable();
         let mut after = data.events.ids.iter().enumerate().peekable();

@@ -115,6 +115,11 @@ impl Labels {
         Some(Self { index: names.iter().map(|name| fold(name)).zip(0..).collect(), names, merged })
     }
 
+    /// The labels with these names. It is empty if they are too many to list.
+    pub fn of_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Self {
+        Self::merge(names.into_iter().map(|name| (name.clone(), 1))).unwrap_or_default()
+    }
+
     /// These labels, under the same names, and those of some more spellings that are new.
     pub fn with(&self, spellings: impl IntoIterator<Item = (String, u64)>) -> Option<Self> {
         let new = spellings.into_iter().filter(|(spelling, _)| self.find(spelling).is_none());

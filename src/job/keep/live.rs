@@ -87,6 +87,7 @@ impl Updater {
             return Ok(Err(refusal));
         }
         let sizes = old.engine().data.shard.sizes;
+        let old_rare_reports = old.engine().data.rare.reports;
         let old_verdicts = self.verdicts.named(&old.engine().data);
         let until_stale = ((STALE * (sizes.reports + sizes.links) as f64) as u64).saturating_sub(self.about.stale_rows);
         let screen_at = if is_last || !self.about.is_screened { 0 } else { until_stale + 1 };
@@ -115,6 +116,9 @@ impl Updater {
         let mut done = Done { applied, warnings, ..Done::default() };
         let Some(Updated { mut engine, mut evidence }) = updated else { return Ok(Ok((None, done))) };
 
+        if is_last || engine.data.rare.reports > old_rare_reports {
+            done.warnings.extend(engine.data.rare.warning(engine.data.shard.form()));
+        }
         let about = &mut self.about;
         let rows = (engine.data.shard.sizes.reports + engine.data.shard.sizes.links) as f64;
         about.is_screened |= done.applied.screened;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::saved_data::Data;
+use crate::dataflow::load::{LabelPlan, RareLabels, RareRule};
 use crate::dataflow::update::Changes;
 use crate::dataflow::{Engine, Mesh};
 use crate::error::{Error, Result, shown};
@@ -14,7 +15,7 @@ use crate::job::run::{Fitted, checkpoint, estimate, snapshot};
 use crate::model::Column;
 use crate::output::Log;
 use crate::remedy::SAVE;
-use crate::settings::{Settings, SettingsBuilder, Values};
+use crate::settings::{Form, Settings, SettingsBuilder, Values};
 use crate::shard::Sizes;
 use crate::storage::Contents;
 use crate::store::{Fault, Manifest, SnapshotStore};
@@ -41,6 +42,12 @@ pub struct About {
     /// The state covers each event's candidates, and the labels are in columns.
     #[serde(default)]
     has_candidates: bool,
+    /// The labels are in columns although the state is a matrix, since most of them are rare.
+    #[serde(default)]
+    has_lexicon: bool,
+    /// Up to format 3 no label was rare, and the state covers them all.
+    #[serde(default)]
+    rare_labels: RareLabels,
     /// The checksums of the last batches that have added reports, so that one which comes again is known.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_batches: Vec<String>,
@@ -63,6 +70,8 @@ impl About {
             last_claim: None,
             is_screened: true,
             has_candidates: fitted.engine.data.candidates.is_some(),
+            has_lexicon: fitted.engine.data.lexicon.is_some(),
+            rare_labels: RareLabels::default(),
             recent_batches: Vec::new(),
             note: String::new(),
         })
@@ -123,7 +132,8 @@ impl ModelFolder {
     /// Commits a snapshot. The one before and its journal go only then.
     pub fn write(&self, mesh: &mut Mesh, engine: &mut Engine, about: About) -> Result<()> {
         let about = About {
-            sizes: engine.data.shard.sizes,
+            sizes: engine.data.sizes,
+            rare_labels: engine.data.rare.clone(),
             labels: engine.data.labels.names.clone(),
             round: engine.round,
             ..about
@@ -165,14 +175,18 @@ impl ModelFolder {
         let missing = || Error::file(&self.folder, format!("there is no model here; make one with {SAVE}"));
         let (number, Manifest { about, sections }) = self.newest(mesh)?.ok_or_else(missing)?;
         let topology = Topology::of(mesh);
-        let shape = Data::shape(about.sizes, &sections);
+        let labels = about.rare_labels.count_common(about.sizes.labels);
+        let shape = Data::shape(Sizes { labels, ..about.sizes }, &sections);
         let needed = estimate::of_update(&about.settings()?, &shape, 0, false, topology);
         mesh.first_error(memory::admit(&about.sizes, needed, topology, memory_limit).err().map(|error| (0, error)))?;
         let read = |mesh: &mut Mesh, columns: Vec<Column<'_>>| {
             snapshot::read(mesh, &self.models, number, &sections, columns)?
                 .map_or(Ok(()), |damage| Err(self.fault(Fault::Damaged(damage))))
         };
-        let loaded = Arc::new(Data::read(mesh, about.sizes, (!about.has_candidates).then_some(&about.labels), &read)?);
+        let listed = (!about.has_candidates && !about.has_lexicon).then_some(&about.labels);
+        let form = if about.has_candidates { Form::Candidates } else { Form::Matrix };
+        let plan = LabelPlan { rare: RareRule::Given(about.rare_labels.clone()), form: &|_| Ok(form) };
+        let loaded = Arc::new(Data::read(mesh, about.sizes, listed, plan, &read)?);
         let mut engine = Engine::new(mesh, loaded, &about.settings()?)?;
         read(mesh, engine.columns())?;
         engine.resume(mesh, about.round)?;

@@ -1,6 +1,8 @@
 //! The columns in which a saved model keeps its data.
 
-use crate::dataflow::load::{Groups, Lexicon, PartitionedIds, Parts, Vocabulary, balance_agents, balance_events};
+use crate::dataflow::load::{
+    Groups, LabelPlan, Lexicon, PartitionedIds, Parts, Vocabulary, balance_agents, balance_events,
+};
 use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::input::{Labels, Shape};
@@ -14,7 +16,7 @@ use crate::store::Section;
 /// Fills some columns from a snapshot. Each worker gets the stretch that follows that of the worker before it.
 type Read<'r> = dyn Fn(&mut Mesh, Vec<Column<'_>>) -> Result<()> + 'r;
 
-/// The names of the two columns of some texts, and of a column of labels for a matrix and for candidates.
+/// The names of the two columns of some texts, and of a column of labels for a list and for a lexicon.
 type Names = [&'static str; 2];
 const AGENT_IDS: Names = ["agent_id_length", "agent_id"];
 const EVENT_IDS: Names = ["event_id_length", "event_id"];
@@ -92,7 +94,7 @@ fn read_ids(mesh: &mut Mesh, read: &Read<'_>, names: Names, partition: Partition
     Ok(PartitionedIds { ids: texts.iter().map(Id::parse).collect(), partition })
 }
 
-/// Labels' indices: in 16 bits for a matrix, and in 32 for candidates. The largest number stands for none.
+/// Labels' indices: in 16 bits for a list, and in 32 for a lexicon. The largest number stands for none.
 enum Indices {
     Narrow(Vec<u16>),
     Wide(Vec<u32>),
@@ -123,7 +125,7 @@ impl Indices {
 
 /// For own agents, events and labels, in global indices.
 pub struct Data {
-    /// An agent's groups are a JSON array, or nothing. Only candidates have texts for their labels.
+    /// An agent's groups are a JSON array, or nothing. Only a lexicon has texts for its labels.
     texts: Vec<(Names, Texts)>,
     degrees: Vec<u32>,
     report_counts: Vec<u32>,
@@ -139,7 +141,7 @@ pub struct Data {
 impl Data {
     pub fn of(data: &WorkerData) -> Self {
         let shard = &data.shard;
-        let is_wide = data.candidates.is_some();
+        let is_wide = data.lexicon.is_some();
         let mut groups = Texts::default();
         for rows in data.groups.own.chunk_by(|a, b| a.0 == b.0) {
             groups.lengths.resize(rows[0].0 as usize, 0);
@@ -148,23 +150,23 @@ impl Data {
         groups.lengths.resize(shard.own_agents(), 0);
         let mut texts =
             vec![(AGENT_IDS, Texts::of(&data.agents.ids)), (EVENT_IDS, Texts::of(&data.events.ids)), (GROUPS, groups)];
-        if let Some(Lexicon { folded, names }) = data.candidates.as_ref().map(|candidates| &candidates.lexicon) {
+        if let Some(Lexicon { folded, names }) = &data.lexicon {
             let mut spellings = Texts::default();
             names.iter().for_each(|name| spellings.push(name.as_bytes()));
             texts.extend([(LABEL_IDS, Texts::of(&folded.ids)), (LABEL_NAMES, spellings)]);
         }
         let numbers = bytemuck::cast_slice::<Tally, u32>;
-        let gold = |event: usize| shard.gold_of(event).map_or(u32::MAX, |place| shard.label_at(event, place.into()));
+        let gold = |event: usize| shard.gold_of(event).map_or(u32::MAX, |place| data.label_at(event, place.into()));
         Self {
             texts,
             tally_lengths: (0..shard.own_agents()).map(|agent| numbers(data.tallies.of(agent)).len() as u32).collect(),
             tallies: numbers(data.tallies.all()).into(),
             degrees: (0..shard.own_agents()).map(|agent| shard.link_ends(agent).len() as u32).collect(),
-            report_counts: (0..shard.own_agents()).map(|agent| shard.reports.of(agent).len() as u32).collect(),
+            report_counts: (0..shard.own_agents()).map(|agent| data.reports_by(agent) as u32).collect(),
             gold: Indices::new(is_wide, (0..shard.events.own.len()).map(gold)),
             neighbours: shard.links.indices().iter().map(|&other| shard.agents.global[other as usize]).collect(),
-            events: (0..shard.reports.len()).map(|report| shard.event_of(report)).collect(),
-            labels: Indices::new(is_wide, (0..shard.reports.len()).map(|report| shard.label_of(report))),
+            events: data.all_reports().map(|(event, _)| shard.events.global[event as usize]).collect(),
+            labels: Indices::new(is_wide, data.all_reports().map(|(_, label)| label)),
         }
     }
 
@@ -194,8 +196,15 @@ impl Data {
         estimate::even_shape(sizes, text_bytes(AGENT_IDS, sizes.agents), text_bytes(EVENT_IDS, sizes.events))
     }
 
-    /// Reads the data, cut so that all workers have about the same to do. `listed` has the labels of a matrix.
-    pub fn read(mesh: &mut Mesh, sizes: Sizes, listed: Option<&Vec<String>>, read: &Read<'_>) -> Result<WorkerData> {
+    /// Reads the data, cut so that all workers have about the same to do. `listed` has the labels, unless
+    /// they are in columns.
+    pub fn read(
+        mesh: &mut Mesh,
+        sizes: Sizes,
+        listed: Option<&Vec<String>>,
+        plan: LabelPlan<'_>,
+        read: &Read<'_>,
+    ) -> Result<WorkerData> {
         let worker = mesh.index();
         let is_wide = listed.is_none();
         let even = Partition::even(sizes.agents, mesh.workers()).range(worker);
@@ -219,9 +228,7 @@ impl Data {
         let gold = Indices::read(mesh, read, GOLD, is_wide, events.ids.len())?;
         let gold = (0..).zip(gold).filter(|&(_, label)| label != u32::MAX).collect();
         let vocabulary = match listed {
-            Some(names) => {
-                Vocabulary::Listed(Labels::merge(names.iter().map(|name| (name.clone(), 1))).unwrap_or_default())
-            }
+            Some(names) => Vocabulary::Listed(Labels::of_names(names)),
             None => {
                 let folded = read_ids(mesh, read, LABEL_IDS, Partition::even(sizes.labels as u64, mesh.workers()))?;
                 let names = Texts::read(mesh, read, LABEL_NAMES, folded.ids.len())?;
@@ -232,6 +239,6 @@ impl Data {
         let groups = Groups::new(mesh, groups)?;
         let parts =
             Parts { agents, events, vocabulary, block_size: 1, neighbours, reported, labels, tallies, gold, groups };
-        WorkerData::new(mesh, parts)
+        WorkerData::new(mesh, parts, plan)
     }
 }

@@ -26,9 +26,9 @@ impl Agreement {
         let mut sums = [0; 4];
         let mut listed = vec![0; shard.matrix_labels().unwrap_or(0)];
         let mut by_label = Keyed::default();
-        for event in (0..shard.events.own.len()).filter(|&event| shard.event_reports[event] > 1) {
+        for event in (0..shard.events.own.len()).filter(|&event| data.reports_on(event) > 1) {
             let votes = answers.votes(event);
-            let reports = f64::from(shard.event_reports[event]);
+            let reports = f64::from(data.reports_on(event));
             let differ = (reports * reports - votes.iter().map(|&count| f64::from(count).powi(2)).sum::<f64>())
                 / (reports * (reports - 1.0));
             fixed::add(
@@ -38,13 +38,13 @@ impl Agreement {
             for (place, &count) in votes.iter().enumerate() {
                 match listed.get_mut(place) {
                     Some(total) => *total += i64::from(count),
-                    None => add(&mut by_label, shard.label_at(event, place), i64::from(count)),
+                    None => add(&mut by_label, data.label_at(event, place), i64::from(count)),
                 }
             }
         }
         listed
             .into_iter()
-            .zip(0u32..)
+            .zip(data.matrix.indices.iter().copied())
             .filter(|(total, _)| *total > 0)
             .for_each(|(total, label)| add(&mut by_label, label, total));
         let squares: u128 = mesh.sum_by_key(by_label)?.values().map(|&total| (total as u128).pow(2)).sum();

@@ -152,7 +152,8 @@ impl NamedBlocs {
         for (agent, &head) in blocs.heads.iter().enumerate().filter(|row| *row.1 != NO_BLOC) {
             let reports = shard.reports.of(agent);
             let in_concert = marks[reports.clone()].iter().map(|&mark| i64::from(mark)).sum();
-            let right = if has_concert { fixed::from_real(right(shard, &engine.tables, reports.clone())) } else { 0 };
+            let right =
+                if has_concert { fixed::from_real(right(shard, answers.nu(engine), reports.clone())) } else { 0 };
             let mut clues = [0; 3];
             blocs.clues[agent].iter().for_each(|&clue| clues[clue as usize] = 1);
             add(
@@ -269,13 +270,13 @@ impl NamedBlocs {
 
     /// For a member of a bloc in concert, the share of its reports that are right, drawn towards its bloc's share.
     /// Its community says nothing of it, since reports in concert do not place it.
-    pub fn reliability(&self, engine: &Engine, agent: usize) -> Option<f32> {
+    pub fn reliability(&self, engine: &Engine, nu: &[f32], agent: usize) -> Option<f32> {
         let head = engine.blocs.as_ref().filter(|_| self.overview.in_concert > 0)?.heads[agent];
         let &Totals { reports, right: of_bloc, .. } = self.totals.get(head).filter(|totals| totals.in_concert > 0)?;
         let of_bloc = fixed::to_real(of_bloc) / reports as f64;
         let own = engine.data.shard.reports.of(agent);
         Some(
-            ((RECORD_WEIGHT * of_bloc + right(&engine.data.shard, &engine.tables, own.clone()))
+            ((RECORD_WEIGHT * of_bloc + right(&engine.data.shard, nu, own.clone()))
                 / (RECORD_WEIGHT + own.len() as f64)) as f32,
         )
     }

@@ -4,13 +4,13 @@ use serde::Serialize;
 
 use super::agreement::Agreement;
 use super::blocs::NamedBlocs;
-use super::{Score, findings};
-use crate::dataflow::{Answers, Engine, Mesh};
+use super::{Score, findings, flat_fit};
+use crate::dataflow::{Answers, Engine, Mesh, WorkerData};
 use crate::error::Result;
 use crate::job::run::Fitted;
 use crate::math::{argmax, fixed};
 use crate::model::Habits;
-use crate::model::profile::{self, Profiler};
+use crate::model::profile::{self, Profiler, Reference};
 
 /// The bins of the histogram of reliability.
 const BINS: usize = 20;
@@ -37,11 +37,41 @@ fn rounded(chance: f64) -> f64 {
 }
 
 impl Community {
-    /// With the matrix that its accuracy stands for, if it has none.
-    pub(crate) fn with_matrix(&self, labels: usize) -> Self {
-        let rows = profile::one_skill(self.accuracy, labels).map(|row| row.map(rounded).collect());
-        Self { confusion: if self.confusion.is_empty() { rows.collect() } else { self.confusion.clone() }, ..*self }
+    /// The community as the results give it, with a matrix over all listed labels. If it has no matrix, it gets the
+    /// one that its accuracy stands for, provided that one `is_wanted`.
+    pub(crate) fn with_matrix(&self, data: &WorkerData, is_wanted: bool) -> Self {
+        let mut cells = self.confusion.concat();
+        if data.labels.names.is_empty() || cells.is_empty() && !is_wanted {
+            return Self { confusion: Vec::new(), ..*self };
+        }
+        if cells.is_empty() {
+            cells = profile::one_skill(self.accuracy, data.shard.sizes.labels).flatten().map(rounded).collect();
+        }
+        let confusion = with_rare_labels(data, cells).chunks(data.labels.names.len()).map(Vec::from).collect();
+        Self { confusion, ..*self }
     }
+}
+
+/// Widens a confusion matrix over the shard's labels to one over all listed labels. Nothing was learned about a rare
+/// label, so it gets the row and the column of the identity matrix.
+fn with_rare_labels<T: Copy + From<u8>>(data: &WorkerData, cells: Vec<T>) -> Vec<T> {
+    let labels = data.labels.names.len();
+    if data.shard.sizes.labels == labels {
+        return cells;
+    }
+    let places = data.matrix.places_among(&data.labels);
+    let mut wide: Vec<T> = (0..labels * labels).map(|cell| u8::from(cell / labels == cell % labels).into()).collect();
+    for (&truth, row) in places.iter().zip(cells.chunks(data.shard.sizes.labels)) {
+        places.iter().zip(row).for_each(|(&label, &cell)| wide[truth * labels + label] = cell);
+    }
+    wide
+}
+
+/// An own agent's confusion matrix over all listed labels, by true and then reported label.
+pub fn confusion_of(data: &WorkerData, profiler: &mut Profiler<'_>, agent: usize) -> Vec<f32> {
+    let mut cells = Vec::new();
+    profiler.confusion(agent, &mut cells);
+    with_rare_labels(data, cells)
 }
 
 pub struct Description {
@@ -54,7 +84,10 @@ pub struct Description {
     pub warnings: Vec<String>,
     /// Whether the graph made a difference, in words, for a method that can tell.
     pub graph_effect: Option<String>,
+    /// Their matrices cover the shard's labels; see [`Community::with_matrix`].
     pub communities: Vec<Community>,
+    /// Whether the fit gives all events about the same probabilities, although their votes differ.
+    pub has_learned_nothing: bool,
     /// Agents with reports, by reliability.
     pub histogram: Vec<u64>,
     pub ties: u64,
@@ -64,13 +97,11 @@ pub struct Description {
     pub agreement: Agreement,
     /// Which variant gold has chosen, in words.
     pub choice: Option<String>,
-    habits: Habits,
-    /// Each label's share of the events.
-    pub shares: Vec<f64>,
+    pub reference: Reference,
 }
 
 impl Description {
-    pub fn of(mesh: &mut Mesh, Fitted { engine, account, .. }: &mut Fitted) -> Result<Self> {
+    pub fn of(mesh: &mut Mesh, Fitted { engine, account, settings, .. }: &mut Fitted) -> Result<Self> {
         let answers = engine.conclude(mesh)?;
         let named_blocs = NamedBlocs::of(mesh, engine, &answers, account.first_reports.as_deref())?;
         let shard = &engine.data.shard;
@@ -82,42 +113,33 @@ impl Description {
             let nu = answers.of(event);
             let votes = answers.votes(event);
             let best = argmax(nu);
-            mass.iter_mut().zip(nu).for_each(|(mass, &p)| *mass += fixed::from_share(p));
+            mass.iter_mut().zip(answers.of_fit(event)).for_each(|(mass, &p)| *mass += fixed::from_share(p));
             ties += u64::from(nu[best + 1..].contains(&nu[best]));
             overruled += u64::from(votes.iter().any(|&count| count > votes[best]));
         }
         let [ties, overruled] = mesh.count([ties, overruled])?;
         let shares: Vec<f64> =
             mesh.sum(&mass)?.iter().map(|&mass| fixed::to_real(mass) / shard.sizes.events as f64).collect();
-        let (habits, density) = match engine.model.communities() {
-            Some(communities) => (communities.habits, communities.density),
-            None if labels == 0 || engine.model.has_one_skill() => {
-                let right = (0..shard.own_agents())
-                    .map(|agent| fixed::from_real(profile::right(shard, &engine.tables, shard.reports.of(agent))));
-                let accuracy = fixed::to_real(mesh.sum(&[right.sum()])?[0]) / shard.sizes.reports as f64;
-                (Habits::Accuracies(vec![(accuracy as f32, 1e-4)]), Vec::new())
-            }
-            None => (
-                Habits::Confusions(profile::pooled(&mesh.sum(&profile::pooled_counts(shard, &engine.tables))?, labels)),
-                Vec::new(),
-            ),
-        };
+        let has_learned_nothing = flat_fit::is_flat(mesh, &engine.data, &answers, &shares)?;
+        let reference = engine.reference(mesh, &answers, shares)?;
+        let density = engine.model.communities().map_or(Vec::new(), |communities| communities.density);
 
-        let mut profiler = Profiler::new(&*engine.model, shard, &engine.tables, &habits, &shares);
+        let nu = answers.nu(engine);
+        let mut profiler = Profiler::new(&*engine.model, shard, nu, &reference);
         let mut counts = vec![0; BINS + profiler.weights.len()];
         let of_agent = |agent: usize| {
             let reliability = profiler.reliability(agent);
             let community = argmax(&profiler.weights);
-            let reliability = named_blocs.reliability(engine, agent).unwrap_or(reliability);
+            let reliability = named_blocs.reliability(engine, nu, agent).unwrap_or(reliability);
             counts[((reliability * BINS as f32) as usize).min(BINS - 1)] +=
-                i64::from(!shard.reports.of(agent).is_empty());
+                i64::from(engine.data.reports_by(agent) > 0);
             counts[BINS + community] += 1;
             (reliability, community as u8)
         };
         let (reliability, community) = (0..shard.own_agents()).map(of_agent).unzip();
         let mut histogram: Vec<u64> = mesh.sum(&counts)?.into_iter().map(|count| count as u64).collect();
         let describe = |(index, size): (usize, u64)| {
-            let confusion = match &habits {
+            let confusion = match &reference.habits {
                 Habits::Confusions(confusions) => {
                     let row = |truth: usize| {
                         let total: f64 = confusions.row(index, truth).sum();
@@ -138,9 +160,14 @@ impl Description {
             .owed_to_links
             .map(|owed| findings::graph(owed, shard.sizes.events, overview, engine.data.groups.are_known));
         let dispute = answers.selection.as_ref().and_then(|selection| findings::dispute(selection, shard.sizes.events));
-        let drift =
-            answers.selection.as_ref().and_then(|selection| findings::drift(selection, &engine.data.labels.names));
-        let warnings = findings::concert(&named_blocs.overview).into_iter().chain(drift).chain(dispute).collect();
+        let method = settings.values().method;
+        let warnings = [
+            findings::concert(&named_blocs.overview),
+            findings::contradiction(&answers, method, &engine.data.matrix.names),
+            has_learned_nothing.then(|| findings::learned_nothing(method)),
+            dispute,
+        ];
+        let warnings = warnings.into_iter().flatten().collect();
         let agreement = Agreement::of(mesh, &engine.data, &answers)?;
         let choice = answers.selection.as_ref().and_then(findings::choice);
         Ok(Self {
@@ -157,8 +184,8 @@ impl Description {
             score,
             agreement,
             choice,
-            habits,
-            shares,
+            has_learned_nothing,
+            reference,
         })
     }
 
@@ -168,6 +195,6 @@ impl Description {
     }
 
     pub fn profiler<'a>(&'a self, engine: &'a Engine) -> Profiler<'a> {
-        Profiler::new(&*engine.model, &engine.data.shard, &engine.tables, &self.habits, &self.shares)
+        Profiler::new(&*engine.model, &engine.data.shard, self.answers.nu(engine), &self.reference)
     }
 }

@@ -55,7 +55,8 @@ pub struct Witness {
 struct EventEvidence {
     index: u32,
     places: (usize, Option<usize>),
-    names: Vec<String>,
+    /// The name of each place in its row, and the index of that label in the vocabulary.
+    names: Vec<(String, u32)>,
     explanation: Explanation,
 }
 
@@ -78,18 +79,19 @@ pub fn explain(
         let event = data.events.ids.find(Id::parse(id.as_bytes()))?;
         let places = (argmax(answers.of(event)), answers.rival(event));
         let name = |place: usize| data.label_name(event, place).to_owned();
+        let variant = data.rare_winner(event).map_or(selection.chosen, |_| Variant::Voting);
         let explanation = Explanation {
             event: id.clone(),
             label: name(places.0),
             confidence: rounded(answers.verdict(event).1),
             rival: places.1.map(name),
-            decided_by: data.shard.gold_of(event).map_or(selection.chosen.name(), |_| "gold").into(),
+            decided_by: data.shard.gold_of(event).map_or(variant.name(), |_| "gold").into(),
             reports: Vec::new(),
         };
         Some(EventEvidence {
             index: data.shard.events.first + event as u32,
             places,
-            names: (0..answers.of(event).len()).map(name).collect(),
+            names: (0..answers.of(event).len()).map(|place| (name(place), data.label_at(event, place))).collect(),
             explanation,
         })
     };
@@ -98,29 +100,46 @@ pub fn explain(
     cases.dedup_by_key(|case| case.index);
 
     let shard = &data.shard;
+    let find_case =
+        |event: u32| cases.binary_search_by_key(&shard.events.global[event as usize], |case| case.index).ok();
     let mut agent = 0;
-    let mut witnesses = Vec::new();
+    let mut reports = Vec::new();
     for (report, &event) in shard.reports.events.iter().enumerate() {
-        let Ok(place) = cases.binary_search_by_key(&shard.events.global[event as usize], |case| case.index) else {
+        let Some(case) = find_case(event) else { continue };
+        agent = shard.reports.agent_of(report, agent);
+        reports.push((case, agent, data.label_of(report), Some(report)));
+    }
+    let set_aside = data.set_aside.reports().iter();
+    reports.extend(set_aside.filter_map(|rare| Some((find_case(rare.event)?, rare.agent as usize, rare.label, None))));
+    reports.sort_by_key(|&(_, agent, ..)| agent);
+
+    let is_rare = |place: usize| shard.matrix_labels().is_some_and(|labels| place >= labels);
+    let mut witnesses = Vec::new();
+    for (case, agent, label, report) in reports {
+        let bloc = Some(described.named_blocs.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from);
+        let EventEvidence { places: (towards, against), ref names, .. } = cases[case];
+        let (Some(model), Some(place)) = (engine.model.revisable(), names.iter().position(|name| name.1 == label))
+        else {
             continue;
         };
-        agent = shard.reports.agent_of(report, agent);
-        let bloc = Some(described.named_blocs.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from);
-        let (Some(model), (towards, against)) = (engine.model.revisable(), cases[place].places) else { continue };
-        let weight = match selection.chosen {
-            Variant::CVisit => model.pull(shard, report, towards, against),
-            _ => variants::pull(shard, report, towards, against) * selection.weights[report],
+        let sign = f32::from(i8::from(place == towards) - i8::from(Some(place) == against));
+        let weight = match (report, selection.chosen) {
+            // A rare label wins by a plain vote. Otherwise its reports count for nothing.
+            _ if is_rare(towards) => sign * variants::weight_of_vote(shard.sizes.labels as f32),
+            (None, _) => 0.0,
+            (Some(report), Variant::CVisit) => model.pull(shard, report, towards, against.filter(|&at| !is_rare(at))),
+            (Some(report), _) => sign * selection.weights[report],
         };
         let witness = Witness {
             agent: data.agents.ids.get(agent).to_string(),
-            label: cases[place].names[usize::from(shard.reports.labels[report])].clone(),
+            label: names[place].0.clone(),
             weight: rounded(weight),
-            reports: shard.reports.of(agent).len() as u64,
+            reports: data.reports_by(agent) as u64,
             reliability: rounded(described.reliability[agent]),
             bloc,
-            in_concert: model.in_concert()[report] != 0,
+            in_concert: report.is_some_and(|report| model.in_concert()[report] != 0),
         };
-        witnesses.push((place, witness));
+        witnesses.push((case, witness));
     }
     mesh.gather(witnesses)?
         .into_iter()

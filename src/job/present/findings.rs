@@ -1,10 +1,12 @@
 //! What a user must hear of a fit, in plain words: for the log, the summary and the page alike.
 
 use super::blocs::Overview;
+use crate::dataflow::Answers;
 use crate::error::{listed, quoted};
 use crate::model::selection::Selection;
 use crate::model::variants::Variant;
-use crate::remedy::{GOLD, REVIEW, SWAYED};
+use crate::remedy::{GOLD, METHOD, REVIEW, SWAYED};
+use crate::settings::Method;
 
 /// A change to fewer than this share of the labels is called little.
 const LITTLE: f64 = 0.01;
@@ -53,7 +55,8 @@ pub fn graph(owed: u64, events: u64, blocs: Option<&Overview>, has_groups: bool)
 
 /// The warning that, without gold, it cannot be told which variant to believe.
 pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
-    let others = if selection.drift.is_some() { "voting, or c-visit," } else { "voting, or one skill for each agent," };
+    let others =
+        if selection.contradiction.is_some() { "voting, or c-visit," } else { "voting, or one skill for each agent," };
     (selection.gold_events == 0 && selection.disputed >= MANY.1 && selection.disputed as f64 >= MANY.0 * events as f64)
         .then(|| {
             format!(
@@ -63,21 +66,33 @@ pub fn dispute(selection: &Selection, events: u64) -> Option<String> {
         })
 }
 
-/// The warning that a label has lost its meaning under C-VISIT. `labels` has the names.
-pub fn drift(selection: &Selection, labels: &[String]) -> Option<String> {
-    let drift = selection.drift?;
-    let outcome = match selection.gold_events {
-        0 => format!("The labels are those of one skill for each agent, unless {GOLD} overrules that"),
-        _ => "The gold has decided which variant gives the labels".into(),
+/// The warning that the fit contradicts the votes. `labels` has the names of the matrix's labels.
+pub fn contradiction(answers: &Answers, method: Method, labels: &[String]) -> Option<String> {
+    let found = answers.contradiction?;
+    let outcome = match answers.selection.as_ref().map(|selection| selection.gold_events) {
+        Some(0) => format!(
+            "A simpler model with one accuracy for each agent was used instead. To test that choice, give some known labels with {GOLD}"
+        ),
+        Some(_) => "The gold labels have decided which model to use".into(),
+        None => format!("These labels may be wrong; compare them with those of {}", METHOD.of("majority")),
     };
+    let [label, rival] = [found.label, found.rival].map(|place| quoted(&labels[place]));
     Some(format!(
-        "the label {} has lost its meaning under c-visit: its {} have {:.0}% of the votes for it and {:.0}% for {}. {outcome}",
-        quoted(&labels[drift.label]),
-        counted(drift.events, "event"),
-        100.0 * drift.share,
-        100.0 * drift.rival_share,
-        quoted(&labels[drift.rival]),
+        "the label {label} has lost its meaning: {method} gave it to {} where {:.0}% of the votes are for {rival} and {:.0}% for {label}. {outcome}",
+        counted(found.events, "event"),
+        100.0 * found.rival_share,
+        100.0 * found.share,
     ))
+}
+
+/// The warning that the reports have had almost no effect on the fit.
+pub fn learned_nothing(method: Method) -> String {
+    let other = if method == Method::CVisit { "majority" } else { "c-visit" };
+    format!(
+        "{method} has learned nothing from the reports: it gives all events about the same probabilities, although \
+         their votes differ. Do not rely on these labels; try {}",
+        METHOD.of(other)
+    )
 }
 
 /// Which variant the gold has chosen.

@@ -6,6 +6,7 @@ mod delivery;
 mod describe;
 mod explain;
 mod findings;
+mod flat_fit;
 mod onset;
 mod publish;
 pub mod report;
@@ -16,7 +17,7 @@ pub mod tables;
 
 pub use blocs::Bloc;
 pub use delivery::{Delivery, print};
-pub use describe::{Community, Description};
+pub use describe::{Community, Description, confusion_of};
 pub use explain::{Explanation, Witness, explain};
 pub use publish::Destination;
 pub use score::Score;

@@ -37,7 +37,7 @@ impl Destination {
         match self.with_confusion && data.labels.names.is_empty() {
             true => Err(Error::settings(format!(
                 "{} labels are too many for confusion matrices; leave out --confusion",
-                data.shard.sizes.labels
+                data.sizes.labels
             ))),
             false => Ok(()),
         }
@@ -92,8 +92,11 @@ impl Destination {
         let mut summary = summary::of(mesh, fitted, &described, &phases, &self.flags)?;
         summary.extend(more);
         delivery.lead(mesh).map_or(Ok(()), |folder| {
-            let communities: Vec<_> =
-                described.communities.iter().map(|community| community.with_matrix(listed.len())).collect();
+            let communities: Vec<_> = described
+                .communities
+                .iter()
+                .map(|community| community.with_matrix(&engine.data, self.top.is_none()))
+                .collect();
             folder.write_json(
                 "communities.json",
                 &json!({ "labels": engine.data.labels.names, "communities": communities }),

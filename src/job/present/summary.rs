@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::Description;
-use crate::dataflow::Mesh;
+use crate::dataflow::{Mesh, WorkerData};
 use crate::error::Result;
 use crate::job::run::{Fitted, Phases, memory};
 use crate::model::selection::Selection;
@@ -14,7 +14,7 @@ fn object(value: Value) -> Map<String, Value> {
 
 /// What was read, merged and skipped.
 fn counts(Fitted { engine, account, .. }: &Fitted) -> Value {
-    let mut counts = object(json!(engine.data.shard.sizes));
+    let mut counts = object(json!(engine.data.sizes));
     counts.extend(object(json!(account.counts)));
     counts.insert("merged_label_spellings".into(), account.merged_spellings.into());
     counts.into()
@@ -31,12 +31,18 @@ fn files(fitted: &Fitted) -> Value {
 
 fn variants(selection: &Selection, labels: &[String]) -> Value {
     let mut variants = json!(selection);
-    if let Some(drift) = selection.drift {
-        variants["lost_meaning"] = json!(drift);
-        variants["lost_meaning"]["label"] = json!(labels[drift.label]);
-        variants["lost_meaning"]["rival"] = json!(labels[drift.rival]);
+    if let Some(found) = selection.contradiction {
+        variants["lost_meaning"] = json!(found);
+        variants["lost_meaning"]["label"] = json!(labels[found.label]);
+        variants["lost_meaning"]["rival"] = json!(labels[found.rival]);
     }
     variants
+}
+
+fn rare_labels(data: &WorkerData) -> Option<Value> {
+    let rare = &data.rare;
+    rare.are_notable(data.shard.form())
+        .then(|| json!({ "labels": rare.labels, "reports": rare.reports, "examples": rare.examples }))
 }
 
 pub fn of(
@@ -66,11 +72,12 @@ pub fn of(
         "graph_trust": fitted.engine.model.graph_trust(),
         "graph_effect": described.graph_effect.as_ref().map(|text| json!({ "text": text, "labels_changed": described.answers.owed_to_links })),
         "blocs": fitted.engine.blocs.as_ref().map(|_| &described.named_blocs.overview),
-        "variants": described.answers.selection.as_ref().map(|selection| variants(selection, &data.labels.names)),
+        "variants": described.answers.selection.as_ref().map(|selection| variants(selection, &data.matrix.names)),
         "agreement": described.agreement,
         "ties": described.ties,
         "overruled": described.overruled,
         "labels": data.labels.names,
+        "rare_labels": rare_labels(data),
         "counts": counts(fitted),
         "files": files(fitted),
         "warnings": described.all_warnings(fitted),

@@ -1,6 +1,7 @@
 //! The tables of results: their columns, and each worker's rows.
 
 use super::Description;
+use super::describe::confusion_of;
 use super::review::{ANSWERED, Review};
 use crate::dataflow::Engine;
 use crate::dataflow::update::Changed;
@@ -24,7 +25,7 @@ pub fn truths<'a>(engine: &'a Engine, described: &'a Description, has_all: bool,
     table.columns.extend(data.labels.names.iter().filter(|_| has_all).map(|label| (format!("p_{label}"), Cell::Share)));
     let encode = move |event: usize, row: &mut Encoder| {
         let (label, confidence) = answers.verdict(event);
-        row.id(data.events.ids.get(event)).text(label).share(confidence).count(data.shard.event_reports[event].into());
+        row.id(data.events.ids.get(event)).text(label).share(confidence).count(data.reports_on(event).into());
         if has_all {
             answers.by_label(event).iter().fold(row, |row, &p| row.share(p));
         }
@@ -62,7 +63,7 @@ pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
     table.columns.push(("bloc".into(), Cell::Text));
     let encode = move |agent: usize, row: &mut Encoder| {
         row.id(data.agents.ids.get(agent))
-            .count(data.shard.reports.of(agent).len() as u64)
+            .count(data.reports_by(agent) as u64)
             .count(data.shard.link_ends(agent).len() as u64);
         row.share(described.reliability[agent]).count(described.community[agent].into());
         profiler.weigh(agent);
@@ -148,12 +149,10 @@ pub fn changes(changed: &[Changed], style: Style) -> Rows<'_> {
 pub fn confusion<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> Rows<'a> {
     let data = &*engine.data;
     let mut profiler = described.profiler(engine);
-    let mut matrix = Vec::new();
     let columns = [("agent", Cell::Text), ("truth", Cell::Text), ("label", Cell::Text), ("probability", Cell::Share)];
     let encode = move |agent: usize, row: &mut Encoder| {
         let names = &data.labels.names;
-        profiler.confusion(agent, &mut matrix);
-        for (cell, &probability) in matrix.iter().enumerate() {
+        for (cell, probability) in confusion_of(data, &mut profiler, agent).into_iter().enumerate() {
             row.id(data.agents.ids.get(agent))
                 .text(&names[cell / names.len()])
                 .text(&names[cell % names.len()])
@@ -163,18 +162,24 @@ pub fn confusion<'a>(engine: &'a Engine, described: &'a Description, style: Styl
     Rows { table: Table::new("confusion", &columns, style), items: data.agents.ids.len(), encode: Box::new(encode) }
 }
 
-/// For each agent with reports, the share of them that give their event's label.
+/// For each agent with reports, the share of them that give their event's label. `verdicts` has the index in
+/// the vocabulary of each local event's label.
 pub fn records<'a>(engine: &'a Engine, verdicts: &'a [u32], style: Style) -> Rows<'a> {
     let data = &*engine.data;
     let shard = &engine.data.shard;
     let encode = move |agent: usize, row: &mut Encoder| {
-        let reports = shard.distinct_reports(agent).count();
-        let agrees = |&report: &usize| {
-            verdicts[shard.reports.events[report] as usize] == u32::from(shard.reports.labels[report])
-        };
+        let in_shard =
+            shard.distinct_reports(agent).map(|report| (shard.reports.events[report], data.label_of(report)));
+        let mut set_aside: Vec<_> =
+            data.set_aside.of_agent(agent).iter().map(|rare| (rare.event, rare.label)).collect();
+        set_aside.dedup();
+        let (mut reports, mut agreeing) = (0, 0);
+        for (event, label) in in_shard.chain(set_aside) {
+            reports += 1;
+            agreeing += u32::from(verdicts[event as usize] == label);
+        }
         if reports > 0 {
-            row.id(data.agents.ids.get(agent))
-                .share(shard.distinct_reports(agent).filter(agrees).count() as f32 / reports as f32);
+            row.id(data.agents.ids.get(agent)).share(agreeing as f32 / reports as f32);
         }
     };
     let table = Table::new("records", &[("agent", Cell::Text), ("agreement", Cell::Share)], style);

@@ -1,28 +1,44 @@
 //! When to save a run, and which checkpoint to go on from.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::snapshot;
+use crate::dataflow::load::EarlierRules;
 use crate::dataflow::{Engine, Halt, Mesh, Round, WorkerData};
 use crate::error::{Error, Result};
 use crate::math::random::{Random, mix};
 use crate::output::Log;
-use crate::settings::{Form, Settings, differences, migrate};
+use crate::settings::{Settings, differences, migrate};
 use crate::store::{Fault, Manifest, SnapshotStore};
 
 pub struct Checkpoints {
     pub snapshots: SnapshotStore,
     pub every: Duration,
+    /// What [`Self::rules`] has returned. Every later checkpoint of the run records it.
+    earlier: OnceLock<EarlierRules>,
 }
 
 impl Checkpoints {
     pub fn new(folder: PathBuf, every: Duration) -> Self {
-        Self { snapshots: SnapshotStore::new(folder, "checkpoint"), every }
+        Self { snapshots: SnapshotStore::new(folder, "checkpoint"), every, earlier: OnceLock::new() }
+    }
+
+    /// The rules by which the data must be loaded, so that it matches the state of the newest checkpoint.
+    pub fn rules(&self, mesh: &mut Mesh) -> Result<EarlierRules> {
+        let rules = mesh.broadcast(|| {
+            for round in self.snapshots.numbers()? {
+                if let Ok(manifest) = self.snapshots.manifest::<About>(round)? {
+                    return Ok(manifest.about.rules());
+                }
+            }
+            Ok(EarlierRules::default())
+        })?;
+        Ok(*self.earlier.get_or_init(|| rules))
     }
 }
 
@@ -33,6 +49,20 @@ struct About {
     /// Whether the run has converged, if it has ended.
     converged: Option<bool>,
     trace: Vec<Round>,
+    /// Since format 4.
+    earlier_rules: Option<EarlierRules>,
+}
+
+impl About {
+    fn rules(&self) -> EarlierRules {
+        // Each of the earlier formats is known by a setting that it did not have yet.
+        let lacks = |setting: &str| self.job["settings"].get(setting).is_none();
+        self.earlier_rules.unwrap_or(EarlierRules {
+            always_matrix: lacks("form"),
+            keeps_outvoted_answers: lacks("blocs"),
+            keeps_rare_labels: true,
+        })
+    }
 }
 
 /// Identifies the data as it was understood, whatever the files' order, form or number. Truth has no part in it.
@@ -49,6 +79,9 @@ pub fn fingerprint(mesh: &mut Mesh, data: &WorkerData) -> Result<serde_json::Val
             let event = shard.events.global[shard.reports.events[report] as usize];
             add(0, mix(id ^ (u64::from(event) << 16 | u64::from(shard.reports.labels[report]))));
         }
+        for rare in data.set_aside.of_agent(agent) {
+            add(0, mix(mix(id ^ u64::from(shard.events.global[rare.event as usize])) ^ u64::from(rare.label)));
+        }
         shard
             .neighbours(agent)
             .iter()
@@ -60,18 +93,23 @@ pub fn fingerprint(mesh: &mut Mesh, data: &WorkerData) -> Result<serde_json::Val
         let first = u64::from(shard.cells().0.first);
         (0..shard.own_cells()).for_each(|cell| add(0, of_text(first + cell as u64, candidates.name(cell).as_bytes())));
     }
+    for event in data.set_aside.events() {
+        let names = data.set_aside.on_event(event).iter().map(|rare| rare.name.as_bytes());
+        names.for_each(|name| add(0, of_text(first + event as u64, name)));
+    }
     shard.gold.iter().for_each(|&(event, label)| add(2, mix((first + u64::from(event) + 1) << 16 | u64::from(label))));
     data.groups
         .own
         .iter()
         .for_each(|(agent, name)| add(3, of_text(shard.agent_index(*agent as usize), name.as_bytes())));
     let [reports, links, gold, groups] = mesh.count(sums)?.map(|sum| format!("{sum:016x}"));
-    let labels = &blake3::hash(data.labels.names.join("\0").as_bytes()).to_hex()[..16];
+    let names = if data.labels.names.is_empty() { &data.matrix.names } else { &data.labels.names };
+    let labels = &blake3::hash(names.join("\0").as_bytes()).to_hex()[..16];
     let mut checksums = json!({ "reports": reports, "links": links, "gold": gold, "labels": labels });
     if data.groups.are_known {
         checksums["groups"] = groups.into();
     }
-    Ok(json!({ "sizes": shard.sizes, "checksums": checksums }))
+    Ok(json!({ "sizes": data.sizes, "checksums": checksums }))
 }
 
 /// Looks after one run's checkpoints.
@@ -106,7 +144,6 @@ impl<'a> Checkpointer<'a> {
     pub fn resume(&mut self, mesh: &mut Mesh, data: &Arc<WorkerData>) -> Result<Option<(Engine, Halt)>> {
         let snapshots = &self.checkpoints.snapshots;
         let numbers = mesh.broadcast(|| snapshots.numbers())?;
-        let has_outvoted = mesh.any(data.tallies.outvoted().next().is_some())?;
         for &round in &numbers {
             let refused = |why: String| {
                 Error::file(
@@ -122,21 +159,6 @@ impl<'a> Checkpointer<'a> {
                 Ok(Manifest { about, .. }) if about.trace.len() as u64 != round => {
                     "its name is not that of its round".into()
                 }
-                Ok(Manifest { about, .. })
-                    if data.candidates.is_some()
-                        && about.job["settings"].get("form").is_none()
-                        && self.settings.values().form == Form::Auto =>
-                {
-                    self.warn(format!("the checkpoint of round {round} has a matrix over all labels, which --form matrix would go on from; starting from the beginning"));
-                    return Ok(None);
-                }
-                Ok(Manifest { about, .. }) if has_outvoted && about.job["settings"].get("blocs").is_none() => {
-                    self.warn(format!(
-                        "the checkpoint of round {round} counts each of an agent's answers on an event, where this run \
-                         takes the commonest; starting from the beginning"
-                    ));
-                    return Ok(None);
-                }
                 Ok(Manifest { mut about, sections }) => {
                     about.job.get_mut("settings").into_iter().for_each(|then| migrate(then, &self.job["settings"]));
                     let found = differences(&about.job, &self.job);
@@ -150,13 +172,13 @@ impl<'a> Checkpointer<'a> {
                     match snapshot::read(mesh, snapshots, round, &sections, engine.columns())? {
                         Some(damage) => damage,
                         None => {
-                            let discounted = engine.screen(mesh, self.settings)?;
-                            if mesh.any(!discounted.is_empty())? {
+                            let differing = engine.name_blocs(mesh, self.settings)?;
+                            if differing > 0 {
                                 self.warn(format!(
-                                    "the checkpoint of round {round} counts the reports of blocs in concert otherwise \
-                                     than this run; starting from the beginning"
+                                    "a new run would judge {differing} reports differently when it looks for \
+                                     coordinated groups. This run keeps the judgement in the checkpoint, which an \
+                                     earlier release began; to use the current one, empty the checkpoint folder"
                                 ));
-                                return Ok(None);
                             }
                             engine.resume(mesh, round as i32)?;
                             (engine.trace, self.last) = (about.trace, Some(round));
@@ -186,7 +208,8 @@ impl<'a> Checkpointer<'a> {
     pub fn save(&mut self, mesh: &mut Mesh, engine: &mut Engine, halt: Halt) -> Result<bool> {
         let converged = matches!(halt, Halt::Converged | Halt::OutOfRounds).then_some(halt == Halt::Converged);
         let round = engine.round as u64;
-        let about = About { job: self.job.clone(), converged, trace: engine.trace.clone() };
+        let earlier_rules = Some(self.checkpoints.earlier.get().copied().unwrap_or_default());
+        let about = About { job: self.job.clone(), converged, trace: engine.trace.clone(), earlier_rules };
         let started = Instant::now();
         let columns = engine.columns();
         let written = snapshot::write(

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{estimate, memory};
-use crate::dataflow::load::Ranked;
+use crate::dataflow::load::{EarlierRules, Ranked};
 use crate::dataflow::{Account, Mesh, Source, WorkerData};
 use crate::error::Result;
 use crate::input::Shape;
@@ -25,11 +25,13 @@ pub struct Task {
     /// The bytes that a process may use, if not what the system says.
     pub memory_limit: Option<u64>,
     pub log: Arc<Log>,
+    /// Set only while resuming the checkpoint of an earlier release.
+    pub earlier: EarlierRules,
 }
 
 impl Task {
     pub fn new(source: Source, settings: Settings) -> Self {
-        Self { source, settings, memory_limit: None, log: Arc::default() }
+        Self { source, settings, memory_limit: None, log: Arc::default(), earlier: EarlierRules::default() }
     }
 
     pub fn log(&self, mesh: &Mesh) -> Arc<Log> {
@@ -50,8 +52,12 @@ impl Task {
     }
 
     pub fn admit(&self, shape: &Shape, topology: memory::Topology) -> Result<Form> {
-        let form = model::admit(&self.settings, &shape.sizes)?;
-        memory::admit(&shape.sizes, estimate::of_fit(&self.settings, shape, topology), topology, self.memory_limit)?;
+        let settings = match self.earlier.always_matrix && self.settings.values().form == Form::Auto {
+            true => &self.settings.with_form(Form::Matrix),
+            false => &self.settings,
+        };
+        let form = model::admit(settings, &shape.sizes)?;
+        memory::admit(&shape.sizes, estimate::of_fit(settings, shape, topology), topology, self.memory_limit)?;
         Ok(form)
     }
 
@@ -60,9 +66,10 @@ impl Task {
         let log = self.log(mesh);
         let topology = memory::Topology::of(mesh);
         let values = self.settings.values();
-        let (mut data, account) = rows.load(mesh, values.count_repeats, &|shape| self.admit(shape, topology))?;
+        let (mut data, account) =
+            rows.load(mesh, values, &self.source.past, self.earlier, &|shape| self.admit(shape, topology))?;
         data.shard.past = self.source.past.place(mesh, &data, values, &self.source.options)?;
-        let sizes = &data.shard.sizes;
+        let sizes = &data.sizes;
         for alike in account.notes.chunk_by(|a, b| (a.kind, &a.columns) == (b.kind, &b.columns)).take(10) {
             let more = if alike.len() > 1 { format!(" and {} more", alike.len() - 1) } else { String::new() };
             log.note(format_args!("{}{more} ({}): {}", alike[0].path, alike[0].format, alike[0].columns));

@@ -46,7 +46,7 @@ impl AccuSim {
         let agents = shard.sizes.agents as usize;
         Self {
             reports,
-            wrong_labels: (shard.sizes.labels - 1).clamp(1, shard.matrix_labels().unwrap_or(MOST_WRONG)) as f64,
+            wrong_labels: (shard.common_labels - 1).clamp(1, shard.matrix_labels().unwrap_or(MOST_WRONG)) as f64,
             accuracy: vec![0.0; agents],
             dependence: vec![0.0; agents * (agents - 1) / 2],
             settled: Sums::new(),

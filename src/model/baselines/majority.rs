@@ -3,7 +3,7 @@
 use super::weighted;
 use crate::model::events::{self, Rule, Tally};
 use crate::model::{Column, Evidence, Model, Outcome, Phase, Step, Sums, add_votes};
-use crate::shard::Accumulator;
+use crate::shard::{Accumulator, Shard};
 
 pub struct Majority;
 
@@ -25,6 +25,10 @@ impl Model for Majority {
 
     fn globals(&mut self, _: i32, _: &[i64], _: &[i64]) -> Outcome {
         Outcome { phase: Phase::Exact, ..Outcome::default() }
+    }
+
+    fn is_plain_vote(&self, shard: &Shard) -> bool {
+        shard.past.skills.is_none()
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

@@ -74,7 +74,7 @@ impl Mmsr {
     pub fn new(shard: &Shard, reports: EventReports) -> Self {
         let agents = shard.sizes.agents as usize;
         Self {
-            sizes: shard.sizes,
+            sizes: Sizes { labels: shard.common_labels, ..shard.sizes },
             reports,
             agreements: vec![f32::NAN; agents * agents.saturating_sub(1) / 2],
             partners: Vec::new(),

@@ -32,7 +32,7 @@ impl Model for OneCoin {
         }
         for reports in (0..shard.own_agents()).map(|agent| shard.reports.of(agent)) {
             let skill =
-                (profile::right(shard, tables, reports.clone()) / reports.len() as f64).clamp(MARGIN, 1.0 - MARGIN);
+                (profile::right(shard, &tables.nu, reports.clone()) / reports.len() as f64).clamp(MARGIN, 1.0 - MARGIN);
             let weight = (skill * (shard.sizes.labels - 1).max(1) as f64 / (1.0 - skill)).ln();
             reports.for_each(|report| evidence.cells.add(shard.cell(report), fixed::from_evidence(weight as f32)));
         }

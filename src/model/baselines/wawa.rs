@@ -26,7 +26,7 @@ pub struct Wawa {
 
 impl Wawa {
     pub fn new(values: &Values, shard: &Shard) -> Self {
-        let start = 1.0 / shard.sizes.labels as f64 + values.zero_based_skill.head_start;
+        let start = 1.0 / shard.common_labels as f64 + values.zero_based_skill.head_start;
         Self {
             method: values.method,
             schedule: values.zero_based_skill.clone(),

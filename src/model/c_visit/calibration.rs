@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::math::{argmax, fixed, slices};
+use crate::model::runaway::{log_odds, log_odds_sparing};
 use crate::model::{Collectives, Sums};
 use crate::shard::Shard;
 
@@ -25,30 +26,6 @@ const DISSENT: f32 = 0.1;
 const MISFIT: f32 = 0.03;
 /// How far gold labels are expected to move the logarithm of the temperature, and the floor.
 const SPREADS: [f32; 2] = [0.7, 0.3];
-
-/// Labels whose log odds are this close are tied. The random start leaves a gap of up to about half of it between
-/// labels whose evidence is symmetric.
-const TIE: f32 = 0.02;
-
-/// Each label's log probability, up to a term. Labels that are tied for the first place get the same.
-pub fn log_odds(evidence: &[i64], log_prior: &[f32], out: &mut [f32]) {
-    let base = evidence.iter().copied().max().unwrap_or(0);
-    let mut top = f32::MIN;
-    for ((out, &sum), log_prior) in out.iter_mut().zip(evidence).zip(log_prior.iter().chain(std::iter::repeat(&0.0))) {
-        *out = fixed::to_evidence(sum - base) + log_prior;
-        top = top.max(*out);
-    }
-    out.iter_mut().filter(|log| top - **log < TIE).for_each(|log| *log = top);
-}
-
-/// The log odds of each label, where the prior alone never overrules a `lone` report. It was learned from the events that have several, and
-/// those with one are another population, such as new accounts that nobody else has met.
-pub fn log_odds_sparing(evidence: &[i64], log_prior: &[f32], lone: bool, out: &mut [f32]) {
-    log_odds(evidence, log_prior, out);
-    if lone && evidence.iter().any(|&sum| fixed::to_evidence(sum - evidence[argmax(out)]) > TIE) {
-        log_odds(evidence, &[], out);
-    }
-}
 
 /// The events of all shards to which some totals of evidence give another label than nu does.
 pub fn labels_turned(

@@ -13,7 +13,7 @@ mod trust;
 
 use std::ops::Range;
 
-pub use calibration::{Calibrated, Calibration, log_odds_sparing};
+pub use calibration::{Calibrated, Calibration};
 pub use claims::ClaimsVisit;
 
 use super::blocs::ConcertWeight;
@@ -21,7 +21,7 @@ use super::blocs::start::Start;
 use super::events::{self, LabelPrior, Tally, Totals};
 use super::{
     Collectives, Column, Communities, Confusions, Evidence, Habits, IN_CONCERT, Local, Model, Outcome, Per, Revisable,
-    Step, Sums, Widths,
+    Step, Sums, Widths, runaway,
 };
 use crate::error::Result;
 use crate::math::{self, fixed};
@@ -205,7 +205,9 @@ impl Model for CVisit {
         let c = &self.membership.values.c_visit;
         if round > 0 {
             pooling::update(&mut self.mu, counts, c);
-            self.label_prior.learn(&Totals(events), 0.5 + c.label_smoothing * Totals(events).evenness());
+            let mut events_by_label: Vec<f64> = Totals(events).mass().collect();
+            runaway::prior_smoothing(&mut events_by_label, c.label_smoothing);
+            self.label_prior.learn_from(&events_by_label, 0.5);
         }
         Outcome { phase, ..Totals(events).outcome() }
     }

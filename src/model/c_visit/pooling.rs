@@ -2,15 +2,11 @@
 
 use crate::math::fixed;
 use crate::math::random::Random;
-use crate::model::Confusions;
+use crate::model::{Confusions, runaway};
 use crate::settings::{CVisit, Values};
 
 /// The most reports that the pull towards a single skill is worth in a row.
 const MOST_PULL: f64 = 1e4;
-
-/// The most reports that one true label counts for in a community's accuracy. Without a cap, a community that always
-/// gives one answer looks skilled once that label is thought common, and so makes it commoner still.
-const MOST_SAY: f64 = 20.0;
 
 /// The chance of a right report before any is seen. Past six labels it falls no further.
 pub fn prior_accuracy(settings: &CVisit, labels: usize) -> f64 {
@@ -48,7 +44,7 @@ pub fn update(mu: &mut Confusions, sums: &[i64], settings: &CVisit) {
         let mut tries = 1e-12;
         for truth in 0..labels {
             let total: f64 = mu.row(k, truth).sum();
-            let weight = MOST_SAY / (total + MOST_SAY);
+            let weight = runaway::accuracy_weight(total);
             all += total;
             hits += weight * mu.counts[mu.cell(k, truth, truth)];
             tries += weight * total;

@@ -42,7 +42,7 @@ fn rows(data: &WorkerData, counts: &[Bands]) -> Vec<BarRow> {
         bars: vec![bands.into()],
     };
     if data.labels.names.is_empty() {
-        return vec![row(format!("any of {}", data.shard.sizes.labels), total(counts))];
+        return vec![row(format!("any of {}", data.sizes.labels), total(counts))];
     }
     let mut labels: Vec<usize> = (0..counts.len()).collect();
     labels.sort_by_key(|&label| std::cmp::Reverse(counts[label].iter().sum::<u64>()));
@@ -75,7 +75,7 @@ fn what_needs_a_look(fitted: &Fitted, described: &Description, in_doubt: u64) ->
 
 pub fn add(mesh: &mut Mesh, page: &mut Page, fitted: &Fitted, described: &Description) -> Result<()> {
     let data = &*fitted.engine.data;
-    let sizes = &data.shard.sizes;
+    let sizes = &data.sizes;
     let counts = count_bands(mesh, data, described)?;
     let [sure, _, in_doubt] = total(&counts);
     page.heading("The answer").paragraph(&format!(

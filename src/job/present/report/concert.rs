@@ -53,8 +53,7 @@ fn first_events(mesh: &mut Mesh, engine: &Engine, described: &Description) -> Re
                 line: swayed.line,
                 verdict,
                 texts: [data.events.ids.get(swayed.event).to_string()].into_iter().chain(labels).collect(),
-                votes: [for_line, for_verdict, data.shard.event_reports[swayed.event] - for_line - for_verdict]
-                    .map(u64::from),
+                votes: [for_line, for_verdict, data.reports_on(swayed.event) - for_line - for_verdict].map(u64::from),
             }
         });
         turned.collect()

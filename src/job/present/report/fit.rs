@@ -12,7 +12,7 @@ use crate::output::chart::{self, Point, Series};
 const CELLS: usize = 8000;
 
 pub fn communities(page: &mut Page, data: &WorkerData, described: &Description) {
-    let names = &data.labels.names;
+    let names = &data.matrix.names;
     let mut communities = described.communities.iter().collect::<Vec<_>>();
     communities.sort_by_key(|community| u64::MAX - community.size);
     if communities.iter().any(|community| community.confusion.is_empty()) {
@@ -26,8 +26,9 @@ pub fn communities(page: &mut Page, data: &WorkerData, described: &Description) 
         page.table(&["community", "agents", "reports that are right"], communities.iter().map(row));
         return;
     }
+    let shares = &described.reference.shares;
     let mut labels: Vec<usize> = (0..names.len()).collect();
-    labels.sort_by(|&a, &b| described.shares[b].total_cmp(&described.shares[a]));
+    labels.sort_by(|&a, &b| shares[b].total_cmp(&shares[a]));
     labels.truncate((CELLS / communities.len().max(1)).isqrt().min(20));
     labels.sort_unstable();
     page.heading("Communities")
@@ -63,7 +64,7 @@ pub fn agreement(page: &mut Page, agreement: &Agreement) {
 }
 
 pub fn what_was_read(page: &mut Page, data: &WorkerData, account: &Account) {
-    let sizes = &data.shard.sizes;
+    let sizes = &data.sizes;
     let counts =
         [sizes.reports, sizes.agents, sizes.events, sizes.labels as u64, sizes.links, account.counts.agents_with_both];
     page.heading("What was read");

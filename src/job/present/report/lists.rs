@@ -44,7 +44,7 @@ fn list(
         let votes = answers.votes(event);
         let best = argmax(nu);
         let most = argmax(&votes.iter().map(|&count| count as f32).collect::<Vec<_>>());
-        let share = |label: usize| format!("{} of {}", votes[label], data.shard.event_reports[event]);
+        let share = |label: usize| format!("{} of {}", votes[label], data.reports_on(event));
         let id = data.events.ids.get(event).to_string().chars().take(200).collect();
         Listed {
             key,
@@ -78,12 +78,8 @@ fn least_reliable(mesh: &mut Mesh, fitted: &Fitted, described: &Description) -> 
     let row = |&agent: &usize| {
         let id = data.agents.ids.get(agent).to_string();
         let bloc = described.named_blocs.bloc_of(&fitted.engine, agent);
-        let cells = vec![
-            short(&id),
-            data.shard.reports.of(agent).len().to_string(),
-            format!("{:.3}", reliability[agent]),
-            short(bloc),
-        ];
+        let cells =
+            vec![short(&id), data.reports_by(agent).to_string(), format!("{:.3}", reliability[agent]), short(bloc)];
         Listed { key: reliability[agent], cells }
     };
     first_of_all(mesh, agents.iter().take(ROWS).map(row).collect())
