@@ -82,6 +82,18 @@ impl Error {
         Self::System { action: action.to_string(), cause: cause.to_string() }
     }
 
+    /// The system has refused to start a thread.
+    pub(crate) fn no_thread(cause: impl Display) -> Self {
+        Self::not_started("a thread", cause)
+    }
+
+    /// The system has refused to start some threads or processes. It does not say which limit was reached.
+    pub(crate) fn not_started(what: impl Display, cause: impl Display) -> Self {
+        let remedy =
+            "use fewer threads or processes, or raise the limit on processes (ulimit -u) or memory (ulimit -v)";
+        Self::system(format_args!("start {what}"), format_args!("{cause}; {remedy}"))
+    }
+
     /// The error that an `io::Error` carries, if it is one of ours.
     pub(crate) fn within(cause: &io::Error) -> Option<Self> {
         cause.get_ref()?.downcast_ref().cloned()
@@ -127,17 +139,46 @@ impl Display for Position<'_> {
     }
 }
 
-/// Text with every character that could steer a terminal written as an escape.
+/// Whether a character could steer a terminal, or reorder the text around it.
+fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Text on one line, with every unprintable character written as an escape such as `\n` or `\u{9b}`.
 pub(crate) fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+        if is_unprintable(c) {
             safe.extend(c.escape_default());
         } else {
             safe.push(c);
         }
     }
     safe
+}
+
+/// Text that keeps its line breaks. Other unprintable characters are written as JSON writes them, such as `\u009b`.
+pub(crate) fn printable_lines(text: String) -> String {
+    let needs_escape = |c: char| c != '\n' && is_unprintable(c);
+    if !text.contains(needs_escape) {
+        return text;
+    }
+    text.chars().map(|c| if needs_escape(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect()
+}
+
+/// JSON on one line that is safe to show on a terminal, and parses to the same value. `serde_json` alone escapes only
+/// the control characters below U+0020.
+pub(crate) fn printable_json(value: &serde_json::Value) -> String {
+    printable_lines(value.to_string())
+}
+
+/// An amount of memory as a message shows it.
+pub(crate) fn shown_bytes(bytes: u64) -> String {
+    if bytes < 1_000_000_000 {
+        format!("{} MB", bytes.div_ceil(1_000_000))
+    } else {
+        format!("{:.1} GB", bytes as f64 / 1e9)
+    }
 }
 
 /// A value from the user's data as a message shows it: quoted, printable and short.

@@ -8,7 +8,7 @@ use clap::Args;
 use super::Context;
 use super::placement::available_cores;
 use crate::dataflow::{self, Workers};
-use crate::error::Result;
+use crate::error::{Result, printable_json};
 use crate::job::keep::{Finished, Live, ModelFolder};
 use crate::job::present::{Description, explain, print};
 
@@ -41,7 +41,7 @@ impl Explain {
         let texts = all
             .swap_remove(0)
             .into_iter()
-            .map(|one| if is_json { format!("{}\n", serde_json::json!(one)) } else { one.to_string() });
+            .map(|one| if is_json { printable_json(&serde_json::json!(one)) + "\n" } else { one.to_string() });
         print(texts.collect::<Vec<_>>().join(if is_json { "" } else { "\n" }))
     }
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::cluster::host::{Host, kilobytes};
 use crate::dataflow::Mesh;
+pub(crate) use crate::error::shown_bytes as shown;
 use crate::error::{Error, Result};
 use crate::shard::Sizes;
 
@@ -35,14 +36,6 @@ pub fn resident() -> Option<u64> {
 /// The least of the machine's memory, the limits of this process's cgroups, and its own.
 pub fn limit() -> Option<u64> {
     Host::find().memory_for_each(1)
-}
-
-pub fn shown(bytes: u64) -> String {
-    if bytes < 1_000_000_000 {
-        format!("{} MB", bytes.div_ceil(1_000_000))
-    } else {
-        format!("{:.1} GB", bytes as f64 / 1e9)
-    }
 }
 
 /// Huge pages make scattered reads quicker, but the allocator then holds about 11 MB more for each thread, and 4 MB for
