@@ -125,6 +125,15 @@ impl Ids {
         }
     }
 
+    /// Adds an id, or returns `None` if there is no memory for it.
+    pub fn try_push(&mut self, id: Id<'_>) -> Option<()> {
+        let reserved = match id {
+            Id::Number(_) => self.numbers.try_reserve(1),
+            Id::Text(text) => self.bytes.try_reserve(text.len()).and_then(|()| self.ends.try_reserve(1)),
+        };
+        reserved.ok().map(|()| self.push(id))
+    }
+
     /// Appends ids that are not below the last.
     pub fn append(&mut self, later: &Self) {
         self.numbers.extend_from_slice(&later.numbers);
