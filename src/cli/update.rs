@@ -9,8 +9,7 @@ use super::Context;
 use super::flags::{Outputs, Running};
 use super::placement::{PlacementFlags, Shared};
 use crate::error::{Error, Result};
-use crate::input::Kind;
-use crate::input::Reading;
+use crate::input::{Kind, ReadOptions, Reading};
 use crate::job;
 
 #[derive(Args)]
@@ -83,7 +82,7 @@ impl Update {
     }
 
     pub fn run(self, context: &mut Context) -> Result<()> {
-        let options = self.reading.options();
+        let options = ReadOptions { memory_limit: self.running.memory_limit, ..self.reading.options() };
         let destination = self.outputs.destination(&self.reading, &self.add_gold)?;
         if options.columns.time.is_some() {
             return Err(Error::settings(

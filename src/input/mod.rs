@@ -6,6 +6,7 @@
 //! Reading has three steps, so that workers can share it: [`list`] and [`probe`] the files, survey each byte range
 //! for quoted line breaks, and read each piece into [`Tables`]. What was read must then stand the [`proof`].
 
+mod budget;
 mod flags;
 mod formats;
 mod layouts;
@@ -17,7 +18,9 @@ mod reading;
 mod sources;
 mod tables;
 
+pub use budget::MemoryBudget;
 pub use flags::Reading;
+pub use formats::scan::csv_rows;
 pub use layouts::{PER_SECOND, columns_of, kind_of_change, parse_time, removes_by_name};
 pub use options::{GraphColumns, Kind, ReadOptions};
 pub use piece::{Piece, pieces, probe, starts, too_large};

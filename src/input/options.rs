@@ -121,6 +121,9 @@ pub struct ReadOptions {
     /// A worker that reads more rows keeps only sketches of them.
     #[serde(skip)]
     pub most_rows: Option<u64>,
+    /// The bytes of memory that a process may use. If the user gives none, loading fills in what the system allows.
+    #[serde(skip)]
+    pub memory_limit: Option<u64>,
     /// The columns are those of a hint, so a check that they fail is an error, and no further hint is tried.
     #[serde(skip)]
     pub is_trial: bool,

@@ -71,12 +71,12 @@ pub fn read_whole(file: &File, options: &ReadOptions, tables: &mut Tables) -> Re
         Opened::Container(source) => {
             let mut book = workbook::read(source, kind, options).map_err(|problem| Error::file(path, problem))?;
             if book.sheets.is_empty() {
-                book.sheets.push(workbook::Sheet { name: String::new(), csv: Vec::new() });
+                book.sheets.push(workbook::Sheet { name: String::new(), csv: Box::new(std::io::empty()) });
             }
             let has_siblings = file.has_siblings || book.sheets.len() > 1;
             for workbook::Sheet { name, csv } in book.sheets {
                 let constants = [&file.constants[..], &[(SHEET.into(), name)]].concat();
-                let text = Text::new(Box::new(Cursor::new(csv))).map_err(|cause| unreadable(path, cause))?;
+                let text = Text::new(csv).map_err(|cause| unreadable(path, cause))?;
                 read_table(&file.sheet(constants, has_siblings), text, Some(Separator::Byte(b',')), options, tables)?;
                 tables.notes.last_mut().into_iter().for_each(|note| note.warnings.extend(book.warning.take()));
             }

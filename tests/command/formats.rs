@@ -403,3 +403,23 @@ fn check_says_what_a_run_would_read() {
     }
     assert!(!scratch.path("unused").exists());
 }
+
+#[test]
+fn json_keys_are_found_in_any_order_and_case_among_unused_ones() {
+    let scratch = Scratch::new();
+    let unused = |prefix: &str| (0..300).map(|key| format!("\"{prefix}{key}\":0,")).collect::<String>();
+    let record = |row: usize| {
+        let (agent, event) = (row % 4, row / 4);
+        match row % 3 {
+            0 => format!("{{{}\"agent\":{agent},\"event\":{event},\"label\":{}}}\n", unused("k"), event % 2),
+            1 => format!("{{\"label\":{},{}\"event\":{event},\"agent\":{agent}}}\n", event % 2, unused("j")),
+            // This record has no label, and must not get that of the one before.
+            _ => format!("{{\"event\":{event},\"agent\":{agent}}}\n"),
+        }
+    };
+    let text = (0..1200).map(record).collect::<String>() + "{\"new\":1,\"AGENT\":9,\"Event\":0,\"LABEL\":0}\n";
+    let checked = scratch.write("r.jsonl", &text).run("check r.jsonl").ok().stdout;
+    assert!(checked.contains("801 from 1201 rows") && checked.contains("400 empty labels"), "{checked}");
+    scratch.write("r.jsonl", text + "{\"agent\":1,\"event\":0,\"label\":0,\"Label\":1}\n");
+    scratch.run("check r.jsonl").exits(2, &["line 1202", "stands twice"]);
+}

@@ -7,7 +7,7 @@ use std::ops::Range;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::records::{Sample, Sink};
+use super::records::Sample;
 use crate::error::quoted;
 use crate::input::options::MAX_RECORD;
 
@@ -164,7 +164,7 @@ fn parse(record: &[u8]) -> Result<Object<'_>, String> {
 }
 
 /// The cells of a record that is a list.
-fn listed(record: &[u8]) -> Option<Vec<Cow<'_, str>>> {
+pub(super) fn listed(record: &[u8]) -> Option<Vec<Cow<'_, str>>> {
     record
         .starts_with(b"[")
         .then(|| elements(str::from_utf8(record).ok()?))??
@@ -210,34 +210,7 @@ pub fn sample(text: &[u8], is_whole: bool) -> Result<Option<Sample>, String> {
     Ok((!rows.is_empty()).then(|| Sample { rows, is_named, is_whole, is_json: true, ..Sample::default() }))
 }
 
-pub fn record(record: &[u8], sink: &mut impl Sink) -> Result<(), String> {
-    if let Some(cells) = listed(record) {
-        return sink.record(cells.len(), |place| cells[place].as_bytes());
-    }
-    let names = sink.names();
-    let used = sink.used();
-    let is_closed = sink.takes_every_column();
-    let (mut cells, mut next): (Vec<Option<Cow<'_, str>>>, _) = (vec![None; names.len()], 0);
-    for (Text(key), value) in parse(record)?.0 {
-        // Keys mostly come in the same order, so the search starts after the last one found.
-        let found = (next..cells.len()).chain(0..next).find(|&place| names[place] == key);
-        let is_alike =
-            |&place: &usize| !is_closed && names.get(place).is_some_and(|name| name.eq_ignore_ascii_case(&key));
-        match found.or_else(|| used.iter().copied().find(is_alike)) {
-            Some(place) if is_closed || used.contains(&place) => {
-                if cells[place].replace(cell(value.get())?).is_some() {
-                    return Err(format!("the key {} stands twice; keep one", quoted(&*key)));
-                }
-                next = place + 1;
-            }
-            None if is_closed => {
-                return Err(format!(
-                    "the key {} is not in the first records; give every record every key, with null for no label",
-                    quoted(&*key)
-                ));
-            }
-            _ => {}
-        }
-    }
-    sink.record(cells.len(), |place| cells[place].as_deref().unwrap_or_default().as_bytes())
+/// The keys of a record that is an object, each with the JSON of its value.
+pub(super) fn record_members(record: &[u8]) -> Result<impl Iterator<Item = (Cow<'_, str>, &str)>, String> {
+    Ok(parse(record)?.0.into_iter().map(|(Text(key), value)| (key, value.get())))
 }

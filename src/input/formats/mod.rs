@@ -5,6 +5,7 @@ pub mod dialect;
 pub mod graphs;
 pub mod json;
 pub mod keyed;
+mod keys;
 pub mod parquet;
 mod records;
 pub mod scan;

@@ -9,7 +9,7 @@ use parquet::basic::{ConvertedType, LogicalType, TimeUnit};
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::data_type::DataType;
 use parquet::errors::ParquetError;
-use parquet::file::reader::{FileReader, SerializedFileReader};
+use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescPtr;
 
 use super::chunks::Chunks;
@@ -67,9 +67,10 @@ struct Cells {
 }
 
 impl Cells {
-    fn new(file: &Reader, source: &File, group: usize, column: usize) -> Decoded<Self> {
-        let about = file.metadata().file_metadata().schema_descr().column(column);
-        let chunk = file.metadata().row_group(group).column(column);
+    /// Opening a row group takes time for each of its columns, so the caller opens it once for all of them.
+    fn new(group: &dyn RowGroupReader, source: &File, column: usize) -> Decoded<Self> {
+        let chunk = group.metadata().column(column);
+        let about = chunk.column_descr_ptr();
         if chunk.uncompressed_size() > (MAX_BATCH_BYTES as i64).max(chunk.num_values().saturating_mul(MAX_MEAN_BYTES)) {
             return Err(ParquetError::General(format!(
                 "the column {} unpacks to values too long for ids or labels",
@@ -84,13 +85,7 @@ impl Cells {
                 about.path()
             )));
         }
-        Ok(Self {
-            reader: file.get_row_group(group)?.get_column_reader(column)?,
-            about,
-            bytes: Vec::new(),
-            ends: Vec::new(),
-            least_scale,
-        })
+        Ok(Self { reader: group.get_column_reader(column)?, about, bytes: Vec::new(), ends: Vec::new(), least_scale })
     }
 
     fn get(&self, row: usize) -> &[u8] {
@@ -253,6 +248,7 @@ impl Batch<'_> {
             let mut levels = levels.iter();
             for entries in repeats.chunk_by(|_, next| *next > 0) {
                 let mut list = Vec::new();
+                let mut length = 0;
                 for &level in levels.by_ref().take(entries.len()).filter(|&&level| level >= element) {
                     let mut text = Vec::new();
                     (level == self.present)
@@ -260,6 +256,10 @@ impl Batch<'_> {
                         .flatten()
                         .map(|value| print(value, &mut text))
                         .transpose()?;
+                    length += text.len();
+                    if length > MAX_RECORD || self.bytes.len() > MAX_BATCH_BYTES {
+                        return Err(ParquetError::General("lists are too long for ids or labels".into()));
+                    }
                     list.push(String::from_utf8(text).map_err(std::io::Error::other)?);
                 }
                 serde_json::to_writer(&mut *self.bytes, &list).map_err(std::io::Error::other)?;
@@ -341,10 +341,14 @@ pub fn sample(source: &File, options: &ReadOptions) -> Result<(Sample, Vec<u64>)
         let count = size.min((most + 1 - rows.len()) as u64) as usize;
         rows.resize(first + count, Vec::new());
         announce(&file, &chunks, group, (0..rows[0].len()).filter(|_| count > 0), FIRST_PAGES);
-        for column in (0..rows[0].len()).filter(|_| count > 0) {
+        if count == 0 {
+            continue;
+        }
+        let group = guarded(path, || file.get_row_group(group))?;
+        for column in 0..rows[0].len() {
             // A column that cannot be read is a fault only if it is used.
             let read =
-                || Cells::new(&file, source, group, column).and_then(|mut cells| cells.advance(count).map(|()| cells));
+                || Cells::new(&*group, source, column).and_then(|mut cells| cells.advance(count).map(|()| cells));
             let cells = guarded(path, read).ok();
             let cell = |row: usize| cells.as_ref().map_or("".into(), |cells| String::from_utf8_lossy(cells.get(row)));
             (0..count).for_each(|row| rows[first + row].push(cell(row).into()));
@@ -371,9 +375,10 @@ pub fn read(source: &File, options: &ReadOptions, groups: &[(usize, u64)], sink:
         for &(soon, _) in groups[turn..].iter().take(2) {
             announce(&file, &chunks, soon, sink.used().iter().copied(), u64::MAX);
         }
+        let opened = guarded(path, || file.get_row_group(group))?;
         let mut columns: Vec<Option<Cells>> = sink.names().iter().map(|_| None).collect();
         for &column in sink.used().iter().filter(|&&column| column < stored) {
-            columns[column] = Some(guarded(path, || Cells::new(&file, source, group, column))?);
+            columns[column] = Some(guarded(path, || Cells::new(&*opened, source, column))?);
         }
         let count = guarded(path, || Ok(file.metadata().row_group(group).num_rows().max(0) as usize))?;
         sink.seek(first);

@@ -7,6 +7,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::input::sources::BYTE_ORDER_MARK;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Separator {
     Byte(u8),
@@ -209,6 +211,22 @@ impl Scanner {
             _ => State::Unquoted,
         }
     }
+}
+
+/// The fields of each row of a small CSV text, without the blank rows. Returns `None` if its quotes do not match.
+pub fn csv_rows(text: &[u8]) -> Option<Vec<Vec<Vec<u8>>>> {
+    let text = [text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text), b"\n"].concat();
+    let scanner = Scanner::new(Separator::Byte(b','), false);
+    let mut record = Record::default();
+    let mut rows = Vec::new();
+    let mut at = 0;
+    while at < text.len() {
+        at = scanner.record(&text, at, &mut record).ok()?;
+        if !record.is_blank() {
+            rows.push((0..record.len()).map(|field| record.get(&text, field).to_vec()).collect());
+        }
+    }
+    Some(rows)
 }
 
 /// The first quote from `at` that is not doubled.

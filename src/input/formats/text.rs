@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
+use super::keys::RecordReader;
 use super::records::Sink;
 use super::scan::{LineCounter, Record, Scanner, Separator, Stop, is_comment};
 use super::{json, keyed};
@@ -64,6 +65,7 @@ pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()
     let scanner = form.scanner();
     let mut record = Record::default();
     let mut splitter = json::Splitter::default();
+    let mut objects = RecordReader::new(sink);
     let mut after_return = false;
     let mut members = keyed::Splitter::default();
     let mut text = Vec::new();
@@ -88,7 +90,7 @@ pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()
         while at < end && form == Form::Json {
             match splitter.next(&text, &mut at, at_end).map_err(|problem| fault(at, problem))? {
                 Some(value) => {
-                    json::record(&text[value.clone()], sink).map_err(|problem| fault(value.start, problem))?
+                    objects.read(&text[value.clone()], sink).map_err(|problem| fault(value.start, problem))?
                 }
                 None => break,
             }
@@ -109,7 +111,7 @@ pub fn read(stretch: Stretch<'_>, form: Form, sink: &mut impl Sink) -> Result<()
             match scanner.record(&text, at, &mut record) {
                 Ok(next) => {
                     let taken = match record.is_blank() {
-                        false if form == Form::JsonLines => json::record(record.get(&text, 0), sink),
+                        false if form == Form::JsonLines => objects.read(record.get(&text, 0), sink),
                         false => sink.record(record.len(), |column| record.get(&text, column)),
                         true if after_return && text[at] == b'\n' || is_comment(&text[at..]) => Ok(()),
                         true => {

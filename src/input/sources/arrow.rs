@@ -10,10 +10,12 @@ use arrow_ipc::reader::StreamReader;
 use arrow_schema::{DataType, TimeUnit};
 use serde_json::Value;
 
+use super::arrow_sizes::SizeCheck;
 use crate::error::panic_text;
+use crate::input::budget::MemoryBudget;
 
-/// The rows that are put into text at a time.
-const ROWS: usize = 1024;
+/// About how much text is made at a time.
+const CHUNK: usize = 1 << 16;
 
 /// The decoder meets some kinds of damage with a panic.
 fn guarded<T, E: ToString>(decode: impl FnOnce() -> Result<T, E>) -> io::Result<T> {
@@ -83,14 +85,14 @@ fn value(array: &dyn Array, row: usize) -> Value {
 }
 
 pub struct JsonLines {
-    batches: StreamReader<BufReader<Box<dyn Read>>>,
-    /// The rows of the last batch that are still to come.
-    rest: Option<RecordBatch>,
+    batches: StreamReader<SizeCheck<BufReader<Box<dyn Read>>>>,
+    /// A batch that has not been passed on in full, and its next row.
+    rest: Option<(RecordBatch, usize)>,
     text: Cursor<Vec<u8>>,
 }
 
 impl JsonLines {
-    pub fn new(source: Box<dyn Read>, is_file: bool) -> io::Result<Self> {
+    pub fn new(source: Box<dyn Read>, is_file: bool, budget: MemoryBudget) -> io::Result<Self> {
         let mut source = BufReader::new(source);
         // A file is a stream with a padded mark before it, and an index after it.
         if is_file {
@@ -99,24 +101,26 @@ impl JsonLines {
                 source.consume(1);
             }
         }
+        let source = SizeCheck::new(source, budget);
         Ok(Self { batches: guarded(|| StreamReader::try_new(source, None))?, rest: None, text: Cursor::default() })
     }
 
     /// Returns whether there was more.
     fn refill(&mut self) -> io::Result<bool> {
-        let next =
-            self.rest.take().map_or_else(|| guarded(|| self.batches.next().transpose()), |rest| Ok(Some(rest)))?;
-        let Some(batch) = next else { return Ok(false) };
-        let rows = batch.num_rows().min(ROWS);
+        if self.rest.is_none() {
+            self.rest = guarded(|| self.batches.next().transpose())?.map(|batch| (batch, 0));
+        }
+        let Some((batch, mut row)) = self.rest.take() else { return Ok(false) };
         let schema = batch.schema();
         let mut text = Vec::new();
-        for row in 0..rows {
+        while row < batch.num_rows() && text.len() < CHUNK {
             let members = schema.fields().iter().zip(batch.columns());
             let members = members.map(|(field, column)| (field.name().clone(), value(column, row)));
             guarded(|| serde_json::to_writer(&mut text, &members.collect::<Value>()))?;
             text.push(b'\n');
+            row += 1;
         }
-        self.rest = (rows < batch.num_rows()).then(|| batch.slice(rows, batch.num_rows() - rows));
+        self.rest = (row < batch.num_rows()).then_some((batch, row));
         self.text = Cursor::new(text);
         Ok(true)
     }

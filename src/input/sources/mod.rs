@@ -2,6 +2,7 @@
 
 mod ahead;
 mod arrow;
+mod arrow_sizes;
 mod delta;
 mod encoding;
 mod file;

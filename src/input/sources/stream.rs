@@ -9,6 +9,7 @@ use super::ahead::ReadAhead;
 use super::file::{File, unreadable};
 use super::{arrow, encoding};
 use crate::error::{Error, Result};
+use crate::input::budget::MemoryBudget;
 use crate::input::options::{MAX_RECORD, ReadOptions};
 
 pub const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
@@ -128,13 +129,14 @@ pub fn open(file: &File, expected: u64, options: &ReadOptions) -> Result<Opened>
         is_plain = false;
     }
     if !is_plain && file.size().is_some_and(|size| size.min(expected) > WORTH_A_THREAD) {
-        reader = Box::new(ReadAhead::new(reader).map_err(failed)?);
+        reader = Box::new(ReadAhead::new(reader).map_err(Error::no_thread)?);
     }
     match magic[..] {
         [b'P', b'A', b'R', b'1', 0x15 | 0x26, ..] if is_plain => return Ok(Opened::Parquet),
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => return Ok(Opened::Container(reader)),
         [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => {
-            let lines = arrow::JsonLines::new(reader, magic[0] == b'A').map_err(failed)?;
+            let budget = MemoryBudget::new(options.memory_limit);
+            let lines = arrow::JsonLines::new(reader, magic[0] == b'A', budget).map_err(failed)?;
             return Ok(Opened::Text(Text { is_arrow: true, ..Text::new(Box::new(lines)).map_err(failed)? }));
         }
         _ => {}

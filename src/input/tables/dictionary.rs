@@ -158,16 +158,16 @@ impl Dictionary {
             return Some((handle, false));
         }
         let handle = u32::try_from(SMALL as usize + stripe.len() * self.stripes.len() + number).ok()?;
-        stripe.push(id);
+        stripe.try_push(id)?;
         index.insert(key, handle);
         Some((handle, true))
     }
 
-    /// The handles of a batch's ids, which leaves it empty. `None` if there are no handles left.
+    /// The handles of a batch's ids, which leaves it empty. `None` if there are no handles left, or no memory.
     pub fn resolve<'b>(&self, batch: &'b mut Batch) -> Option<&'b [u32]> {
         let needed = self.reserved.fetch_add(batch.len(), Ordering::Relaxed) + batch.len();
         if !self.index().has_room_for(needed) {
-            self.index.write().unwrap_or_else(PoisonError::into_inner).make_room_for(needed);
+            self.index.write().unwrap_or_else(PoisonError::into_inner).make_room_for(needed)?;
         }
         let index = self.index();
         let mut added = 0;

@@ -44,11 +44,15 @@ impl Index {
     }
 
     /// Keys keep their order from one size to the next, so the new table is written from its start to its end.
-    pub fn make_room_for(&mut self, keys: usize) {
+    /// Returns `None` if there is no memory for it.
+    pub fn make_room_for(&mut self, keys: usize) -> Option<()> {
         if self.has_room_for(keys) {
-            return;
+            return Some(());
         }
-        let slots = std::iter::repeat_with(Slot::default).take((2 * keys).max(64)).collect();
+        let size = (2 * keys).max(64);
+        let mut slots = Vec::new();
+        slots.try_reserve_exact(size).ok()?;
+        slots.resize_with(size, Slot::default);
         for Slot { entry, bits } in std::mem::replace(&mut self.slots, slots) {
             if entry.load(Ordering::Relaxed) != 0 {
                 let bits_of_key = bits.load(Ordering::Relaxed);
@@ -56,6 +60,7 @@ impl Index {
                 self.slots[free.unwrap_or_default()] = Slot { entry, bits };
             }
         }
+        Some(())
     }
 
     #[inline(always)]

@@ -26,6 +26,7 @@ pub use relay::Courier;
 use relay::{Relay, Row};
 pub use sketch::Sketches;
 
+use super::budget::MemoryBudget;
 use super::options::Kind;
 use crate::error::{Error, quoted};
 use crate::remedy::COLUMNS;
@@ -70,11 +71,14 @@ pub struct Tables {
     pub pending: Pending,
     /// How many more rows may be held, if there is a limit.
     pub room: Option<u64>,
+    pub budget: MemoryBudget,
     /// Sketches of the rows that were let go for lack of room.
     pub sketches: Option<Box<Sketches>>,
     /// While rows are handed on.
     relay: Option<Relay>,
     staged: Staged,
+    /// There was no memory for the ids of some rows that were let go, so the next flush must fail.
+    has_lost_rows: bool,
 }
 
 /// Rows whose ids await their handles. [`Tables::flush`] makes reports and links of them.
@@ -113,12 +117,18 @@ fn check(id: &[u8], role: &str) -> Result<(), String> {
     }
 }
 
-const TOO_MANY_IDS: &str = "one process has met 4 billion ids; use more processes";
+/// The part of a sorted list of questions and options that belongs to one question.
+fn options_of<'a>(options: &'a [[String; 2]], question: &str) -> &'a [[String; 2]] {
+    let rest = &options[options.partition_point(|option| *option[0] < *question)..];
+    &rest[..rest.partition_point(|option| option[0] == question)]
+}
+
+const TOO_MANY_IDS: &str = "the ids read so far fill the memory of one process, or number over 4 billion; raise the limit, or use more processes";
 
 impl Tables {
     /// Empty tables around the dictionaries that a process's threads share.
-    pub fn new([agents, events]: [Dictionary; 2], room: Option<u64>) -> Self {
-        Self { agents, events, room, ..Self::default() }
+    pub fn new([agents, events]: [Dictionary; 2], room: Option<u64>, budget: MemoryBudget) -> Self {
+        Self { agents, events, room, budget, ..Self::default() }
     }
 
     /// `None` if there are no handles left.
@@ -184,12 +194,13 @@ impl Tables {
 
     /// Brings the reports, the links and the dictionaries up to date with all rows that have been added.
     pub fn flush(&mut self) -> crate::Result<()> {
-        self.resolve().ok_or_else(|| Error::data(TOO_MANY_IDS))
+        self.resolve().filter(|()| !self.has_lost_rows).ok_or_else(|| Error::data(TOO_MANY_IDS))
     }
 
     /// Keeps a row, or hands it on.
     #[inline(always)]
     fn add(&mut self, row: Row<'_>) -> Result<(), String> {
+        self.budget.charge(row.bytes())?;
         let Some(relay) = self.relay.as_mut().and_then(|relay| relay.takes(&row).then_some(relay)) else {
             return self.keep(row).ok_or_else(|| TOO_MANY_IDS.into());
         };
@@ -206,6 +217,7 @@ impl Tables {
 
     /// Keeps the rows that another worker has handed on.
     pub fn take_parcel(&mut self, mut parcel: &[u8]) -> crate::Result<()> {
+        self.budget.charge(parcel.len()).map_err(Error::data)?;
         while !parcel.is_empty() {
             let row = Row::unpack(&mut parcel).ok_or_else(|| Error::internal("a peer has sent a malformed row"))?;
             self.keep(row).ok_or_else(|| Error::data(TOO_MANY_IDS))?;
@@ -251,8 +263,7 @@ impl Tables {
     /// Keeps only sketches of the rows in hand. From then on, few are held at a time.
     #[cold]
     pub fn let_go(&mut self) {
-        // The rows in hand are too few to use up the handles.
-        let _ = self.resolve();
+        self.has_lost_rows |= self.resolve().is_none();
         let sketches = self.sketches.get_or_insert_default();
         for report in std::mem::take(&mut self.reports).into_iter().flatten() {
             self.agents.with_id(report.agent, |id| sketches.add_reporter(id));
@@ -311,12 +322,27 @@ impl Tables {
         weight > 0.0 || weight.is_nan()
     }
 
-    /// Makes a report, or a known label, of each answer to each of all workers' options: pairs of question and option.
+    /// The number of rows that [`Self::expand_selections`] will add, and the least memory that they take.
+    pub fn size_of_expansion(&self, options: &[[String; 2]]) -> [u64; 2] {
+        self.pending.selections.iter().fold([0, 0], |[rows, bytes], selection| {
+            let count = options_of(options, &selection.question).len() as u64;
+            let each = match selection.kind {
+                Kind::Reports => size_of::<Report>() + selection.time.map_or(0, |time| size_of_val(&time)),
+                _ => size_of::<[u32; 2]>(),
+            };
+            [rows + count, bytes + count * each as u64]
+        })
+    }
+
+    /// Turns each answer into one report, or one known label, for each option of its question. `options` are the sorted
+    /// pairs of question and option of all workers.
     pub fn expand_selections(&mut self, options: &[[String; 2]]) -> Result<(), String> {
-        for Selection { kind, agent, event, question, chosen, time } in std::mem::take(&mut self.pending.selections) {
-            for [_, option] in options.iter().filter(|option| option[0] == question) {
+        for Selection { kind, agent, event, question, mut chosen, time } in std::mem::take(&mut self.pending.selections)
+        {
+            chosen.sort_unstable();
+            for [_, option] in options_of(options, &question) {
                 let event = event.clone() + "|" + &joined([&**option]);
-                let label: &[u8] = if chosen.contains(option) { b"yes" } else { b"no" };
+                let label: &[u8] = if chosen.binary_search(option).is_ok() { b"yes" } else { b"no" };
                 match kind {
                     Kind::Reports => self.report(agent.as_bytes(), event.as_bytes(), label, time)?,
                     _ => self.known(kind, event.as_bytes(), label)?,

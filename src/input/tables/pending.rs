@@ -25,6 +25,23 @@ pub enum Waiting {
     Attribute(FileKey, Attribute<Node>),
 }
 
+impl Waiting {
+    /// The length of the ids and values that it holds.
+    pub fn text_bytes(&self) -> usize {
+        let id = |node: &Node| if let Node::Id(id) = node { id.len() } else { 0 };
+        match self {
+            Self::Selection(Selection { agent, event, question, chosen, .. }) => {
+                [agent, event, question].into_iter().chain(chosen).map(|text| size_of::<String>() + text.len()).sum()
+            }
+            Self::RowEvent(row) => row.event.len(),
+            Self::RowLabel(row) => row.label.len(),
+            Self::Node(_, node) => id(node),
+            Self::Edge(_, [a, b]) => id(a) + id(b),
+            Self::Attribute(_, row) => id(&row.node) + row.name.len() + row.value.len(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Pending {
     pub selections: Vec<Selection>,

@@ -36,6 +36,20 @@ const GOLD: u8 = 5;
 const WAITING: u8 = 6;
 
 impl<'a> Row<'a> {
+    /// Roughly the most memory that keeping it takes.
+    #[inline(always)]
+    pub fn bytes(&self) -> usize {
+        const FIXED: usize = 32;
+        FIXED
+            + match *self {
+                Self::Report { agent, event, label, .. } => agent.len() + event.len() + label.len(),
+                Self::Link([a, b]) | Self::Group { agent: a, group: b } | Self::Known { event: a, label: b, .. } => {
+                    a.len() + b.len()
+                }
+                Self::Waiting(ref row) => size_of::<Waiting>() + row.text_bytes(),
+            }
+    }
+
     fn pack(&self, bytes: &mut Vec<u8>) -> Option<()> {
         let mut put = |tag: u8, cells: &[&[u8]]| {
             bytes.push(tag);

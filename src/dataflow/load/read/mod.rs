@@ -11,9 +11,10 @@ use std::sync::Arc;
 use super::account::EXAMPLES;
 use super::proof::{self, Proof, Witnessed};
 use super::{PastSource, WorkerData};
+use crate::cluster::host::Host;
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, quoted};
-use crate::input::{self, Dictionary, FileNote, Kind, ReadOptions, Tables};
+use crate::input::{self, Dictionary, FileNote, Kind, MemoryBudget, ReadOptions, Tables};
 use crate::model::Portable;
 use crate::remedy::{GRAPH_COLUMNS, MULTI_SELECT};
 
@@ -153,7 +154,11 @@ impl Source {
     /// If it `may_guess` where records start, and the reading then fails, it reads again without a guess.
     fn read_as_told(&self, mesh: &mut Mesh, may_guess: bool) -> Result<Unsorted> {
         let dictionaries = mesh.team.share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?;
-        let mut tables = Tables::new(Arc::unwrap_or_clone(dictionaries), self.options.most_rows);
+        let given = self.options.memory_limit.or(mesh.control.memory.get().copied());
+        let memory_limit = *mesh.team.share(|| given.or_else(|| Host::find().memory_for_each(1)))?;
+        let options = ReadOptions { memory_limit, ..self.options.clone() };
+        let mut tables =
+            Tables::new(Arc::unwrap_or_clone(dictionaries), options.most_rows, MemoryBudget::new(memory_limit));
         // These come first, since a graph's file may need the agents to tell how it numbers its nodes.
         if let Some(generate) = &self.memory {
             let failed = generate(&mut tables, mesh.index(), mesh.workers()).and_then(|()| tables.flush()).err();
@@ -168,7 +173,7 @@ impl Source {
                 are_known_named: [false; 2],
             });
         }
-        match read(mesh, &self.paths, &self.options, may_guess, tables)? {
+        match read(mesh, &self.paths, &options, may_guess, tables)? {
             Some(rows) => Ok(rows),
             None => self.read_as_told(mesh, false),
         }

@@ -26,7 +26,20 @@ pub fn selections(mesh: &mut Mesh, tables: &mut Tables, options: &ReadOptions) -
             "the answers have more than {MOST_OPTIONS} options, so they may be free text; leave out {MULTI_SELECT}"
         )));
     }
-    let failed = tables.expand_selections(&all.into_iter().collect::<Vec<_>>()).err();
+    let all: Vec<_> = all.into_iter().collect();
+    let own = tables.size_of_expansion(&all);
+    let [rows, bytes] =
+        *mesh.team.combine(own, |threads| [0, 1].map(|part| threads.iter().map(|own| own[part]).sum::<u64>()))?;
+    // `check` keeps only sketches of the rows that do not fit.
+    let shortage = (mesh.team.thread == 0 && tables.room.is_none()).then(|| tables.budget.admit(bytes).err()).flatten();
+    let refusal = shortage.map(|shortage| {
+        Error::data(format!(
+            "{MULTI_SELECT} makes a report of every answer for every option, and there are {} options. The {rows} reports of one process {shortage}; keep fewer options, raise the limit, or use more machines",
+            all.len()
+        ))
+    });
+    mesh.first_error(refusal.map(|error| (mesh.index(), error)))?;
+    let failed = tables.expand_selections(&all).err();
     mesh.first_error(failed.map(|problem| (0, Error::data(problem))))
 }
 

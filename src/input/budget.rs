@@ -1,0 +1,95 @@
+//! Refuses input that would exhaust the memory while it is being read.
+//!
+//! The size of a file says little about the memory that it needs: it may be compressed, and some layouts turn one cell
+//! into many rows. The estimate for the whole run is only known once all input has been read. So a reader calls
+//! [`MemoryBudget::admit`] before an allocation whose size it knows, and [`MemoryBudget::charge`] for each small item
+//! that it keeps.
+
+use std::sync::{Mutex, PoisonError};
+
+use rustix::process::{Resource, getrlimit};
+
+use crate::error::shown_bytes;
+
+/// The memory is measured again after this many bytes have been charged.
+const CHECK_EVERY: usize = 4 << 20;
+/// This much must stay free, for what is allocated between two measurements.
+const MARGIN: u64 = 16 << 20;
+
+/// The memory that a process may use while it reads. The default has no limit.
+#[derive(Clone, Default)]
+pub struct MemoryBudget {
+    limit: Option<u64>,
+    /// The memory that was in use before the reading began.
+    used_at_start: u64,
+    /// The bytes charged since the last measurement.
+    charged: usize,
+}
+
+/// The resident memory of this process that no file backs, or 0 if the system does not tell.
+fn used() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let kilobytes = status.split_once("RssAnon:").and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
+    kilobytes.unwrap_or(0u64) << 10
+}
+
+/// `ulimit -v` and `ulimit -d` also count memory that is reserved but not in use, so only the allocator knows how much
+/// is left. This reserves the bytes without touching them, and releases them.
+fn can_allocate(bytes: u64) -> bool {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    if [Resource::As, Resource::Data].into_iter().all(|resource| getrlimit(resource).current.is_none()) {
+        return true;
+    }
+    let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut trial = Vec::<u8>::new();
+    let is_granted = usize::try_from(bytes).is_ok_and(|bytes| trial.try_reserve_exact(bytes).is_ok());
+    // The compiler may remove an allocation that nothing uses.
+    drop(std::hint::black_box(trial));
+    is_granted
+}
+
+impl MemoryBudget {
+    pub fn new(limit: Option<u64>) -> Self {
+        Self { limit, used_at_start: used(), charged: 0 }
+    }
+
+    /// Returns the limit if `more` bytes would exceed it.
+    fn exceeded_by(&self, more: u64) -> Option<u64> {
+        let limit = self.limit?;
+        let used = used();
+        let more = more.saturating_add(MARGIN);
+        // A list or a hash table grows by allocating a larger one, in proportion to what has been read.
+        let next_growth = used.saturating_sub(self.used_at_start) / 4;
+        (used.saturating_add(more) > limit || !can_allocate(more.saturating_add(next_growth))).then_some(limit)
+    }
+
+    /// Checks that `bytes` more will fit. The error is the end of a sentence: "would need about 2.0 GB of memory, ...".
+    pub fn admit(&self, bytes: u64) -> Result<(), String> {
+        match (bytes > CHECK_EVERY as u64).then(|| self.exceeded_by(bytes)).flatten() {
+            None => Ok(()),
+            Some(limit) => Err(format!(
+                "would need about {} of memory, which is more than is left of the {} that a process may use",
+                shown_bytes(bytes),
+                shown_bytes(limit)
+            )),
+        }
+    }
+
+    /// Notes that roughly `bytes` more are kept, and fails if the memory is nearly full.
+    #[inline(always)]
+    pub fn charge(&mut self, bytes: usize) -> Result<(), String> {
+        self.charged += bytes;
+        if self.charged < CHECK_EVERY { Ok(()) } else { self.measure() }
+    }
+
+    #[cold]
+    fn measure(&mut self) -> Result<(), String> {
+        self.charged = 0;
+        self.exceeded_by(0).map_or(Ok(()), |limit| {
+            Err(format!(
+                "the data read so far nearly fills the {} of memory that a process may use; raise the limit, or use more machines",
+                shown_bytes(limit)
+            ))
+        })
+    }
+}

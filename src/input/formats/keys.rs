@@ -1,0 +1,82 @@
+//! Finds the column of each key of a JSON record, in constant time however many keys there are.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+
+use super::json;
+use super::records::Sink;
+use crate::error::quoted;
+
+/// Marks a column for which the current record has no value.
+const ABSENT: usize = usize::MAX;
+
+/// Turns the JSON records of one file into rows.
+pub struct RecordReader {
+    /// The column of each name.
+    columns: HashMap<String, usize>,
+    /// The columns that are read, by their names in lower case.
+    lower_case: HashMap<String, usize>,
+    is_used: Vec<bool>,
+    /// For each column, the index of its value among those kept from the current record.
+    slots: Vec<usize>,
+    /// Room for a key in lower case.
+    lowered: String,
+}
+
+impl RecordReader {
+    pub fn new(sink: &impl Sink) -> Self {
+        let names = sink.names();
+        let takes_all = sink.takes_every_column();
+        let mut is_used = vec![takes_all; names.len()];
+        let mut lower_case = HashMap::default();
+        for &column in sink.used().iter().filter(|&&column| column < names.len() && !takes_all) {
+            is_used[column] = true;
+            lower_case.entry(names[column].to_ascii_lowercase()).or_insert(column);
+        }
+        let columns = names.iter().cloned().enumerate().rev().map(|(column, name)| (name, column)).collect();
+        Self { columns, lower_case, is_used, slots: vec![ABSENT; names.len()], lowered: String::new() }
+    }
+
+    /// A key that is not among the names may be that of a used column, in another case.
+    fn column_of(&mut self, key: &str) -> Option<usize> {
+        self.columns.get(key).copied().or_else(|| {
+            key.clone_into(&mut self.lowered);
+            self.lowered.make_ascii_lowercase();
+            self.lower_case.get(&self.lowered).copied()
+        })
+    }
+
+    /// Gives the sink one record. After an error, this reader must not be used again.
+    pub fn read(&mut self, record: &[u8], sink: &mut impl Sink) -> Result<(), String> {
+        if let Some(cells) = json::listed(record) {
+            return sink.record(cells.len(), |column| cells[column].as_bytes());
+        }
+        let mut values: Vec<(usize, Cow<'_, str>)> = Vec::new();
+        let mut next = 0;
+        for (key, value) in json::record_members(record)? {
+            // Keys mostly come in the order of the columns, which saves hashing them.
+            let is_next = sink.names().get(next).is_some_and(|name| *name == key);
+            let Some(column) = is_next.then_some(next).or_else(|| self.column_of(&key)) else {
+                if sink.takes_every_column() {
+                    return Err(format!(
+                        "the key {} is not in the first records; give every record every key, with null for no label",
+                        quoted(&*key)
+                    ));
+                }
+                continue;
+            };
+            next = column + 1;
+            if self.is_used[column] {
+                if std::mem::replace(&mut self.slots[column], values.len()) != ABSENT {
+                    return Err(format!("the key {} stands twice; keep one", quoted(&*key)));
+                }
+                values.push((column, json::cell(value)?));
+            }
+        }
+        let cell = |column: usize| values.get(self.slots[column]).map_or(&b""[..], |(_, value)| value.as_bytes());
+        sink.record(self.slots.len(), cell)?;
+        values.iter().for_each(|&(column, _)| self.slots[column] = ABSENT);
+        Ok(())
+    }
+}

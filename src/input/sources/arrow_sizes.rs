@@ -1,0 +1,90 @@
+//! Checks how large each compressed batch of an Arrow stream will be, before the decoder unpacks it.
+//!
+//! A stream is a series of messages: a length, metadata, and a body. The metadata says where the body's buffers are, and
+//! a compressed buffer starts with its unpacked length. The decoder reads a whole body before it unpacks any of it, so an
+//! error from this reader comes in time.
+
+use std::io::{self, BufRead, Cursor, Read};
+
+use crate::input::budget::MemoryBudget;
+
+/// The mark that precedes the length of a message.
+const CONTINUATION: [u8; 4] = [0xff; 4];
+
+/// Passes a stream on unchanged. Damage is left for the decoder to report.
+pub struct SizeCheck<R> {
+    source: R,
+    budget: MemoryBudget,
+    /// Bytes that have been inspected, and are still to be passed on.
+    inspected: Cursor<Vec<u8>>,
+    /// How much of the current body has been taken from the source, and its length.
+    position: u64,
+    body_length: u64,
+    /// The offsets in the body of the compressed buffers that are still to come, the last one first.
+    buffers: Vec<u64>,
+    unpacked: u64,
+}
+
+impl<R: Read> SizeCheck<R> {
+    pub fn new(source: R, budget: MemoryBudget) -> Self {
+        let inspected = Cursor::default();
+        Self { source, budget, inspected, position: 0, body_length: 0, buffers: Vec::new(), unpacked: 0 }
+    }
+
+    /// Takes up to `count` bytes from the source, and returns them.
+    fn inspect(&mut self, count: u64) -> io::Result<&[u8]> {
+        let bytes = self.inspected.get_mut();
+        let start = bytes.len();
+        self.source.by_ref().take(count).read_to_end(bytes)?;
+        Ok(&bytes[start..])
+    }
+
+    fn admit(&self, bytes: u64) -> io::Result<()> {
+        let refusal = |shortage| format!("a batch of its rows {shortage}; write smaller batches, or Parquet");
+        self.budget.admit(bytes).map_err(|shortage| io::Error::new(io::ErrorKind::OutOfMemory, refusal(shortage)))
+    }
+
+    fn start_message(&mut self) -> io::Result<()> {
+        let mut length = self.inspect(4)?.try_into().unwrap_or_default();
+        if length == CONTINUATION {
+            length = self.inspect(4)?.try_into().unwrap_or_default();
+        }
+        let metadata = self.inspect(i32::from_le_bytes(length).max(0) as u64)?;
+        let Ok(message) = arrow_ipc::root_as_message(metadata) else { return Ok(()) };
+        let batch = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
+        let buffers = batch.filter(|batch| batch.compression().is_some()).and_then(|batch| batch.buffers());
+        let buffers = buffers.into_iter().flatten().filter(|buffer| buffer.length() >= 8);
+        let mut offsets: Vec<u64> = buffers.map(|buffer| buffer.offset() as u64).collect();
+        offsets.sort_unstable_by(|a, b| b.cmp(a));
+        (self.body_length, self.buffers) = (message.bodyLength().max(0) as u64, offsets);
+        (self.position, self.unpacked) = (0, 0);
+        self.admit(self.body_length)
+    }
+
+    fn start_buffer(&mut self) -> io::Result<()> {
+        let length = self.inspect(8)?.try_into().map_or(0, i64::from_le_bytes);
+        self.position += 8;
+        // A buffer that was left uncompressed has the length -1.
+        self.unpacked = self.unpacked.saturating_add(length.max(0) as u64);
+        self.admit(self.unpacked)
+    }
+}
+
+impl<R: Read> Read for SizeCheck<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        if self.inspected.fill_buf()?.is_empty() {
+            self.inspected = Cursor::default();
+            if self.position >= self.body_length {
+                self.start_message()?;
+            } else if self.buffers.pop_if(|offset| *offset <= self.position).is_some() {
+                self.start_buffer()?;
+            } else {
+                let end = self.buffers.last().map_or(self.body_length, |&offset| offset.min(self.body_length));
+                let count = self.source.by_ref().take(end - self.position).read(out)?;
+                self.position += count as u64;
+                return Ok(count);
+            }
+        }
+        self.inspected.read(out)
+    }
+}
