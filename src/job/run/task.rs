@@ -47,7 +47,9 @@ impl Task {
     pub fn read(&self, mesh: &mut Mesh) -> Result<Ranked> {
         self.source.past.admit(self.settings.values().method)?;
         self.log(mesh).phase("reading");
-        let rows = self.source.read(mesh)?;
+        let mut source = self.source.clone();
+        source.options.memory_limit = self.memory_limit;
+        let rows = source.read(mesh)?;
         Ranked::new(mesh, rows)
     }
 
