@@ -1,5 +1,6 @@
 //! Flags in, exit code out.
 
+mod address_space;
 mod config;
 mod explain;
 mod flags;
@@ -88,7 +89,8 @@ impl Context {
 
 fn dispatch(arguments: Arguments, context: &mut Context) -> Result<u8> {
     context.control = Control::with_signals()?;
-    context.parent_pipe = arguments.tethered.then(|| ParentPipe::accept(&context.control)).transpose()?;
+    context.parent_pipe = arguments.tethered.then(ParentPipe::accept).transpose()?;
+    context.parent_pipe.iter().try_for_each(|parent_pipe| parent_pipe.watch(&context.control))?;
     match arguments.command {
         Command::Infer(flags) => flags.infer(context),
         Command::Check(flags) => flags.check(context),
@@ -104,7 +106,9 @@ fn dispatch(arguments: Arguments, context: &mut Context) -> Result<u8> {
 
 /// The whole command.
 pub fn run(words: impl IntoIterator<Item = OsString>) -> ExitCode {
-    run_as(None, words.into_iter().collect()).into()
+    let words: Vec<OsString> = words.into_iter().collect();
+    address_space::restart_with_small_reserves(&words);
+    run_as(None, words).into()
 }
 
 /// Runs the command inside an interpreter, where further ranks are started by another `program` than this process's own.
@@ -113,6 +117,7 @@ pub fn run_as(program: Option<PathBuf>, words: Vec<OsString>) -> u8 {
     if std::env::var_os("CORROBORATE_DEBUG").is_none_or(|value| value.is_empty()) {
         std::panic::set_hook(Box::new(|_| {}));
     }
+    address_space::exit_when_out_of_memory();
     let mut context =
         Context { program, words: words.clone(), control: Arc::default(), parent_pipe: None, log: Arc::default() };
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| match config::parse(words)? {
@@ -122,6 +127,7 @@ pub fn run_as(program: Option<PathBuf>, words: Vec<OsString>) -> u8 {
     context.log.close();
     crate::storage::undo_all();
     outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))).unwrap_or_else(|error| {
+        context.parent_pipe.iter().for_each(|parent_pipe| parent_pipe.report(&error));
         if !context.is_mute() {
             context.log.line(format_args!("error: {error}"));
         }

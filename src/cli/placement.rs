@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, value_parser};
 
-use super::{Context, flags};
+use super::{Context, address_space, flags};
 use crate::cluster::host::Host;
 use crate::cluster::parent_pipe::{ParentPipe, Siblings};
 use crate::cluster::scheduler::{self, Placement};
@@ -176,15 +176,32 @@ impl PlacementFlags {
         shared: Shared,
         work: impl Fn(&mut Mesh) -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
-        let control = &context.control;
         let mut siblings = None;
+        self.run_with(context, shared, &mut siblings, work).map_err(|error| match siblings {
+            Some(siblings) => siblings.explain(error),
+            None => error,
+        })
+    }
+
+    /// Leaves the processes that it starts in `siblings`.
+    fn run_with(
+        &self,
+        context: &Context,
+        shared: Shared,
+        siblings: &mut Option<Siblings>,
+        work: impl Fn(&mut Mesh) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<()> {
+        let control = &context.control;
+        if context.parent_pipe.is_none() {
+            address_space::check_room(self.planned())?;
+        }
         cluster::allow_files(self.processes.map_or(1, usize::from))?;
         let (member, threads) = match (&context.parent_pipe, self.processes) {
             (Some(parent_pipe), _) => self.tethered(parent_pipe),
             (None, Some(size @ 2..)) => {
                 let (started, parent_pipe, listener) =
                     Siblings::start(size.into(), &context.program()?, &context.words[1..])?;
-                siblings = Some(started);
+                *siblings = Some(started);
                 let (member, threads) = self.tethered(&parent_pipe);
                 (member.map(|member| Membership { listener: Some(listener), ..member }), threads)
             }
@@ -204,7 +221,7 @@ impl PlacementFlags {
                     .phase(format_args!("joining {} as rank {} of {}", member.coordinator, member.rank, member.size));
             }
             let join = || cluster::join(member, threads, job, control);
-            let (network, [threads, agreed]) = match &mut siblings {
+            let (network, [threads, agreed]) = match siblings {
                 Some(siblings) => siblings.watch_while(control, join),
                 None => join(),
             }?;

@@ -71,6 +71,15 @@ fn pools(controller: &str, read: impl Fn(&dyn Fn(&str) -> Vec<u64>) -> Option<u6
     cgroups(controller).into_iter().filter_map(pool).collect()
 }
 
+fn allocation_limits() -> impl Iterator<Item = u64> {
+    [Resource::As, Resource::Data].into_iter().filter_map(|limit| getrlimit(limit).current)
+}
+
+/// Whether `ulimit -v` or `ulimit -d` is set. These make an allocation fail, where other limits kill the process.
+pub fn has_allocation_limit() -> bool {
+    allocation_limits().next().is_some()
+}
+
 impl Host {
     pub fn find() -> Self {
         let name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
@@ -92,9 +101,7 @@ impl Host {
         let mut memory =
             pools("memory", |numbers| numbers("memory.max").pop().or(numbers("memory.limit_in_bytes").pop()));
         memory.extend(kilobytes("/proc/meminfo", "MemTotal:").map(|bytes| (Some("all".into()), bytes)));
-        memory.extend(
-            [Resource::As, Resource::Data].into_iter().filter_map(|limit| Some((None, getrlimit(limit).current?))),
-        );
+        memory.extend(allocation_limits().map(|bytes| (None, bytes)));
         Self {
             machine: read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| name()),
             processors,

@@ -74,7 +74,7 @@ pub fn join(
                 member.coordinator
             ))
         })?;
-        let listener = Listener::open(listener, key.clone())?;
+        let listener = Listener::open(listener, key.clone(), Arc::clone(control))?;
         let (peer_list, lines) = lobby::gather(&listener, &hello, &member, control)?;
         (listener, peer_list, lines)
     } else {
@@ -143,7 +143,7 @@ fn register(
     member: &Membership,
     key: &Key,
     hello: &mut Hello,
-    control: &Control,
+    control: &Arc<Control>,
 ) -> Result<(Listener, PeerList, Line)> {
     let mut line = reach(member, key, if hello.job.is_ok() { member.join_timeout } else { lobby::LINGER }, control)?;
     let lost =
@@ -154,7 +154,7 @@ fn register(
     let listener =
         listen(is_reachable.then_some(here.ip()), &[0]).map_err(|cause| Error::system("listen for peers", cause))?;
     hello.port = listener.local_addr().map_err(lost)?.port();
-    let listener = Listener::open(listener, key.clone())?;
+    let listener = Listener::open(listener, key.clone(), Arc::clone(control))?;
     line.send(hello).map_err(lost)?;
     let mut heard = line.heard();
     let mut silence = Stopwatch::start();

@@ -8,12 +8,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak, mpsc};
 use std::time::Duration;
 
+use super::Control;
 use super::auth::Key;
 use super::line::{self, Line};
 use crate::error::{Error, Result};
 
 /// The most handshakes under way. One more ends the oldest: a true peer needs only a moment, and tries again.
 const MOST_WAITING: usize = 256;
+/// The job fails once the system has refused a thread for a handshake more often than this in a row.
+const MOST_REFUSED_THREADS: u32 = 5;
 
 /// The port closes when this is dropped.
 pub struct Listener {
@@ -22,14 +25,13 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn open(listener: TcpListener, key: Key) -> Result<Self> {
+    pub fn open(listener: TcpListener, key: Key, control: Arc<Control>) -> Result<Self> {
         let (sender, admitted) = mpsc::channel();
         let wrong_tokens = Arc::<AtomicUsize>::default();
         let count = Arc::downgrade(&wrong_tokens);
-        let started = listener
-            .set_nonblocking(true)
-            .and_then(|()| std::thread::Builder::new().spawn(move || accept_callers(&listener, &key, &sender, &count)));
-        started.map_err(|cause| Error::system("listen for peers", cause))?;
+        listener.set_nonblocking(true).map_err(|cause| Error::system("listen for peers", cause))?;
+        let accept = move || accept_callers(&listener, &key, &sender, &count, &control);
+        std::thread::Builder::new().spawn(accept).map_err(Error::no_thread)?;
         Ok(Self { admitted, wrong_tokens })
     }
 
@@ -44,7 +46,14 @@ impl Listener {
     }
 }
 
-fn accept_callers(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Line>, wrong_tokens: &Weak<AtomicUsize>) {
+fn accept_callers(
+    listener: &TcpListener,
+    key: &Key,
+    admitted: &mpsc::Sender<Line>,
+    wrong_tokens: &Weak<AtomicUsize>,
+    control: &Control,
+) {
+    let mut refused_threads = 0;
     let mut waiting: VecDeque<Weak<TcpStream>> = VecDeque::new();
     while wrong_tokens.strong_count() > 0 {
         let socket = match listener.accept() {
@@ -66,8 +75,7 @@ fn accept_callers(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Lin
         let key = key.clone();
         let admitted = admitted.clone();
         let wrong_tokens = wrong_tokens.clone();
-        // If there is no thread to be had, the caller is dropped, and a true peer calls again.
-        let _ = std::thread::Builder::new().stack_size(256 << 10).spawn(move || {
+        let started = std::thread::Builder::new().stack_size(256 << 10).spawn(move || {
             match socket.set_nonblocking(false).and_then(|()| key.admit(&socket)).and_then(Line::new) {
                 Ok(line) => drop(admitted.send(line)),
                 Err(cause) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
@@ -76,5 +84,16 @@ fn accept_callers(listener: &TcpListener, key: &Key, admitted: &mpsc::Sender<Lin
                 Err(_) => {}
             }
         });
+        // Without a thread the caller is dropped, and a true peer calls again. If no other handshake holds a thread, and
+        // that keeps happening, then the shortage will not pass.
+        match started {
+            Ok(_) => refused_threads = 0,
+            Err(_) if waiting.len() > 1 => {}
+            Err(cause) if refused_threads >= MOST_REFUSED_THREADS => control.fail(Error::no_thread(cause)),
+            Err(_) => {
+                refused_threads += 1;
+                std::thread::sleep(line::TICK);
+            }
+        }
     }
 }

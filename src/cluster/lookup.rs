@@ -30,7 +30,10 @@ impl Lookup {
                 let (sender, answer) = mpsc::channel();
                 let host = self.host.clone();
                 let resolve = self.resolve;
-                std::thread::Builder::new().spawn(move || drop(sender.send(resolve(&host))))?;
+                if std::thread::Builder::new().spawn(move || drop(sender.send(resolve(&host)))).is_err() {
+                    // The next thread that the job needs will report the shortage, which is not the host's fault.
+                    return resolve(&self.host);
+                }
                 answer
             }
         };

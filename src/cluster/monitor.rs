@@ -69,7 +69,7 @@ impl Monitor {
             silence: member.peer_timeout.mul_f64(0.8),
         };
         let thread = std::thread::Builder::new().name("monitor".into()).spawn(move || watch.run());
-        Ok(Self { is_done, thread: thread.map_err(|cause| Error::system("start a thread", cause))? })
+        Ok(Self { is_done, thread: thread.map_err(Error::no_thread)? })
     }
 
     /// Waits until all peers are done too, since they may still need what we have sent; or have heard of a fault.

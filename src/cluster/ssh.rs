@@ -139,20 +139,23 @@ impl Launch {
         let rank = parent_pipe.rank;
         let stderr = ssh.stderr.take();
         let told = Arc::clone(&pid);
-        let relay = std::thread::Builder::new().spawn(move || {
-            for line in
-                stderr.into_iter().flat_map(|stderr| BufReader::new(stderr).split(b'\n').map_while(std::io::Result::ok))
-            {
-                let line = String::from_utf8_lossy(&line);
-                if line
-                    .strip_prefix(parent_pipe::PID_LINE)
-                    .and_then(|pid| pid.parse().ok())
-                    .is_none_or(|pid| told.set(pid).is_err())
+        let relay = std::thread::Builder::new()
+            .spawn(move || {
+                for line in stderr
+                    .into_iter()
+                    .flat_map(|stderr| BufReader::new(stderr).split(b'\n').map_while(std::io::Result::ok))
                 {
-                    log(format_args!("[rank {rank}] {}", printable(line.trim_end())));
+                    let line = String::from_utf8_lossy(&line);
+                    if line
+                        .strip_prefix(parent_pipe::PID_LINE)
+                        .and_then(|pid| pid.parse().ok())
+                        .is_none_or(|pid| told.set(pid).is_err())
+                    {
+                        log(format_args!("[rank {rank}] {}", printable(line.trim_end())));
+                    }
                 }
-            }
-        })?;
+            })
+            .map_err(Error::no_thread)?;
         Ok(Rank { ssh, pid, relay, code: None })
     }
 
@@ -175,7 +178,9 @@ impl Launch {
             })
         };
         let ranks: std::io::Result<Vec<Rank>> = (0..size).map(start).collect();
-        let mut ranks = ranks.map_err(|cause| Error::system(format_args!("run {}", quoted(&self.ssh[0])), cause))?;
+        let mut ranks = ranks.map_err(|cause| {
+            Error::within(&cause).unwrap_or_else(|| Error::system(format_args!("run {}", quoted(&self.ssh[0])), cause))
+        })?;
 
         let (mut first_end, mut has_told): (Option<Instant>, bool) = (None, false);
         while ranks.iter().any(|rank| rank.code.is_none()) && first_end.is_none_or(|end| end.elapsed() < 2 * GRACE) {

@@ -3,13 +3,15 @@
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use timely::communication::allocator::ProcessBuilder;
 use timely::communication::allocator::zero_copy::initialize::initialize_networking_from_sockets;
 use timely::communication::allocator::zero_copy::stream::Stream;
-use timely::communication::{AllocatorBuilder, Hooks};
+use timely::communication::{Allocator, AllocatorBuilder, Hooks};
+use timely::worker::Worker;
 
 use super::exchange::{Mesh, Team};
 use crate::cluster::{Channel, Control, Monitor, Network};
@@ -38,14 +40,14 @@ pub fn execute<T: Send + 'static>(
     work: impl Fn(&mut Mesh) -> Result<T> + Send + Sync + 'static,
 ) -> Result<Vec<T>> {
     let Workers { threads, network, control } = workers;
-    let (builders, monitor) = connect(threads, network, &control)?;
+    let (sockets, monitor) = network.map(|Network { rank, data, monitor }| ((rank, data), monitor)).unzip();
     let (sender, results) = mpsc::channel();
     let shared = Arc::clone(&control);
     let team = Team::new(threads, Arc::clone(&control));
-    let guards =
-        timely::execute::execute_from(builders, Box::new(()), timely::WorkerConfig::default(), move |worker| {
-            let index = worker.index() % threads;
-            let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut Mesh::new(worker, team.member(index)))));
+    let run = move |index: usize, builder: AllocatorBuilder| {
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            let mut worker = Worker::new(timely::WorkerConfig::default(), allocator(builder), Some(Instant::now()));
+            let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut Mesh::new(&mut worker, team.member(index)))));
             match outcome.unwrap_or_else(|panic| Err(Error::internal(panic_text(&*panic)))) {
                 Ok(result) => drop(sender.send((index, result))),
                 Err(error) => shared.fail(error),
@@ -54,18 +56,19 @@ pub fn execute<T: Send + 'static>(
                 worker.step_or_park(Some(Duration::from_millis(100)));
             }
             worker.installed_dataflows().into_iter().for_each(|dataflow| worker.drop_dataflow(dataflow));
-        })
-        .map_err(|cause| Error::system(format_args!("start {threads} threads"), cause))?;
+        }));
+        outcome.unwrap_or_else(|panic| shared.fail(Error::internal(panic_text(&*panic))));
+    };
+    // The monitor passes a failure on to the other processes.
+    let handles = start(threads, sockets, &control, run).map_err(|error| control.fail(error)).unwrap_or_default();
 
     let mut done = Vec::new();
     while done.len() < threads && control.check().is_ok() {
         done.extend(results.recv_timeout(Duration::from_millis(20)).ok());
     }
-    // Dropping the guards would wait for every thread. They end by themselves, or with the process.
+    // In any other case the threads end by themselves, or with the process.
     if done.len() == threads && monitor.is_none() {
-        guards.join();
-    } else {
-        std::mem::forget(guards);
+        handles.into_iter().for_each(|handle| drop(handle.join()));
     }
     monitor.into_iter().for_each(Monitor::finish);
     if done.len() < threads {
@@ -75,25 +78,69 @@ pub fn execute<T: Send + 'static>(
     Ok(done.into_iter().map(|result| result.1).collect())
 }
 
-fn connect(
+/// Connects the calling thread to the other workers.
+fn allocator(builder: AllocatorBuilder) -> Allocator {
+    match builder {
+        AllocatorBuilder::Thread(_) => Allocator::Thread(Default::default()),
+        AllocatorBuilder::Process(builder) => Allocator::Process(builder.build()),
+        AllocatorBuilder::Tcp(builder) => Allocator::Tcp(builder.build()),
+    }
+}
+
+/// This process's rank, and a channel to each other rank.
+type Sockets = (usize, Vec<Option<Arc<Channel>>>);
+
+/// Starts the workers' threads and the network's.
+///
+/// Timely's threads exchange queues when they begin, and panic if one of them is missing. So none of them is allowed to
+/// begin until the system has granted them all.
+fn start(
     threads: usize,
-    network: Option<Network>,
+    sockets: Option<Sockets>,
     control: &Arc<Control>,
-) -> Result<(Vec<AllocatorBuilder>, Option<Monitor>)> {
+    run: impl Fn(usize, AllocatorBuilder) + Send + Sync + 'static,
+) -> Result<Vec<JoinHandle<()>>> {
+    let run = Arc::new(run);
+    let mut waiting = Vec::new();
+    for index in 0..threads {
+        let (sender, builder) = mpsc::channel();
+        let run = Arc::clone(&run);
+        let thread = std::thread::Builder::new()
+            .name(format!("timely:work-{index}"))
+            .spawn(move || builder.recv().map_or((), |builder| run(index, builder)))
+            .map_err(|cause| Error::not_started(format_args!("worker thread {} of {threads}", index + 1), cause))?;
+        waiting.push((sender, thread));
+    }
+    let release = |((sender, thread), builder): ((mpsc::Sender<_>, _), _)| {
+        sender.send(builder).map(|()| thread).map_err(|_| Error::internal("a worker has ended before it began"))
+    };
+    waiting.into_iter().zip(connect(threads, sockets, control)?).map(release).collect()
+}
+
+fn connect(threads: usize, sockets: Option<Sockets>, control: &Arc<Control>) -> Result<Vec<AllocatorBuilder>> {
     let mut hooks = Hooks::default();
     hooks.refill.limit = Some(2);
     let local = ProcessBuilder::new_typed_vector(threads, hooks.refill.clone(), None);
-    let Some(Network { rank, data, monitor }) = network else {
-        return Ok((local.into_iter().map(AllocatorBuilder::Process).collect(), None));
+    let Some((rank, data)) = sockets else {
+        return Ok(local.into_iter().map(AllocatorBuilder::Process).collect());
     };
+    // Each network thread asks for its logger before it does anything else. If another cannot be started, it waits there
+    // until the process ends.
+    let all_started = Arc::new(OnceLock::new());
+    let gate = Arc::clone(&all_started);
+    hooks.log_fn = Arc::new(move |_| {
+        gate.wait();
+        None
+    });
     let guard = |(peer, channel): (usize, Option<Arc<Channel>>)| {
         Some(Socket { channel: channel?, peer, control: Arc::clone(control) })
     };
     let sockets = data.into_iter().enumerate().map(guard).collect();
     let (builders, io_threads) = initialize_networking_from_sockets(local, sockets, rank, threads, hooks)
-        .map_err(|cause| Error::system("start the network threads", cause))?;
+        .map_err(|cause| Error::not_started("the network threads", cause))?;
+    all_started.get_or_init(|| ());
     std::mem::forget(io_threads);
-    Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Some(monitor)))
+    Ok(builders.into_iter().map(AllocatorBuilder::Tcp).collect())
 }
 
 /// A socket that never shows timely a failure, which it would answer with a panic. The thread that meets one

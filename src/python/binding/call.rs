@@ -42,7 +42,10 @@ pub fn call<T: Send + 'static>(
     let run = threads.map_or_else(Run::new, |threads| Run::new().threads(threads)).wording(wording);
     let run = run.on_progress(move |progress| drop(shared.lock().map(|mut latest| *latest = Some(progress))));
     let canceller = run.canceller();
-    std::thread::Builder::new().spawn(move || drop(sender.send(work(&run))))?;
+    std::thread::Builder::new().spawn(move || drop(sender.send(work(&run)))).map_err(|cause| {
+        let remedy = "raise the limit on processes (ulimit -u) or memory (ulimit -v)";
+        raised::StorageError::new_err(format!("cannot start a thread: {cause}; {remedy}"))
+    })?;
     loop {
         let receiver = &mut receiver;
         let outcome = py.detach(move || receiver.recv_timeout(TICK));
