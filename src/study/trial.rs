@@ -144,8 +144,11 @@ impl Bench {
             announced.map(|index| Ok((index, trial(index)?.run(&self.control)?))).collect::<Result<Vec<_>>>()
         };
         let done: Result<Vec<_>> = std::thread::scope(|scope| {
-            let threads: Vec<_> = (0..self.threads).map(|_| scope.spawn(work)).collect();
+            let threads: std::io::Result<Vec<_>> =
+                (0..self.threads).map(|_| std::thread::Builder::new().spawn_scoped(scope, work)).collect();
             threads
+                .map_err(crate::Error::no_thread)
+                .inspect_err(|error| self.control.fail(error.clone()))?
                 .into_iter()
                 .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
                 .collect()
