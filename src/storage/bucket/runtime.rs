@@ -6,6 +6,8 @@ use std::sync::{Mutex, PoisonError, mpsc};
 use tokio::runtime::{Builder, Handle};
 use tokio::task::AbortHandle;
 
+use crate::error::{Error, panic_text};
+
 /// One thread decrypts what about this many workers parse.
 const CORES_FOR_A_THREAD: usize = 4;
 const MOST_THREADS: usize = 16;
@@ -18,7 +20,9 @@ fn runtime() -> io::Result<Handle> {
         return Ok(handle.clone());
     }
     let threads = std::thread::available_parallelism().map_or(1, usize::from).div_ceil(CORES_FOR_A_THREAD);
-    let runtime = Builder::new_multi_thread().worker_threads(threads.min(MOST_THREADS)).enable_all().build()?;
+    // tokio panics if the system refuses it a thread.
+    let build = || Builder::new_multi_thread().worker_threads(threads.min(MOST_THREADS)).enable_all().build();
+    let runtime = std::panic::catch_unwind(build).map_err(|panic| Error::no_thread(panic_text(&*panic)))??;
     let handle = Box::leak(Box::new(runtime)).handle();
     *current = Some((std::process::id(), handle.clone()));
     Ok(handle.clone())
