@@ -2,6 +2,7 @@
 
 use super::columns::encode_text;
 use super::table::{Cell, Format, Style, Table};
+use crate::error::printable_json;
 use crate::shard::{Id, formula};
 
 /// Takes cells in the order of the table's columns, row after row.
@@ -15,7 +16,7 @@ pub struct Encoder {
 }
 
 fn json_text(text: &[u8], out: &mut Vec<u8>) {
-    out.extend_from_slice(serde_json::Value::from(String::from_utf8_lossy(text)).to_string().as_bytes());
+    out.extend_from_slice(printable_json(&String::from_utf8_lossy(text).into()).as_bytes());
 }
 
 impl Encoder {

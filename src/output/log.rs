@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::error::printable_lines;
+
 /// The least time between two lines of progress in a log.
 const LINE_EVERY: Duration = Duration::from_secs(5);
 
@@ -32,13 +34,24 @@ pub struct Log {
     last_line: Mutex<Option<Instant>>,
 }
 
+/// Redraws a bar until it is finished. indicatif's own ticker panics if the system refuses it a thread; here the bar is
+/// then redrawn only when it changes.
+fn keep_spinning(bar: &ProgressBar) {
+    let bar = bar.downgrade();
+    let _ = std::thread::Builder::new().spawn(move || {
+        while bar.upgrade().filter(|bar| !bar.is_finished()).map(|bar| bar.tick()).is_some() {
+            std::thread::sleep(Duration::from_millis(120));
+        }
+    });
+}
+
 impl Log {
     /// A quiet log shows only warnings. The default one shows nothing.
     pub fn new(quiet: bool) -> Self {
         let style = ProgressStyle::with_template("{spinner} {elapsed:>3} {bar:24} {wide_msg}").ok();
         let has_terminal = std::io::stderr().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
         let bar = style.filter(|_| !quiet && has_terminal).map(|style| ProgressBar::new(1).with_style(style));
-        bar.iter().for_each(|bar| bar.enable_steady_tick(Duration::from_millis(120)));
+        bar.iter().for_each(keep_spinning);
         Self { watcher: None, shows_progress: !quiet, shows_warnings: true, bar, last_line: Mutex::default() }
     }
 
@@ -54,8 +67,9 @@ impl Log {
 
     /// Writes a line, whatever the settings.
     pub fn line(&self, text: impl Display) {
+        let line = printable_lines(format!("{text}\n"));
         // A closed log must not end the job.
-        let write = || drop(std::io::stderr().write_all(format!("{text}\n").as_bytes()));
+        let write = || drop(std::io::stderr().write_all(line.as_bytes()));
         self.bar.as_ref().map_or_else(write, |bar| bar.suspend(write));
     }
 
@@ -76,7 +90,7 @@ impl Log {
     pub fn phase(&self, text: impl Display) {
         self.watcher.iter().for_each(|watcher| watcher(Progress { text: text.to_string(), rounds: None }));
         match &self.bar {
-            Some(bar) => bar.set_message(text.to_string()),
+            Some(bar) => bar.set_message(printable_lines(text.to_string())),
             None => self.note(text),
         }
     }

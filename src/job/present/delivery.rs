@@ -3,13 +3,13 @@
 //! Parts are cut at fixed numbers of rows, so they do not depend on the workers. Each is written by the worker that has
 //! its first row. Only the rows before a worker's first cut travel, to the worker whose part they complete.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::ops::Range;
 use std::path::Path;
 
 use super::tables::Rows;
 use crate::dataflow::Mesh;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, printable_lines};
 use crate::job::run::snapshot;
 use crate::output::{Encoder, Folder, Log, Table, TableWriter};
 
@@ -21,7 +21,9 @@ struct Stdout;
 impl Write for Stdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut stdout = io::stdout().lock();
-        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        // A file or a pipe gets the exact bytes, and a terminal gets nothing that could steer it.
+        let shown = stdout.is_terminal().then(|| printable_lines(String::from_utf8_lossy(bytes).into()));
+        match stdout.write_all(shown.as_ref().map_or(bytes, String::as_bytes)).and_then(|()| stdout.flush()) {
             Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(cause),
             _ => Ok(bytes.len()),
         }
