@@ -142,3 +142,42 @@ fn agreement_by_hand() {
         assert!(scratch.read("o/report.html").contains("alpha is 0.200"));
     }
 }
+
+#[test]
+fn a_review_with_line_breaks_in_its_cells_is_kept_only_once_it_is_answered() {
+    let scratch = Scratch::new();
+    let report =
+        |row: usize| format!("a{},\"event\n{}\",\"{}\"\n", row % 4, row / 4, ["no,\nnever", "yes"][row / 4 % 2]);
+    scratch.write("r.csv", "agent,event,label\n".to_owned() + &(0..40).map(report).collect::<String>());
+    let is_kept = || scratch.run("infer r.csv --out o").ok().stderr.contains("is kept as");
+    assert!(!is_kept() && !is_kept());
+    let review = scratch.read("o/review.csv");
+    scratch.write("o/review.csv", format!("\u{feff}{}", review.replace('\n', "\r\n")));
+    assert!(!is_kept() && !scratch.path("o/review-answered-1.csv").exists());
+    // An answer still counts if a comma follows it, or if its quote is never closed.
+    for (answer, number) in ["yes", "yes,", "\"yes,"].into_iter().zip(1..) {
+        let answered = format!("{}{answer}\n", review.trim_end());
+        scratch.write("o/review.csv", &answered);
+        assert!(is_kept());
+        assert_eq!(scratch.read(&format!("o/review-answered-{number}.csv")), answered);
+    }
+}
+
+#[test]
+fn printed_text_and_json_cannot_steer_a_terminal() {
+    let scratch = Scratch::new();
+    let marks = "\u{1b}\u{7f}\u{9b}\u{202e}\u{2066}";
+    let report = |row: usize| format!("a{marks}{},e{},l{marks}{}\n", row % 4, row / 4, row / 4 % 2);
+    scratch.write("r.csv", format!("agent,event,label{marks}\n") + &(0..40).map(report).collect::<String>());
+    let printed = |words: &str| {
+        let ended = scratch.run(words).ok();
+        assert!(!ended.stdout.contains(|c| marks.contains(c)), "{words}: {ended:?}");
+        assert!(!ended.stderr.contains(|c| marks.contains(c)), "{words}: {ended:?}");
+        ended.stdout
+    };
+    let first = |lines: String| serde_json::from_str::<serde_json::Value>(lines.lines().next().unwrap()).unwrap();
+    let truth = first(printed("infer r.csv --columns label=3 --save m --format jsonl"));
+    let explanation = first(printed("explain m e0 --json"));
+    assert_eq!([&truth["label"], &explanation["label"]], [&*format!("l{marks}0"); 2]);
+    assert!(printed("explain m e0").contains("\\u{9b}") && printed("check r.csv --columns label=3").contains("9b"));
+}

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::dataflow::{Answers, Mesh, WorkerData};
 use crate::error::{Error, Result, shown};
+use crate::input::csv_rows;
 use crate::math::random::Random;
 use crate::storage;
 
@@ -112,6 +113,15 @@ pub fn is_gold(folder: &Path, gold: &[PathBuf]) -> bool {
     resolve(&folder.join(FILE)).is_some_and(|review| gold.iter().any(|path| resolve(path).as_ref() == Some(&review)))
 }
 
+/// Whether a review still has its own columns, and nothing in the column `gold`.
+fn is_unanswered(review: &[u8]) -> bool {
+    let rows = csv_rows(review).unwrap_or_default();
+    rows.split_first().is_some_and(|(header, rows)| {
+        header.join(&b',') == b"event,label,confidence,rival,reason,gold"
+            && rows.iter().all(|row| row.len() == header.len() && row.last().is_some_and(Vec::is_empty))
+    })
+}
+
 /// Copies a review that someone has written in, before it is replaced. Returns a warning that says where.
 pub fn keep_answers(folder: &Path) -> Result<Option<String>> {
     let read = |name: &str| match storage::read(&folder.join(name), u64::MAX) {
@@ -119,8 +129,7 @@ pub fn keep_answers(folder: &Path) -> Result<Option<String>> {
         other => other.map(Some).map_err(|cause| Error::writing(&folder.join(name), cause)),
     };
     let Some(old) = read(FILE)? else { return Ok(None) };
-    let mut lines = old.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
-    if lines.next() == Some(b"event,label,confidence,rival,reason,gold") && lines.all(|line| line.ends_with(b",")) {
+    if is_unanswered(&old) {
         return Ok(None);
     }
     let mut number = 1;
