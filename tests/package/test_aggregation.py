@@ -194,6 +194,43 @@ def test_past_records(data, strategy, n_iter):
     assert_near(found.errors_, expected.errors_, 0.002)
 
 
+@pytest.fixture
+def sparse():
+    """Most workers give only a few of the labels, and never meet a task of some true label."""
+    draw = np.random.default_rng(2)
+    tasks = np.arange(900) // 5
+    labels = np.where(draw.random(900) < 0.8, tasks % 6, draw.integers(6, size=900))
+    rows = pd.DataFrame({"task": tasks, "worker": draw.integers(200, size=900), "label": labels})
+    return rows.drop_duplicates(["task", "worker"])
+
+
+@pytest.mark.parametrize("kind", [ours.DawidSkene, ours.CVisit, ours.SVisit])
+def test_errors_sum_to_one_and_can_start_a_fit(sparse, kind):
+    errors = kind().fit(sparse).errors_
+    sums = errors.groupby("worker").sum()
+    assert sums.shape == (sparse.worker.nunique(), 6) and np.abs(sums.to_numpy() - 1).max() < 1e-9
+    expected, found = (
+        module.DawidSkene(1, -np.inf, "assign").fit(sparse, initial_error=errors.copy()) for module in (theirs, ours)
+    )
+    assert_near(found.probas_, expected.probas_, 0.002)
+
+
+@pytest.mark.parametrize("name", ["DawidSkene", "OneCoinDawidSkene"])
+def test_errors_of_workers_who_never_gave_some_label(sparse, name):
+    expected, found = (getattr(module, name)(0).fit(sparse) for module in (theirs, ours))
+    assert_near(found.errors_, expected.errors_, 0.001)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [lambda ids: ids.astype("category"), lambda ids: ids.astype(str), lambda ids: ids.map(lambda id: (id, "x"))],
+)
+def test_errors_do_not_depend_on_the_types_of_ids(sparse, convert):
+    expected = ours.DawidSkene(2).fit(sparse).errors_
+    found = ours.DawidSkene(2).fit(sparse.assign(task=convert(sparse.task), worker=convert(sparse.worker))).errors_
+    assert np.allclose(np.sort(found.to_numpy(), axis=0), np.sort(expected.to_numpy(), axis=0))
+
+
 def test_past_records_that_cannot_be_used(data):
     past = ours.DawidSkene().fit(data).errors_
     for given, saying in ((past[3:], "All the workers"), (past / 2, "should be 1.0"), (past.droplevel(1), "index")):

@@ -168,9 +168,9 @@ class WithSkills(Aggregator):
 
 
 class WithErrors(Aggregator):
-    def _make_errors(self, fit: Fit) -> pd.DataFrame:
-        table = self._coded(fit, "confusion").pivot(index=["agent", "label"], columns="truth", values="probability")
-        return self._as_errors(table[table.index.isin(pd.MultiIndex.from_arrays([self._data["worker"], self._codes]))])
+    def _matrices(self, fit: Fit) -> pd.DataFrame:
+        """The engine's confusion matrices: a row for each worker and reported code, and a column for each true code."""
+        return self._coded(fit, "confusion").pivot(index=["agent", "label"], columns="truth", values="probability")
 
     def _as_errors(self, table: pd.DataFrame) -> pd.DataFrame:
         """From a row for each worker and code, and a column for each code."""
@@ -180,7 +180,7 @@ class WithErrors(Aggregator):
 
     @property
     def errors_(self) -> pd.DataFrame:
-        """For each worker and each label that it has given, the chance of that under each true label."""
+        """The chance that a worker gives a label (the rows), under each true label (the columns)."""
         return self._result("errors", pd.DataFrame())
 
     @property

@@ -12,6 +12,14 @@ from corroborate._fit import Fit
 from corroborate._shapes import as_frame
 from corroborate.aggregation._fitted import Aggregator, WithErrors, WithSkills, refuse, stopping
 
+# The least count in a confusion matrix of Dawid and Skene, as in the engine and in crowd-kit.
+_LEAST_COUNT = 1e-10
+
+
+def _normalised(table: pd.DataFrame) -> pd.DataFrame:
+    """Scales each worker's rows so that every column sums to 1."""
+    return table / table.groupby(level=0, observed=True, sort=False).transform("sum")
+
 
 class _Visit(WithSkills, WithErrors):
     def __init__(self, graph: Any = None, groups: Any = None, **settings: Any) -> None:
@@ -23,6 +31,12 @@ class _Visit(WithSkills, WithErrors):
         """`true_labels` are known labels by task. A `graph` stands in for the constructor's."""
         inputs = {"graph": self.graph if graph is None else graph, "groups": self.groups}
         return self._run(data, true_labels, {"count_repeats": False, **inputs, **self.settings})
+
+    def _make_errors(self, fit: Fit) -> pd.DataFrame:
+        """These models give some chance to labels that a worker has never used, so every label has a row."""
+        table = self._matrices(fit)
+        # The engine rounds to six decimals, which adds up over many labels.
+        return self._as_errors(_normalised(table[table.index.get_level_values(0).isin(self._data["worker"])]))
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
@@ -99,10 +113,24 @@ class DawidSkene(_Iterative):
                 options["dawid_skene"] = {"add_past": self.initial_error_strategy == "addition"}
         return self._run(data, true_labels, options)
 
+    def _expected_counts(self, fit: Fit) -> pd.DataFrame:
+        """For each worker and each code that it has given, the sum of the probabilities of those tasks."""
+        probas, is_answered = self._make_probas(fit), self._codes >= 0
+        answers, labels = self._data[is_answered], len(self._labels)
+        worker_codes, workers = numbered(answers["worker"])
+        task_codes, tasks = numbered(answers["task"], sort=False)
+        rows, pairs = pd.factorize(worker_codes * labels + self._codes[is_answered], sort=True)
+        places = probas.index.get_indexer(tasks)[task_codes]
+        columns = zip(self._labels.get_indexer(probas.columns), probas.to_numpy().T, strict=True)
+        counts = {code: np.bincount(rows, column[places]) for code, column in columns}
+        index = pd.MultiIndex.from_arrays([workers.take(pairs // labels), pairs % labels])
+        return pd.DataFrame(counts, index).sort_index(axis="columns")
+
     def _make_errors(self, fit: Fit) -> pd.DataFrame:
+        """As in crowd-kit, a worker has rows only for the labels that it has given, and those share all the chance."""
         first, labels = self._parameters(fit, "agent"), len(self._labels)
         if first.empty:
-            return super()._make_errors(fit)
+            return self._as_errors(_normalised(self._expected_counts(fit).clip(lower=_LEAST_COUNT)))
         cells = first.to_numpy().reshape(-1, labels, labels).transpose(0, 2, 1).reshape(-1, labels)
         table = pd.DataFrame(cells, pd.MultiIndex.from_product([first.index, range(labels)]))
         return self._as_errors(table[table.any(axis="columns")])
@@ -112,6 +140,11 @@ class OneCoinDawidSkene(_Iterative, WithSkills):
     """One skill for each worker."""
 
     _method = "one-coin"
+
+    def _make_errors(self, fit: Fit) -> pd.DataFrame:
+        """As in crowd-kit, the rows of labels that a worker has never given are left out, and the rest is not scaled."""
+        table = self._matrices(fit)
+        return self._as_errors(table[table.index.isin(pd.MultiIndex.from_arrays([self._data["worker"], self._codes]))])
 
 
 @dataclass(eq=False)
