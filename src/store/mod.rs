@@ -22,7 +22,7 @@ use crate::storage::{self, Contents, Lock, MANIFEST};
 compile_error!("stored columns are little-endian, and are read without conversion");
 
 /// The version of the format that is written. It differs from the earlier ones only by what it adds.
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest<T> {
