@@ -149,7 +149,7 @@ impl Shape {
 }
 
 impl Simulate {
-    pub fn run(self, context: &Context) -> Result<()> {
+    pub fn run(self, context: &mut Context) -> Result<()> {
         let scenario = match &self.scenario {
             &Named::Paper { sparsity, switch } => Scenario::Paper { sparsity, switch },
             Named::Social(shape) => shape.over(Social::default()),
@@ -167,7 +167,8 @@ impl Simulate {
             }
         };
         let out = self.out.ok_or_else(|| Error::settings("--out is missing; name the folder to write to"))?;
-        study::simulate::simulate(&scenario, self.seed, &out, &context.control)
+        let log = context.open_log(self.quiet);
+        study::simulate::simulate(&scenario, self.seed, &out, &context.control, &log)
     }
 }
 

@@ -2,9 +2,12 @@
 
 pub mod chart;
 mod columns;
+mod concurrent;
+mod earlier;
 mod encoder;
 mod folder;
 mod html;
+mod inventory;
 mod log;
 mod parquet;
 mod table;
@@ -12,7 +15,7 @@ mod writer;
 
 pub use columns::Column;
 pub use encoder::Encoder;
-pub use folder::Folder;
+pub use folder::{Folder, Prepared};
 pub use html::{BarRow, Page, Shade};
 pub use log::{Log, Progress, Watcher};
 pub use table::{Cell, Format, Style, Table};

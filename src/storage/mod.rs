@@ -17,7 +17,10 @@ use std::sync::Arc;
 
 use address::Address;
 pub use disk::sync_folder;
-pub use interface::{Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Storage, Stream, Version};
+pub use interface::{
+    Change, Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Sealed, Storage, Stream, TOMBSTONE,
+    Ticket, Version, changed,
+};
 pub use undo::undo_all;
 
 use crate::error::{Error, Result};
@@ -48,12 +51,9 @@ pub fn read(path: &Path, most: u64) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Writes a small file, whole or not at all.
+/// Writes a small file whole or not at all, under a name that is not in use.
 pub fn write(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let mut draft = of(folder)?.draft(folder, name)?;
-    draft.write_all(bytes)?;
-    draft.finish()?;
-    draft.publish()
+    of(folder)?.create(folder, name, bytes)
 }
 
 /// Whether there is anything at a path.

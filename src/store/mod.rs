@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result, shown};
-use crate::storage::{self, Contents, Lock, MANIFEST};
+use crate::storage::{self, Contents, Lock, MANIFEST, Sealed};
 
 #[cfg(target_endian = "big")]
 compile_error!("stored columns are little-endian, and are read without conversion");
@@ -88,8 +88,16 @@ impl SnapshotStore {
         self.lock.get()?.warning()
     }
 
-    fn confirm(&self) -> Result<()> {
-        self.lock.get().map_or(Ok(()), |lock| lock.confirm())
+    fn held_lock(&self) -> Result<&dyn Lock> {
+        self.lock.get().map(Box::as_ref).ok_or_else(|| Error::internal("a folder is written without its lock"))
+    }
+
+    /// The cause of a failed write, which may be that another job has taken over.
+    pub fn explain(&self, error: Error) -> Error {
+        match self.lock.get() {
+            Some(lock) => lock.explain(error),
+            None => error,
+        }
     }
 
     pub fn path(&self, number: u64) -> PathBuf {
@@ -101,17 +109,22 @@ impl SnapshotStore {
         Ok(storage::of(&self.folder)?.staging(&self.path(attempt.number), attempt.id))
     }
 
+    /// The snapshots with their numbers, newest first.
+    fn snapshots(&self) -> Result<Vec<(u64, Sealed)>> {
+        let numbered = |folder: Sealed| {
+            let number = folder.name.strip_prefix(self.kind)?.strip_prefix('-')?.parse().ok()?;
+            self.path(number).ends_with(&folder.name).then_some((number, folder))
+        };
+        let folders = storage::of(&self.folder)?.sealed(&self.folder, self.kind);
+        let folders = folders.map_err(|cause| Error::reading(&self.folder, cause))?;
+        let mut snapshots: Vec<(u64, Sealed)> = folders.into_iter().filter_map(numbered).collect();
+        snapshots.sort_unstable_by_key(|(number, _)| std::cmp::Reverse(*number));
+        Ok(snapshots)
+    }
+
     /// The numbers of the snapshots, newest first.
     pub fn numbers(&self) -> Result<Vec<u64>> {
-        let number = |name: &String| {
-            let number = name.strip_prefix(self.kind)?.strip_prefix('-')?.parse().ok()?;
-            self.path(number).ends_with(name).then_some(number)
-        };
-        let names = storage::of(&self.folder)?.sealed(&self.folder, self.kind);
-        let names = names.map_err(|cause| Error::reading(&self.folder, cause))?;
-        let mut numbers: Vec<u64> = names.iter().filter_map(number).collect();
-        numbers.sort_unstable_by(|a, b| b.cmp(a));
-        Ok(numbers)
+        Ok(self.snapshots()?.into_iter().map(|(number, _)| number).collect())
     }
 
     /// Makes an empty place for the parts of a snapshot.
@@ -124,16 +137,18 @@ impl SnapshotStore {
 
     /// Removes what is staged. What stays only takes up room, and is tried again next time.
     pub fn discard_staged(&self) {
-        if let Ok(storage) = self.confirm().and_then(|()| storage::of(&self.folder)) {
-            storage.discard_staged(&self.folder, self.kind);
+        if let (Ok(storage), Ok(lock)) = (storage::of(&self.folder), self.held_lock()) {
+            storage.discard_staged(&self.folder, self.kind, lock);
         }
     }
 
     /// Removes every snapshot. One that stays is older than what has replaced it, and is passed over.
     pub fn clear(&self) {
         let Ok(storage) = storage::of(&self.folder) else { return };
-        for number in self.numbers().unwrap_or_default() {
-            let _ = storage.unseal(&self.path(number));
+        let snapshots = self.snapshots().unwrap_or_default();
+        // If the lock has been lost, these may be the next job's.
+        if !snapshots.is_empty() && self.held_lock().and_then(Lock::confirm).is_ok() {
+            snapshots.iter().for_each(|(_, folder)| drop(storage.unseal(&self.folder, folder)));
         }
         self.discard_staged();
     }
@@ -151,8 +166,9 @@ impl SnapshotStore {
         let failed = |cause: io::Error| Error::writing(&path, cause);
         let written: HashSet<PathBuf> =
             storage.list(&staging).map_err(failed)?.into_iter().map(|entry| entry.path).collect();
-        let others = self.numbers()?;
-        self.confirm()?;
+        let others = self.snapshots()?;
+        let lock = self.held_lock()?;
+        lock.confirm()?;
         if let Some(section) = manifest.sections.iter().find(|section| !written.contains(&section.path(&staging))) {
             let problem = format!(
                 "worker {} wrote its part where rank 0 cannot see it; use a folder that all hosts share",
@@ -166,12 +182,12 @@ impl SnapshotStore {
         let commit = || -> io::Result<()> {
             let body = serde_json::value::to_raw_value(&manifest)?;
             let envelope = Envelope { format: FORMAT, checksum: checksum(FORMAT, &body), body: &body };
-            if others.contains(&attempt.number) {
-                storage.unseal(&path)?;
+            if let Some((_, replaced)) = others.iter().find(|(number, _)| *number == attempt.number) {
+                storage.unseal(&self.folder, replaced)?;
             }
-            storage.seal(&path, attempt.id, &serde_json::to_vec(&envelope)?)?;
-            let mut outdated = others.iter().filter(|&&other| other != attempt.number && !keep(other));
-            outdated.try_for_each(|&other| storage.unseal(&self.path(other)))
+            storage.seal(&path, attempt.id, &serde_json::to_vec(&envelope)?, lock)?;
+            let mut outdated = others.iter().filter(|&&(number, _)| number != attempt.number && !keep(number));
+            outdated.try_for_each(|(_, folder)| storage.unseal(&self.folder, folder))
         };
         commit().map_err(failed)
     }

@@ -38,7 +38,8 @@ impl Section {
 pub fn write_part(staging: &Path, part: usize, columns: &[(&str, &[u8])]) -> Result<Vec<Section>> {
     let name = file_name(part);
     let write = || -> io::Result<Vec<Section>> {
-        let mut file = storage::of(staging)?.draft(staging, &name)?;
+        let size = columns.iter().map(|(_, bytes)| bytes.len() as u64).sum();
+        let mut file = storage::of(staging)?.draft(staging, &name, size)?;
         let mut sections = Vec::new();
         let mut offset = 0;
         for &(column, whole) in columns {

@@ -72,7 +72,7 @@ impl Reproduce {
     }
 
     pub fn simulations(&self, out: &Path) -> Result<()> {
-        let mut folder = Folder::open(out)?;
+        let mut folder = Folder::open(out, &self.bench.log)?;
         let methods = all_drawn()?;
         for (switch, name, title) in
             [(false, "stay", "agents stay in one community"), (true, "switch", "agents switch communities")]
@@ -150,7 +150,7 @@ impl Reproduce {
     }
 
     pub fn rumours(&self, task: Task, out: &Path) -> Result<()> {
-        let mut folder = Folder::open(out)?;
+        let mut folder = Folder::open(out, &self.bench.log)?;
         let methods = all_drawn()?;
         let data = Rumours::load(task, Workers { control: self.bench.control.clone(), ..Workers::local(1) })?;
         data.warning().iter().for_each(|warning| self.bench.log.warn(warning));

@@ -7,7 +7,10 @@ use super::scenario::Scenario;
 use crate::cluster::Control;
 use crate::error::Result;
 use crate::math::random::mix;
-use crate::output::{Cell, Encoder, Folder, Style, Table, TableWriter};
+use crate::output::{Cell, Encoder, Folder, Log, Style, Table, TableWriter};
+
+/// The size that a file may reach in a bucket.
+const MOST_BYTES: u64 = 1 << 38;
 
 /// A CSV file that is written as its rows come.
 struct Stream {
@@ -21,8 +24,8 @@ impl Stream {
         let table =
             Table::new(name, &columns.iter().map(|&name| (name, Cell::Text)).collect::<Vec<_>>(), Style::default());
         let name = table.file_name();
-        let writer =
-            TableWriter::new(&table, Box::new(folder.create(&name)?)).map_err(|cause| folder.failed(&name, cause))?;
+        let writer = TableWriter::new(&table, Box::new(folder.create(&name, MOST_BYTES)?))
+            .map_err(|cause| folder.failed(&name, cause))?;
         Ok(Self { name, encoder: Encoder::new(&table), writer })
     }
 
@@ -39,8 +42,8 @@ fn id(row: &mut Encoder, number: u32, text: impl Fn(u32) -> Option<String>) -> &
     }
 }
 
-pub fn simulate(scenario: &Scenario, seed: u64, out: &Path, control: &Control) -> Result<()> {
-    let mut folder = Folder::open(out)?;
+pub fn simulate(scenario: &Scenario, seed: u64, out: &Path, control: &Control, log: &Log) -> Result<()> {
+    let mut folder = Folder::open(out, log)?;
     let mut streams = [
         Stream::new(&mut folder, "edges", &["source", "target"])?,
         Stream::new(&mut folder, "truth", &["event", "truth"])?,

@@ -1,17 +1,14 @@
 """Tests s3:// against a server on loopback. Usage: tests/python tests/bucket/main.py BINARY [CHECK...]
 
-POINTS is the number of kills in the campaign.
+POINTS is the number of kills in the campaign. FREEZE=all adds the slower cases of takeover.py.
 """
 
 import contextlib
 import gzip
 import itertools
-import json
 import os
 import random
-import re
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
@@ -19,47 +16,26 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import providers
+import takeover
 import yaml
-from server import KEYS, Handler, Store
-
-TOP = Path(__file__).resolve().parents[2]
-BINARY = Path(sys.argv[1]).resolve()
-SAMPLE = TOP / "docs/sample"
-REPORTS, LINKS = SAMPLE / "reports.csv", SAMPLE / "links.csv"
-REMOTE = ["s3://data/sample/reports.csv", "--graph", "s3://data/sample/links.csv"]
-EVENT = pd.read_csv(REPORTS).event[0]
-
-
-def start(*words, **variables):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([BINARY, *map(str, words)], env=store.environment(**variables), **pipes)
-
-
-def end(process, code=0, saying=""):
-    out, said = process.communicate(timeout=300)
-    assert process.returncode == code and saying in said, f"exit {process.returncode}:\n{said}"
-    assert "panicked" not in said and not any(secret in said for secret in KEYS.values()), said
-    return out
-
-
-def run(*words, code=0, saying="", **variables):
-    return end(start(*words, **variables), code, saying)
-
-
-def on_disk(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
-
-
-def results(files):
-    """Without those that hold times and paths."""
-    return {name: body for name, body in files.items() if name not in ("summary.json", "report.html")}
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+from harness import (
+    EVENT,
+    LINKS,
+    REMOTE,
+    REPORTS,
+    SAMPLE,
+    TOP,
+    check_listed,
+    end,
+    on_disk,
+    results,
+    run,
+    start,
+    store,
+    wait_until,
+)
+from server import KEYS, Handler
 
 
 def same_as_a_disk():
@@ -155,34 +131,12 @@ def errors():
         (403, "AccessDenied", "", "access is denied"),
         (403, "SignatureDoesNotMatch", "", "refuses the credentials"),
         (301, "PermanentRedirect", "", "another region"),
+        (400, "KMS.DisabledException", "", "encryption key (400 KMS.DisabledException)"),
         (400, "AuthorizationHeaderMalformed", "<Region>eu-west-3</Region>", "set AWS_REGION to eu-west-3"),
     ):
         store.proxy.rule = lambda request, refusal=(status, code, more): request.refuse(*refusal)
         run("infer", *REMOTE, code=2, saying=saying)
         run("infer", REPORTS, "--out", "s3://data/out", code=2, saying=saying)
-
-
-def roles():
-    """Those of a machine and of a pod, from a mock."""
-    no_keys, signers = dict.fromkeys(KEYS, ""), set()
-    run("check", *REMOTE, code=2, saying="there are no credentials", **no_keys)
-    run("check", *REMOTE, code=2, saying="turned off", AWS_EC2_METADATA_DISABLED="true", **no_keys)
-    role = {"AccessKeyId": "ROLE", "SecretAccessKey": "s", "Token": "t", "Expiration": "2999-01-01T00:00:00Z"}
-
-    def give(request):
-        is_named = request.path.endswith(("/token", "/security-credentials/"))
-        request.answer(200, b"name" if is_named else json.dumps(role).encode())
-
-    def note(request):
-        signers.add(re.search("Credential=(\\w+)", request.headers["Authorization"])[1])
-        request.forward()
-
-    store.metadata.rule, store.proxy.rule = give, note
-    run("check", *REMOTE, **no_keys)
-    Path("token").write_text("t")
-    pod = {"AWS_CONTAINER_CREDENTIALS_FULL_URI": store.metadata.url, "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE": "token"}
-    run("check", *REMOTE, **no_keys, **pod)
-    assert signers == {"ROLE"}
 
 
 def large(*flags):
@@ -200,7 +154,7 @@ def bad_weather():
     def rule(request):
         luck = draw.random()
         time.sleep(0.3 * (0.1 < luck < 0.13))
-        is_last = request.command == "POST" and "uploadId" in request.path and not completed
+        is_last = request.command == "POST" and "agents.csv?uploadId" in request.path and len(completed) < 2
         completed.extend([True] * is_last)
         request.refuse(503, "SlowDown") if luck < 0.1 and not is_last else request.forward(luck > 0.93 or is_last)
 
@@ -212,6 +166,7 @@ def bad_weather():
             "--out=dry",
         )
         assert results(store.files("wet")) == results(on_disk("dry"))
+        check_listed(store.files("wet"))
     assert completed and run("explain", "s3://data/wet-model", EVENT) == run("explain", "wet-model", EVENT)
 
 
@@ -310,8 +265,7 @@ def abandoned_uploads():
         store.client.create_multipart_upload(Bucket="data", Key=key)
     run("infer", REPORTS, "--out", "s3://data/left")
     assert sorted(store.uploads()) == ["left/agents/x/y", "left/theirs.bin"]
-    for upload in store.client.list_multipart_uploads(Bucket="data")["Uploads"]:
-        store.client.abort_multipart_upload(Bucket="data", Key=upload["Key"], UploadId=upload["UploadId"])
+    store.abort_uploads()
 
 
 def campaign():
@@ -385,10 +339,10 @@ def manifest():
     assert store.files("sample/results")["truths/part-00000.csv"].decode() == run("infer", REPORTS, "--graph", LINKS)
 
 
-CHECKS = [same_as_a_disk, listings, delta, ranges, errors, roles, bad_weather, outage, writers, abandoned_uploads]
-CHECKS += [late_requests, campaign, manifest]
+CHECKS = [same_as_a_disk, listings, delta, ranges, errors, bad_weather, outage, writers, abandoned_uploads]
+CHECKS += [late_requests, campaign, manifest, *providers.CHECKS, *takeover.CHECKS]
 checks = [check for check in CHECKS if check.__name__ in sys.argv[2:] or not sys.argv[2:]]
-with Store() as store:
+with store:
     store.upload(SAMPLE, "sample")
     for check in checks:
         started, store.proxy.rule = time.monotonic(), Handler.forward

@@ -42,14 +42,15 @@ class Handler(BaseHTTPRequestHandler):
         said = f"<Error><Code>{code}</Code>{more}<Request>{self.headers}</Request></Error>"
         self.answer(status, said.encode())
 
-    def forward(self, is_cut=False):
+    def forward(self, is_cut=False, edit=None):
+        """`edit` may change the body of the answer."""
         with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.server.behind)) as behind:
             # moto does not check a condition and write in one step, as S3 does.
-            is_conditional = self.command == "PUT" and ("If-Match" in self.headers or "If-None-Match" in self.headers)
+            is_conditional = self.command != "GET" and ("If-Match" in self.headers or "If-None-Match" in self.headers)
             with self.server.conditions if is_conditional else contextlib.nullcontext():
                 behind.request(self.command, self.path, self.body, dict(self.headers))
                 reply = behind.getresponse()
-                body = reply.read()
+                body = edit(reply.read()) if edit else reply.read()
         self.server.log.append((self.command, self.path, len(body)))
         length = reply.getheader("Content-Length", 0) if self.command == "HEAD" else len(body)
         self.close_connection = is_cut
@@ -138,3 +139,7 @@ class Store:
 
     def uploads(self):
         return [upload["Key"] for upload in self.client.list_multipart_uploads(Bucket="data").get("Uploads", [])]
+
+    def abort_uploads(self):
+        for upload in self.client.list_multipart_uploads(Bucket="data").get("Uploads", []):
+            self.client.abort_multipart_upload(Bucket="data", Key=upload["Key"], UploadId=upload["UploadId"])

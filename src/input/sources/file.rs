@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::partitions::Constants;
 use crate::error::{Error, Result};
 use crate::input::options::Kind;
-use crate::storage::{self, Ranges, Stream, Version};
+use crate::storage::{self, Form, Ranges, Stream, Version};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct File {
@@ -28,6 +28,9 @@ pub struct File {
     /// The first failure of its store. A decoder would take that for damage, or pass over it.
     #[serde(skip)]
     outage: Arc<OnceLock<Error>>,
+    /// The file on a disk as this process first found it. Its host may have its own copy, which `version` cannot describe.
+    #[serde(skip)]
+    first_seen: Arc<OnceLock<Option<Version>>>,
 }
 
 /// Paths as bytes, since they need not be UTF-8.
@@ -75,7 +78,16 @@ impl Read for Watched<Stream> {
 
 impl File {
     pub fn new(path: PathBuf, kind: Kind, version: Option<Version>, is_part: bool, constants: Constants) -> Self {
-        Self { path, kind, version, is_part, has_siblings: false, constants, outage: Arc::default() }
+        Self {
+            path,
+            kind,
+            version,
+            is_part,
+            has_siblings: false,
+            constants,
+            outage: Arc::default(),
+            first_seen: Arc::default(),
+        }
     }
 
     /// One of the sheets of this workbook.
@@ -92,14 +104,39 @@ impl File {
         self.version.as_ref().is_some_and(|version| version.tag.is_some())
     }
 
+    /// Fails if the file is no longer the one that was listed.
     pub fn open(&self) -> Result<Arc<dyn Ranges>> {
-        let inner = storage::of(&self.path)?.open(&self.path, self.version.as_ref());
-        let inner = inner.map_err(|cause| unreadable(&self.path, cause))?;
+        let storage = storage::of(&self.path)?;
+        let open = |version| storage.open(&self.path, version).map_err(|cause| unreadable(&self.path, cause));
+        let mut inner = open(self.version.as_ref())?;
+        if self.is_on_disk() {
+            let look = || match storage.about(&self.path) {
+                Ok(Form::File(version)) => Some(version),
+                _ => None,
+            };
+            let seen = self.first_seen.get_or_init(look).as_ref().ok_or_else(|| storage::changed(&self.path))?;
+            if Some(seen) != self.version.as_ref() {
+                // Either it has just changed, which a second look at the listed version shows, or this is another host.
+                open(self.version.as_ref())?;
+                inner = open(Some(seen))?;
+            }
+        }
         Ok(Arc::new(Watched { inner, outage: Arc::clone(&self.outage) }))
     }
 
-    /// What came of reading the file, unless its store has failed meanwhile.
+    fn is_on_disk(&self) -> bool {
+        self.version.as_ref().is_some_and(|version| version.stamp.is_some())
+    }
+
+    /// Fails if a file on a disk has been written to, replaced or removed since it was listed. A bucket checks that
+    /// with every request.
+    pub fn check_unchanged(&self) -> Result<()> {
+        if self.is_on_disk() { self.open().map(drop) } else { Ok(()) }
+    }
+
+    /// What came of reading the file, unless it has changed or its store has failed meanwhile.
     pub fn checked<T>(&self, outcome: Result<T>) -> Result<T> {
+        self.check_unchanged()?;
         self.outage.get().cloned().map_or(outcome, Err)
     }
 }

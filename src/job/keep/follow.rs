@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use super::batch::Batch;
+use super::fork::Fork;
 use super::live::{Done, Live};
 use super::saved::ModelFolder;
 use crate::cluster::stopped_by;
@@ -22,7 +23,7 @@ use crate::input::{self, Kind, ReadOptions};
 use crate::job::present::print;
 use crate::job::run::memory;
 use crate::output::Log;
-use crate::storage::{self, sync_folder};
+use crate::storage::{self, Contents, sync_folder};
 
 const CLAIMED: &str = "_claimed";
 const APPLIED: &str = "_applied";
@@ -163,19 +164,22 @@ pub struct Follow<'a> {
 }
 
 impl Follow<'_> {
-    /// The model to go on from, in the folder that it is kept in.
+    /// The model to go on from, and the folder that it is kept in.
     fn open(&self, mesh: &mut Mesh) -> Result<(Live, ModelFolder)> {
         let source = ModelFolder::new(self.model);
-        let log = self.log;
-        let origin = source.newest(mesh)?.map(|(_, manifest)| manifest.about.origin);
-        let place = match origin {
-            None => return Live::open(mesh, &source, self.memory_limit, log).map(|live| (live, source)),
-            Some(_) => ModelFolder::claim(mesh, self.save.unwrap_or(self.model), log)?,
+        if source.newest(mesh)?.is_none() {
+            // This reports the missing model, before any folder is made.
+            source.read(mesh, self.memory_limit)?;
+        }
+        let save = self.save.unwrap_or(self.model);
+        let place = ModelFolder::claim(mesh, save, self.log)?;
+        let resolve = |path: &Path| storage::of(path).ok()?.resolve(path);
+        let mut live = match mesh.broadcast(|| Ok(resolve(save) == resolve(self.model)))? {
+            true => Live::open(mesh, &place, self.memory_limit, self.log)?,
+            false => {
+                Fork { source: self.model, save, memory_limit: self.memory_limit, log: self.log }.open(mesh, &place)?
+            }
         };
-        // An earlier run of this command has left its work there.
-        let is_resumed = place.newest(mesh)?.map(|(_, manifest)| manifest.about.origin) == origin;
-        let mut live = Live::open(mesh, if is_resumed { &place } else { &source }, self.memory_limit, log)?;
-        (!is_resumed).then(|| live.save(mesh, &place)).transpose()?;
         live.updater.calibration = Some(live.engine.calibrate(mesh)?.calibration);
         Ok((live, place))
     }
@@ -208,6 +212,10 @@ impl Follow<'_> {
                 .map_err(|cause| Error::file(folder, format!("cannot be followed: {cause}")))
         })?;
         let (mut live, place) = self.open(mesh)?;
+        // Two jobs that follow one folder would each get only some of its files.
+        let mut lock = None;
+        mesh.broadcast(|| storage::of(folder)?.lock(folder, Contents::Inbox).map(|taken| lock = Some(taken)))?;
+        lock.iter().filter_map(|lock| lock.warning()).for_each(|warning| log.warn(warning));
         mesh.control.defer_signals(true);
         log.close();
         log.note(format_args!("following {}", shown(folder)));

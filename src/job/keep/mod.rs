@@ -2,6 +2,7 @@
 
 mod batch;
 mod follow;
+mod fork;
 mod live;
 mod saved;
 mod saved_data;

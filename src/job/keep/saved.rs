@@ -31,6 +31,9 @@ pub struct About {
     pub converged: bool,
     /// The fingerprint of the data of the first fit, which a model shares with all that are updated from it.
     pub origin: serde_json::Value,
+    /// If `update --follow` keeps this model apart from the one that it started from: the fingerprint of that one's data.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub followed_from: Option<serde_json::Value>,
     /// The rows that have changed since the globals were last worked out, and since the last fit from the start.
     pub stale_rows: u64,
     pub changed_rows: u64,
@@ -65,6 +68,7 @@ impl About {
             round: 0,
             converged: fitted.converged,
             origin: checkpoint::fingerprint(mesh, &fitted.engine.data)?,
+            followed_from: None,
             stale_rows: 0,
             changed_rows: 0,
             last_claim: None,
@@ -155,7 +159,8 @@ impl ModelFolder {
             let attempt = self.journal.begin(self.next_number()?)?;
             let committed = self.journal.commit(&attempt, Manifest { about, sections: Vec::new() }, &|_| true);
             self.journal.discard_staged();
-            committed.and_then(|()| Ok(self.journal.numbers()?.len()))
+            committed.map_err(|error| self.journal.explain(error))?;
+            Ok(self.journal.numbers()?.len())
         })
     }
 

@@ -96,7 +96,7 @@ impl Update {
             applied.reports_added, applied.links_added, applied.reports_removed, applied.links_removed
         ));
         if self.destination.folder.is_some() {
-            delivery.write(mesh, tables::changes(&done.changed, self.destination.style))?;
+            delivery.write(mesh, tables::changes(&done.changed, self.destination.style), changed)?;
         }
         let mut record = json!(applied);
         (record["labels_changed"], record["globals_refreshed"]) = (changed.into(), done.refreshed.into());

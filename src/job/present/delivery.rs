@@ -5,15 +5,20 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, Value};
 
 use super::tables::Rows;
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, printable_lines};
 use crate::job::run::snapshot;
-use crate::output::{Encoder, Folder, Log, Table, TableWriter};
+use crate::output::{Encoder, Folder, Log, Prepared, Table, TableWriter};
 
 const CHUNK_BYTES: usize = 1 << 17;
+/// A generous estimate of a row's size: its ids and labels, and each cell with its key in JSON.
+const ROW_BYTES: u64 = 512;
+const CELL_BYTES: u64 = 32;
 
 /// Passes on what is written until the reader has gone, as `head` does. That is no error.
 struct Stdout;
@@ -61,14 +66,15 @@ fn chunks<'a>(rows: &'a mut Rows<'_>, mut items: Range<usize>) -> impl Iterator<
 /// A table that is being written to a draft, or to standard output.
 struct Output {
     writer: TableWriter,
-    path: Option<std::path::PathBuf>,
+    path: Option<PathBuf>,
 }
 
 impl Output {
-    fn new(folder: Option<&mut Folder>, name: &str, table: &Table) -> Result<Self> {
+    fn new(folder: Option<&mut Folder>, name: &str, table: &Table, most_rows: u64) -> Result<Self> {
+        let row_bytes = ROW_BYTES + CELL_BYTES * table.columns.len() as u64;
         let path = folder.as_ref().map(|folder| folder.path().join(name));
         let sink: Box<dyn Write + Send> = match folder {
-            Some(folder) => Box::new(folder.create(name)?),
+            Some(folder) => Box::new(folder.create(name, most_rows.saturating_mul(row_bytes))?),
             None => Box::new(Stdout),
         };
         let writer = TableWriter::new(table, sink).map_err(|cause| Self::failed(path.as_deref(), cause))?;
@@ -91,14 +97,6 @@ impl Output {
     }
 }
 
-/// A table that has been written in parts.
-struct Parted {
-    folder: &'static str,
-    /// The name that it has as one file.
-    whole: String,
-    parts: u64,
-}
-
 fn part_name(part: u64, parts: u64, table: &Table) -> String {
     // All names have one length, so that their order is that of the rows.
     let digits = (parts - 1).to_string().len().max(5);
@@ -110,22 +108,23 @@ pub struct Delivery {
     /// Worker 0 has it, and with parts every worker. Without one, the truths go to standard output.
     folder: Option<Folder>,
     part_rows: Option<u64>,
-    parted: Vec<Parted>,
+    /// Whether a table has been written in parts, so that every worker may have drafts.
+    is_parted: bool,
 }
 
 impl Delivery {
     /// With `part_rows`, large tables are written in parts of so many rows.
     pub fn open(mesh: &mut Mesh, path: Option<&Path>, part_rows: Option<u64>, log: &Log) -> Result<Self> {
         let mut folder = None;
-        mesh.broadcast(|| path.map(Folder::open).transpose().map(|opened| folder = opened))?;
-        folder.iter().filter_map(Folder::warning).for_each(|warning| log.warn(warning));
+        mesh.broadcast(|| path.map(|path| Folder::open(path, log)).transpose().map(|opened| folder = opened))?;
         if let Some(path) = path.filter(|_| part_rows.is_some()) {
             let checked = snapshot::check_shared(mesh, path, path);
             folder.iter().for_each(Folder::discard_drafts);
-            mesh.first_error(checked.err().map(|error| (0, error)))?;
+            let explain = |error| folder.iter().fold(error, |error, folder| folder.explain(error));
+            mesh.first_error(checked.err().map(|error| (mesh.index(), explain(error))))?;
             folder = Some(folder.map_or_else(|| Folder::join(path), Ok)?);
         }
-        Ok(Self { folder, part_rows, parted: Vec::new() })
+        Ok(Self { folder, part_rows, is_parted: false })
     }
 
     /// The folder, on worker 0.
@@ -133,9 +132,9 @@ impl Delivery {
         self.folder.as_mut().filter(|_| mesh.index() == 0)
     }
 
-    /// Writes a table as one file.
-    pub fn write(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>) -> Result<()> {
-        let open = || Output::new(self.folder.as_mut(), &rows.table.file_name(), &rows.table);
+    /// Writes a table as one file. `most_rows` bounds its length, which a bucket needs to know beforehand.
+    pub fn write(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, most_rows: u64) -> Result<()> {
+        let open = || Output::new(self.folder.as_mut(), &rows.table.file_name(), &rows.table, most_rows);
         let mut output = (mesh.index() == 0).then(open).transpose()?;
         let items = 0..rows.items;
         mesh.in_order(chunks(&mut rows, items), |chunk| output.iter_mut().try_for_each(|output| output.write(chunk)))?;
@@ -143,8 +142,10 @@ impl Delivery {
     }
 
     /// Writes a table in parts, if those are asked for. `item_rows` is how many rows an item counts for.
-    pub fn write_large(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, item_rows: u64) -> Result<()> {
-        let (Some(part_rows), Some(folder)) = (self.part_rows, &mut self.folder) else { return self.write(mesh, rows) };
+    pub fn write_large(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, item_rows: u64, most_rows: u64) -> Result<()> {
+        let (Some(part_rows), Some(folder)) = (self.part_rows, &mut self.folder) else {
+            return self.write(mesh, rows, most_rows);
+        };
         let size = (part_rows / item_rows.max(1)).max(1);
         let workers = mesh.partition_by_lengths(rows.items)?.ok_or_else(|| Error::internal("a table is too long"))?;
         let own = workers.range(mesh.index());
@@ -155,10 +156,13 @@ impl Delivery {
         // A table without rows still has a part, for its header.
         let own_parts =
             first.div_ceil(size)..end.div_ceil(size).max(u64::from(mesh.index() == 0 && workers.total() == 0));
+        // An item can have far more rows than it counts for, as an event with many candidates has.
+        let most_rows = most_rows.min(100 * part_rows.max(item_rows));
         let mut open: Option<Output> = None;
         for part in own_parts.clone() {
             open.take().map_or(Ok(()), Output::finish)?;
-            let output = open.insert(Output::new(Some(folder), &part_name(part, parts, &rows.table), &rows.table)?);
+            let name = part_name(part, parts, &rows.table);
+            let output = open.insert(Output::new(Some(folder), &name, &rows.table, most_rows)?);
             let mut chunks = chunks(&mut rows, local(part * size)..local((part + 1) * size));
             chunks.try_for_each(|chunk| mesh.control.check().and_then(|()| output.write(&chunk)))?;
         }
@@ -167,42 +171,42 @@ impl Delivery {
         mesh.hand_back(writer, chunks(&mut rows, head), |chunk| {
             open.iter_mut().try_for_each(|part| part.write(chunk))
         })?;
-        self.parted.push(Parted { folder: rows.table.name, whole: rows.table.file_name(), parts });
+        self.is_parted = true;
         open.map_or(Ok(()), Output::finish)
     }
 
-    /// No worker returns before the results stand.
-    pub fn commit(mut self, mesh: &mut Mesh) -> Result<()> {
-        if !self.parted.is_empty() {
-            self.publish_parts(mesh)?;
+    /// Writes the summary, which must be the last file. It lists the other files, and its commit removes those of
+    /// earlier runs, apart from any of this run's `inputs`.
+    pub fn write_summary(
+        &mut self,
+        mesh: &mut Mesh,
+        summary: Map<String, Value>,
+        inputs: impl Iterator<Item = PathBuf>,
+        log: &Log,
+    ) -> Result<()> {
+        let mut others = Vec::new();
+        if self.is_parted {
+            let folder = self.folder.as_mut().filter(|_| mesh.index() > 0);
+            others = mesh.gather(folder.map_or(Ok(Prepared::default()), Folder::prepare))?;
         }
-        mesh.broadcast(|| self.folder.map_or(Ok(()), Folder::commit))
+        let folder = self.lead(mesh);
+        mesh.broadcast(|| {
+            let Some(folder) = folder else { return Ok(()) };
+            let others =
+                others.into_iter().collect::<Result<Vec<Prepared>>>().map_err(|error| folder.explain(error))?;
+            folder.write_summary(summary, others, inputs, log)
+        })
     }
 
-    /// Replaces the parts of an earlier run, once all new ones are written and its summary has gone.
-    fn publish_parts(&mut self, mesh: &mut Mesh) -> Result<()> {
-        let Some(folder) = &mut self.folder else { return Ok(()) };
-        let parts_in = |folder: &Folder, table: &Parted| {
-            folder.names_in(table.folder).map(|names| names.into_iter().filter(|name| name.starts_with("part-")))
-        };
-        mesh.first_error(folder.finish().err().map(|error| (mesh.index(), error)))?;
-        mesh.broadcast(|| {
-            folder.withdraw_last()?;
-            self.parted.iter().try_for_each(|table| {
-                folder.remove(&table.whole)?;
-                parts_in(folder, table)?.try_for_each(|name| folder.remove(&format!("{}/{name}", table.folder)))
-            })
-        })?;
-        mesh.first_error(folder.publish(|name| name.contains('/')).err().map(|error| (mesh.index(), error)))?;
-        mesh.broadcast(|| {
-            self.parted.iter().try_for_each(|table| match parts_in(folder, table)?.count() as u64 {
-                found if found == table.parts => Ok(()),
-                found => {
-                    let cause =
-                        format!("rank 0 sees {found} of its {} parts; use a folder that all hosts share", table.parts);
-                    Err(folder.failed(table.folder, io::Error::other(cause)))
-                }
-            })
-        })
+    /// No worker returns before the results stand.
+    pub fn commit(self, mesh: &mut Mesh) -> Result<()> {
+        if !self.is_parted {
+            return mesh.broadcast(|| self.folder.map_or(Ok(()), Folder::commit));
+        }
+        let Some(mut folder) = self.folder else { return Ok(()) };
+        mesh.broadcast(|| folder.begin_commit())?;
+        let published = if mesh.index() > 0 { folder.publish_drafts() } else { Ok(()) };
+        let published = mesh.first_error(published.err().map(|error| (mesh.index(), error)));
+        mesh.broadcast(|| published.map_err(|error| folder.explain(error)).and_then(|()| folder.end_commit()))
     }
 }

@@ -9,6 +9,7 @@ use crate::dataflow::{Mesh, WorkerData};
 use crate::error::{Error, Result};
 use crate::job::run::{Fitted, Phases};
 use crate::output::{Log, Style};
+use crate::shard::Sizes;
 
 #[derive(Clone, Default)]
 pub struct Destination {
@@ -70,22 +71,25 @@ impl Destination {
         if self.folder.is_none() {
             log.close();
         }
+        let Sizes { agents, events, labels, reports, .. } = engine.data.shard.sizes;
         let listed = if self.top.is_none() { &engine.data.labels.names[..] } else { &[] };
-        delivery.write_large(mesh, tables::truths(engine, &described, !listed.is_empty(), self.style), 1)?;
+        delivery.write_large(mesh, tables::truths(engine, &described, !listed.is_empty(), self.style), 1, events)?;
         if self.folder.is_none() {
             return Ok(());
         }
         if listed.is_empty() {
             let top = self.top.map_or(usize::MAX, |top| top as usize);
-            delivery.write_large(mesh, tables::candidates(engine, &described, top, self.style), 1)?;
+            let rows =
+                if engine.data.candidates.is_some() { reports + events } else { events * labels.min(top) as u64 };
+            delivery.write_large(mesh, tables::candidates(engine, &described, top, self.style), 1, rows)?;
         }
-        delivery.write_large(mesh, tables::agents(engine, &described, self.style), 1)?;
-        delivery.write(mesh, tables::blocs(&described, self.style))?;
-        delivery.write(mesh, tables::swayed(engine, &described, self.style))?;
+        delivery.write_large(mesh, tables::agents(engine, &described, self.style), 1, agents)?;
+        delivery.write(mesh, tables::blocs(&described, self.style), agents)?;
+        delivery.write(mesh, tables::swayed(engine, &described, self.style), events)?;
         self.write_review(mesh, delivery, fitted, &described, log)?;
         if self.with_confusion {
             let cells = engine.data.labels.names.len().pow(2) as u64;
-            delivery.write_large(mesh, tables::confusion(engine, &described, self.style), cells)?;
+            delivery.write_large(mesh, tables::confusion(engine, &described, self.style), cells, agents * cells)?;
         }
         let page = report::page(mesh, fitted, &described)?;
         phases.end("output");
@@ -101,9 +105,9 @@ impl Destination {
                 "communities.json",
                 &json!({ "labels": engine.data.labels.names, "communities": communities }),
             )?;
-            folder.write("report.html", page)?;
-            folder.write_json("summary.json", &summary.into())
-        })
+            folder.write("report.html", page)
+        })?;
+        delivery.write_summary(mesh, summary, fitted.account.notes.iter().map(|note| note.path.as_str().into()), log)
     }
 
     /// Answers in the review that is replaced are never lost. Those that this run has read stay at its end, so that
@@ -126,6 +130,6 @@ impl Destination {
         mesh.broadcast(|| review::keep_answers(&path))?
             .into_iter()
             .for_each(|kept| if is_gold { log.note(kept) } else { log.warn(kept) });
-        delivery.write(mesh, tables::review(&rows, self.style))
+        delivery.write(mesh, tables::review(&rows, self.style), data.shard.sizes.events)
     }
 }

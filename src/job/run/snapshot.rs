@@ -50,7 +50,7 @@ pub fn claim(mesh: &mut Mesh, snapshots: &SnapshotStore, contents: Contents, log
     if mesh.index() == 0 {
         snapshots.discard_staged();
     }
-    checked
+    checked.map_err(|error| snapshots.explain(error))
 }
 
 /// What this worker is to write of some columns.
@@ -81,7 +81,7 @@ pub fn write(
         let committed =
             parts.and_then(|parts| snapshots.commit(&attempt, Manifest { about, sections: parts.concat() }, keep));
         snapshots.discard_staged();
-        Ok(committed)
+        Ok(committed.map_err(|error| snapshots.explain(error)))
     })
 }
 

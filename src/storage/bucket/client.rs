@@ -14,16 +14,19 @@ use object_store::{ListResult, ObjectStore, ObjectStoreExt, PutMode};
 use tokio::sync::Semaphore;
 
 use super::connect::{Clients, Variables, connect};
-use super::fault::Fault;
+use super::fault::{Fault, Permission};
+use super::http::with_delete_condition;
+use super::runtime::pause;
 use crate::error::{Error, Result};
 
 /// A request that keeps failing is given up after so many rounds or so much time. The library makes up to four tries in
 /// each round, but none where it cannot know that a request is safe to repeat.
 const MOST_ROUNDS: u32 = 8;
 const MOST_TIME: Duration = Duration::from_secs(180);
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// The requests that one process has under way to a bucket.
 const MOST_REQUESTS: usize = 128;
+/// A failure to connect is remembered for so long, so that the threads that have waited for it do not each try again.
+const FAILURE_MEMORY: Duration = Duration::from_secs(2);
 
 pub struct Client {
     pub bucket: String,
@@ -31,6 +34,8 @@ pub struct Client {
     variables: Variables,
     process: u32,
     has_answered: AtomicBool,
+    /// Whether the store has been seen to honour `If-Match` on a delete.
+    pub has_conditional_deletes: AtomicBool,
     turns: Semaphore,
 }
 
@@ -38,6 +43,7 @@ impl Client {
     /// The one client that this process has for a bucket, until the variables change.
     pub fn of(bucket: &str) -> Result<Arc<Self>> {
         static KNOWN: Mutex<Vec<Arc<Client>>> = Mutex::new(Vec::new());
+        static FAILURE: Mutex<Option<(Variables, Instant, Error)>> = Mutex::new(None);
         let variables = Variables::read();
         let process = std::process::id();
         let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
@@ -46,10 +52,25 @@ impl Client {
         if let Some(client) = known.iter().find(fits) {
             return Ok(Arc::clone(client));
         }
-        let clients = connect(bucket, &variables)?;
+        let mut failure = FAILURE.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((tried, time, error)) = &*failure
+            && *tried == variables
+            && time.elapsed() < FAILURE_MEMORY
+        {
+            return Err(error.clone());
+        }
+        let clients = connect(bucket, &variables)
+            .inspect_err(|error| *failure = Some((variables.clone(), Instant::now(), error.clone())))?;
         let turns = Semaphore::new(MOST_REQUESTS);
-        let client =
-            Arc::new(Self { bucket: bucket.into(), clients, variables, process, has_answered: false.into(), turns });
+        let client = Arc::new(Self {
+            bucket: bucket.into(),
+            clients,
+            variables,
+            process,
+            has_answered: false.into(),
+            has_conditional_deletes: false.into(),
+            turns,
+        });
         known.push(Arc::clone(&client));
         Ok(client)
     }
@@ -62,8 +83,8 @@ impl Client {
         format!("s3://{}/{key}", self.bucket).into()
     }
 
-    pub fn error(&self, key: &Key, fault: Fault) -> io::Error {
-        fault.into_error(&self.path(key), self.has_answered.load(Ordering::Relaxed))
+    pub fn error(&self, key: &Key, needed: Permission, fault: Fault) -> io::Error {
+        fault.into_error(&self.path(key), needed, self.has_answered.load(Ordering::Relaxed))
     }
 
     /// An error of the data, such as an object that has changed.
@@ -87,18 +108,17 @@ impl Client {
             if !is_passing || is_misplaced || round == MOST_ROUNDS || started.elapsed() > MOST_TIME {
                 return answer;
             }
-            let share = f64::from(getrandom::u32().unwrap_or(u32::MAX)) / f64::from(u32::MAX);
-            tokio::time::sleep((FIRST_PAUSE * (1 << round)).mul_f64(share)).await;
+            pause(round).await;
             round += 1;
         }
     }
 
     /// Makes a request, where any fault is an error about `key`.
-    pub async fn ask<T, F>(&self, key: &Key, request: impl Fn() -> F) -> io::Result<T>
+    pub async fn ask<T, F>(&self, key: &Key, needed: Permission, request: impl Fn() -> F) -> io::Result<T>
     where
         F: Future<Output = object_store::Result<T>>,
     {
-        self.attempt(request).await.map_err(|fault| self.error(key, fault))
+        self.attempt(request).await.map_err(|fault| self.error(key, needed, fault))
     }
 
     /// A small object and its tag, if it is there.
@@ -108,16 +128,31 @@ impl Client {
             let tag = answer.meta.e_tag.clone();
             Ok((answer.bytes().await?, tag))
         };
-        match self.ask(key, get).await {
+        match self.ask(key, Permission::Get, get).await {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             other => other.map(Some),
         }
     }
 
     pub async fn delete(&self, key: &Key) -> io::Result<()> {
-        match self.ask(key, || self.store().delete(key)).await {
+        match self.ask(key, Permission::Delete, || self.store().delete(key)).await {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
             other => other,
+        }
+    }
+
+    /// Sends a delete with the condition that the object has this tag.
+    pub async fn try_delete_if(&self, key: &Key, tag: &str) -> std::result::Result<(), Fault> {
+        self.attempt(|| with_delete_condition(tag, self.store().delete(key))).await
+    }
+
+    /// Deletes an object if it still has this tag. A store without conditional deletes removes it in any case.
+    pub async fn delete_version(&self, key: &Key, tag: Option<&str>) -> io::Result<()> {
+        let is_conditional = |tag: &&str| !tag.is_empty() && self.has_conditional_deletes.load(Ordering::Relaxed);
+        let Some(tag) = tag.filter(is_conditional) else { return self.delete(key).await };
+        match self.try_delete_if(key, tag).await {
+            Err(fault) if !matches!(fault.status, Some(404 | 412)) => Err(self.error(key, Permission::Delete, fault)),
+            _ => Ok(()),
         }
     }
 
@@ -126,7 +161,9 @@ impl Client {
         let prefix = if folder.is_root() { start.into() } else { format!("{folder}/{start}") };
         let mut all: Option<ListResult> = None;
         loop {
-            let page = self.ask(folder, || self.store().list_paginated(Some(&prefix), options.clone())).await?;
+            let page = self
+                .ask(folder, Permission::List, || self.store().list_paginated(Some(&prefix), options.clone()))
+                .await?;
             let listed = match all.take() {
                 None => page.result,
                 Some(mut listed) => {
@@ -153,11 +190,11 @@ impl Client {
                 let found = self.get(key).await?.filter(|(found, _)| *found == bytes);
                 Ok(found.map(|(_, tag)| tag.unwrap_or_default()))
             }
-            Err(fault) if fault.status == Some(501) => {
+            Err(fault) if fault.is_unsupported() => {
                 Err(self
                     .problem(key, "the store has no conditional writes, which keep two jobs apart; write to a disk"))
             }
-            Err(fault) => Err(self.error(key, fault)),
+            Err(fault) => Err(self.error(key, Permission::Put, fault)),
         }
     }
 }

@@ -1,25 +1,24 @@
 //! Sets up the library's client from the `AWS_*` variables.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
-use object_store::client::{Certificate, HttpClient, HttpConnector, ReqwestConnector};
+use object_store::client::{Certificate, HttpClient, HttpConnector};
 use object_store::{BackoffConfig, ClientOptions, RetryConfig};
 
-use super::fault::Fault;
-use super::runtime;
+use super::credentials::{ContainerRole, Source};
+use super::http::Connector;
 use crate::error::{Error, Result};
 
 /// A connection on which nothing arrives for so long is given up, and the request is made again.
 const SILENCE: Duration = Duration::from_secs(60);
 /// The most that one request may take, however steadily it goes.
 const LONGEST_REQUEST: Duration = Duration::from_secs(900);
-/// The time for a role's credentials to come. Off a cloud's machines, nothing answers at the metadata address.
-const ROLE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The `AWS_*` variables that are not empty. It has no `Debug`, so that it cannot end up in a log.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Variables(BTreeMap<String, String>);
 
 impl Variables {
@@ -28,23 +27,12 @@ impl Variables {
         Self(all.filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()).collect())
     }
 
-    fn get(&self, name: &str) -> Option<&str> {
+    pub fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str)
     }
 
-    fn is_on(&self, name: &str) -> bool {
+    pub fn is_on(&self, name: &str) -> bool {
         self.get(name).is_some_and(|value| ["true", "1", "yes", "on", "y"].contains(&&*value.to_lowercase()))
-    }
-
-    /// Whether the library will look for credentials anywhere but at the machine's metadata address.
-    fn name_credentials(&self) -> bool {
-        let sources: [&[&str]; 4] = [
-            &["AWS_ACCESS_KEY_ID"],
-            &["AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"],
-            &["AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"],
-            &["AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"],
-        ];
-        sources.iter().any(|names| names.iter().all(|name| self.get(name).is_some()))
     }
 
     fn client_options(&self) -> Result<ClientOptions> {
@@ -76,29 +64,12 @@ pub struct Clients {
     pub signs: bool,
 }
 
-fn no_credentials(why: &str) -> Error {
-    Error::settings(format!(
-        "there are no credentials for s3:// ({why}); set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or \
-         AWS_SKIP_SIGNATURE=true for a public bucket"
-    ))
-}
-
 pub fn connect(bucket: &str, variables: &Variables) -> Result<Clients> {
     // It fails only if the program has installed one already, which then serves.
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is built already")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let signs = !variables.is_on("AWS_SKIP_SIGNATURE");
-    if signs && variables.get("AWS_ACCESS_KEY_ID").is_some() != variables.get("AWS_SECRET_ACCESS_KEY").is_some() {
-        return Err(no_credentials("only half of a key is set"));
-    }
-    if signs && !variables.name_credentials() {
-        // The machine's role would be another identity than the one that was asked for.
-        if variables.get("AWS_PROFILE").is_some() {
-            return Err(no_credentials("AWS_PROFILE is not read"));
-        } else if variables.is_on("AWS_EC2_METADATA_DISABLED") {
-            return Err(no_credentials("the machine's role is turned off"));
-        }
-    }
+    let source = signs.then(|| Source::of(variables)).transpose()?;
     let options = variables.client_options()?;
     let backoff = BackoffConfig { max_backoff: Duration::from_secs(2), ..BackoffConfig::default() };
     let retry = RetryConfig { backoff, max_retries: 3, retry_timeout: SILENCE };
@@ -117,25 +88,16 @@ pub fn connect(bucket: &str, variables: &Variables) -> Result<Clients> {
         };
         Error::settings(format!("s3:// cannot be set up ({cause}); check the AWS_ variables and the CA certificates"))
     };
+    let http = Connector.connect(&options).map_err(unusable)?;
+    if source == Some(Source::Container) {
+        let http = Connector.connect(&options.with_allow_http(true)).map_err(unusable)?;
+        builder = builder.with_credentials(Arc::new(ContainerRole::new(variables, http)?));
+    }
+    // Google's and Alibaba's stores have no request that deletes several objects.
+    let builder = builder.with_config(Key::DisableBulkDelete, "true").with_http_connector(Connector);
     let store = builder.with_bucket_name(bucket).build().map_err(unusable)?;
-    let http = ReqwestConnector::default().connect(&options).map_err(unusable)?;
-    if signs {
-        check_credentials(&store)?;
+    if let Some(source) = source {
+        source.check(store.credentials())?;
     }
     Ok(Clients { store, http, signs })
-}
-
-/// Fetches a role's credentials now, so that their absence is not taken for a store that is slow.
-fn check_credentials(store: &AmazonS3) -> Result<()> {
-    let provider = store.credentials().clone();
-    let fetched = runtime::run(async move { Ok(tokio::time::timeout(ROLE_PATIENCE, provider.get_credential()).await) });
-    match fetched.map_err(|cause| Error::system("start a thread", cause))? {
-        Ok(Ok(credential)) => {
-            let texts = [Some(&credential.key_id), credential.token.as_ref()];
-            let is_plain = texts.into_iter().flatten().all(|text| text.bytes().all(|byte| byte.is_ascii_graphic()));
-            if is_plain { Ok(()) } else { Err(no_credentials("a key has a blank or a line break in it")) }
-        }
-        Ok(Err(error)) => Err(no_credentials(&format!("asking for a role gave: {}", Fault::from(error).cause()))),
-        Err(_) => Err(no_credentials("nothing answers when a role is asked for")),
-    }
 }

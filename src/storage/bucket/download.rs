@@ -11,8 +11,9 @@ use object_store::path::Path as Key;
 use object_store::{GetOptions, ObjectStore};
 
 use super::client::Client;
+use super::fault::Permission;
 use super::runtime::Task;
-use crate::storage::interface::{Ranges, Stream, Version};
+use crate::storage::interface::{Ranges, Stream, Version, changed};
 
 /// Large enough to hide a request's delay, and small enough to keep several under way.
 const LARGEST_REQUEST: u64 = 4 << 20;
@@ -37,17 +38,18 @@ impl Object {
         let get = || async {
             let options = GetOptions::new().with_range(Some(range.clone())).with_if_match(version.tag.clone());
             let answer = client.store().get_opts(key, options).await?;
-            let found = Version { size: answer.meta.size, tag: answer.meta.e_tag.clone() };
+            let found = Version { size: answer.meta.size, tag: answer.meta.e_tag.clone(), stamp: None };
             Ok((found, answer.bytes().await?))
         };
         // Not every store heeds the condition, so the answer is checked too.
         let bare = |version: &Version| version.tag.as_ref().map(|tag| tag.trim_matches('"').to_owned());
         let is_same = |found: &Version| found.size == version.size && bare(found) == bare(version);
-        let changed = "it has changed while it was being read; run again when nothing writes to it";
         match client.attempt(get).await {
             Ok((found, bytes)) if is_same(&found) && bytes.len() as u64 == range.end - range.start => Ok(bytes),
-            Err(fault) if !matches!(fault.status, Some(404 | 412 | 416)) => Err(client.error(key, fault)),
-            _ => Err(client.problem(key, changed)),
+            Err(fault) if !matches!(fault.status, Some(404 | 412 | 416)) => {
+                Err(client.error(key, Permission::Get, fault))
+            }
+            _ => Err(changed(&client.path(key)).into()),
         }
     }
 }

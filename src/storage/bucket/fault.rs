@@ -11,6 +11,35 @@ use object_store::client::{HttpError, HttpErrorKind};
 
 use crate::error::{Error, printable};
 
+/// What a request needs of the bucket's policy.
+#[derive(Clone, Copy)]
+pub enum Permission {
+    List,
+    Get,
+    Put,
+    Delete,
+    ListUploads,
+    AbortUpload,
+}
+
+impl Permission {
+    /// The name that Amazon's policies use.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::List => "s3:ListBucket",
+            Self::Get => "s3:GetObject",
+            Self::Put => "s3:PutObject",
+            Self::Delete => "s3:DeleteObject",
+            Self::ListUploads => "s3:ListBucketMultipartUploads",
+            Self::AbortUpload => "s3:AbortMultipartUpload",
+        }
+    }
+}
+
+/// The error codes that are worth another try, whatever their status. The last two come from the token service.
+const PASSING_CODES: [&str; 5] =
+    ["RequestTimeout", "ConditionalRequestConflict", "KMS.ThrottlingException", "Throttling", "IDPCommunicationError"];
+
 pub struct Fault {
     /// `None` if no answer came.
     pub status: Option<u16>,
@@ -26,7 +55,7 @@ pub struct Fault {
 /// The word in an element of an XML answer.
 fn element(text: &str, name: &str) -> Option<String> {
     let word = text.split_once(&format!("<{name}>"))?.1.split('<').next()?;
-    (word.len() < 64 && word.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')).then(|| word.into())
+    (word.len() < 64 && word.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))).then(|| word.into())
 }
 
 impl From<object_store::Error> for Fault {
@@ -67,7 +96,7 @@ impl Fault {
     pub fn is_passing(&self) -> bool {
         self.network.is_some()
             || matches!(self.status, Some(408 | 429 | 500 | 502..))
-            || ["RequestTimeout", "ConditionalRequestConflict"].contains(&self.code.as_str())
+            || PASSING_CODES.contains(&self.code.as_str())
     }
 
     /// Whether no connection could be made.
@@ -80,6 +109,11 @@ impl Fault {
         self.status == Some(412)
     }
 
+    /// Whether the store lacks the feature that the request uses.
+    pub fn is_unsupported(&self) -> bool {
+        self.status == Some(501) || self.code == "NotImplemented"
+    }
+
     /// What went wrong, in a few words that hold no secret.
     pub fn cause(&self) -> String {
         match (&self.network, self.status) {
@@ -90,7 +124,7 @@ impl Fault {
     }
 
     /// A store that `has_answered` before is taken to come back, so its silence is a reason to run the job again.
-    pub fn into_error(self, path: &Path, has_answered: bool) -> io::Error {
+    pub fn into_error(self, path: &Path, needed: Permission, has_answered: bool) -> io::Error {
         let cause = self.cause();
         let is_region = ["AuthorizationHeaderMalformed", "IllegalLocationConstraintException", "InvalidRegion"];
         let problem = match (self.status, self.code.as_str()) {
@@ -112,8 +146,14 @@ impl Fault {
                     "the store refuses the credentials ({cause}); check AWS_ACCESS_KEY_ID and those that go with it"
                 )
             }
+            (_, code) if code.starts_with("KMS.") => {
+                format!("the store cannot use the bucket's encryption key ({cause}); check that key and its policy")
+            }
             (Some(401 | 403), _) => {
-                let problem = format!("access is denied ({cause}); check the credentials and the bucket's policy");
+                let problem = format!(
+                    "access is denied ({cause}) to a request that needs {}; check the credentials and the bucket's policy",
+                    needed.name()
+                );
                 return io::Error::new(ErrorKind::PermissionDenied, Error::file(path, problem));
             }
             (Some(_), _) => format!("the store refuses the request ({cause})"),
@@ -121,6 +161,11 @@ impl Fault {
         };
         Error::file(path, problem).into()
     }
+}
+
+/// A failure of a request that we have made without the library, in the form that the library's own failures have.
+pub fn library_error(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> object_store::Error {
+    object_store::Error::Generic { store: "S3", source: cause.into() }
 }
 
 pub fn absent(path: &Path) -> io::Error {

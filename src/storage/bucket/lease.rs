@@ -3,24 +3,31 @@
 //! The holder creates a small object, on condition that there is none, and rewrites it every two seconds, on condition
 //! that it is still its own. A newcomer watches it: if it changes twice, the holder lives, and if it stays the same for
 //! ten seconds, the newcomer replaces that very version. One change proves nothing, since a job that is killed may have
-//! a write on its way. No clocks are compared. A holder that was only suspended finds its next write refused, and it
-//! makes one before every commit.
+//! a write on its way. No clocks are compared.
+//!
+//! A holder that was only suspended finds its next write refused, and it makes one before every commit. That write also
+//! lists the uploads that the commit will complete. So a newcomer finds, in the version that it replaces, every upload
+//! that the old holder could still complete, and aborts them.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use object_store::path::Path as Key;
-use object_store::{ObjectStore, PutMode, UpdateVersion};
+use object_store::{PutMode, UpdateVersion};
 use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
 use super::client::Client;
+use super::fault::Permission;
+use super::probe::Probe;
 use super::runtime::{Task, run};
-use crate::error::{Error, Result};
-use crate::storage::interface::{Contents, Lock};
+use super::unfinished;
+use crate::error::{Error, Result, shown};
+use crate::storage::interface::{Contents, Lock, Ticket};
 use crate::storage::undo::Undo;
 
 const RENEWAL: Duration = Duration::from_secs(2);
@@ -37,6 +44,9 @@ struct Holder {
     process: u32,
     /// It makes every version differ.
     nonce: u64,
+    /// The uploads that the next holder must abort.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    permits: Vec<Ticket>,
 }
 
 fn machine() -> Option<String> {
@@ -46,8 +56,8 @@ fn machine() -> Option<String> {
 }
 
 impl Holder {
-    fn us() -> io::Result<Bytes> {
-        let holder = Self { machine: machine(), process: std::process::id(), nonce: getrandom::u64()? };
+    fn us(permits: Vec<Ticket>) -> io::Result<Bytes> {
+        let holder = Self { machine: machine(), process: std::process::id(), nonce: getrandom::u64()?, permits };
         Ok(serde_json::to_vec(&holder)?.into())
     }
 
@@ -63,16 +73,16 @@ fn in_place_of(tag: Option<String>) -> PutMode {
     PutMode::Update(UpdateVersion { e_tag: tag, version: None })
 }
 
-/// Returns the tag of our version, or `None` if another job holds the lease.
-async fn acquire(client: &Client, key: &Key) -> io::Result<Option<String>> {
+/// Returns the tag of our version and the last holder's permits, or `None` if another job holds the lease.
+async fn acquire(client: &Client, key: &Key) -> io::Result<Option<(String, Vec<Ticket>)>> {
     let mut versions: Vec<Bytes> = Vec::new();
     let mut changed = Instant::now();
     let mut was_refused = false;
     loop {
         let claim = match client.get(key).await? {
-            None => Some(PutMode::Create),
+            None => Some((PutMode::Create, Vec::new())),
             Some((bytes, tag)) => {
-                let has_ended = serde_json::from_slice(&bytes).is_ok_and(|holder: Holder| holder.has_ended());
+                let holder: Option<Holder> = serde_json::from_slice(&bytes).ok();
                 if versions.last() != Some(&bytes) {
                     versions.push(bytes);
                     changed = Instant::now();
@@ -80,14 +90,16 @@ async fn acquire(client: &Client, key: &Key) -> io::Result<Option<String>> {
                 if versions.len() > 2 {
                     return Ok(None);
                 }
-                let patience = if has_ended { SETTLING } else { EXPIRY };
-                (changed.elapsed() > patience).then(|| in_place_of(tag))
+                let patience = if holder.as_ref().is_some_and(Holder::has_ended) { SETTLING } else { EXPIRY };
+                let permits = holder.map(|holder| holder.permits).unwrap_or_default();
+                (changed.elapsed() > patience).then(|| (in_place_of(tag), permits))
             }
         };
-        if let Some(mode) = claim {
-            let ours = client.put_if(key, Holder::us()?, mode).await?;
+        if let Some((mode, permits)) = claim {
+            // The permits stay listed until they are revoked, in case this job is suspended too.
+            let ours = client.put_if(key, Holder::us(permits.clone())?, mode).await?;
             if ours.is_some() || was_refused {
-                return Ok(ours);
+                return Ok(ours.map(|tag| (tag, permits)));
             }
             was_refused = true;
         }
@@ -100,24 +112,58 @@ struct Held {
     key: Key,
     /// The version that was written last, and any that has been sent since. `None` once the lease is lost or given back.
     state: Mutex<Option<(String, Option<Bytes>)>>,
+    permits: std::sync::Mutex<Vec<Ticket>>,
+    /// If the store ignores conditions, each renewal reads the object first. That notices most takeovers, but not all.
+    reads_first: AtomicBool,
 }
 
 impl Held {
-    /// Returns whether the lease is still ours.
+    fn permits(&self) -> MutexGuard<'_, Vec<Ticket>> {
+        self.permits.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Writes `bytes` in place of the version with this tag. Returns the new tag, or `None` if the lease is lost.
+    async fn replace(&self, tag: &str, bytes: Bytes) -> io::Result<Option<String>> {
+        if self.reads_first.load(Ordering::Relaxed) {
+            let found = self.client.get(&self.key).await?;
+            let is_same = |found: &str| found.trim_matches('"') == tag.trim_matches('"');
+            if !found.is_some_and(|(content, found)| content == bytes || found.as_deref().is_none_or(is_same)) {
+                return Ok(None);
+            }
+        }
+        self.client.put_if(&self.key, bytes, in_place_of(Some(tag.into()))).await
+    }
+
+    /// Writes a version with the current permits. Returns whether the lease is still ours.
     async fn renew(&self) -> io::Result<bool> {
         let mut state = self.state.lock().await;
-        let Some((tag, sent)) = &mut *state else { return Ok(false) };
-        // A write that has had no answer is repeated as it was, so that it is known if it did take effect.
-        let bytes = sent.get_or_insert(Holder::us()?).clone();
-        let written = self.client.put_if(&self.key, bytes, in_place_of(Some(tag.clone()))).await?;
-        *state = written.map(|tag| (tag, None));
+        while let Some((tag, sent)) = &mut *state {
+            // A write that has had no answer is first repeated as it was, so that it is known if it did take effect.
+            let is_repeat = sent.is_some();
+            let fresh = Holder::us(self.permits().clone())?;
+            let written = self.replace(tag, sent.get_or_insert(fresh).clone()).await?;
+            *state = written.map(|tag| (tag, None));
+            if !is_repeat {
+                break;
+            }
+        }
         Ok(state.is_some())
     }
 
+    async fn revoke_permits(self: Arc<Self>) -> io::Result<()> {
+        let tickets = self.permits().clone();
+        unfinished::abort_all(Arc::clone(&self.client), tickets).await?;
+        self.permits().clear();
+        Ok(())
+    }
+
+    /// If the permits cannot be revoked, the object stays, and the next holder revokes them.
     async fn release(self: Arc<Self>) -> io::Result<()> {
+        Arc::clone(&self).revoke_permits().await?;
         self.renew().await?;
         let mut state = self.state.lock().await;
-        if state.take().is_some() { self.client.delete(&self.key).await } else { Ok(()) }
+        let Some((tag, _)) = state.take() else { return Ok(()) };
+        self.client.delete_version(&self.key, Some(&tag)).await
     }
 }
 
@@ -130,21 +176,47 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// Takes the lease, cancels what the last holder was about to publish, and proves that this job can write.
     pub fn take(client: &Arc<Client>, folder: &Key, contents: Contents) -> io::Result<Self> {
-        let key = folder.clone().join(format!(".{contents:?}-lock").to_lowercase());
         let path = client.path(folder);
-        let held = Held { client: Arc::clone(client), key, state: Mutex::new(None) };
-        let busy = contents.are_busy(&path);
-        let (held, is_heeded) = run(async move {
-            let Some(mut tag) = acquire(&held.client, &held.key).await? else { return Ok(None) };
-            // Some stores take a condition and ignore it.
-            let again = held.client.store().put_opts(&held.key, Holder::us()?.into(), PutMode::Create.into()).await;
-            let is_heeded = again.map(|done| tag = done.e_tag.unwrap_or_default()).is_err();
-            *held.state.lock().await = Some((tag, None));
-            Ok(Some((Arc::new(held), is_heeded)))
+        let probe = run(Probe::list(Arc::clone(client), folder.clone(), contents))?;
+        let may_list_uploads = probe.may_list_uploads;
+        let mut lease = Self::acquire(client, folder.clone().join(contents.lock_name()), contents.are_busy(&path))?;
+        let was_publishing = !lease.held.permits().is_empty();
+        lease.revoke_permits()?;
+        let has_conditional_writes = probe.write().map_err(|cause| lease.explain(Error::writing(&path, cause)))?;
+        lease.held.reads_first.store(!has_conditional_writes, Ordering::Relaxed);
+        let may_lose_files =
+            was_publishing && contents == Contents::Results && !client.has_conditional_deletes.load(Ordering::Relaxed);
+        lease.warning = if !has_conditional_writes {
+            Some(Contents::are_unlocked(&path, "the store ignores conditions on writes"))
+        } else if may_lose_files {
+            Some(format!(
+                "the last job stopped while it was replacing the results in {}, and the store has no conditional \
+                 deletes. Make sure that it has ended, or it may still remove one of the new files",
+                shown(&path)
+            ))
+        } else if !may_list_uploads {
+            Some(format!(
+                "{} is denied, so the unfinished uploads of killed jobs in {} are not cleared away",
+                Permission::ListUploads.name(),
+                shown(&path)
+            ))
+        } else {
+            None
+        };
+        Ok(lease)
+    }
+
+    /// Takes the lease, and keeps renewing it. `busy` is the error for a job that does not have it.
+    fn acquire(client: &Arc<Client>, key: Key, busy: Error) -> io::Result<Self> {
+        let client = Arc::clone(client);
+        let held = run(async move {
+            let Some((tag, permits)) = acquire(&client, &key).await? else { return Ok(None) };
+            let state = Mutex::new(Some((tag, None)));
+            Ok(Some(Arc::new(Held { client, key, state, permits: permits.into(), reads_first: false.into() })))
         })?
         .ok_or_else(|| busy.clone())?;
-        let warning = (!is_heeded).then(|| Contents::are_unlocked(&path, "the store ignores conditions on writes"));
         let renewed = Arc::clone(&held);
         let released = Arc::clone(&held);
         let _release = Undo::new(move || drop(run(Arc::clone(&released).release())));
@@ -156,21 +228,40 @@ impl Lease {
                 }
             }
         })?;
-        Ok(Self { held, busy, warning, _release, _renewal })
+        Ok(Self { held, busy, warning: None, _release, _renewal })
+    }
+
+    fn failed(&self, cause: io::Error) -> Error {
+        Error::writing(&self.held.client.path(&self.held.key), cause)
     }
 }
 
 impl Lock for Lease {
-    fn confirm(&self) -> Result<()> {
+    fn permit(&self, tickets: Vec<Ticket>) -> Result<()> {
+        self.held.permits().extend(tickets);
         let held = Arc::clone(&self.held);
-        match run(async move { held.renew().await }) {
-            Ok(true) => Ok(()),
-            Ok(false) => Err(self.busy.clone()),
-            Err(cause) => Err(Error::writing(&self.held.client.path(&self.held.key), cause)),
-        }
+        let is_ours = run(async move { held.renew().await }).map_err(|cause| self.failed(cause))?;
+        if is_ours { Ok(()) } else { Err(self.busy.clone()) }
+    }
+
+    fn forget_permits(&self) {
+        self.held.permits().clear();
+    }
+
+    fn revoke_permits(&self) -> Result<()> {
+        run(Arc::clone(&self.held).revoke_permits()).map_err(|cause| self.failed(cause))
     }
 
     fn warning(&self) -> Option<&str> {
         self.warning.as_deref()
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        // A store that keeps failing is not asked again.
+        let is_lost = match error {
+            Error::Interrupted { .. } => self.held.state.try_lock().is_ok_and(|state| state.is_none()),
+            _ => self.confirm().is_err_and(|error| error == self.busy),
+        };
+        if is_lost { self.busy.clone() } else { error }
     }
 }

@@ -2,30 +2,44 @@
 //!
 //! A folder is a prefix that ends in a slash. A staged folder has its files under its own prefix, each attempt's apart,
 //! and counts as sealed once its manifest is there.
+//!
+//! A job that has lost its lock may still have requests on their way. So an object whose name another job may use too is
+//! always written as a multipart upload, however small it is. The lock lists the uploads that are about to be completed,
+//! and a job that takes the lock over aborts them first. A condition on the old object's tag would not do instead: a
+//! tag is a hash of the content, and two runs often write the same bytes.
 
 mod client;
 mod connect;
+mod credentials;
 mod download;
 mod fault;
+mod http;
 mod lease;
+mod probe;
+mod removal;
 mod runtime;
+mod unfinished;
 mod upload;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use client::Client;
+use fault::Permission;
 use object_store::list::PaginatedListOptions;
 use object_store::path::Path as Key;
 use object_store::{ListResult, ObjectMeta, ObjectStoreExt, PutMode};
+use removal::Removal;
 use runtime::{Task, run};
-use upload::{Unfinished, Upload};
+use upload::Upload;
 
 use super::address::Address;
-use super::interface::{Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Storage, Version};
+use super::interface::{
+    Change, Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Sealed, Storage, Ticket, Version,
+};
 use crate::error::{Error, Result};
 
 /// What Hadoop puts after the name of a folder, to mark it.
@@ -41,7 +55,7 @@ fn key(path: &Path) -> io::Result<Key> {
 }
 
 fn version(object: ObjectMeta) -> Version {
-    Version { size: object.size, tag: object.e_tag }
+    Version { size: object.size, tag: object.e_tag, stamp: None }
 }
 
 /// What follows a folder in a key.
@@ -75,34 +89,38 @@ impl Bucket {
             match client.attempt(|| client.store().head(&key)).await {
                 Ok(object) => Ok(Some(version(object))),
                 Err(fault) if fault.status == Some(404) => Ok(None),
-                Err(fault) if fault.is_passing() => Err(client.error(&key, fault)),
+                Err(fault) if fault.is_passing() => Err(client.error(&key, Permission::Get, fault)),
                 // An answer to HEAD has no body to give the reason, and one to GET has.
                 Err(fault) => {
                     let explained = client.attempt(|| client.store().get_range(&key, 0..1)).await.err();
-                    Err(client.error(&key, explained.unwrap_or(fault)))
+                    Err(client.error(&key, Permission::Get, explained.unwrap_or(fault)))
                 }
             }
         })
     }
 
-    /// Deletes many keys side by side, as far as it can.
-    fn delete(&self, keys: impl Iterator<Item = Key>) {
+    /// The unfinished uploads in a folder whose names are ours.
+    fn uploads(&self, folder: &Key, is_ours: &dyn Fn(&str) -> bool) -> Vec<Ticket> {
+        let client = Arc::clone(&self.0);
+        let prefix = if folder.is_root() { String::new() } else { format!("{folder}/") };
+        let mut uploads =
+            run(async move { Ok(unfinished::list(&client, &prefix).await.unwrap_or_default()) }).unwrap_or_default();
+        uploads.retain(|upload| within(folder, &upload.key).is_some_and(is_ours));
+        uploads
+    }
+
+    /// Deletes objects and aborts uploads, as far as it can. If the lock has been lost, they may be the next job's, and stay.
+    fn discard(&self, keys: Vec<Key>, uploads: Vec<Ticket>, lock: &dyn Lock) {
+        if keys.is_empty() && uploads.is_empty() || lock.confirm().is_err() {
+            return;
+        }
         let start = |key: Key| {
             let client = Arc::clone(&self.0);
             Task::start(async move { client.delete(&key).await })
         };
-        let tasks: Vec<Task<()>> = keys.flat_map(start).collect();
+        let tasks: Vec<Task<()>> = keys.into_iter().flat_map(start).collect();
         tasks.into_iter().for_each(|task| drop(task.wait()));
-    }
-
-    fn abort_uploads(&self, folder: &Key, is_ours: &dyn Fn(&str) -> bool) {
-        let client = Arc::clone(&self.0);
-        let prefix = if folder.is_root() { String::new() } else { format!("{folder}/") };
-        for upload in run(async move { Ok(Unfinished::list(&client, &prefix).await) }).unwrap_or_default() {
-            if within(folder, &upload.key).is_some_and(is_ours) {
-                upload.abort(&self.0);
-            }
-        }
+        let _ = run(unfinished::abort_all(Arc::clone(&self.0), uploads));
     }
 }
 
@@ -160,8 +178,24 @@ impl Storage for Bucket {
         Ok(())
     }
 
-    fn draft(&self, folder: &Path, name: &str) -> io::Result<Box<dyn Draft>> {
-        Ok(Box::new(Upload::new(Arc::clone(&self.0), key(&folder.join(name))?)))
+    fn draft(&self, folder: &Path, name: &str, most_bytes: u64) -> io::Result<Box<dyn Draft>> {
+        Ok(Box::new(Upload::new(Arc::clone(&self.0), key(&folder.join(name))?, most_bytes)))
+    }
+
+    fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let client = Arc::clone(&self.0);
+        let key = key(&folder.join(name))?;
+        let bytes = Bytes::copy_from_slice(bytes);
+        run(async move {
+            let tag = client.put_if(&key, bytes, PutMode::Create).await?;
+            tag.map(drop).ok_or_else(|| client.problem(&key, "another job has written this meanwhile"))
+        })
+    }
+
+    fn removal(&self, path: &Path, is_unique: bool) -> io::Result<Box<dyn Change>> {
+        let key = key(path)?;
+        let found = self.head(&key)?;
+        Ok(Box::new(Removal::new(Arc::clone(&self.0), key, found, is_unique)?))
     }
 
     fn sync(&self, _: &Path) -> io::Result<()> {
@@ -174,13 +208,15 @@ impl Storage for Bucket {
         run(async move { client.delete(&key).await })
     }
 
-    fn discard_drafts(&self, folder: &Path, is_ours: &dyn Fn(&str) -> bool) {
+    fn remove_empty_folder(&self, _: &Path) {}
+
+    fn discard_drafts(&self, folder: &Path, is_ours: &dyn Fn(&str) -> bool, lock: &dyn Lock) {
         let Ok(folder) = key(folder) else { return };
         let hidden =
             self.keys(&folder, ".", PaginatedListOptions { delimiter: Some("/".into()), ..Default::default() });
         let hidden = hidden.into_iter().flat_map(|listed| listed.objects).map(|object| object.location);
-        self.delete(hidden.filter(|key| key.as_ref().ends_with(DRAFT_SUFFIX)));
-        self.abort_uploads(&folder, is_ours);
+        let drafts = hidden.filter(|key| key.as_ref().ends_with(DRAFT_SUFFIX)).collect();
+        self.discard(drafts, self.uploads(&folder, is_ours), lock);
     }
 
     fn lock(&self, folder: &Path, contents: Contents) -> Result<Box<dyn Lock>> {
@@ -192,36 +228,43 @@ impl Storage for Bucket {
         folder.join(format!("{attempt:016x}"))
     }
 
-    fn seal(&self, folder: &Path, attempt: u64, manifest: &[u8]) -> io::Result<()> {
-        let client = Arc::clone(&self.0);
-        let target = key(&folder.join(MANIFEST))?;
-        let bytes = Bytes::copy_from_slice(manifest);
-        if run(async move { client.put_if(&target, bytes, PutMode::Create).await })?.is_none() {
-            return Err(Error::file(folder, "another job has written this meanwhile").into());
-        }
+    fn seal(&self, folder: &Path, attempt: u64, manifest: &[u8], lock: &dyn Lock) -> io::Result<()> {
+        let mut upload = Upload::new(Arc::clone(&self.0), key(&folder.join(MANIFEST))?, manifest.len() as u64);
+        upload.write_all(manifest)?;
+        let ticket = upload.ticket()?;
         let folder = key(folder)?;
         let own = format!("{attempt:016x}/");
-        let listed = self.keys(&folder, "", PaginatedListOptions::default());
+        let listed = self.keys(&folder, "", PaginatedListOptions::default())?.objects;
+        lock.permit(ticket.into_iter().collect())?;
+        upload.publish()?;
+        lock.forget_permits();
         let is_stray =
             |key: &Key| within(&folder, key.as_ref()).is_some_and(|name| name != MANIFEST && !name.starts_with(&own));
-        self.delete(
-            listed.into_iter().flat_map(|listed| listed.objects).map(|object| object.location).filter(is_stray),
-        );
+        self.discard(listed.into_iter().map(|object| object.location).filter(is_stray).collect(), Vec::new(), lock);
         Ok(())
     }
 
-    fn sealed(&self, parent: &Path, kind: &str) -> io::Result<Vec<String>> {
+    fn sealed(&self, parent: &Path, kind: &str) -> io::Result<Vec<Sealed>> {
         let parent = key(parent)?;
         let objects = self.keys(&parent, &format!("{kind}-"), PaginatedListOptions::default())?.objects;
-        let names = objects.iter().filter_map(|object| staged(kind, within(&parent, object.location.as_ref())?));
-        Ok(names.filter(|(_, rest)| *rest == MANIFEST).map(|(folder, _)| folder.into()).collect())
+        let sealed = |object: ObjectMeta| {
+            let (folder, rest) = staged(kind, within(&parent, object.location.as_ref())?)?;
+            (rest == MANIFEST).then(|| Sealed { name: folder.into(), tag: object.e_tag })
+        };
+        Ok(objects.into_iter().filter_map(sealed).collect())
     }
 
-    fn unseal(&self, folder: &Path) -> io::Result<()> {
-        self.remove(&folder.join(MANIFEST))
+    fn unseal(&self, parent: &Path, folder: &Sealed) -> io::Result<()> {
+        // No two manifests are the same bytes: each names its attempt, or the claim of its batch.
+        let client = Arc::clone(&self.0);
+        let key = key(&parent.join(&folder.name).join(MANIFEST))?;
+        let tag = folder.tag.clone();
+        run(async move { client.delete_version(&key, tag.as_deref()).await })
     }
 
-    fn discard_staged(&self, parent: &Path, kind: &str) {
+    fn discard_staged(&self, parent: &Path, kind: &str, lock: &dyn Lock) {
+        // A manifest whose upload has had no answer must not appear after its parts have gone.
+        let Ok(()) = lock.revoke_permits() else { return };
         let Ok(parent) = key(parent) else { return };
         let Ok(listed) = self.keys(&parent, &format!("{kind}-"), PaginatedListOptions::default()) else { return };
         let files: Vec<(&Key, (&str, &str))> = listed
@@ -231,7 +274,7 @@ impl Storage for Bucket {
             .collect();
         let sealed: BTreeSet<&str> =
             files.iter().filter(|(_, (_, rest))| *rest == MANIFEST).map(|(_, (folder, _))| *folder).collect();
-        self.delete(files.iter().filter(|(_, (folder, _))| !sealed.contains(folder)).map(|(key, _)| (*key).clone()));
-        self.abort_uploads(&parent, &|name| staged(kind, name).is_some());
+        let unsealed = files.iter().filter(|(_, (folder, _))| !sealed.contains(folder)).map(|(key, _)| (*key).clone());
+        self.discard(unsealed.collect(), self.uploads(&parent, &|name| staged(kind, name).is_some()), lock);
     }
 }

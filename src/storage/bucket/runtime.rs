@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::{Mutex, PoisonError, mpsc};
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 use tokio::task::AbortHandle;
@@ -51,6 +52,13 @@ impl<T> Drop for Task<T> {
     fn drop(&mut self) {
         self.abort.abort();
     }
+}
+
+/// Waits before another try, for a random time whose limit doubles with each round.
+pub async fn pause(round: u32) {
+    const FIRST_LIMIT: Duration = Duration::from_millis(100);
+    let share = f64::from(getrandom::u32().unwrap_or(u32::MAX)) / f64::from(u32::MAX);
+    tokio::time::sleep((FIRST_LIMIT * (1 << round)).mul_f64(share)).await;
 }
 
 /// Does the work, and waits for it.

@@ -1,27 +1,28 @@
-//! Drafts in a bucket. A small one waits in memory. A large one is a multipart upload, which no one sees until it is
-//! completed.
+//! Drafts in a bucket. A draft is a multipart upload, which no one sees until it is completed. A small draft that needs
+//! no ticket waits in memory instead, and is sent in one request.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use object_store::client::{HttpRequest, HttpRequestBody};
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path as Key;
-use object_store::signer::{SignedUrlOptions, Signer};
 use object_store::{Attribute, Attributes, GetOptions, ObjectStore, ObjectStoreExt};
-use serde::Deserialize;
 
 use super::client::Client;
+use super::fault::Permission;
 use super::runtime::{Task, run};
-use crate::storage::interface::Draft;
+use super::unfinished;
+use crate::storage::interface::{Change, Draft, Ticket};
 use crate::storage::undo::Undo;
 
-/// S3 takes up to 10,000 parts, of 5 MiB to 5 GiB but for the last. These double after every thousand.
-fn part_size(index: usize) -> usize {
-    (8 << 20) << (index / 1000).min(9)
+const MOST_PARTS: usize = 10_000;
+
+/// The size of all parts of an upload but the last. S3 takes parts of 5 MiB to 5 GiB, and R2 needs them to be equal.
+fn part_size(most_bytes: u64) -> usize {
+    let mebibytes = most_bytes.div_ceil((MOST_PARTS as u64) << 20).clamp(8, 5 << 10);
+    usize::try_from(mebibytes << 20).unwrap_or(usize::MAX)
 }
 
 /// Bounds the memory of an upload, while the encoding and the network overlap.
@@ -40,6 +41,7 @@ struct Multipart {
 pub struct Upload {
     client: Arc<Client>,
     key: Key,
+    part_size: usize,
     buffer: Vec<u8>,
     /// The parts that have been started.
     parts: usize,
@@ -47,8 +49,8 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn new(client: Arc<Client>, key: Key) -> Self {
-        Self { client, key, buffer: Vec::new(), parts: 0, multipart: None }
+    pub fn new(client: Arc<Client>, key: Key, most_bytes: u64) -> Self {
+        Self { client, key, part_size: part_size(most_bytes), buffer: Vec::new(), parts: 0, multipart: None }
     }
 
     fn begin(&self) -> io::Result<Multipart> {
@@ -57,11 +59,13 @@ impl Upload {
         let client = Arc::clone(&self.client);
         let key = self.key.clone();
         let id = run(async move {
-            client.ask(&key, || client.store().create_multipart_opts(&key, attributes.clone().into())).await
+            client
+                .ask(&key, Permission::Put, || client.store().create_multipart_opts(&key, attributes.clone().into()))
+                .await
         })?;
         let client = Arc::clone(&self.client);
-        let upload = Unfinished { key: self.key.to_string(), upload_id: id.clone() };
-        let abortion = Undo::new(move || upload.abort(&client));
+        let ticket = Ticket { key: self.key.to_string(), upload: id.clone() };
+        let abortion = Undo::new(move || unfinished::try_abort(&client, &ticket));
         Ok(Multipart { id, mark, done: Vec::new(), under_way: VecDeque::new(), abortion })
     }
 
@@ -71,14 +75,22 @@ impl Upload {
             Some(multipart) => self.multipart.insert(multipart),
             None => self.multipart.insert(self.begin()?),
         };
-        if !self.buffer.is_empty() {
+        // Even an empty object needs one part.
+        if !self.buffer.is_empty() || self.parts == 0 {
+            if self.parts == MOST_PARTS {
+                return Err(self
+                    .client
+                    .problem(&self.key, "it is too large for one upload; write it in parts, or to a disk"));
+            }
             let client = Arc::clone(&self.client);
             let key = self.key.clone();
             let id = multipart.id.clone();
             let index = self.parts;
             let bytes = Bytes::from(std::mem::take(&mut self.buffer));
             multipart.under_way.push_back(Task::start(async move {
-                client.ask(&key, || client.store().put_part(&key, &id, index, bytes.clone().into())).await
+                client
+                    .ask(&key, Permission::Put, || client.store().put_part(&key, &id, index, bytes.clone().into()))
+                    .await
             })?);
             self.parts += 1;
         }
@@ -88,14 +100,47 @@ impl Upload {
         }
         Ok(())
     }
+
+    /// Starts an upload and aborts it, to find out whether that is allowed.
+    pub fn try_aborting(self) -> io::Result<()> {
+        let Multipart { id, abortion, .. } = self.begin()?;
+        abortion.cancel();
+        let ticket = Ticket { key: self.key.to_string(), upload: id };
+        run(async move { unfinished::abort(&self.client, &ticket).await })
+    }
+
+    /// Publishes the object, and returns its tag.
+    pub fn complete(&mut self) -> io::Result<Option<String>> {
+        let client = Arc::clone(&self.client);
+        let key = self.key.clone();
+        let Some(Multipart { id, mark, done, abortion, .. }) = self.multipart.take() else {
+            let bytes = Bytes::from(std::mem::take(&mut self.buffer));
+            return run(async move {
+                Ok(client.ask(&key, Permission::Put, || client.store().put(&key, bytes.clone().into())).await?.e_tag)
+            });
+        };
+        let tag = run(async move {
+            let fault = match client.attempt(|| client.store().complete_multipart(&key, &id, done.clone())).await {
+                Ok(completed) => return Ok(completed.e_tag),
+                Err(fault) => fault,
+            };
+            // If an answer was lost, the repeat finds no upload, but the object is there.
+            match client.attempt(|| client.store().get_opts(&key, GetOptions::new().with_head(true))).await {
+                Ok(found) if found.attributes.get(&MARK).is_some_and(|found| **found == mark) => Ok(found.meta.e_tag),
+                _ => Err(client.error(&key, Permission::Put, fault)),
+            }
+        })?;
+        abortion.cancel();
+        Ok(tag)
+    }
 }
 
 impl Write for Upload {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.buffer.len() == part_size(self.parts) {
+        if self.buffer.len() == self.part_size {
             self.send(PARTS_UNDER_WAY)?;
         }
-        let count = bytes.len().min(part_size(self.parts) - self.buffer.len());
+        let count = bytes.len().min(self.part_size - self.buffer.len());
         self.buffer.extend_from_slice(&bytes[..count]);
         Ok(count)
     }
@@ -109,103 +154,29 @@ impl Draft for Upload {
     fn finish(&mut self) -> io::Result<()> {
         if self.multipart.is_some() { self.send(0) } else { Ok(()) }
     }
+}
+
+impl Change for Upload {
+    fn ticket(&mut self) -> io::Result<Option<Ticket>> {
+        self.send(0)?;
+        Ok(self.multipart.as_ref().map(|multipart| Ticket { key: self.key.to_string(), upload: multipart.id.clone() }))
+    }
 
     fn publish(&mut self) -> io::Result<()> {
-        let client = Arc::clone(&self.client);
-        let key = self.key.clone();
-        let Some(Multipart { id, mark, done, abortion, .. }) = self.multipart.take() else {
-            let bytes = Bytes::from(std::mem::take(&mut self.buffer));
-            return run(
-                async move { client.ask(&key, || client.store().put(&key, bytes.clone().into())).await.map(drop) },
-            );
-        };
-        run(async move {
-            let Err(fault) = client.attempt(|| client.store().complete_multipart(&key, &id, done.clone())).await else {
-                return Ok(());
-            };
-            // If an answer was lost, the repeat finds no upload, but the object is there.
-            let found = client.attempt(|| client.store().get_opts(&key, GetOptions::new().with_head(true))).await;
-            let is_ours = found.is_ok_and(|found| found.attributes.get(&MARK).is_some_and(|found| **found == mark));
-            if is_ours { Ok(()) } else { Err(client.error(&key, fault)) }
-        })?;
-        abortion.cancel();
-        Ok(())
-    }
-}
-
-/// A multipart upload that was neither completed nor aborted.
-#[derive(Clone, Deserialize)]
-#[serde(rename_all = "PascalCase")]
-pub struct Unfinished {
-    pub key: String,
-    upload_id: String,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Page {
-    #[serde(default)]
-    upload: Vec<Unfinished>,
-    #[serde(default)]
-    is_truncated: bool,
-}
-
-impl Unfinished {
-    /// A single try. One that stays is listed again by the next run.
-    pub fn abort(&self, client: &Arc<Client>) {
-        let client = Arc::clone(client);
-        let Self { key, upload_id } = self.clone();
-        let _ = run(async move {
-            Ok(client.store().abort_multipart(&Key::parse(key).map_err(io::Error::other)?, &upload_id).await)
-        });
-    }
-
-    /// The open uploads whose keys start with `prefix`, as far as the store will tell.
-    pub async fn list(client: &Client, prefix: &str) -> Vec<Self> {
-        let mut all: Vec<Self> = Vec::new();
-        while let Some(page) = Self::page(client, prefix, all.last()).await {
-            let is_last = !page.is_truncated
-                || page.upload.last().map(|last| &last.upload_id) == all.last().map(|last| &last.upload_id)
-                || page.upload.is_empty();
-            all.extend(page.upload);
-            if is_last {
-                break;
-            }
-        }
-        all
-    }
-
-    /// The library has no call for ListMultipartUploads, but signs the address of one.
-    async fn page(client: &Client, prefix: &str, after: Option<&Self>) -> Option<Page> {
-        client.clients.signs.then_some(())?;
-        let markers =
-            after.into_iter().flat_map(|last| [("key-marker", &*last.key), ("upload-id-marker", &last.upload_id)]);
-        let query =
-            SignedUrlOptions::new().with_query([("uploads", ""), ("prefix", prefix)].into_iter().chain(markers));
-        let get = || async {
-            let failed = |cause| object_store::Error::Generic { store: "S3", source: cause };
-            let lifetime = Duration::from_secs(300);
-            let url = client.store().signed_url_opts(reqwest::Method::GET, &Key::ROOT, lifetime, &query).await?;
-            let mut request = HttpRequest::new(HttpRequestBody::empty());
-            *request.uri_mut() = url.as_str().parse().map_err(|cause| failed(Box::new(cause) as _))?;
-            let answer = client.clients.http.execute(request).await.map_err(|cause| failed(Box::new(cause)))?;
-            if !answer.status().is_success() {
-                return Err(failed(format!("status code: {}", answer.status()).into()));
-            }
-            answer.into_body().bytes().await.map_err(|cause| failed(Box::new(cause)))
-        };
-        quick_xml::de::from_reader(&client.attempt(get).await.ok()?[..]).ok()
+        self.complete().map(drop)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::part_size;
+    use super::{MOST_PARTS, part_size};
 
     #[test]
-    fn parts_keep_to_the_limits_of_s3_and_reach_five_terabytes() {
-        let sizes = (0..10_000).map(part_size);
-        assert!(sizes.clone().all(|size| (5 << 20..=5 << 30).contains(&size)));
-        assert!(sizes.sum::<usize>() > 5 << 40);
+    fn equal_parts_keep_to_the_limits_of_s3_and_hold_the_expected_size() {
+        for bytes in [0, 1, 80_000 << 20, (80_000 << 20) + 1, 300 << 30, 5 << 40] {
+            let size = part_size(bytes);
+            assert!((5 << 20..=5 << 30).contains(&size) && (size * MOST_PARTS) as u64 >= bytes, "{bytes}");
+        }
+        assert_eq!([part_size(1 << 30), part_size(u64::MAX)], [8 << 20, 5 << 30]);
     }
 }

@@ -1,31 +1,82 @@
 //! Keeps two jobs from writing to one folder, on one host or on several.
 
-use std::fs::{File, TryLockError};
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::io::Errno;
 
 use crate::error::Result;
 use crate::storage::interface::{Contents, Lock};
+use crate::storage::undo::Undo;
 
-/// It stays in the folder: removing it would let two jobs each lock a file of their own.
-const NAME: &str = ".lock";
+/// The lock file of a model. It stays in the folder, since earlier releases do not notice if it is removed.
+const MODEL_LOCK: &str = ".lock";
+/// How often a lock file is opened again if it has been replaced meanwhile.
+const MOST_TRIES: usize = 100;
 /// The options of NFS, Lustre and CIFS with which a lock is granted but reaches no other host.
 const LOCAL_ONLY: [&str; 6] = ["nolock", "local_lock=all", "local_lock=posix", "localflock", "noflock", "nobrl"];
 /// The file systems that may do the same whatever their options say: BeeGFS by its client's settings, and those that
 /// run under FUSE by their own choice.
 const DOUBTFUL: [&str; 3] = ["beegfs", "fhgfs", "fuse"];
 
-/// Both locks end with this value, or with the process.
-#[derive(Default)]
-pub struct Locks {
-    /// A POSIX lock on a file that is open for writing, which is the kind that network file systems pass on.
+/// A POSIX lock on a file in the folder, which is the kind of lock that network file systems pass on. It ends when
+/// this value is dropped, or with the process. The fields are dropped in their order.
+pub struct FolderLock {
+    /// Removes the lock file while it is still locked.
+    _removal: Option<Undo>,
     _file: Option<File>,
-    /// That kind does not keep out another thread, nor the first release, which locks the folder.
+    /// The first release locks a model's folder itself, and knows no lock file.
     _folder: Option<File>,
+    _reservation: Reservation,
     /// Why another host would not be kept out.
     warning: Option<String>,
+}
+
+/// Keeps out the other threads of this process, which a POSIX lock does not. They must not even open the lock file,
+/// because closing it would end the lock.
+struct Reservation(PathBuf);
+
+impl Reservation {
+    fn all() -> MutexGuard<'static, BTreeSet<PathBuf>> {
+        static RESERVED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+        RESERVED.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn new(path: &Path) -> Option<Self> {
+        let is_free = Self::all().insert(path.into());
+        is_free.then(|| Self(path.into()))
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        Self::all().remove(&self.0);
+    }
+}
+
+fn identity(about: Metadata) -> (u64, u64) {
+    (about.dev(), about.ino())
+}
+
+/// Locks the file at `path`. Returns `None` if another process has locked it.
+fn lock_file(path: &Path) -> io::Result<Option<File>> {
+    for _ in 0..MOST_TRIES {
+        let file = File::options().create(true).write(true).truncate(false).open(path)?;
+        match fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::AGAIN | Errno::ACCESS) => return Ok(None),
+            other => other?,
+        }
+        // The last holder may have removed the file after we opened it. A lock on that file keeps no one out.
+        if path.metadata().ok().map(identity) == Some(identity(file.metadata()?)) {
+            return Ok(Some(file));
+        }
+    }
+    Err(io::Error::other("the lock file keeps changing"))
 }
 
 /// Why the folder's mount may keep its locks on this host. `mounts` is as /proc/self/mounts has it.
@@ -41,32 +92,44 @@ fn local_only(folder: &Path, mounts: &str) -> Option<String> {
     DOUBTFUL.contains(&family).then(|| format!("a {kind} mount may keep locks on one host"))
 }
 
-impl Lock for Locks {
+impl Lock for FolderLock {
     fn warning(&self) -> Option<&str> {
         self.warning.as_deref()
     }
 }
 
-impl Locks {
-    pub fn take(folder: &Path) -> Result<Self> {
-        let busy = || Contents::Model.are_busy(folder);
+impl FolderLock {
+    pub fn take(folder: &Path, contents: Contents) -> Result<Self> {
+        let busy = || contents.are_busy(folder);
+        let is_model = contents == Contents::Model;
         // A folder that cannot be made or written to is reported by whoever writes next.
-        let opened = std::fs::create_dir_all(folder).and_then(|()| File::open(folder)).ok();
+        let resolved =
+            fs::create_dir_all(folder).and_then(|()| folder.canonicalize()).unwrap_or_else(|_| folder.into());
+        let path = resolved.join(if is_model { MODEL_LOCK.into() } else { contents.lock_name() });
+        let reservation = Reservation::new(&path).ok_or_else(busy)?;
+        let opened = is_model.then(|| File::open(folder).ok()).flatten();
         if matches!(opened.as_ref().map(File::try_lock), Some(Err(TryLockError::WouldBlock))) {
             return Err(busy());
         }
-        let file = File::options().create(true).write(true).truncate(false).open(folder.join(NAME));
-        let cause = match file.as_ref().map(|file| fcntl_lock(file, FlockOperation::NonBlockingLockExclusive)) {
-            Ok(Err(Errno::AGAIN | Errno::ACCESS)) => return Err(busy()),
-            Ok(Err(cause)) => Some(cause.to_string()),
-            Err(cause) => Some(cause.to_string()),
-            Ok(Ok(())) => {
-                let mounts = std::fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-                local_only(&folder.canonicalize().unwrap_or_default(), &mounts)
+        let (file, cause) = match lock_file(&path) {
+            Ok(None) => return Err(busy()),
+            Ok(file) => (file, local_only(&resolved, &fs::read_to_string("/proc/self/mounts").unwrap_or_default())),
+            Err(cause) => (None, Some(cause.to_string())),
+        };
+        // A second removal could hit the next job's file, so the first one takes the path.
+        let unremoved = Mutex::new(Some(path));
+        let remove = move || {
+            if let Some(path) = unremoved.lock().unwrap_or_else(PoisonError::into_inner).take() {
+                let _ = fs::remove_file(path);
             }
         };
-        let warning = cause.map(|cause| Contents::are_unlocked(folder, &cause));
-        Ok(Self { _file: file.ok(), _folder: opened, warning })
+        Ok(Self {
+            _removal: (file.is_some() && !is_model).then(|| Undo::new(remove)),
+            _file: file,
+            _folder: opened,
+            _reservation: reservation,
+            warning: cause.map(|cause| Contents::are_unlocked(folder, &cause)),
+        })
     }
 }
 
@@ -82,6 +145,19 @@ mod tests {
             ["/homes", "/home/a", "/home/my data/m", "/scratch/m"].map(|path| local_only(Path::new(path), mounts));
         let with = |option: &str| Some(format!("it is mounted with {option}"));
         assert_eq!(found, [None, with("nolock"), None, with("localflock")]);
+    }
+
+    #[test]
+    fn threads_exclude_each_other_and_each_kind_of_contents_has_its_own_lock() {
+        let folder = tempfile::tempdir().unwrap();
+        let take = |contents| FolderLock::take(folder.path(), contents);
+        let kinds = [Contents::Results, Contents::Checkpoints, Contents::Model];
+        let locks = kinds.map(|contents| take(contents).unwrap());
+        assert!(kinds.iter().all(|&contents| take(contents).is_err()));
+        drop(locks);
+        assert!(kinds.iter().all(|&contents| take(contents).is_ok()));
+        let left: Vec<_> = folder.path().read_dir().unwrap().map(|entry| entry.unwrap().file_name()).collect();
+        assert_eq!(left, [MODEL_LOCK]);
     }
 
     #[test]

@@ -5,11 +5,14 @@ mod lock;
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use super::interface::{Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Storage, Stream, Version};
+use super::interface::{
+    Change, Contents, DRAFT_SUFFIX, Draft, Entry, Form, Lock, MANIFEST, Ranges, Sealed, Stamp, Storage, Stream,
+    Version, changed,
+};
 use super::undo::Undo;
 use crate::error::Result;
 
@@ -25,13 +28,40 @@ pub fn sync_folder(folder: &Path) -> io::Result<()> {
     }
 }
 
+/// Two processes with the same viewpoint find the same file at the same path.
+fn viewpoint() -> u64 {
+    static VIEWPOINT: LazyLock<u64> = LazyLock::new(|| {
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+        match (boot, fs::read_link("/proc/self/ns/mnt"), std::env::current_dir()) {
+            (Some(boot), Ok(mounts), Ok(folder)) => {
+                xxhash_rust::xxh3::xxh3_64(format!("{boot}{}{}", mounts.display(), folder.display()).as_bytes())
+            }
+            _ => getrandom::u64().unwrap_or(std::process::id().into()),
+        }
+    });
+    *VIEWPOINT
+}
+
+fn version(about: &Metadata) -> Version {
+    let stamp = Stamp { viewpoint: viewpoint(), inode: about.ino(), modified: (about.mtime(), about.mtime_nsec()) };
+    Version { size: about.len(), tag: None, stamp: Some(stamp) }
+}
+
+/// Whether a file may still be the version that was listed. If another host has listed it, only the size can tell.
+fn may_be(listed: &Version, about: &Metadata) -> bool {
+    match &listed.stamp {
+        Some(stamp) if stamp.viewpoint == viewpoint() => *listed == version(about),
+        _ => listed.size == about.len(),
+    }
+}
+
 fn form(path: &Path, about: &Metadata) -> Form {
     // A descriptor's path means another file in every process, even if it leads to a plain one.
     let is_descriptor = ["/dev/stdin", "/dev/fd", "/proc/self/fd"].iter().any(|prefix| path.starts_with(prefix));
     if about.is_dir() {
         Form::Folder
     } else if about.is_file() && !is_descriptor {
-        Form::File(Version { size: about.len(), tag: None })
+        Form::File(version(about))
     } else {
         Form::Other
     }
@@ -81,7 +111,9 @@ impl Draft for HiddenFile {
     fn finish(&mut self) -> io::Result<()> {
         self.file.take().map_or(Ok(()), |file| file.sync_all())
     }
+}
 
+impl Change for HiddenFile {
     fn publish(&mut self) -> io::Result<()> {
         if let Some(inner) = self.target.parent().filter(|&folder| Some(folder) != self.hidden.parent()) {
             fs::create_dir_all(inner)?;
@@ -89,6 +121,14 @@ impl Draft for HiddenFile {
         fs::rename(&self.hidden, &self.target)?;
         self.removal.cancel();
         Ok(())
+    }
+}
+
+struct Removal(PathBuf);
+
+impl Change for Removal {
+    fn publish(&mut self) -> io::Result<()> {
+        Disk.remove(&self.0)
     }
 }
 
@@ -119,9 +159,16 @@ impl Storage for Disk {
         path.canonicalize().ok()
     }
 
-    fn open(&self, path: &Path, _: Option<&Version>) -> io::Result<Arc<dyn Ranges>> {
-        let file = File::open(path)?;
-        let position = file.metadata()?.is_file().then_some(0);
+    fn open(&self, path: &Path, listed: Option<&Version>) -> io::Result<Arc<dyn Ranges>> {
+        let file = match File::open(path) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound && listed.is_some() => return Err(changed(path).into()),
+            other => other?,
+        };
+        let about = file.metadata()?;
+        if listed.is_some_and(|listed| !may_be(listed, &about)) {
+            return Err(changed(path).into());
+        }
+        let position = about.is_file().then_some(0);
         Ok(Arc::new(Reader { file: Arc::new(file), position }))
     }
 
@@ -129,12 +176,23 @@ impl Storage for Disk {
         fs::create_dir_all(folder)
     }
 
-    fn draft(&self, folder: &Path, name: &str) -> io::Result<Box<dyn Draft>> {
+    fn draft(&self, folder: &Path, name: &str, _: u64) -> io::Result<Box<dyn Draft>> {
         let hidden = folder.join(format!(".{}.{:016x}{DRAFT_SUFFIX}", name.replace('/', "-"), getrandom::u64()?));
         let file = Some(File::create_new(&hidden)?);
         let path = hidden.clone();
         let removal = Undo::new(move || drop(fs::remove_file(&path)));
         Ok(Box::new(HiddenFile { file, hidden, target: folder.join(name), removal }))
+    }
+
+    fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let mut draft = self.draft(folder, name, bytes.len() as u64)?;
+        draft.write_all(bytes)?;
+        draft.finish()?;
+        draft.publish()
+    }
+
+    fn removal(&self, path: &Path, _: bool) -> io::Result<Box<dyn Change>> {
+        Ok(Box::new(Removal(path.into())))
     }
 
     fn sync(&self, folder: &Path) -> io::Result<()> {
@@ -148,7 +206,11 @@ impl Storage for Disk {
         }
     }
 
-    fn discard_drafts(&self, folder: &Path, _: &dyn Fn(&str) -> bool) {
+    fn remove_empty_folder(&self, folder: &Path) {
+        let _ = fs::remove_dir(folder);
+    }
+
+    fn discard_drafts(&self, folder: &Path, _: &dyn Fn(&str) -> bool, _: &dyn Lock) {
         for entry in self.list(folder).unwrap_or_default() {
             if entry.name().ends_with(DRAFT_SUFFIX) {
                 let _ = fs::remove_file(&entry.path);
@@ -157,8 +219,7 @@ impl Storage for Disk {
     }
 
     fn lock(&self, folder: &Path, contents: Contents) -> Result<Box<dyn Lock>> {
-        // Results and checkpoints need none here: a second writer removes the first one's drafts, which then fails.
-        Ok(Box::new(if contents == Contents::Model { lock::Locks::take(folder)? } else { lock::Locks::default() }))
+        Ok(Box::new(lock::FolderLock::take(folder, contents)?))
     }
 
     fn staging(&self, folder: &Path, attempt: u64) -> PathBuf {
@@ -167,7 +228,7 @@ impl Storage for Disk {
         folder.with_file_name(format!("{}{attempt:016x}", staging_prefix(kind)))
     }
 
-    fn seal(&self, folder: &Path, attempt: u64, manifest: &[u8]) -> io::Result<()> {
+    fn seal(&self, folder: &Path, attempt: u64, manifest: &[u8], _: &dyn Lock) -> io::Result<()> {
         let staging = self.staging(folder, attempt);
         let mut file = File::create(staging.join(MANIFEST))?;
         file.write_all(manifest)?;
@@ -177,16 +238,17 @@ impl Storage for Disk {
         sync_folder(&folder.join(".."))
     }
 
-    fn sealed(&self, parent: &Path, kind: &str) -> io::Result<Vec<String>> {
+    fn sealed(&self, parent: &Path, kind: &str) -> io::Result<Vec<Sealed>> {
         let names = self.list(parent)?.into_iter().map(|entry| entry.name().into_owned());
-        Ok(names.filter(|name| name.starts_with(&format!("{kind}-"))).collect())
+        Ok(names.filter(|name| name.starts_with(&format!("{kind}-"))).map(|name| Sealed { name, tag: None }).collect())
     }
 
-    fn unseal(&self, folder: &Path) -> io::Result<()> {
-        fs::rename(folder, self.staging(folder, getrandom::u64()?))
+    fn unseal(&self, parent: &Path, folder: &Sealed) -> io::Result<()> {
+        let folder = parent.join(&folder.name);
+        fs::rename(&folder, self.staging(&folder, getrandom::u64()?))
     }
 
-    fn discard_staged(&self, parent: &Path, kind: &str) {
+    fn discard_staged(&self, parent: &Path, kind: &str, _: &dyn Lock) {
         for entry in self.list(parent).unwrap_or_default() {
             if entry.name().starts_with(&staging_prefix(kind)) {
                 let _ = fs::remove_dir_all(&entry.path);

@@ -209,6 +209,8 @@ fn read(
         Err(Error::Input { line: Some(_), .. }) if is_guess => return Ok(None),
         other => other?,
     }
+    // Only the worker that has listed the files can tell that every host has read the listed versions.
+    mesh.broadcast(|| files.iter().try_for_each(|file| file.check_unchanged()))?;
     settle::selections(mesh, &mut tables, options)?;
     flush(mesh, &mut tables)?;
     nodes::link_all(mesh, &mut tables, options)?;

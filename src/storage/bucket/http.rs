@@ -1,0 +1,60 @@
+//! The two things that we need of HTTP and that the library does not offer: a conditional delete, and a plain GET.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse, HttpService,
+    ReqwestConnector,
+};
+use reqwest::Method;
+use reqwest::header::{AUTHORIZATION, HeaderValue, IF_MATCH};
+
+use super::fault::library_error;
+
+tokio::task_local! {
+    static DELETE_CONDITION: String;
+}
+
+/// Runs a delete of the library with the header `If-Match: tag`. The library's call takes no options, so the tag
+/// reaches the request through the task. S3 does not require this header to be signed.
+pub async fn with_delete_condition<T>(tag: &str, delete: impl Future<Output = T>) -> T {
+    DELETE_CONDITION.scope(tag.into(), delete).await
+}
+
+/// Makes the library's usual HTTP clients, with support for [`with_delete_condition`].
+#[derive(Debug)]
+pub struct Connector;
+
+impl HttpConnector for Connector {
+    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(Service(ReqwestConnector::default().connect(options)?)))
+    }
+}
+
+#[derive(Debug)]
+struct Service(HttpClient);
+
+#[async_trait]
+impl HttpService for Service {
+    async fn call(&self, mut request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        if request.method() == Method::DELETE
+            && let Ok(tag) = DELETE_CONDITION.try_with(|tag| HeaderValue::from_str(tag))
+        {
+            request.headers_mut().insert(IF_MATCH, tag.map_err(|cause| HttpError::new(HttpErrorKind::Unknown, cause))?);
+        }
+        self.0.execute(request).await
+    }
+}
+
+/// Fetches the body at a URL. Any status but success is an error, in the form that the library's errors have.
+pub async fn get(http: &HttpClient, url: &str, authorization: Option<HeaderValue>) -> object_store::Result<Bytes> {
+    let mut request = HttpRequest::new(HttpRequestBody::empty());
+    *request.uri_mut() = url.parse().map_err(library_error)?;
+    request.headers_mut().extend(authorization.map(|value| (AUTHORIZATION, value)));
+    let answer = http.execute(request).await.map_err(library_error)?;
+    if !answer.status().is_success() {
+        return Err(library_error(format!("status code: {}", answer.status())));
+    }
+    answer.into_body().bytes().await.map_err(library_error)
+}

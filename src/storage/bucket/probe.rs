@@ -1,0 +1,104 @@
+//! Tries every kind of request that a writer needs on a small object, so that a job that could not deliver fails
+//! before it loads its data. It also finds out which conditions the store honours.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use object_store::list::PaginatedListOptions;
+use object_store::path::Path as Key;
+use object_store::{ObjectStore, PutMode, UpdateVersion};
+
+use super::client::Client;
+use super::runtime::run;
+use super::unfinished;
+use super::upload::Upload;
+use crate::storage::interface::{Change, Contents, Ticket};
+use crate::storage::undo::Undo;
+
+/// A tag that no object has.
+const WRONG_TAG: &str = "\"00000000000000000000000000000000\"";
+const CONTENT: &[u8] = b"trial\n";
+
+/// Whether the store refuses both kinds of write whose condition does not hold. Some stores ignore the conditions.
+async fn has_conditional_writes(client: &Client, key: &Key) -> bool {
+    let wrong = PutMode::Update(UpdateVersion { e_tag: Some(WRONG_TAG.into()), version: None });
+    for mode in [PutMode::Create, wrong] {
+        if client.attempt(|| client.store().put_opts(key, CONTENT.into(), mode.clone().into())).await.is_ok() {
+            return false;
+        }
+    }
+    true
+}
+
+/// Deletes the object, and returns whether the store honours a condition on that.
+async fn has_conditional_deletes(client: &Client, key: &Key, tag: Option<&str>) -> io::Result<bool> {
+    if let Some(tag) = tag
+        && client.try_delete_if(key, WRONG_TAG).await.is_err_and(|fault| fault.is_conflict())
+    {
+        // If an answer was lost, the repeat finds no object.
+        let deleted = client.try_delete_if(key, tag).await;
+        if deleted.err().is_none_or(|fault| fault.status == Some(404)) {
+            return Ok(true);
+        }
+    }
+    client.delete(key).await.map(|()| false)
+}
+
+pub struct Probe {
+    client: Arc<Client>,
+    /// The trial object, whose name no other job uses.
+    key: Key,
+    /// The trial objects and uploads of earlier jobs that were killed.
+    old_objects: Vec<Key>,
+    old_uploads: Vec<Ticket>,
+    /// Without this permission, the uploads that a killed job has left are not cleared away.
+    pub may_list_uploads: bool,
+}
+
+impl Probe {
+    /// Tries the listings. It must be called before the lock is taken, so that all it finds is from earlier jobs.
+    pub async fn list(client: Arc<Client>, folder: Key, contents: Contents) -> io::Result<Self> {
+        let start = format!(".{contents:?}-trial-").to_lowercase();
+        let objects = client.list(&folder, &start, PaginatedListOptions::default()).await?.objects;
+        let prefix = folder.clone().join(start.as_str());
+        let uploads = unfinished::list(&client, prefix.as_ref()).await;
+        Ok(Self {
+            client,
+            key: folder.join(format!("{start}{:016x}", getrandom::u64()?)),
+            old_objects: objects.into_iter().map(|object| object.location).collect(),
+            may_list_uploads: !uploads.as_ref().is_err_and(|fault| fault.status == Some(403)),
+            old_uploads: uploads.unwrap_or_default(),
+        })
+    }
+
+    /// Tries the other requests, under the lock. Returns whether the store honours conditions on writes.
+    pub fn write(self) -> io::Result<bool> {
+        let Self { client, key, old_objects, old_uploads, .. } = self;
+        let upload = || Upload::new(Arc::clone(&client), key.clone(), 0);
+        upload().try_aborting()?;
+        let trial = (Arc::clone(&client), key.clone());
+        let removal = Undo::new(move || {
+            let (client, key) = trial.clone();
+            let _ = run(async move { client.delete(&key).await });
+        });
+        let mut completed = upload();
+        completed.write_all(CONTENT)?;
+        completed.ticket()?;
+        let completed_tag = completed.complete()?;
+        let has_conditional_writes = run(async move {
+            let has_conditional_writes = has_conditional_writes(&client, &key).await;
+            // On a store that has ignored a condition, the object has been written again.
+            let found_tag = client.get(&key).await?.and_then(|(_, tag)| tag);
+            let tag = if has_conditional_writes { completed_tag } else { found_tag };
+            let has_conditional_deletes = has_conditional_deletes(&client, &key, tag.as_deref()).await?;
+            client.has_conditional_deletes.store(has_conditional_deletes, Ordering::Relaxed);
+            for key in &old_objects {
+                client.delete(key).await?;
+            }
+            unfinished::abort_all(client, old_uploads).await.map(|()| has_conditional_writes)
+        })?;
+        removal.cancel();
+        Ok(has_conditional_writes)
+    }
+}

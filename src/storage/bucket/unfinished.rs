@@ -1,0 +1,90 @@
+//! Lists and aborts multipart uploads that have been neither completed nor aborted.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use object_store::multipart::MultipartStore;
+use object_store::path::Path as Key;
+use object_store::signer::{SignedUrlOptions, Signer};
+use serde::Deserialize;
+use tokio::task::JoinSet;
+
+use super::client::Client;
+use super::fault::{Fault, Permission, library_error};
+use super::http;
+use super::runtime::run;
+use crate::storage::interface::Ticket;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Listed {
+    key: String,
+    upload_id: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Page {
+    upload: Vec<Listed>,
+    is_truncated: bool,
+}
+
+/// Once this has succeeded, the upload has either been completed already, or never will be.
+pub async fn abort(client: &Client, ticket: &Ticket) -> io::Result<()> {
+    let key = Key::parse(&ticket.key).map_err(io::Error::other)?;
+    match client.attempt(|| client.store().abort_multipart(&key, &ticket.upload)).await {
+        Err(fault) if fault.status != Some(404) => Err(client.error(&key, Permission::AbortUpload, fault)),
+        _ => Ok(()),
+    }
+}
+
+/// Aborts many uploads side by side, and returns the first error after it has tried all.
+pub async fn abort_all(client: Arc<Client>, tickets: Vec<Ticket>) -> io::Result<()> {
+    let start = |ticket: Ticket| {
+        let client = Arc::clone(&client);
+        async move { abort(&client, &ticket).await }
+    };
+    let tasks: JoinSet<io::Result<()>> = tickets.into_iter().map(start).collect();
+    tasks.join_all().await.into_iter().collect()
+}
+
+/// Tries once to abort an upload. One that stays is listed again by the next run.
+pub fn try_abort(client: &Arc<Client>, ticket: &Ticket) {
+    let client = Arc::clone(client);
+    let Ticket { key, upload } = ticket.clone();
+    let _ = run(async move {
+        Ok(client.store().abort_multipart(&Key::parse(key).map_err(io::Error::other)?, &upload).await)
+    });
+}
+
+/// The open uploads whose keys start with `prefix`.
+pub async fn list(client: &Client, prefix: &str) -> Result<Vec<Ticket>, Fault> {
+    let mut all: Vec<Ticket> = Vec::new();
+    loop {
+        let page = page(client, prefix, all.last()).await?;
+        let is_last = !page.is_truncated
+            || page.upload.last().map(|last| &last.upload_id) == all.last().map(|last| &last.upload)
+            || page.upload.is_empty();
+        all.extend(page.upload.into_iter().map(|listed| Ticket { key: listed.key, upload: listed.upload_id }));
+        if is_last {
+            return Ok(all);
+        }
+    }
+}
+
+/// The library has no call for ListMultipartUploads, but signs the address of one. Without credentials, the page is empty.
+async fn page(client: &Client, prefix: &str, after: Option<&Ticket>) -> Result<Page, Fault> {
+    if !client.clients.signs {
+        return Ok(Page::default());
+    }
+    let markers = after.into_iter().flat_map(|last| [("key-marker", &*last.key), ("upload-id-marker", &last.upload)]);
+    let query = SignedUrlOptions::new().with_query([("uploads", ""), ("prefix", prefix)].into_iter().chain(markers));
+    let get = || async {
+        let lifetime = Duration::from_secs(300);
+        let url = client.store().signed_url_opts(reqwest::Method::GET, &Key::ROOT, lifetime, &query).await?;
+        let body = http::get(&client.clients.http, url.as_str(), None).await?;
+        quick_xml::de::from_reader(&body[..]).map_err(library_error)
+    };
+    client.attempt(get).await
+}
