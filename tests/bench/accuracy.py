@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import shutil
 import subprocess
 
 import numpy as np
@@ -43,6 +44,35 @@ def public():
         table = pd.DataFrame({folder.name: scores(folder) for folder in sets.find(f"{kind}/*")}).T
         table.loc["mean"] = table.mean()
         print(table.round(4).to_string())
+
+
+def with_typos(folder, seed):
+    """A copy of a data set in which four reports have labels that no one else uses."""
+    copy = WORK / "typos"
+    shutil.rmtree(copy, ignore_errors=True)
+    shutil.copytree(folder, copy, ignore=shutil.ignore_patterns("reports.*"))
+    reports = sets.read(sets.part(folder, "reports"))
+    reports.loc[reports.sample(4, random_state=seed).index, "label"] = [f"typo{number}" for number in range(4)]
+    reports.to_csv(copy / "reports.csv", index=False)
+    return copy
+
+
+def typos():
+    """The change of accuracy that four misspelt labels cause, for three seeds."""
+    (WORK / "keep.toml").write_text("keep_rare_labels = true\n")
+    real = [folder for folder in sets.find("crowd/*", "real/*", "marked/*") if len(sets.truth(folder)) >= 100]
+    small = [scenario("social", "--agents", "500", "--groups", "16", "--seed", str(seed)) for seed in range(12)]
+    for name, folders in (("real", real), ("simulated", small)):
+        changes = []
+        for folder in folders:
+            known = sets.truth(folder)
+            before = sets.right(sets.fit(folder)("truths"), known).mean()
+            for seed in range(3):
+                copy = with_typos(folder, seed)
+                fits = (sets.fit(copy, *flags)("truths") for flags in ([], ["--config", WORK / "keep.toml"]))
+                changes.append([sets.right(truths, known).mean() - before for truths in fits])
+        table = pd.DataFrame(changes, columns=["default", "keep_rare_labels"]).agg(["mean", "min"])
+        print(f"{len(folders)} {name} sets\n{table.round(3).to_string()}")
 
 
 def choices():

@@ -86,7 +86,7 @@ def attacks():
 def known_fakes():
     """Real data in which some accounts are known to be fakes."""
     (WORK / "free.toml").write_text("[c_visit]\nkeep_meaning = false\n")
-    for folder in sets.find("marked/*"):
+    for folder in sets.find("marked/*", "suspects/*"):
         for graph in {False, bool(sets.part(folder, "edges"))}:
             known = sets.truth(folder)
             free = sets.fit(folder, "--config", WORK / "free.toml", graph=graph)("truths")

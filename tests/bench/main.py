@@ -26,7 +26,7 @@ SIMULATED = [
 SIMULATED += [speed.checkpoints, speed.tenfold, labels.many_labels, updates.update, updates.follow, updates.drift]
 SIMULATED += [remote.bucket, accuracy.social]
 PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, rivals.rivals, rivals.votes]
-PUBLIC += [coordination.planted_rings, coordination.attacks, coordination.known_fakes]
+PUBLIC += [accuracy.typos, coordination.planted_rings, coordination.attacks, coordination.known_fakes]
 BY_NAME = {
     part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames, speed.earlier]
 }

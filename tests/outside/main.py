@@ -13,6 +13,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 TOP = Path(__file__).resolve().parents[2]
@@ -21,7 +22,7 @@ BINARY = Path(sys.argv[1]).resolve()
 SAMPLE = [TOP / "docs/sample/reports.csv", "--graph", TOP / "docs/sample/links.csv"]
 sys.path.append(str(SHARED / "reference"))
 exports, exports_more = map(importlib.import_module, ("exports", "exports_more"))
-marked, real, rings = map(importlib.import_module, ("marked", "real", "rings"))
+marked, real, rings, steady = map(importlib.import_module, ("marked", "real", "rings", "steady"))
 IN_SAMPLE = ["reports.csv", "--graph", "links.csv"]
 
 
@@ -100,6 +101,34 @@ def marked_sets():
     assert (scores.accuracy >= scores.majority - 0.01).all()
     exam = marked.measure(str(BINARY), real.DATA / "marked/exam-cheats", ["--form", "candidates"])
     assert exam["honest flagged"] == 0
+
+
+def typos():
+    """Four misspelt labels cost at most .02 on each real set with 100 events or more, and .06 on each simulated one."""
+    sets = [path for kind in ("crowd", "real", "marked") for path in sorted((real.DATA / kind).glob("*/"))]
+    sets = [path for path in sets if real.part(path, "truth") and len(steady.read(path, "truth")) >= 100]
+    for folders, most in ((sets, 0.02), (steady.simulated(Path.cwd()), 0.06)):
+        for folder in folders:
+            reports = steady.read(folder, "reports")[["agent", "event", "label"]]
+            changed = steady.typos(reports, np.random.default_rng(0))
+            before, after = (steady.run(str(BINARY), rows, folder)[0] for rows in (reports, changed))
+            assert before - after <= most, (folder.name, before, after)
+
+
+def runaway_fits():
+    """The default does not lose to voting on the shop reviews, and visit admits that it learns nothing on pheme."""
+    (scores,) = real.table(str(BINARY), [real.DATA / "suspects/amazon-colluders"]).itertuples()
+    assert scores.accuracy >= scores.majority - 0.01, scores
+    sh(BINARY, "infer", real.part(real.DATA / "real/pheme", "reports"), "--method", "visit", "--out", "o")
+    assert "visit has learned nothing" in Path("o/summary.json").read_text()
+
+
+def old_checkpoint():
+    """The search for blocs has changed since this checkpoint of format 2 was written."""
+    shutil.copytree(SHARED / "data/faults/third/checkpoint-2", "kept")
+    inputs = [TOP / "docs/sample/ring/reports.csv", "--graph", TOP / "docs/sample/ring/links.csv"]
+    sh(BINARY, "infer", *inputs, "--rounds", 20, "--tolerance", 0, "--checkpoint", "kept", "--out", "o")
+    assert json.loads(Path("o/summary.json").read_text())["resumed_from_round"] == 20
 
 
 def movies():
@@ -247,11 +276,11 @@ def pyarrow():
         )
         assert fresh == kept
     for form in ("csv", "parquet", "jsonl"):
-        sh(BINARY, "infer", *SAMPLE, "--confusion", "--format", form, "--out", "o", "--threads", 3)
+        sh(BINARY, "infer", *SAMPLE, "--confusion", "--format", form, "--out", form, "--threads", 3)
     for name in ("truths", "agents", "confusion"):
-        expected = pd.read_csv(f"o/{name}.csv", keep_default_na=False)
-        pd.testing.assert_frame_equal(pd.read_parquet(f"o/{name}.parquet"), expected)
-        pd.testing.assert_frame_equal(pd.read_json(f"o/{name}.jsonl", lines=True), expected)
+        expected = pd.read_csv(f"csv/{name}.csv", keep_default_na=False)
+        pd.testing.assert_frame_equal(pd.read_parquet(f"parquet/{name}.parquet"), expected)
+        pd.testing.assert_frame_equal(pd.read_json(f"jsonl/{name}.jsonl", lines=True), expected)
 
 
 PROBE = """<iframe src="o/report.html" width=400 onload="
@@ -340,6 +369,9 @@ USUAL = [
     planted_rings,
     hidden_rings,
     marked_sets,
+    typos,
+    runaway_fits,
+    old_checkpoint,
     movies,
     real_exports,
     faults,

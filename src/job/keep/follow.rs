@@ -18,7 +18,7 @@ use super::saved::ModelFolder;
 use crate::cluster::stopped_by;
 use crate::dataflow::Mesh;
 use crate::dataflow::update::Changed;
-use crate::error::{Error, Result, shown};
+use crate::error::{Error, Result, printable_json, shown};
 use crate::input::{self, Kind, ReadOptions};
 use crate::job::present::print;
 use crate::job::run::memory;
@@ -126,7 +126,7 @@ fn answer(mesh: &mut Mesh, name: &str, done: &Done) -> Result<usize> {
     let line = |changed: &Changed| {
         let confidence = changed.confidence.map(|p| (f64::from(p) * 1e6).round() / 1e6);
         let line = json!({ "file": name, "event": changed.event, "before": changed.before, "after": changed.after, "confidence": confidence });
-        format!("{line}\n").into_bytes()
+        (printable_json(&line) + "\n").into_bytes()
     };
     let chunks = done.changed.chunks(LINES_IN_CHUNK).map(|events| events.iter().flat_map(line).collect());
     mesh.in_order(chunks, |lines| print(lines))?;

@@ -68,6 +68,8 @@ impl About {
 /// Identifies the data as it was understood, whatever the files' order, form or number. Truth has no part in it.
 pub fn fingerprint(mesh: &mut Mesh, data: &WorkerData) -> Result<serde_json::Value> {
     let shard = &data.shard;
+    // With a matrix, a label counts by its index among all labels, so it makes no difference which of them are rare.
+    let code = |place: u16| data.matrix.indices.get(usize::from(place)).copied().unwrap_or(place.into());
     let of_text = |index: u64, text: &[u8]| {
         text.iter().fold(Random::new(index, ""), |hash, &byte| hash.keyed(byte.into())).bits()
     };
@@ -75,12 +77,10 @@ pub fn fingerprint(mesh: &mut Mesh, data: &WorkerData) -> Result<serde_json::Val
     let mut add = |which: usize, hash: u64| sums[which] = sums[which].wrapping_add(hash);
     for agent in 0..shard.own_agents() {
         let id = data.agents.ids.get(agent).as_text(|id| of_text(shard.agent_index(agent), id));
-        for report in shard.reports.of(agent) {
-            let event = shard.events.global[shard.reports.events[report] as usize];
-            add(0, mix(id ^ (u64::from(event) << 16 | u64::from(shard.reports.labels[report]))));
-        }
-        for rare in data.set_aside.of_agent(agent) {
-            add(0, mix(mix(id ^ u64::from(shard.events.global[rare.event as usize])) ^ u64::from(rare.label)));
+        let fitted =
+            shard.reports.of(agent).map(|report| (shard.reports.events[report], code(shard.reports.labels[report])));
+        for (event, label) in fitted.chain(data.set_aside.of_agent(agent).iter().map(|rare| (rare.event, rare.label))) {
+            add(0, mix(id ^ u64::from(shard.events.global[event as usize]) << 16 ^ u64::from(label)));
         }
         shard
             .neighbours(agent)
@@ -93,11 +93,14 @@ pub fn fingerprint(mesh: &mut Mesh, data: &WorkerData) -> Result<serde_json::Val
         let first = u64::from(shard.cells().0.first);
         (0..shard.own_cells()).for_each(|cell| add(0, of_text(first + cell as u64, candidates.name(cell).as_bytes())));
     }
-    for event in data.set_aside.events() {
+    // The checksum of the labels covers the rare ones only if they are few enough to list.
+    for event in data.set_aside.events().filter(|_| data.labels.names.is_empty()) {
         let names = data.set_aside.on_event(event).iter().map(|rare| rare.name.as_bytes());
         names.for_each(|name| add(0, of_text(first + event as u64, name)));
     }
-    shard.gold.iter().for_each(|&(event, label)| add(2, mix((first + u64::from(event) + 1) << 16 | u64::from(label))));
+    for &(event, place) in &shard.gold {
+        add(2, mix((first + u64::from(event) + 1) << 16 ^ u64::from(code(place))));
+    }
     data.groups
         .own
         .iter()
