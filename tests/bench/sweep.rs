@@ -39,7 +39,9 @@ fn sweep() {
     dataflow::execute(Workers::local(1), move |mesh| {
         // The product's own step, on the graph without the reports: hear, update the belief, and write the voice.
         let rows = source.read(mesh)?;
-        let (data, _) = dataflow::load::Ranked::new(mesh, rows)?.load(mesh, false, &|_| Ok(crate::Form::Matrix))?;
+        let rows = dataflow::load::Ranked::new(mesh, rows)?;
+        let form = |_: &_| Ok(crate::Form::Matrix);
+        let (data, _) = rows.load(mesh, &Default::default(), &Default::default(), Default::default(), &form)?;
         let none = Rows { starts: vec![0; data.shard.own_agents() + 1], values: Vec::new() };
         let shard = &Shard { reports: Reports::new(none, Vec::new())?, ..data.shard };
         let mut model = CVisit::new(&Values::default(), shard);

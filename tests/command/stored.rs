@@ -1,4 +1,4 @@
-//! What a release has stored must open in every later one. tests/fixtures/format-1 is never written again.
+//! What a release has stored must open in every later one. The fixtures of released formats are never written again.
 
 use std::path::Path;
 
@@ -96,9 +96,14 @@ fn a_ring_that_format_1_has_believed_is_caught() {
     copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1-ring"), &scratch.path(""));
     let command = "infer r.csv --graph g.csv --communities 2 --rounds 3 --tolerance 0";
     let fresh = scratch.run(command).exits(0, &["1 bloc in concert"]).stdout;
-    assert_eq!(scratch.run(&format!("{command} --checkpoint saved")).exits(0, &["from the beginning"]).stdout, fresh);
     assert_alike(&scratch.run("update saved").exits(0, &["1 bloc in concert"]).stdout, &fresh);
-    scratch.run(&format!("{command} --independent --checkpoint saved")).exits(0, &["going on from the checkpoint"]);
+
+    // The checkpoint goes on as it began, and says what a new run would do differently.
+    let believed = scratch.run(&format!("{command} --independent --checkpoint saved")).exits(0, &["of round 2"]).stdout;
+    for round in ["of round 2", "of round 3"] {
+        let resumed = scratch.run(&format!("{command} --checkpoint saved --checkpoint-every 0"));
+        assert_eq!(resumed.exits(0, &[round, "would judge 60 reports differently"]).stdout, believed);
+    }
 }
 
 #[test]
@@ -127,8 +132,11 @@ fn a_model_of_format_2_keeps_the_labels_that_later_rules_would_change() {
     let scratch = Scratch::new();
     copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-2-drift"), &scratch.path(""));
     assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
-    let fresh = scratch.run("infer r.csv").exits(0, &["lost its meaning"]).stdout;
-    assert_eq!(scratch.run("infer r.csv --checkpoint saved").exits(0, &["from the beginning"]).stdout, fresh);
+    scratch.write("off.toml", "[c_visit]\nkeep_meaning = false");
+    let resumed = scratch.run("infer r.csv --config off.toml --checkpoint saved").exits(0, &["of round 22"]);
+    assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
+    // The check against the votes comes after the last round, so it applies to a resumed run too.
+    scratch.run("infer r.csv --checkpoint saved").exits(0, &["of round 22", "lost its meaning"]);
 }
 
 #[test]
@@ -140,4 +148,32 @@ fn a_model_of_format_3_opens_with_its_tallies() {
     assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
     scratch.write("gone.csv", "agent,event,label\nann,alone,yes\n");
     assert!(scratch.run("update saved --remove-reports gone.csv").ok().stdout.contains("\nalone,no,"));
+}
+
+const WITH_TYPOS: &str = "infer r.csv --communities 2 --rounds 3 --tolerance 0";
+
+/// Two of the four labels in this data are typing mistakes, and format 3 has fitted them like the others.
+#[test]
+fn rare_labels_that_format_3_has_fitted_stay_until_the_data_changes() {
+    let scratch = Scratch::new();
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-3-typos"), &scratch.path(""));
+    // The second run resumes a checkpoint that the first has written.
+    for round in ["of round 2", "of round 3"] {
+        let resumed = scratch.run(&format!("{WITH_TYPOS} --checkpoint saved --checkpoint-every 0")).exits(0, &[round]);
+        assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
+    }
+    assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
+    scratch.write("more.csv", "agent,event,label\nnewcomer,e0,yes\n");
+    let updated = scratch.run("update saved --add-reports more.csv").exits(0, &["2 labels are too rare"]);
+    assert_eq!(updated.stdout, scratch.run(&format!("{WITH_TYPOS} more.csv")).ok().stdout);
+}
+
+#[test]
+fn a_checkpoint_and_a_model_of_format_4_open_with_their_rare_labels() {
+    let scratch = with_format(4);
+    let resumed = scratch.run(&format!("{WITH_TYPOS} --checkpoint saved --threads 3")).exits(0, &["of round 2"]);
+    assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
+    scratch.run("update saved --threads 3 --out o").ok();
+    assert_alike(&scratch.read("o/truths.csv"), &scratch.read("truths.csv"));
+    assert_eq!(scratch.json("o/summary.json")["rare_labels"]["labels"], 2);
 }

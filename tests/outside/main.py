@@ -116,10 +116,11 @@ def typos():
 
 
 def runaway_fits():
-    """The default does not lose to voting on the shop reviews, and visit admits that it learns nothing on pheme."""
+    """The default does not lose to voting on the shop reviews, and the paper's VISIT says that pheme taught it nothing."""
     (scores,) = real.table(str(BINARY), [real.DATA / "suspects/amazon-colluders"]).itertuples()
     assert scores.accuracy >= scores.majority - 0.01, scores
-    sh(BINARY, "infer", real.part(real.DATA / "real/pheme", "reports"), "--method", "visit", "--out", "o")
+    flags = ["--method", "visit", "--config", TOP / "configs/paper.toml", "--out", "o"]
+    sh(BINARY, "infer", real.part(real.DATA / "real/pheme", "reports"), *flags)
     assert "visit has learned nothing" in Path("o/summary.json").read_text()
 
 
