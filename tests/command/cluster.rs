@@ -189,7 +189,8 @@ fn a_dead_or_frozen_peer_ends_every_rank_with_one_line() {
                 1
             );
         }
-        assert_eq!(scratch.list("o"), [""; 0]);
+        // Only a rank 0 that is killed cannot remove its lock file.
+        assert_eq!(scratch.list("o"), [".results-lock"][..usize::from(victim == 0)]);
     }
 }
 

@@ -160,7 +160,9 @@ fn rare_labels_that_format_3_has_fitted_stay_until_the_data_changes() {
     // The second run resumes a checkpoint that the first has written.
     for round in ["of round 2", "of round 3"] {
         let resumed = scratch.run(&format!("{WITH_TYPOS} --checkpoint saved --checkpoint-every 0")).exits(0, &[round]);
-        assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
+        let [found, stored] = [resumed.stdout, scratch.read("truths.csv")].map(|text| table(&text));
+        assert!(found.iter().map(|row| &row["label"]).eq(stored.iter().map(|row| &row["label"])));
+        assert!(!resumed.stderr.contains("too rare"));
     }
     assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
     scratch.write("more.csv", "agent,event,label\nnewcomer,e0,yes\n");

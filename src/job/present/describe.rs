@@ -163,8 +163,10 @@ impl Description {
         let method = settings.values().method;
         let warnings = [
             findings::concert(&named_blocs.overview),
-            findings::contradiction(&answers, method, &engine.data.matrix.names),
-            has_learned_nothing.then(|| findings::learned_nothing(method)),
+            match has_learned_nothing {
+                true => Some(findings::learned_nothing(method)),
+                false => findings::contradiction(&answers, method, &engine.data.matrix.names),
+            },
             dispute,
         ];
         let warnings = warnings.into_iter().flatten().collect();
