@@ -90,9 +90,9 @@ impl Part {
             Output::Swayed => Table::of(tables::swayed(engine, described, PLAIN)),
             Output::Changes => Table::of(tables::changes(&self.changed, PLAIN)),
             Output::Records => Table::of(tables::records(engine, &described.answers.shared_verdicts(mesh)?, PLAIN)),
-            Output::AgentParameters => Ok(Table::of_parameters(&engine.data.agents.ids, |agent| {
-                engine.model.agent_parameters(&engine.data.shard, &engine.tables, agent)
-            })),
+            Output::AgentParameters => {
+                Ok(Table::of_parameters(&engine.data.agents.ids, |agent| present::agent_parameters(engine, agent)))
+            }
             Output::EventParameters => Ok(Table::of_parameters(&engine.data.events.ids, |event| {
                 engine.model.event_parameters(&engine.tables, event)
             })),

@@ -126,6 +126,11 @@ pub trait Model: Send {
         Vec::new()
     }
 
+    /// Further parameters of an own agent, one for each label of the matrix.
+    fn agent_parameters_by_label(&self, _shard: &Shard, _tables: &SharedTables, _agent: usize) -> Vec<f64> {
+        Vec::new()
+    }
+
     /// What the method itself has learned of an own event.
     fn event_parameters(&self, _tables: &SharedTables, _event: usize) -> Vec<f64> {
         Vec::new()

@@ -116,7 +116,7 @@ def typos():
 
 
 def runaway_fits():
-    """The default does not lose to voting on the shop reviews, and the paper's VISIT says that pheme taught it nothing."""
+    """The default matches voting on the shop reviews, and the published VISIT warns on pheme."""
     (scores,) = real.table(str(BINARY), [real.DATA / "suspects/amazon-colluders"]).itertuples()
     assert scores.accuracy >= scores.majority - 0.01, scores
     flags = ["--method", "visit", "--config", TOP / "configs/paper.toml", "--out", "o"]
@@ -190,6 +190,12 @@ def unpacking():
     for name in ("huge.xlsx", "huge.parquet"):
         done = subprocess.run([BINARY, "check", name, "--threads", "1"], capture_output=True, text=True, check=False)
         assert done.returncode == 2 and re.search("longer than|too long", done.stderr), done.stderr
+
+
+def stray_cell():
+    """A workbook with one value a million rows below its table is read within 3 GiB of address space."""
+    command = 'ulimit -v 3145728 && exec "$0" check "$1" --threads 2'
+    assert "reports    240 " in sh("sh", "-c", command, BINARY, SHARED / "data/faults/third/far.xlsx")
 
 
 def arrow_files():
@@ -377,6 +383,7 @@ USUAL = [
     real_exports,
     faults,
     unpacking,
+    stray_cell,
     arrow_files,
     dawid_skene,
     rivals,

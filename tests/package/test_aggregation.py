@@ -57,6 +57,31 @@ def test_beside_crowd_kit(data, name, arguments, attributes, gap):
     assert getattr(ours, name)(**arguments).fit_predict_proba(data).equals(found.probas_)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name",
+    ["MajorityVote", "DawidSkene", "OneCoinDawidSkene", "MACE", "GLAD", "Wawa", "ZeroBasedSkill", "MMSR", "CVisit"],
+)
+def test_results_keep_their_shape_with_rare_labels(data, name):
+    """The first typo sorts between the other labels. The second is all that its worker and its task have."""
+    typos = pd.DataFrame([(1000, "w20", "aa"), (1300, "w21", "c")], columns=["task", "worker", "label"])
+    both = pd.concat([data, typos], ignore_index=True)
+    clean, found = (getattr(ours, name)().fit(rows) for rows in (data, both))
+    assert (found.labels_[:300] == clean.labels_).mean() > 0.98 and found.labels_[1300] == "c"
+    assert found.probas_.shape == (301, 5) and np.allclose(found.probas_.sum(axis="columns"), 1, atol=1e-4)
+    for attribute in ("skills_", "alphas_", "spamming_", "thetas_"):
+        if hasattr(type(found), attribute) or attribute in vars(found):
+            values = np.asarray(getattr(found, attribute))
+            assert len(values) == 22 and np.isfinite(values).all(), attribute
+    if name == "MACE":
+        assert np.allclose(found.thetas_[:20], np.pad(clean.thetas_, ((0, 0), (0, 2))), atol=0.01)
+    if name in ("DawidSkene", "CVisit"):
+        again = ours.DawidSkene(0, initial_error_strategy="assign").fit(both, initial_error=found.errors_)
+        assert again.errors_.shape[1] == 5
+    if hasattr(found, "predict"):
+        assert len(found.predict(both)) == 301
+
+
 def test_known_labels_and_no_data(data, truth):
     known = truth[:40].replace({"a": "b"})
     expected, found = (module.DawidSkene(8, -np.inf).fit_predict(data, known) for module in (theirs, ours))

@@ -40,10 +40,10 @@ pub struct Assembled {
 /// Which of an agent's several answers on one event become reports.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Repeats {
-    KeepCommonest,
+    Commonest,
     /// Each different answer, once.
-    KeepDistinct,
-    KeepAll,
+    Distinct,
+    All,
 }
 
 /// Merges an agent's repeated answers on each event. Call it once for each agent, in order.
@@ -59,7 +59,7 @@ impl Voices<'_> {
     /// `answers` are the next agent's events and labels, in order.
     fn add(&mut self, answers: &[(u32, u32)], events: &mut Vec<u32>) {
         for same in answers.chunk_by(|a, b| a.0 == b.0) {
-            if same.len() == 1 || self.repeats == Repeats::KeepAll {
+            if same.len() == 1 || self.repeats == Repeats::All {
                 for &(event, label) in same {
                     events.push(event);
                     self.assembled.labels.push(label);
@@ -72,7 +72,7 @@ impl Voices<'_> {
             self.on_event.extend(same.chunk_by(|a, b| a == b).map(tally));
             self.counts.repeated_reports += (same.len() - self.on_event.len()) as u64;
             self.counts.conflicting_reports += self.on_event.len() as u64 - 1;
-            if self.repeats == Repeats::KeepDistinct {
+            if self.repeats == Repeats::Distinct {
                 self.on_event.iter_mut().for_each(|tally| tally.times = 1);
             }
             for (tally, stands) in self.on_event.iter().zip(tallies::stand(&self.on_event)) {

@@ -71,8 +71,8 @@ pub struct Parts {
 
 /// How to tell which labels are rare.
 pub enum RareRule {
-    /// From the reports. Gold labels are never rare, and neither are these indices in the vocabulary.
-    Find { except: Vec<u32> },
+    /// From the reports and the gold.
+    Find,
     /// They were found earlier, for the same data.
     Given(RareLabels),
 }
@@ -116,8 +116,8 @@ impl WorkerData {
             .collect();
         let rare = match plan.rare {
             RareRule::Given(rare) => rare,
-            RareRule::Find { except: mut known } => {
-                known.extend(gold.iter().map(|&(_, label)| label));
+            RareRule::Find => {
+                let known: Vec<u32> = gold.iter().map(|&(_, label)| label).collect();
                 let all = AllReports {
                     events: &reported,
                     labels: &labels,

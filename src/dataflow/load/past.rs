@@ -1,6 +1,5 @@
 //! Takes the skills and past counts that the user gives to the owners of their agents.
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -8,7 +7,7 @@ use super::known::to_agents;
 use super::{Source, WorkerData};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result, quoted, shown};
-use crate::input::{Kind, ReadOptions, fold};
+use crate::input::{Kind, ReadOptions};
 use crate::remedy::{METHOD, SKILLS};
 use crate::settings::{Method, Values};
 use crate::shard::{Past, PastCount};
@@ -37,19 +36,8 @@ fn own_share<T: Clone>(mesh: &Mesh, rows: &[T]) -> Vec<T> {
 }
 
 impl PastSource {
-    pub(super) fn has_skills(&self) -> bool {
+    fn has_skills(&self) -> bool {
         self.file.is_some() || !self.skills.is_empty()
-    }
-
-    /// The true labels that the past counts name, in their folded spelling.
-    pub(super) fn labels(&self) -> BTreeSet<String> {
-        self.counts
-            .iter()
-            .map(|(_, row)| &row.truth)
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .map(|label| fold(label))
-            .collect()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -128,16 +116,15 @@ impl PastSource {
         Ok(skills.iter().map(|skill| skill / largest).collect())
     }
 
-    /// A count is left out if the matrix lacks one of its labels.
+    /// A count of a label that the data lacks is left out: no event can have that label.
     fn place_counts(&self, mesh: &mut Mesh, data: &WorkerData) -> Result<Vec<Vec<PastCount>>> {
         if let Some((agent, _)) = self.counts.iter().find(|(_, row)| !(0.0..1e30).contains(&row.count)) {
             return Err(Error::data(format!("a past count of {} is negative, or no number", quoted(agent))));
         }
         let mut counts = vec![Vec::new(); data.shard.own_agents()];
         let rows = own_share(mesh, &self.counts);
-        let places = data.matrix.places_by_spelling();
         for (agent, row) in to_agents(mesh, rows, &data.agents)?.own {
-            if let (Some(truth), Some(label)) = (places(&row.truth), places(&row.label)) {
+            if let (Some(truth), Some(label)) = (data.labels.find(&row.truth), data.labels.find(&row.label)) {
                 counts[agent as usize].push(PastCount { truth, label, count: row.count as f32 });
             }
         }

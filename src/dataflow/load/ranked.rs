@@ -18,7 +18,7 @@ use super::read::Unsorted;
 use super::{assemble, shape};
 use crate::dataflow::Mesh;
 use crate::error::{Error, Result};
-use crate::input::{Counts, FileNote, Kind, Shape, Tables, fold};
+use crate::input::{Counts, FileNote, Kind, Shape, Tables};
 use crate::settings::{Form, Values};
 use crate::shard::build::{LinkEnd, Report};
 use crate::shard::{Sizes, block_size};
@@ -164,18 +164,13 @@ impl Ranked {
                 (vocabulary, label_of)
             }
         };
-        let rare = if values.keep_rare_labels || earlier.keeps_rare_labels || past.has_skills() {
-            RareRule::Given(RareLabels::default())
-        } else {
-            let known = past.labels();
-            let is_known = |spelling: &str| !known.is_empty() && known.contains(&fold(spelling));
-            let except = spellings.iter().zip(&label_of).filter(|((spelling, _), _)| is_known(spelling));
-            RareRule::Find { except: except.map(|(_, &label)| label).collect() }
-        };
+        // Skills and past counts are the user's own description of the agents, and apply to every label.
+        let keeps_all = values.keep_rare_labels || earlier.keeps_rare_labels || !past.is_empty();
+        let rare = if keeps_all { RareRule::Given(RareLabels::default()) } else { RareRule::Find };
         let repeats = match (values.count_repeats, earlier.keeps_outvoted_answers) {
-            (true, _) => Repeats::KeepAll,
-            (false, true) => Repeats::KeepDistinct,
-            (false, false) => Repeats::KeepCommonest,
+            (true, _) => Repeats::All,
+            (false, true) => Repeats::Distinct,
+            (false, false) => Repeats::Commonest,
         };
         drop(spellings);
         reports.iter_mut().flatten().for_each(|report| report.label = label_of[report.label as usize]);

@@ -5,7 +5,7 @@
 //!
 //! 1. it has a small share of the reports,
 //! 2. agents hardly ever agree on it, which is what tells a mistake from a class with few events, and
-//! 3. the user has not named it as a known label.
+//! 3. it is not a gold label.
 //!
 //! The two most common labels are never rare. Neither is the long tail of labels such as titles or prices, because
 //! rare labels can only make up a small share of the reports together.
@@ -79,7 +79,7 @@ pub(super) struct AllReports<'a> {
 #[repr(C)]
 struct Usage {
     reports: i64,
-    /// Positive if the user has named the label.
+    /// Positive if it is a gold label.
     known: i64,
 }
 
@@ -177,7 +177,7 @@ fn nearest<'a>(label: &str, common: &'a [String]) -> &'a str {
 }
 
 impl RareLabels {
-    /// `known` has labels that the user has named, such as this worker's gold labels. They are never rare.
+    /// `known` has this worker's gold labels, which are never rare.
     pub(super) fn find(
         mesh: &mut Mesh,
         vocabulary: &Vocabulary,

@@ -44,12 +44,6 @@ impl MatrixLabels {
         }
     }
 
-    /// The same function for any spelling of a label.
-    pub(super) fn places_by_spelling(&self) -> impl Fn(&str) -> Option<u16> + use<> {
-        let places: foldhash::HashMap<String, u16> = self.names.iter().map(|name| input::fold(name)).zip(0..).collect();
-        move |spelling| places.get(&input::fold(spelling)).copied()
-    }
-
     /// The place of each of these labels among the `listed` ones. It is empty if the labels are too many to list.
     pub fn places_among(&self, listed: &Labels) -> Vec<usize> {
         self.names.iter().filter_map(|name| listed.find(name)).map(usize::from).collect()

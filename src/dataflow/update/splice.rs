@@ -179,7 +179,7 @@ pub fn splice(mesh: &mut Mesh, old: Old<'_>, settings: &Settings, plan: Plan<'_>
     } else if settings.values().keep_rare_labels {
         RareRule::Given(RareLabels::default())
     } else {
-        RareRule::Find { except: Vec::new() }
+        RareRule::Find
     };
     let had_links = was.sizes.links > 0;
     drop(data);

@@ -74,6 +74,21 @@ pub fn confusion_of(data: &WorkerData, profiler: &mut Profiler<'_>, agent: usize
     with_rare_labels(data, cells)
 }
 
+/// What the method has learned of an own agent. Any parameters by label come last, for all listed labels, and are 0 for
+/// a rare one.
+pub fn agent_parameters(engine: &Engine, agent: usize) -> Vec<f64> {
+    let Engine { model, data, tables, .. } = engine;
+    let mut parameters = model.agent_parameters(&data.shard, tables, agent);
+    let by_label = model.agent_parameters_by_label(&data.shard, tables, agent);
+    if !by_label.is_empty() {
+        let first = parameters.len();
+        parameters.resize(first + data.labels.names.len(), 0.0);
+        let places = data.matrix.places_among(&data.labels);
+        places.into_iter().zip(by_label).for_each(|(place, value)| parameters[first + place] = value);
+    }
+    parameters
+}
+
 pub struct Description {
     pub answers: Answers,
     /// The reliability and the main community of each own agent.

@@ -17,7 +17,7 @@ pub mod tables;
 
 pub use blocs::Bloc;
 pub use delivery::{Delivery, print};
-pub use describe::{Community, Description, confusion_of};
+pub use describe::{Community, Description, agent_parameters, confusion_of};
 pub use explain::{Explanation, Witness, explain};
 pub use publish::Destination;
 pub use score::Score;

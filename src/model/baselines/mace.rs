@@ -24,6 +24,14 @@ struct Estimator {
     log: fn(f64) -> f64,
 }
 
+impl Estimator {
+    /// The probability of each outcome, given counts that include the pseudo-counts.
+    fn shares(&self, counts: &[f64]) -> Vec<f64> {
+        let of_all = (self.log)(counts.iter().sum());
+        counts.iter().map(|&count| ((self.log)(count) - of_all).exp()).collect()
+    }
+}
+
 pub struct Mace {
     estimator: Estimator,
     /// For each report, the odds of its agent knowing, against spamming with that label.
@@ -98,18 +106,20 @@ impl Model for Mace {
         Totals(events).outcome()
     }
 
-    /// The chance of spamming, that of knowing, and that of each label in spam.
+    /// The chance of spamming, and that of knowing.
     fn agent_parameters(&self, shard: &Shard, tables: &SharedTables, agent: usize) -> Vec<f64> {
-        let Estimator { knowing, spamming, spam_label, log } = self.estimator;
         let reports = shard.reports.of(agent);
+        let known = self.count_known(shard, tables, reports.clone(), &mut vec![0.0; shard.sizes.labels]);
+        let Estimator { knowing, spamming, .. } = self.estimator;
+        self.estimator.shares(&[reports.len() as f64 - known + spamming, known + knowing])
+    }
+
+    /// The chance of each label in spam.
+    fn agent_parameters_by_label(&self, shard: &Shard, tables: &SharedTables, agent: usize) -> Vec<f64> {
         let mut spam = vec![0.0; shard.sizes.labels];
-        let known = self.count_known(shard, tables, reports.clone(), &mut spam);
-        let shares = |counts: Vec<f64>| {
-            let of_all = log(counts.iter().sum());
-            counts.into_iter().map(move |count| (log(count) - of_all).exp())
-        };
-        let habits = shares(vec![reports.len() as f64 - known + spamming, known + knowing]);
-        habits.chain(shares(spam.iter().map(|count| count + spam_label).collect())).collect()
+        self.count_known(shard, tables, shard.reports.of(agent), &mut spam);
+        spam.iter_mut().for_each(|count| *count += self.estimator.spam_label);
+        self.estimator.shares(&spam)
     }
 
     fn state(&mut self) -> Vec<Column<'_>> {

@@ -180,6 +180,8 @@ class MACE(Aggregator):
         return self._by_appearance(fit)[:, :2]
 
     def _make_thetas(self, fit: Fit) -> Any:
+        if not fit.summary["labels"]:
+            raise SettingsError(f"{len(self._labels)} labels are too many for thetas_")
         return self._by_appearance(fit)[:, 2:][:, pd.unique(self._codes[self._codes >= 0])]
 
     @property

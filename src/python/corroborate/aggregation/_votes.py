@@ -1,7 +1,7 @@
 """The classes that vote, with a weight for each worker."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -59,12 +59,14 @@ class _LearnedVote(Aggregator):
     """`fit` learns the skills, and `predict` lets any data vote with them."""
 
     _empty_type = object
+    # A skill is a share of all of a worker's answers, so an answer with a rare label must count.
+    _keeps_rare_labels: ClassVar[bool] = True
 
     skills_: pd.Series
     """The weight of each worker's vote."""
 
     def _learn(self, data: Any, true_labels: Any = None) -> Self:
-        self._run(data, true_labels, self._options())
+        self._run(data, true_labels, self._options() | {"keep_rare_labels": self._keeps_rare_labels})
         found = pd.Series(dtype=float) if self._fit is None else self._parameters(self._fit, "agent")[0]
         self.skills_ = found.rename("skill")
         return self
@@ -137,6 +139,8 @@ class MMSR(_LearnedVote):
     """Skills from how often each pair of workers agrees. Its start is the same for every `random_state`."""
 
     _method = "mmsr"
+    # Its skills depend on the number of labels.
+    _keeps_rare_labels = False
 
     n_iter: int = 10000
     tol: float | None = None
