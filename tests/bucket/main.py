@@ -170,6 +170,21 @@ def bad_weather():
     assert completed and run("explain", "s3://data/wet-model", EVENT) == run("explain", "wet-model", EVENT)
 
 
+def lost_upload_ids():
+    """The first answer to starting each upload is lost. The uploads that this leaves open are cleared away."""
+    asked = set()
+
+    def rule(request):
+        is_first = request.command == "POST" and "?uploads" in request.path and request.path not in asked
+        asked.add(request.path)
+        request.forward(is_first)
+
+    store.proxy.rule = rule
+    run("infer", REPORTS, "--out", "s3://data/lost", "--save", "s3://data/lost-model")
+    check_listed(store.files("lost"))
+    assert not store.uploads(), store.uploads()
+
+
 def outage():
     """A store that fails for good stops the job with 75, and leaves the earlier results whole."""
     run(*large("--out", "s3://data/old"))
@@ -340,7 +355,7 @@ def manifest():
 
 
 CHECKS = [same_as_a_disk, listings, delta, ranges, errors, bad_weather, outage, writers, abandoned_uploads]
-CHECKS += [late_requests, campaign, manifest, *providers.CHECKS, *takeover.CHECKS]
+CHECKS += [lost_upload_ids, late_requests, campaign, manifest, *providers.CHECKS, *takeover.CHECKS]
 checks = [check for check in CHECKS if check.__name__ in sys.argv[2:] or not sys.argv[2:]]
 with store:
     store.upload(SAMPLE, "sample")

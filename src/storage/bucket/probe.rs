@@ -74,7 +74,7 @@ impl Probe {
 
     /// Tries the other requests, under the lock. Returns whether the store honours conditions on writes.
     pub fn write(self) -> io::Result<bool> {
-        let Self { client, key, old_objects, old_uploads, .. } = self;
+        let Self { client, key, old_objects, mut old_uploads, .. } = self;
         let upload = || Upload::new(Arc::clone(&client), key.clone(), 0);
         upload().try_aborting()?;
         let trial = (Arc::clone(&client), key.clone());
@@ -96,6 +96,8 @@ impl Probe {
             for key in &old_objects {
                 client.delete(key).await?;
             }
+            // If the answer to starting an upload was lost, the repeat has started a second one, and the first is still open.
+            old_uploads.extend(unfinished::list(&client, key.as_ref()).await.unwrap_or_default());
             unfinished::abort_all(client, old_uploads).await.map(|()| has_conditional_writes)
         })?;
         removal.cancel();
