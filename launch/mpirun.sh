@@ -62,10 +62,11 @@ fi
 
 for ((restart = 0; ; restart++)); do
     launch "${CORROBORATE:-corroborate}" "$@" "${place[@]}" --cluster --token-file "$token"
+    # After passing a signal on, MPICH's launcher sometimes exits 0 although its ranks have exited 75. So a job that was
+    # told to stop never counts as finished.
+    [ -z "$stopped" ] || exit 75
     # Launchers have their own codes for a killed rank. 1 and 2 are ours, and would only happen again.
-    if [ "$code" -ne 0 ] && [ -n "$stopped" ]; then
-        exit 75
-    elif [ "$code" -le 2 ] || [ "$restart" -ge "${RESTARTS:-3}" ]; then
+    if [ "$code" -le 2 ] || [ "$restart" -ge "${RESTARTS:-3}" ]; then
         exit "$code"
     fi
 done
