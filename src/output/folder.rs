@@ -113,7 +113,7 @@ impl Folder {
     }
 
     /// Removes the drafts of this or an earlier run, whoever has made them.
-    pub fn discard_drafts(&self) {
+    fn discard_drafts(&self) {
         if let Some(lock) = &self.lock {
             self.storage.discard_drafts(&self.path, &is_our_name, lock.as_ref());
         }

@@ -119,7 +119,6 @@ impl Delivery {
         mesh.broadcast(|| path.map(|path| Folder::open(path, log)).transpose().map(|opened| folder = opened))?;
         if let Some(path) = path.filter(|_| part_rows.is_some()) {
             let checked = snapshot::check_shared(mesh, path, path);
-            folder.iter().for_each(Folder::discard_drafts);
             let explain = |error| folder.iter().fold(error, |error, folder| folder.explain(error));
             mesh.first_error(checked.err().map(|error| (mesh.index(), explain(error))))?;
             folder = Some(folder.map_or_else(|| Folder::join(path), Ok)?);

@@ -28,14 +28,20 @@ pub fn check_shared(mesh: &mut Mesh, folder: &Path, named: &Path) -> Result<()> 
         let name = format!(".trial.{:016x}{}", getrandom::u64()?, storage::DRAFT_SUFFIX);
         storage::write(folder, &name, b"").map(|()| name)
     };
+    // No other job uses these names, so they can be removed even after the lock has been lost.
+    let remove = |name: &str| drop(storage::of(folder).map(|storage| storage.remove(&folder.join(name))));
     let name = mesh.broadcast(|| write().map_err(failed))?;
     let rank = mesh.process();
     let check = || match storage::exists(&folder.join(&name)).map_err(failed)? {
-        true => write().map(drop).map_err(failed),
+        true => write().map(|own| remove(&own)).map_err(failed),
         false => Err(refused(&format_args!("rank {rank} sees another {} than rank 0", shown(named)))),
     };
     let error = if rank > 0 && mesh.index().is_multiple_of(mesh.threads) { check().err() } else { None };
-    mesh.first_error(error.map(|error| (rank, error)))
+    let checked = mesh.first_error(error.map(|error| (rank, error)));
+    if mesh.index() == 0 {
+        remove(&name);
+    }
+    checked
 }
 
 /// Takes a folder for writing, and fails now if some worker could not write to it later.
