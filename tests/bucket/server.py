@@ -51,6 +51,10 @@ class Handler(BaseHTTPRequestHandler):
                 behind.request(self.command, self.path, self.body, dict(self.headers))
                 reply = behind.getresponse()
                 body = edit(reply.read()) if edit else reply.read()
+        # moto crashes on a part or a completion of an upload that was aborted. S3 says that there is no such upload.
+        if reply.status == 500 and "uploadId=" in self.path:
+            self.refuse(404, "NoSuchUpload")
+            return
         self.server.log.append((self.command, self.path, len(body)))
         length = reply.getheader("Content-Length", 0) if self.command == "HEAD" else len(body)
         self.close_connection = is_cut

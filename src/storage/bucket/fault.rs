@@ -140,6 +140,10 @@ impl Fault {
                 format!("the bucket is in another region ({cause}); set AWS_REGION to {region}")
             }
             (_, "NoSuchBucket") => "there is no such bucket; check its name, and AWS_ENDPOINT_URL".into(),
+            // Only the worker that holds the lock can confirm a takeover, and any worker may get this answer.
+            (_, "NoSuchUpload") => {
+                "its upload was aborted, most likely because another job is writing here and has taken over".into()
+            }
             (Some(404), "" | "NoSuchKey") => return absent(path),
             (_, "InvalidAccessKeyId" | "SignatureDoesNotMatch" | "ExpiredToken" | "InvalidToken") => {
                 format!(
