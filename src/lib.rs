@@ -37,6 +37,7 @@ mod shard;
 mod storage;
 mod store;
 mod study;
+mod system;
 
 // The command's entry points, for `main.rs` and the wheel. They take over the process's signals and its panic hook.
 #[doc(hidden)]

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use rustix::process::{Resource, getrlimit};
 use signal_hook::consts::SIGABRT;
 
-use crate::cluster::host::{has_allocation_limit, kilobytes};
 use crate::error::{Error, Result, shown_bytes};
 use crate::job::run::memory::Topology;
+use crate::system::{has_allocation_limit, kilobytes};
 
 const GLIBC_ARENAS: &str = "MALLOC_ARENA_MAX";
 const MIMALLOC_RESERVE: &str = "MIMALLOC_ARENA_RESERVE";

@@ -5,8 +5,9 @@ use std::fs::read_to_string;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::process::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
+
+use crate::system::{allocation_limits, boot_id, field, kilobytes};
 
 /// An amount that all ranks with the same name for it draw on. One without a name is a process's own.
 type Collectives = (Option<String>, u64);
@@ -27,19 +28,6 @@ pub struct Host {
 pub struct Share {
     pub cores: usize,
     pub memory: Option<u64>,
-}
-
-/// The value of a line such as `VmHWM:  123 kB` of a file under /proc.
-fn field(path: &str, name: &str) -> Option<String> {
-    read_to_string(path)
-        .ok()?
-        .lines()
-        .find_map(|line| line.strip_prefix(name)?.split_whitespace().next().map(String::from))
-}
-
-/// Reads a value that is given in kilobytes, and returns it in bytes.
-pub fn kilobytes(path: &str, name: &str) -> Option<u64> {
-    field(path, name)?.parse().ok().map(|count: u64| count << 10)
 }
 
 /// The folders of this process's cgroups for a controller, and of those above them, in either version.
@@ -71,15 +59,6 @@ fn pools(controller: &str, read: impl Fn(&dyn Fn(&str) -> Vec<u64>) -> Option<u6
     cgroups(controller).into_iter().filter_map(pool).collect()
 }
 
-fn allocation_limits() -> impl Iterator<Item = u64> {
-    [Resource::As, Resource::Data].into_iter().filter_map(|limit| getrlimit(limit).current)
-}
-
-/// Whether `ulimit -v` or `ulimit -d` is set. These make an allocation fail, where other limits kill the process.
-pub fn has_allocation_limit() -> bool {
-    allocation_limits().next().is_some()
-}
-
 impl Host {
     pub fn find() -> Self {
         let name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
@@ -102,12 +81,7 @@ impl Host {
             pools("memory", |numbers| numbers("memory.max").pop().or(numbers("memory.limit_in_bytes").pop()));
         memory.extend(kilobytes("/proc/meminfo", "MemTotal:").map(|bytes| (Some("all".into()), bytes)));
         memory.extend(allocation_limits().map(|bytes| (None, bytes)));
-        Self {
-            machine: read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| name()),
-            processors,
-            quotas,
-            memory,
-        }
+        Self { machine: boot_id().unwrap_or_else(name), processors, quotas, memory }
     }
 
     /// The memory for each of so many processes that this one starts, itself among them.

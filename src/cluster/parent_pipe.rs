@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use signal_hook::consts::SIGTERM;
 
-use super::host::has_allocation_limit;
 use super::line::TICK;
 use super::{Control, Coordinator, Token};
 use crate::error::{Error, Result};
+use crate::system::has_allocation_limit;
 
 /// The hidden flag that makes a process read a [`ParentPipe`].
 pub const FLAG: &str = "--tethered";

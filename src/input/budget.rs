@@ -7,9 +7,8 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use rustix::process::{Resource, getrlimit};
-
 use crate::error::shown_bytes;
+use crate::system::{has_allocation_limit, kilobytes};
 
 /// The memory is measured again after this many bytes have been charged.
 const CHECK_EVERY: usize = 4 << 20;
@@ -28,16 +27,14 @@ pub struct MemoryBudget {
 
 /// The resident memory of this process that no file backs, or 0 if the system does not tell.
 fn used() -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let kilobytes = status.split_once("RssAnon:").and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
-    kilobytes.unwrap_or(0u64) << 10
+    kilobytes("/proc/self/status", "RssAnon:").unwrap_or(0)
 }
 
 /// `ulimit -v` and `ulimit -d` also count memory that is reserved but not in use, so only the allocator knows how much
 /// is left. This reserves the bytes without touching them, and releases them.
 fn can_allocate(bytes: u64) -> bool {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    if [Resource::As, Resource::Data].into_iter().all(|resource| getrlimit(resource).current.is_none()) {
+    if !has_allocation_limit() {
         return true;
     }
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);

@@ -7,7 +7,7 @@ use super::run::memory::{self, Topology};
 use super::run::{Task, estimate, note_on_candidates};
 use crate::dataflow::Mesh;
 use crate::dataflow::load::{NO_REPORTS, Outline, Ranked};
-use crate::error::{Error, Result, listed};
+use crate::error::{Error, Result, listed, shown_bytes};
 use crate::input::Kind;
 use crate::model;
 use crate::settings::Form;
@@ -119,7 +119,7 @@ pub fn check(mesh: &mut Mesh, task: &Task, topology: Topology) -> Result<()> {
         );
     }
     for processes in [1, 4, 16].map(|factor| factor * topology.processes) {
-        let needed = memory::shown(estimate::of_fit(&task.settings, &data.shape, Topology { processes, ..topology }));
+        let needed = shown_bytes(estimate::of_fit(&task.settings, &data.shape, Topology { processes, ..topology }));
         add(
             "memory",
             format!(

@@ -35,6 +35,12 @@ pub struct Profiler<'a> {
     pub weights: Vec<f32>,
 }
 
+/// The probability of each label on the event of a report, in a shard that has a matrix.
+fn nu_of_event<'a>(shard: &Shard, nu: &'a [f32], report: usize) -> &'a [f32] {
+    let labels = shard.sizes.labels;
+    &nu[shard.reports.events[report] as usize * labels..][..labels]
+}
+
 /// Counts how the members of each community report, going by the probabilities `nu` of the local cells.
 struct Measurement<'a> {
     model: &'a dyn Model,
@@ -74,7 +80,7 @@ impl Measurement<'_> {
         let mut sums = vec![0; confusions.counts.len()];
         self.for_each_report(|report, weights| {
             let label = usize::from(self.shard.reports.labels[report]);
-            for (truth, p) in self.nu[self.shard.cell(report) - label..][..labels].iter().enumerate() {
+            for (truth, p) in nu_of_event(self.shard, self.nu, report).iter().enumerate() {
                 let cells = &mut sums[confusions.cell(0, truth, label)..];
                 cells.iter_mut().zip(weights).for_each(|(sum, weight)| *sum += fixed::from_share(weight * p));
             }
@@ -189,7 +195,7 @@ impl<'a> Profiler<'a> {
         matrix.resize(labels * labels, 0.0);
         for report in reports {
             let label = usize::from(self.shard.reports.labels[report]);
-            let nu = &self.nu[self.shard.cell(report) - label..][..labels];
+            let nu = nu_of_event(self.shard, self.nu, report);
             nu.iter().enumerate().for_each(|(truth, p)| matrix[truth * labels + label] += p);
         }
         for (truth, row) in matrix.chunks_exact_mut(labels).enumerate() {

@@ -40,10 +40,9 @@ impl Variant {
     }
 }
 
-/// The sign with which a report's weight counts for one place in its event's row against another.
-pub fn pull(shard: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32 {
-    let own = usize::from(shard.reports.labels[report]);
-    f32::from(i8::from(own == towards) - i8::from(Some(own) == against))
+/// Compares two places in an event's row: a vote for `towards` counts 1, a vote for `against` -1, and any other 0.
+pub fn sign_of_vote(place: usize, towards: usize, against: Option<usize>) -> f32 {
+    f32::from(i8::from(place == towards) - i8::from(Some(place) == against))
 }
 
 /// The odds that a report gives its label, where an event can have so many `choices` of label.

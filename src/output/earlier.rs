@@ -141,12 +141,11 @@ impl Earlier {
         if leftovers.is_empty() {
             return Ok(earlier);
         }
-        let resolve = |path: &Path| storage::of(path).ok()?.resolve(path);
-        let inputs: BTreeSet<PathBuf> = inputs.filter_map(|path| resolve(&path)).collect();
+        let inputs: BTreeSet<PathBuf> = inputs.filter_map(|path| storage::resolve(&path)).collect();
         let judged = concurrent::map(leftovers, |lists| {
             let name = lists[0].path.clone();
             let path = folder.join(&name);
-            if resolve(&path).is_some_and(|path| inputs.contains(&path)) {
+            if storage::resolve(&path).is_some_and(|path| inputs.contains(&path)) {
                 return Ok((name, Some("this run has read it")));
             }
             match is_unchanged(storage, &path, &present[&name], lists) {

@@ -241,25 +241,31 @@ impl Folder {
         self.sync([""].into_iter())
     }
 
-    /// Publishes this worker's drafts. The commit must have begun.
-    pub fn publish_drafts(&mut self) -> Result<()> {
+    /// Publishes changes to the named files side by side, and makes them durable. Returns the names.
+    fn publish_all<T: Send>(
+        &self,
+        changes: Vec<(String, T)>,
+        publish: impl Fn(T) -> io::Result<()> + Sync,
+    ) -> Result<Vec<String>> {
         let folder = &self.path;
-        let publish = |(name, sink): (String, Sink)| match sink.file().draft.publish() {
+        let publish = |(name, change): (String, T)| match publish(change) {
             Ok(()) => Ok(name),
             Err(cause) => Err(Error::writing(&folder.join(name), cause)),
         };
-        let names = concurrent::map(std::mem::take(&mut self.drafts), publish).map_err(|error| self.explain(error))?;
-        self.sync(names.iter().map(String::as_str))
+        let names = concurrent::map(changes, publish).map_err(|error| self.explain(error))?;
+        self.sync(names.iter().map(String::as_str))?;
+        Ok(names)
+    }
+
+    /// Publishes this worker's drafts. The commit must have begun.
+    pub fn publish_drafts(&mut self) -> Result<()> {
+        let drafts = std::mem::take(&mut self.drafts);
+        self.publish_all(drafts, |sink| sink.file().draft.publish()).map(drop)
     }
 
     fn remove_stale_files(&mut self) -> Result<()> {
-        let folder = &self.path;
-        let remove = |(name, mut removal): (String, Box<dyn Change>)| match removal.publish() {
-            Ok(()) => Ok(name),
-            Err(cause) => Err(Error::writing(&folder.join(name), cause)),
-        };
-        let names = concurrent::map(std::mem::take(&mut self.removals), remove).map_err(|error| self.explain(error))?;
-        self.sync(names.iter().map(String::as_str))?;
+        let removals = std::mem::take(&mut self.removals);
+        let names = self.publish_all(removals, |mut removal| removal.publish())?;
         let inner: BTreeSet<&str> =
             names.iter().map(|name| inner_folder(name)).filter(|inner| !inner.is_empty()).collect();
         inner.into_iter().for_each(|inner| self.storage.remove_empty_folder(&self.path.join(inner)));

@@ -12,7 +12,7 @@ mod interface;
 mod undo;
 
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use address::Address;
@@ -54,6 +54,11 @@ pub fn read(path: &Path, most: u64) -> io::Result<Vec<u8>> {
 /// Writes a small file whole or not at all, under a name that is not in use.
 pub fn write(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
     of(folder)?.create(folder, name, bytes)
+}
+
+/// The canonical form of a path, so that two names of one file or folder compare equal.
+pub fn resolve(path: &Path) -> Option<PathBuf> {
+    of(path).ok()?.resolve(path)
 }
 
 /// Whether there is anything at a path.

@@ -13,9 +13,9 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
-fn with_format(format: u32) -> Scratch {
+fn with_fixture(name: &str) -> Scratch {
     let scratch = Scratch::new();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}")), &scratch.path(""));
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name), &scratch.path(""));
     scratch
 }
 
@@ -60,7 +60,7 @@ fn assert_same_order(scratch: &Scratch, stored: &str) {
 
 #[test]
 fn a_checkpoint_of_format_1_resumes() {
-    let scratch = with_format(1);
+    let scratch = with_fixture("format-1");
     // The last four methods are younger than the format.
     for method in METHODS[..10].iter().filter(|&&method| method != "majority") {
         let command =
@@ -75,7 +75,7 @@ fn a_checkpoint_of_format_1_resumes() {
 
 #[test]
 fn a_model_of_format_1_opens_with_its_journal() {
-    let scratch = with_format(1);
+    let scratch = with_fixture("format-1");
     assert_eq!(scratch.list("model"), ["journal-00000002", "model-00000001", "truths.csv"]);
     scratch.run("update model --threads 3 --out o").ok();
     assert_same_order(&scratch, "model/truths.csv");
@@ -83,7 +83,7 @@ fn a_model_of_format_1_opens_with_its_journal() {
 
 #[test]
 fn a_later_format_is_refused_and_kept() {
-    let (scratch, name) = (with_format(1), "bcc/checkpoint-00000002/manifest.json");
+    let (scratch, name) = (with_fixture("format-1"), "bcc/checkpoint-00000002/manifest.json");
     let checksum = blake3::hash(b"99\n{}");
     scratch.write(name, format!("{{\"format\":99,\"checksum\":\"{checksum}\",\"body\":{{}}}}"));
     scratch.run("infer r.csv --checkpoint bcc --checkpoint-every 0").exits(2, &["format 99", "later release"]);
@@ -92,8 +92,7 @@ fn a_later_format_is_refused_and_kept() {
 
 #[test]
 fn a_ring_that_format_1_has_believed_is_caught() {
-    let scratch = Scratch::new();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1-ring"), &scratch.path(""));
+    let scratch = with_fixture("format-1-ring");
     let command = "infer r.csv --graph g.csv --communities 2 --rounds 3 --tolerance 0";
     let fresh = scratch.run(command).exits(0, &["1 bloc in concert"]).stdout;
     assert_alike(&scratch.run("update saved").exits(0, &["1 bloc in concert"]).stdout, &fresh);
@@ -108,7 +107,7 @@ fn a_ring_that_format_1_has_believed_is_caught() {
 
 #[test]
 fn candidates_of_format_2_open() {
-    let (scratch, command) = (with_format(2), "infer claims/r.csv --communities 2 --rounds 3 --tolerance 0");
+    let (scratch, command) = (with_fixture("format-2"), "infer claims/r.csv --communities 2 --rounds 3 --tolerance 0");
     let resumed = scratch
         .run(&format!("{command} --checkpoint claims/saved --threads 3"))
         .exits(0, &["checkpoint of round 3", "candidates"]);
@@ -119,7 +118,7 @@ fn candidates_of_format_2_open() {
 #[test]
 fn a_checkpoint_and_a_model_of_format_2_open() {
     let (scratch, command) =
-        (with_format(2), "infer r.csv --groups groups.csv --communities 2 --rounds 3 --tolerance 0");
+        (with_fixture("format-2"), "infer r.csv --groups groups.csv --communities 2 --rounds 3 --tolerance 0");
     let resumed =
         scratch.run(&format!("{command} --checkpoint saved --threads 3")).exits(0, &["checkpoint of round 3"]);
     assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
@@ -129,8 +128,7 @@ fn a_checkpoint_and_a_model_of_format_2_open() {
 /// This model has given the label `bad` to a cluster of good places, and has counted each of an agent's answers.
 #[test]
 fn a_model_of_format_2_keeps_the_labels_that_later_rules_would_change() {
-    let scratch = Scratch::new();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-2-drift"), &scratch.path(""));
+    let scratch = with_fixture("format-2-drift");
     assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
     scratch.write("off.toml", "[c_visit]\nkeep_meaning = false");
     let resumed = scratch.run("infer r.csv --config off.toml --checkpoint saved").exits(0, &["of round 22"]);
@@ -141,7 +139,7 @@ fn a_model_of_format_2_keeps_the_labels_that_later_rules_would_change() {
 
 #[test]
 fn a_model_of_format_3_opens_with_its_tallies() {
-    let scratch = with_format(3);
+    let scratch = with_fixture("format-3");
     assert_alike(&scratch.run("update saved --threads 3").ok().stdout, &scratch.read("truths.csv"));
     let command = "infer r.csv --columns agent=agent,event=event --communities 2 --rounds 3 --tolerance 0";
     let resumed = scratch.run(&format!("{command} --checkpoint saved")).exits(0, &["checkpoint of round 3"]);
@@ -155,8 +153,7 @@ const WITH_TYPOS: &str = "infer r.csv --communities 2 --rounds 3 --tolerance 0";
 /// Two of the four labels in this data are typing mistakes, and format 3 has fitted them like the others.
 #[test]
 fn rare_labels_that_format_3_has_fitted_stay_until_the_data_changes() {
-    let scratch = Scratch::new();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-3-typos"), &scratch.path(""));
+    let scratch = with_fixture("format-3-typos");
     // The second run resumes a checkpoint that the first has written.
     for round in ["of round 2", "of round 3"] {
         let resumed = scratch.run(&format!("{WITH_TYPOS} --checkpoint saved --checkpoint-every 0")).exits(0, &[round]);
@@ -172,7 +169,7 @@ fn rare_labels_that_format_3_has_fitted_stay_until_the_data_changes() {
 
 #[test]
 fn a_checkpoint_and_a_model_of_format_4_open_with_their_rare_labels() {
-    let scratch = with_format(4);
+    let scratch = with_fixture("format-4");
     let resumed = scratch.run(&format!("{WITH_TYPOS} --checkpoint saved --threads 3")).exits(0, &["of round 2"]);
     assert_alike(&resumed.stdout, &scratch.read("truths.csv"));
     scratch.run("update saved --threads 3 --out o").ok();

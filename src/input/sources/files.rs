@@ -33,7 +33,7 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<File>> {
     // Read twice, a file's answers would outvote those of the same agents in other files.
     let mut seen = std::collections::HashSet::new();
     files.retain(|file| {
-        let path = file.version.as_ref().and_then(|_| storage::of(&file.path).ok()?.resolve(&file.path));
+        let path = file.version.as_ref().and_then(|_| storage::resolve(&file.path));
         path.is_none_or(|path| seen.insert((file.kind as usize, path, file.constants.clone())))
     });
     let mut counts = [0; Kind::COUNT];

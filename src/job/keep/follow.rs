@@ -18,7 +18,7 @@ use super::saved::ModelFolder;
 use crate::cluster::stopped_by;
 use crate::dataflow::Mesh;
 use crate::dataflow::update::Changed;
-use crate::error::{Error, Result, printable_json, shown};
+use crate::error::{Error, Result, printable_json, shown, shown_bytes};
 use crate::input::{self, Kind, ReadOptions};
 use crate::job::present::print;
 use crate::job::run::memory;
@@ -173,8 +173,7 @@ impl Follow<'_> {
         }
         let save = self.save.unwrap_or(self.model);
         let place = ModelFolder::claim(mesh, save, self.log)?;
-        let resolve = |path: &Path| storage::of(path).ok()?.resolve(path);
-        let mut live = match mesh.broadcast(|| Ok(resolve(save) == resolve(self.model)))? {
+        let mut live = match mesh.broadcast(|| Ok(storage::resolve(save) == storage::resolve(self.model)))? {
             true => Live::open(mesh, &place, self.memory_limit, self.log)?,
             false => {
                 Fork { source: self.model, save, memory_limit: self.memory_limit, log: self.log }.open(mesh, &place)?
@@ -194,7 +193,7 @@ impl Follow<'_> {
                 "{name}: {count} reports have come to count as made in concert by a bloc, or ceased to"
             ));
         }
-        let memory = memory::resident().map_or(String::new(), |bytes| format!(", holding {}", memory::shown(bytes)));
+        let memory = memory::resident().map_or(String::new(), |bytes| format!(", holding {}", shown_bytes(bytes)));
         log.note(format_args!(
             "applied {name}: {} rows and {changed} labels changed, answered in {} ms{memory}",
             done.applied.rows(),

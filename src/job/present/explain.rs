@@ -122,7 +122,7 @@ pub fn explain(
         else {
             continue;
         };
-        let sign = f32::from(i8::from(place == towards) - i8::from(Some(place) == against));
+        let sign = variants::sign_of_vote(place, towards, against);
         let weight = match (report, selection.chosen) {
             // A rare label wins by a plain vote. Otherwise its reports count for nothing.
             _ if is_rare(towards) => sign * variants::weight_of_vote(shard.sizes.labels as f32),

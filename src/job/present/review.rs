@@ -109,8 +109,8 @@ pub fn answered(data: &WorkerData, answers: &Answers) -> impl Iterator<Item = Re
 
 /// Whether the review that a run is about to replace is one of its gold files.
 pub fn is_gold(folder: &Path, gold: &[PathBuf]) -> bool {
-    let resolve = |path: &Path| storage::of(path).ok()?.resolve(path);
-    resolve(&folder.join(FILE)).is_some_and(|review| gold.iter().any(|path| resolve(path).as_ref() == Some(&review)))
+    let review = storage::resolve(&folder.join(FILE));
+    review.is_some() && gold.iter().any(|path| storage::resolve(path) == review)
 }
 
 /// Whether a review still has its own columns, and nothing in the column `gold`.

@@ -2,11 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::cluster::host::{Host, kilobytes};
+use crate::cluster::host::Host;
 use crate::dataflow::Mesh;
-pub(crate) use crate::error::shown_bytes as shown;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, shown_bytes};
 use crate::shard::Sizes;
+use crate::system::kilobytes;
 
 /// How a job is spread.
 #[derive(Clone, Copy)]
@@ -80,8 +80,8 @@ pub fn admit(sizes: &Sizes, needed: u64, topology: Topology, given: Option<u64>)
             sizes.reports,
             sizes.labels,
             sizes.links,
-            shown(needed),
-            shown(limit)
+            shown_bytes(needed),
+            shown_bytes(limit)
         ))),
         _ => Ok(()),
     }

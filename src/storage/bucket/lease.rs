@@ -29,6 +29,7 @@ use super::unfinished;
 use crate::error::{Error, Result, shown};
 use crate::storage::interface::{Contents, Lock, Ticket};
 use crate::storage::undo::Undo;
+use crate::system::boot_id;
 
 const RENEWAL: Duration = Duration::from_secs(2);
 const EXPIRY: Duration = Duration::from_secs(10);
@@ -50,7 +51,7 @@ struct Holder {
 }
 
 fn machine() -> Option<String> {
-    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    let boot = boot_id()?;
     let ids = std::fs::read_link("/proc/self/ns/pid").ok()?;
     Some(blake3::hash(format!("{boot}{}", ids.display()).as_bytes()).to_string())
 }

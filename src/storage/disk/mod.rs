@@ -15,6 +15,7 @@ use super::interface::{
 };
 use super::undo::Undo;
 use crate::error::Result;
+use crate::system::boot_id;
 
 pub struct Disk;
 
@@ -30,15 +31,13 @@ pub fn sync_folder(folder: &Path) -> io::Result<()> {
 
 /// Two processes with the same viewpoint find the same file at the same path.
 fn viewpoint() -> u64 {
-    static VIEWPOINT: LazyLock<u64> = LazyLock::new(|| {
-        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
-        match (boot, fs::read_link("/proc/self/ns/mnt"), std::env::current_dir()) {
+    static VIEWPOINT: LazyLock<u64> =
+        LazyLock::new(|| match (boot_id(), fs::read_link("/proc/self/ns/mnt"), std::env::current_dir()) {
             (Some(boot), Ok(mounts), Ok(folder)) => {
                 xxhash_rust::xxh3::xxh3_64(format!("{boot}{}{}", mounts.display(), folder.display()).as_bytes())
             }
             _ => getrandom::u64().unwrap_or(std::process::id().into()),
-        }
-    });
+        });
     *VIEWPOINT
 }
 

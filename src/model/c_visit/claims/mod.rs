@@ -97,7 +97,8 @@ impl Revisable for ClaimsVisit {
     }
 
     fn pull(&self, shard: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32 {
-        variants::pull(shard, report, towards, against) * self.weights[report] * self.parts[report]
+        let place = shard.reports.labels[report].into();
+        variants::sign_of_vote(place, towards, against) * self.weights[report] * self.parts[report]
     }
 
     fn in_concert(&self) -> &[u8] {
