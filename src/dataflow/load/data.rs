@@ -31,6 +31,8 @@ pub struct WorkerData {
     /// The vocabulary, if it is partitioned over the workers. Otherwise `labels` is the vocabulary.
     pub lexicon: Option<Lexicon>,
     pub matrix: MatrixLabels,
+    /// The position in `labels` of each label of the matrix. Empty if the labels are too many to list.
+    pub matrix_positions: Vec<usize>,
     /// The names and routes of each event's candidates, if the shard has that form.
     pub candidates: Option<Candidates>,
     pub rare: RareLabels,
@@ -170,6 +172,7 @@ impl WorkerData {
             Vocabulary::Listed(listed) => (listed, None),
             Vocabulary::Partitioned(lexicon) => (lexicon.listed(mesh)?, Some(lexicon)),
         };
+        let matrix_positions = matrix.names.iter().filter_map(|name| listed.find(name)).map(usize::from).collect();
         let mut data = Self {
             shard,
             sizes,
@@ -178,6 +181,7 @@ impl WorkerData {
             labels: listed,
             lexicon,
             matrix,
+            matrix_positions,
             candidates,
             rare,
             set_aside,

@@ -10,7 +10,7 @@ use super::lexicon::Vocabulary;
 use crate::dataflow::Mesh;
 use crate::dataflow::exchange::Routes;
 use crate::error::Result;
-use crate::input::{self, Labels};
+use crate::input;
 use crate::model::{add_votes, count_votes};
 use crate::shard::build::Rows;
 use crate::shard::{Partition, Shard};
@@ -42,11 +42,6 @@ impl MatrixLabels {
             Some(&(index, place)) if index == label => Some(place),
             _ => sorted.binary_search_by_key(&label, |&(index, _)| index).ok().map(|found| sorted[found].1),
         }
-    }
-
-    /// The place of each of these labels among the `listed` ones. It is empty if the labels are too many to list.
-    pub fn places_among(&self, listed: &Labels) -> Vec<usize> {
-        self.names.iter().filter_map(|name| listed.find(name)).map(usize::from).collect()
     }
 }
 

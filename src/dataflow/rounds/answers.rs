@@ -87,7 +87,10 @@ impl Answers {
         let rest = left / labels.names.len().saturating_sub(row.len()).max(1) as f32;
         let mut all = vec![rest.min(row[argmax(row)]); labels.names.len()];
         for (place, &p) in row.iter().enumerate() {
-            labels.find(self.data.label_name(event, place)).into_iter().for_each(|label| all[usize::from(label)] = p);
+            let by_name = || labels.find(self.data.label_name(event, place)).map(usize::from);
+            if let Some(position) = self.data.matrix_positions.get(place).copied().or_else(by_name) {
+                all[position] = p;
+            }
         }
         all.into()
     }

@@ -59,7 +59,7 @@ fn with_rare_labels<T: Copy + From<u8>>(data: &WorkerData, cells: Vec<T>) -> Vec
     if data.shard.sizes.labels == labels {
         return cells;
     }
-    let places = data.matrix.places_among(&data.labels);
+    let places = &data.matrix_positions;
     let mut wide: Vec<T> = (0..labels * labels).map(|cell| u8::from(cell / labels == cell % labels).into()).collect();
     for (&truth, row) in places.iter().zip(cells.chunks(data.shard.sizes.labels)) {
         places.iter().zip(row).for_each(|(&label, &cell)| wide[truth * labels + label] = cell);
@@ -83,8 +83,7 @@ pub fn agent_parameters(engine: &Engine, agent: usize) -> Vec<f64> {
     if !by_label.is_empty() {
         let first = parameters.len();
         parameters.resize(first + data.labels.names.len(), 0.0);
-        let places = data.matrix.places_among(&data.labels);
-        places.into_iter().zip(by_label).for_each(|(place, value)| parameters[first + place] = value);
+        data.matrix_positions.iter().zip(by_label).for_each(|(place, value)| parameters[first + place] = value);
     }
     parameters
 }
