@@ -97,7 +97,7 @@ impl Source {
         let provider = Arc::clone(provider);
         let patience = if self == Self::DefaultMetadata { DEFAULT_PATIENCE } else { PATIENCE };
         let fetched = runtime::run(async move { Ok(fetch(&provider, patience).await) });
-        let credential = fetched.map_err(|cause| Error::system("start a thread", cause))?;
+        let credential = fetched.map_err(|cause| Error::within(&cause).unwrap_or_else(|| Error::no_thread(cause)))?;
         let credential = credential.map_err(|fault| self.failure(fault.as_ref()))?;
         let texts = [Some(&credential.key_id), credential.token.as_ref()];
         let is_plain = texts.into_iter().flatten().all(|text| text.bytes().all(|byte| byte.is_ascii_graphic()));
