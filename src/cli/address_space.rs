@@ -19,7 +19,7 @@ const BYTES_PER_THREAD: u64 = 2100 << 10;
 /// The threads that listen for peers, watch them, and show progress.
 const HELPER_THREADS: usize = 4;
 /// The allocator must be able to reserve one more of its smallest regions.
-const LEAST_HEAP: u64 = 40 << 20;
+const MIN_HEAP: u64 = 40 << 20;
 
 fn limit() -> Option<u64> {
     getrlimit(Resource::As).current
@@ -54,7 +54,7 @@ pub fn check_room(topology: Topology) -> Result<()> {
     // A process has two threads for each of its peers.
     let threads = topology.threads + 2 * (topology.processes - 1) + HELPER_THREADS;
     let reserved = kilobytes("/proc/self/status", "VmSize:").unwrap_or(0);
-    let needed = reserved + threads as u64 * BYTES_PER_THREAD + LEAST_HEAP;
+    let needed = reserved + threads as u64 * BYTES_PER_THREAD + MIN_HEAP;
     if needed <= limit {
         return Ok(());
     }

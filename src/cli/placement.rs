@@ -183,7 +183,7 @@ impl PlacementFlags {
         })
     }
 
-    /// Leaves the processes that it starts in `siblings`.
+    /// Runs the job. Any processes that it starts are stored in `siblings`.
     fn run_with(
         &self,
         context: &Context,

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 /// The most handshakes under way. One more ends the oldest: a true peer needs only a moment, and tries again.
 const MOST_WAITING: usize = 256;
 /// The job fails once the system has refused a thread for a handshake more often than this in a row.
-const MOST_REFUSED_THREADS: u32 = 5;
+const MAX_REFUSED_THREADS: u32 = 5;
 
 /// The port closes when this is dropped.
 pub struct Listener {
@@ -89,7 +89,7 @@ fn accept_callers(
         match started {
             Ok(_) => refused_threads = 0,
             Err(_) if waiting.len() > 1 => {}
-            Err(cause) if refused_threads >= MOST_REFUSED_THREADS => control.fail(Error::no_thread(cause)),
+            Err(cause) if refused_threads >= MAX_REFUSED_THREADS => control.fail(Error::no_thread(cause)),
             Err(_) => {
                 refused_threads += 1;
                 std::thread::sleep(line::TICK);

@@ -48,7 +48,7 @@ impl ParentPipe {
         Ok(parent_pipe)
     }
 
-    /// Leaves a thread to watch the rest of the pipe.
+    /// Starts a thread that watches the rest of the pipe.
     pub fn watch(&self, control: &Arc<Control>) -> Result<()> {
         let control = Arc::clone(control);
         let watch = move || {
@@ -58,7 +58,7 @@ impl ParentPipe {
         std::thread::Builder::new().spawn(watch).map(drop).map_err(Error::no_thread)
     }
 
-    /// Tells the parent of a local rank what the system has refused it. The rank may not have joined the job yet, so
+    /// Sends a system error of a local rank to its parent process. The rank may not have joined the job yet, so
     /// this goes through its standard output, which [`Siblings`] reads.
     pub fn report(&self, error: &Error) {
         if let (true, Error::System { .. }, Ok(line)) = (self.is_local, error, serde_json::to_string(error)) {

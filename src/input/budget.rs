@@ -25,7 +25,7 @@ pub struct MemoryBudget {
     charged: usize,
 }
 
-/// The resident memory of this process that no file backs, or 0 if the system does not tell.
+/// The resident anonymous memory of this process, or 0 if the system does not report it.
 fn used() -> u64 {
     kilobytes("/proc/self/status", "RssAnon:").unwrap_or(0)
 }

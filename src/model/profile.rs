@@ -11,7 +11,7 @@ const NEGLIGIBLE: f64 = 1e-4;
 
 /// What all agents are compared with. It is the same on every shard.
 pub struct Reference {
-    /// For a method without communities, those of all agents together, with next to no weight.
+    /// How each community reports. A method without communities gets one that pools all agents, with negligible weight.
     pub habits: Habits,
     /// Each label's share of the events.
     pub shares: Vec<f64>,
@@ -52,7 +52,7 @@ struct Measurement<'a> {
 }
 
 impl Measurement<'_> {
-    /// Shows `add` each own report, with its agent's weight in each community.
+    /// Calls `add` for each own report, with its agent's weight in each community.
     fn for_each_report(&self, mut add: impl FnMut(usize, &[f32])) {
         let mut weights = vec![0.0; self.communities];
         for agent in 0..self.shard.own_agents() {

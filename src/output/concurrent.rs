@@ -4,14 +4,14 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::error::{Error, Result};
 
-const MOST_THREADS: usize = 16;
+const MAX_THREADS: usize = 16;
 /// Fewer items than this are not worth another thread.
-const ITEMS_FOR_A_THREAD: usize = 8;
+const MIN_ITEMS_PER_THREAD: usize = 8;
 
 /// Applies `work` to all items, and returns the results in their order. It stops at the first error. If no thread can be
 /// started, the calling thread does all the work.
 pub fn map<T: Send, U: Send>(items: Vec<T>, work: impl Fn(T) -> Result<U> + Sync) -> Result<Vec<U>> {
-    let helpers = (items.len() / ITEMS_FOR_A_THREAD).min(MOST_THREADS).saturating_sub(1);
+    let helpers = (items.len() / MIN_ITEMS_PER_THREAD).min(MAX_THREADS).saturating_sub(1);
     let queue = Mutex::new(items.into_iter().enumerate());
     let queue = || queue.lock().unwrap_or_else(PoisonError::into_inner);
     let drain = || -> Result<Vec<(usize, U)>> {

@@ -19,7 +19,7 @@ use crate::error::{Error, Result, shown};
 use crate::storage::{self, Change, Contents, Draft, Lock, Storage, Ticket};
 
 /// The most warnings about single files that are kept.
-const MOST_WARNINGS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 
 struct DraftFile {
     draft: Box<dyn Draft>,
@@ -131,13 +131,13 @@ impl Folder {
         self.explain(Error::writing(&self.path.join(name), cause))
     }
 
-    /// Starts a draft. `most_bytes` is a generous estimate of its size.
-    pub fn create(&mut self, name: &str, most_bytes: u64) -> Result<Sink> {
+    /// Starts a draft. `max_bytes` is a generous estimate of its size.
+    pub fn create(&mut self, name: &str, max_bytes: u64) -> Result<Sink> {
         // A file that no one writes to any longer need not stay open.
         if let Some((name, last)) = self.drafts.last().filter(|(_, last)| Arc::strong_count(&last.0) == 1) {
             last.finish().map_err(|cause| self.failed(name, cause))?;
         }
-        let draft = self.storage.draft(&self.path, name, most_bytes).map_err(|cause| self.failed(name, cause))?;
+        let draft = self.storage.draft(&self.path, name, max_bytes).map_err(|cause| self.failed(name, cause))?;
         let sink = Sink(Arc::new(Mutex::new(DraftFile { draft, checksum: Checksum::default() })));
         self.drafts.push((name.into(), sink.clone()));
         Ok(sink)
@@ -176,7 +176,7 @@ impl Folder {
         let mut files: Vec<Listed> = files.map(|(path, content)| Listed { path, content: Some(content) }).collect();
         files.sort();
         let earlier = Earlier::find(&*self.storage, &self.path, &files, inputs).map_err(|error| self.explain(error))?;
-        for warning in earlier.warnings.iter().take(MOST_WARNINGS) {
+        for warning in earlier.warnings.iter().take(MAX_WARNINGS) {
             log.warn(warning);
             if let Some(Value::Array(warnings)) = summary.get_mut("warnings") {
                 warnings.push(warning.as_str().into());

@@ -190,9 +190,9 @@ pub trait Storage: Send + Sync {
 
     fn make_folder(&self, folder: &Path) -> io::Result<()>;
 
-    /// Starts a file in a folder. Its `name` may have a folder of its own before it. `most_bytes` is a generous
+    /// Starts a file in a folder. Its `name` may have a folder of its own before it. `max_bytes` is a generous
     /// estimate of its size, from which a bucket chooses the size of the upload's parts.
-    fn draft(&self, folder: &Path, name: &str, most_bytes: u64) -> io::Result<Box<dyn Draft>>;
+    fn draft(&self, folder: &Path, name: &str, max_bytes: u64) -> io::Result<Box<dyn Draft>>;
 
     /// Writes a small file whole or not at all, under a name that is not in use.
     fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()>;

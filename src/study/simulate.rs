@@ -10,7 +10,7 @@ use crate::math::random::mix;
 use crate::output::{Cell, Encoder, Folder, Log, Style, Table, TableWriter};
 
 /// The size that a file may reach in a bucket.
-const MOST_BYTES: u64 = 1 << 38;
+const MAX_BYTES: u64 = 1 << 38;
 
 /// A CSV file that is written as its rows come.
 struct Stream {
@@ -24,7 +24,7 @@ impl Stream {
         let table =
             Table::new(name, &columns.iter().map(|&name| (name, Cell::Text)).collect::<Vec<_>>(), Style::default());
         let name = table.file_name();
-        let writer = TableWriter::new(&table, Box::new(folder.create(&name, MOST_BYTES)?))
+        let writer = TableWriter::new(&table, Box::new(folder.create(&name, MAX_BYTES)?))
             .map_err(|cause| folder.failed(&name, cause))?;
         Ok(Self { name, encoder: Encoder::new(&table), writer })
     }

@@ -79,7 +79,7 @@ pub enum RareRule {
     Given(RareLabels),
 }
 
-/// What is to become of the labels.
+/// Decides which labels are rare, and whether the shard has a matrix or candidates.
 pub struct LabelPlan<'a> {
     pub rare: RareRule,
     /// Chooses the form, given the number of labels that are not rare. It may refuse the data.

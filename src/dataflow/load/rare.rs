@@ -227,7 +227,7 @@ impl RareLabels {
         self.common.as_ref().map_or(all, Vec::len)
     }
 
-    /// Whether the user is told of them. Where the labels are values and not classes, rare ones are expected.
+    /// Whether the rare labels deserve a warning. Where the labels are values and not classes, rare ones are expected.
     pub fn are_notable(&self, form: Form) -> bool {
         self.labels > 0 && (form == Form::Matrix || self.count_common(0) <= MATRIX_LABELS[1])
     }

@@ -1,7 +1,8 @@
 //! The probabilities of an event that has reports of rare labels, which the fit has not seen.
 //!
 //! A rare label that has the most votes wins, and the probabilities are then close to the shares of the votes. Any
-//! other rare label only takes a part of the fit's doubt, so that a typing mistake does not change a confident answer.
+//! other rare label gets a probability in proportion to the fit's uncertainty on that event, so that a typing mistake
+//! does not change a confident answer.
 
 use crate::dataflow::WorkerData;
 use crate::math::{argmax, slices};

@@ -77,7 +77,7 @@ pub struct Tables {
     /// While rows are handed on.
     relay: Option<Relay>,
     staged: Staged,
-    /// There was no memory for the ids of some rows that were let go, so the next flush must fail.
+    /// Some rows were dropped because there was no memory for their ids, so the next flush must fail.
     has_lost_rows: bool,
 }
 

@@ -15,7 +15,7 @@ use crate::output::Log;
 use crate::settings::differences;
 
 /// The most changed settings that a message lists.
-const MOST_DIFFERENCES: usize = 5;
+const MAX_DIFFERENCES: usize = 5;
 
 /// A followed model that is saved apart from its source.
 pub struct Fork<'a> {
@@ -63,7 +63,7 @@ impl Fork<'_> {
         }
         let change = match settings.is_empty() {
             true => "has other data".into(),
-            false => format!("has other settings ({})", settings[..settings.len().min(MOST_DIFFERENCES)].join("; ")),
+            false => format!("has other settings ({})", settings[..settings.len().min(MAX_DIFFERENCES)].join("; ")),
         };
         let change = format!("{source_name} {change} than when the model in {save_name} was made from it");
         let has_own_changes = ![&data, saved.followed_from.as_ref().unwrap_or(&saved.origin)].contains(&&saved_data);

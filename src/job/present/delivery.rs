@@ -70,11 +70,11 @@ struct Output {
 }
 
 impl Output {
-    fn new(folder: Option<&mut Folder>, name: &str, table: &Table, most_rows: u64) -> Result<Self> {
+    fn new(folder: Option<&mut Folder>, name: &str, table: &Table, max_rows: u64) -> Result<Self> {
         let row_bytes = ROW_BYTES + CELL_BYTES * table.columns.len() as u64;
         let path = folder.as_ref().map(|folder| folder.path().join(name));
         let sink: Box<dyn Write + Send> = match folder {
-            Some(folder) => Box::new(folder.create(name, most_rows.saturating_mul(row_bytes))?),
+            Some(folder) => Box::new(folder.create(name, max_rows.saturating_mul(row_bytes))?),
             None => Box::new(Stdout),
         };
         let writer = TableWriter::new(table, sink).map_err(|cause| Self::failed(path.as_deref(), cause))?;
@@ -131,9 +131,9 @@ impl Delivery {
         self.folder.as_mut().filter(|_| mesh.index() == 0)
     }
 
-    /// Writes a table as one file. `most_rows` bounds its length, which a bucket needs to know beforehand.
-    pub fn write(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, most_rows: u64) -> Result<()> {
-        let open = || Output::new(self.folder.as_mut(), &rows.table.file_name(), &rows.table, most_rows);
+    /// Writes a table as one file. `max_rows` bounds its length, which a bucket needs to know beforehand.
+    pub fn write(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, max_rows: u64) -> Result<()> {
+        let open = || Output::new(self.folder.as_mut(), &rows.table.file_name(), &rows.table, max_rows);
         let mut output = (mesh.index() == 0).then(open).transpose()?;
         let items = 0..rows.items;
         mesh.in_order(chunks(&mut rows, items), |chunk| output.iter_mut().try_for_each(|output| output.write(chunk)))?;
@@ -141,9 +141,9 @@ impl Delivery {
     }
 
     /// Writes a table in parts, if those are asked for. `item_rows` is how many rows an item counts for.
-    pub fn write_large(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, item_rows: u64, most_rows: u64) -> Result<()> {
+    pub fn write_large(&mut self, mesh: &mut Mesh, mut rows: Rows<'_>, item_rows: u64, max_rows: u64) -> Result<()> {
         let (Some(part_rows), Some(folder)) = (self.part_rows, &mut self.folder) else {
-            return self.write(mesh, rows, most_rows);
+            return self.write(mesh, rows, max_rows);
         };
         let size = (part_rows / item_rows.max(1)).max(1);
         let workers = mesh.partition_by_lengths(rows.items)?.ok_or_else(|| Error::internal("a table is too long"))?;
@@ -156,12 +156,12 @@ impl Delivery {
         let own_parts =
             first.div_ceil(size)..end.div_ceil(size).max(u64::from(mesh.index() == 0 && workers.total() == 0));
         // An item can have far more rows than it counts for, as an event with many candidates has.
-        let most_rows = most_rows.min(100 * part_rows.max(item_rows));
+        let max_rows = max_rows.min(100 * part_rows.max(item_rows));
         let mut open: Option<Output> = None;
         for part in own_parts.clone() {
             open.take().map_or(Ok(()), Output::finish)?;
             let name = part_name(part, parts, &rows.table);
-            let output = open.insert(Output::new(Some(folder), &name, &rows.table, most_rows)?);
+            let output = open.insert(Output::new(Some(folder), &name, &rows.table, max_rows)?);
             let mut chunks = chunks(&mut rows, local(part * size)..local((part + 1) * size));
             chunks.try_for_each(|chunk| mesh.control.check().and_then(|()| output.write(&chunk)))?;
         }

@@ -26,7 +26,7 @@ const ECS_ADDRESS: &str = "http://169.254.170.2";
 /// A role's credentials are fetched again when they have less than this time left.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
 /// Credentials that were already close to their end when they came are used for this long before we ask again.
-const LEAST_USE: Duration = Duration::from_secs(1);
+const MIN_USE: Duration = Duration::from_secs(1);
 
 /// The sources of credentials, in the order in which they are chosen.
 #[derive(Clone, Copy, PartialEq)]
@@ -174,7 +174,7 @@ impl ContainerRole {
         let usable = end.map_err(library_error)?.map_or(RENEWAL_MARGIN, |end| left(end).saturating_sub(RENEWAL_MARGIN));
         let credential =
             AwsCredential { key_id: answer.access_key_id, secret_key: answer.secret_access_key, token: answer.token };
-        Ok((credential, usable.max(LEAST_USE)))
+        Ok((credential, usable.max(MIN_USE)))
     }
 }
 

@@ -158,7 +158,7 @@ impl Held {
         Ok(())
     }
 
-    /// If the permits cannot be revoked, the object stays, and the next holder revokes them.
+    /// Gives the lease up. If the permits cannot be revoked, the object stays, and the next holder revokes them.
     async fn release(self: Arc<Self>) -> io::Result<()> {
         Arc::clone(&self).revoke_permits().await?;
         self.renew().await?;

@@ -178,8 +178,8 @@ impl Storage for Bucket {
         Ok(())
     }
 
-    fn draft(&self, folder: &Path, name: &str, most_bytes: u64) -> io::Result<Box<dyn Draft>> {
-        Ok(Box::new(Upload::new(Arc::clone(&self.0), key(&folder.join(name))?, most_bytes)))
+    fn draft(&self, folder: &Path, name: &str, max_bytes: u64) -> io::Result<Box<dyn Draft>> {
+        Ok(Box::new(Upload::new(Arc::clone(&self.0), key(&folder.join(name))?, max_bytes)))
     }
 
     fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {

@@ -47,7 +47,7 @@ async fn has_conditional_deletes(client: &Client, key: &Key, tag: Option<&str>) 
 
 pub struct Probe {
     client: Arc<Client>,
-    /// The trial object, whose name no other job uses.
+    /// The trial object. Its name is random, so no other job uses it.
     key: Key,
     /// The trial objects and uploads of earlier jobs that were killed.
     old_objects: Vec<Key>,

@@ -17,11 +17,11 @@ use super::unfinished;
 use crate::storage::interface::{Change, Draft, Ticket};
 use crate::storage::undo::Undo;
 
-const MOST_PARTS: usize = 10_000;
+const MAX_PARTS: usize = 10_000;
 
 /// The size of all parts of an upload but the last. S3 takes parts of 5 MiB to 5 GiB, and R2 needs them to be equal.
-fn part_size(most_bytes: u64) -> usize {
-    let mebibytes = most_bytes.div_ceil((MOST_PARTS as u64) << 20).clamp(8, 5 << 10);
+fn part_size(max_bytes: u64) -> usize {
+    let mebibytes = max_bytes.div_ceil((MAX_PARTS as u64) << 20).clamp(8, 5 << 10);
     usize::try_from(mebibytes << 20).unwrap_or(usize::MAX)
 }
 
@@ -49,8 +49,8 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn new(client: Arc<Client>, key: Key, most_bytes: u64) -> Self {
-        Self { client, key, part_size: part_size(most_bytes), buffer: Vec::new(), parts: 0, multipart: None }
+    pub fn new(client: Arc<Client>, key: Key, max_bytes: u64) -> Self {
+        Self { client, key, part_size: part_size(max_bytes), buffer: Vec::new(), parts: 0, multipart: None }
     }
 
     fn begin(&self) -> io::Result<Multipart> {
@@ -77,7 +77,7 @@ impl Upload {
         };
         // Even an empty object needs one part.
         if !self.buffer.is_empty() || self.parts == 0 {
-            if self.parts == MOST_PARTS {
+            if self.parts == MAX_PARTS {
                 return Err(self
                     .client
                     .problem(&self.key, "it is too large for one upload; write it in parts, or to a disk"));
@@ -169,13 +169,13 @@ impl Change for Upload {
 
 #[cfg(test)]
 mod tests {
-    use super::{MOST_PARTS, part_size};
+    use super::{MAX_PARTS, part_size};
 
     #[test]
     fn equal_parts_keep_to_the_limits_of_s3_and_hold_the_expected_size() {
         for bytes in [0, 1, 80_000 << 20, (80_000 << 20) + 1, 300 << 30, 5 << 40] {
             let size = part_size(bytes);
-            assert!((5 << 20..=5 << 30).contains(&size) && (size * MOST_PARTS) as u64 >= bytes, "{bytes}");
+            assert!((5 << 20..=5 << 30).contains(&size) && (size * MAX_PARTS) as u64 >= bytes, "{bytes}");
         }
         assert_eq!([part_size(1 << 30), part_size(u64::MAX)], [8 << 20, 5 << 30]);
     }

@@ -17,7 +17,7 @@ use crate::storage::undo::Undo;
 /// The lock file of a model. It stays in the folder, since earlier releases do not notice if it is removed.
 const MODEL_LOCK: &str = ".lock";
 /// How often a lock file is opened again if it has been replaced meanwhile.
-const MOST_TRIES: usize = 100;
+const MAX_TRIES: usize = 100;
 /// The options of NFS, Lustre and CIFS with which a lock is granted but reaches no other host.
 const LOCAL_ONLY: [&str; 6] = ["nolock", "local_lock=all", "local_lock=posix", "localflock", "noflock", "nobrl"];
 /// The file systems that may do the same whatever their options say: BeeGFS by its client's settings, and those that
@@ -65,7 +65,7 @@ fn identity(about: Metadata) -> (u64, u64) {
 
 /// Locks the file at `path`. Returns `None` if another process has locked it.
 fn lock_file(path: &Path) -> io::Result<Option<File>> {
-    for _ in 0..MOST_TRIES {
+    for _ in 0..MAX_TRIES {
         let file = File::options().create(true).write(true).truncate(false).open(path)?;
         match fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive) {
             Err(Errno::AGAIN | Errno::ACCESS) => return Ok(None),
