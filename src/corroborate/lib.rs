@@ -23,6 +23,7 @@
 
 // `docs/architecture.md` says what each of these modules does, and which of the others it may import.
 mod cli;
+mod concurrent;
 mod dataflow;
 mod job;
 mod library;

@@ -68,9 +68,9 @@ pub use options::{GraphColumns, Kind, ReadOptions};
 pub use piece::{Piece, pieces, probe, starts, too_large};
 pub use sources::{list, signature};
 pub use tables::{
-    Attribute, ChosenBy, ColumnSample, Counts, Courier, Dictionary, FileNote, GraphRows, IdEvidence, IdSize, Known,
-    Labels, Numbering, OneColumn, Profile, RowEvent, RowLabel, Shape, Sketches, Tables, Unplaced, best_spelling,
-    file_key, fold, order, skeleton,
+    Arrival, Attribute, ChosenBy, ColumnSample, Counts, Courier, Dictionary, FileNote, GraphRows, IdEvidence, IdSize,
+    Known, Labels, Numbering, OneColumn, Profile, RemoteIds, Role, RowEvent, RowLabel, Shape, Sketches, Tables, Take,
+    Unplaced, best_spelling, file_key, fold, order, renumber, skeleton,
 };
 
 #[cfg(test)]

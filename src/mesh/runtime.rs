@@ -51,10 +51,15 @@ fn execute_any(workers: Workers, work: AnyWork) -> Result<Vec<AnyValue>> {
     let (sender, results) = mpsc::channel();
     let shared = Arc::clone(&control);
     let team = Team::new(threads, Arc::clone(&control));
+    let on_this_host = threads * network.as_ref().map_or(1, |network| network.ranks_on_host);
+    let is_crowded = on_this_host > std::thread::available_parallelism().map_or(1, usize::from);
     let run = move |index: usize, builder: AllocatorBuilder| {
         let outcome = catch_panic(|| {
-            let mut worker = Worker::new(timely::WorkerConfig::default(), allocator(builder), Some(Instant::now()));
-            match catch_panic(|| work(&mut Mesh::new(&mut worker, team.member(index)))).flatten() {
+            // An idle worker normally spins for a moment before it parks. That would keep others from a shared core.
+            let config = timely::WorkerConfig::default();
+            let config = if is_crowded { config.idle_spin(Duration::ZERO) } else { config };
+            let mut worker = Worker::new(config, allocator(builder), Some(Instant::now()));
+            match catch_panic(|| work(&mut Mesh::new(&mut worker, team.member(index), is_crowded))).flatten() {
                 Ok(result) => drop(sender.send((index, result))),
                 Err(error) => shared.fail(error),
             }

@@ -7,6 +7,9 @@ pub const COORDINATED: &str = "in_concert";
 /// The stored name of the column that says whether C-VISIT started from the blocs.
 pub const FROM_BLOCS: &str = "from_blocs";
 
+/// The stored name of a column that VISIT and S-VISIT need only before their first round.
+pub const LINK_SHARE: &str = "link_share";
+
 /// What each row of a column belongs to. For example, a `Per::Agent` column has one row for each local agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -40,6 +40,8 @@ pub struct Descriptor {
     /// Whether nu is simply each label's share of the votes, unless the user gives the agents' skills. Only
     /// such a method takes them.
     pub is_plain_vote: bool,
+    /// Whether a round visits every pair of agents, so that its work does not follow the size of the input.
+    pub visits_all_pairs: bool,
     /// Whether the method can start from the agents' past counts, if the user gives them.
     pub takes_past_counts: bool,
     /// Whether the model is [`Revisable`](crate::Revisable). Such a method discounts coordinated reports.
@@ -65,6 +67,7 @@ impl Descriptor {
             default_rounds: 100,
             has_one_accuracy: false,
             is_plain_vote: false,
+            visits_all_pairs: false,
             takes_past_counts: false,
             is_revisable: false,
             bloc_start: |_| None,

@@ -231,6 +231,14 @@ impl LabelPrior {
         }
     }
 
+    /// Like [`Self::learn`], but each label's probability moves only towards an equal share, and never past it.
+    pub fn learn_towards_uniform(&mut self, events_by_label: &[f64]) {
+        let old = self.logs.clone();
+        let uniform = -(old.len() as f32).ln();
+        self.learn(events_by_label, 1.0);
+        self.logs.iter_mut().zip(old).for_each(|(log, old)| *log = log.clamp(old.min(uniform), old.max(uniform)));
+    }
+
     pub fn column(&mut self) -> Column<'_> {
         Column::new("label_prior", Per::Job, &mut self.logs)
     }

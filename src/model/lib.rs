@@ -82,7 +82,7 @@ mod xi;
 
 pub use c_visit::{Calibrated, Calibration};
 pub use collectives::Collectives;
-pub use columns::{COORDINATED, Column, FROM_BLOCS, Per};
+pub use columns::{COORDINATED, Column, FROM_BLOCS, LINK_SHARE, Per};
 pub use confusion::{Confusions, one_coin_matrix};
 pub use descriptor::{Descriptor, Dimensions, EventReports, Footprint, MATRIX_LABELS, admit, footprint};
 pub use events::settle_one;

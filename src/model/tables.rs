@@ -92,7 +92,12 @@ pub(super) fn add_evidence(
 
 /// Adds one unit of evidence for the label of each report.
 pub fn add_votes(evidence: &mut Accumulator, shard: &Shard) {
-    (0..shard.reports.len()).for_each(|report| evidence.add(shard.cell(report), fixed::from_evidence(1.0)));
+    for report in 0..shard.reports.len() {
+        if report + AHEAD < shard.reports.len() {
+            evidence.prefetch(shard.cell(report + AHEAD));
+        }
+        evidence.add(shard.cell(report), fixed::from_evidence(1.0));
+    }
 }
 
 /// Converts the totals of [`add_votes`] to numbers of reports.

@@ -102,6 +102,21 @@ pub trait Change: Send {
 pub trait Draft: Change + Write {
     /// Ends the writing, and makes what was written durable. It must be called before the methods of [`Change`].
     fn finish(&mut self) -> io::Result<()>;
+
+    /// Lets any process fill this empty draft with [`Storage::write_shared`]. Returns `None` if that is not safe here.
+    fn share(&mut self) -> io::Result<Option<SharedDraft>>;
+
+    /// Takes the receipts of all those writes, in the order of their offsets.
+    fn accept(&mut self, _receipts: Vec<String>) {}
+}
+
+/// Tells other workers how to write into a [`Draft`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SharedDraft {
+    /// The name of the hidden file, or the id of the multipart upload.
+    pub(super) id: String,
+    /// The file consists of blocks of this size. Each block must be written by only one worker.
+    pub block_bytes: u64,
 }
 
 /// A folder that has been sealed.
@@ -204,6 +219,17 @@ pub trait Storage: Send + Sync {
     /// Starts a draft of the file `name`, which may include a subfolder. `max_bytes` is a generous estimate of its
     /// size, from which a bucket chooses the size of the upload's parts.
     fn draft(&self, folder: &Path, name: &str, max_bytes: u64) -> io::Result<Box<dyn Draft>>;
+
+    /// Writes `chunks` into a shared draft of the file `name`, makes them durable, and returns the receipts for
+    /// [`Draft::accept`]. They must start at the start of a block, and end at the end of a block or of the file.
+    fn write_shared(
+        &self,
+        folder: &Path,
+        name: &str,
+        draft: &SharedDraft,
+        offset: u64,
+        chunks: &[&[u8]],
+    ) -> io::Result<Vec<String>>;
 
     /// Writes a small file atomically. The name must not be in use.
     fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()>;

@@ -58,8 +58,8 @@ use address::Address;
 use corroborate_core::error::{Error, Result};
 pub use disk::sync_folder;
 pub use interface::{
-    Change, Contents, DRAFT_SUFFIX, Draft, Entry, EntryKind, Lock, MANIFEST, Ranges, Sealed, Storage, Stream,
-    TOMBSTONE, Ticket, Version, changed,
+    Change, Contents, DRAFT_SUFFIX, Draft, Entry, EntryKind, Lock, MANIFEST, Ranges, Sealed, SharedDraft, Storage,
+    Stream, TOMBSTONE, Ticket, Version, changed,
 };
 pub use undo::undo_all;
 

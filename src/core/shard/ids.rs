@@ -15,6 +15,7 @@ pub enum Id<'a> {
     Text(&'a [u8]),
 }
 
+#[inline]
 fn is_whole_number(text: &[u8]) -> bool {
     matches!(text, [b'0'] | [b'1'..=b'9', ..]) && text.iter().all(u8::is_ascii_digit)
 }
@@ -56,6 +57,13 @@ impl<'a> Id<'a> {
         Self::Number(value)
     }
 
+    /// The key by which texts are sorted. A text can be a whole number that does not fit in 64 bits. Those sort first,
+    /// by length, and so by value.
+    #[inline]
+    pub fn order_of_text(text: &[u8]) -> (usize, &[u8]) {
+        (if is_whole_number(text) { text.len() } else { usize::MAX }, text)
+    }
+
     /// Calls `with` on the id's original text.
     pub fn as_text<T>(self, with: impl FnOnce(&[u8]) -> T) -> T {
         match self {
@@ -68,13 +76,11 @@ impl<'a> Id<'a> {
 impl Ord for Id<'_> {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        // A text can be a whole number that does not fit in 64 bits. Those sort first, by length, and so by value.
-        let key = |text| (if is_whole_number(text) { text.len() } else { usize::MAX }, text);
         match (*self, *other) {
             (Self::Number(a), Self::Number(b)) => a.cmp(&b),
             (Self::Number(_), Self::Text(_)) => Ordering::Less,
             (Self::Text(_), Self::Number(_)) => Ordering::Greater,
-            (Self::Text(a), Self::Text(b)) => key(a).cmp(&key(b)),
+            (Self::Text(a), Self::Text(b)) => Self::order_of_text(a).cmp(&Self::order_of_text(b)),
         }
     }
 }

@@ -230,7 +230,7 @@ impl Shard {
     /// The global index of a local report's event.
     #[inline(always)]
     pub fn event_of(&self, report: usize) -> u32 {
-        self.events.global[self.reports.events[report] as usize]
+        self.events.index_of(self.reports.events[report])
     }
 
     /// A local agent's reports on one event, which is given by its global index.

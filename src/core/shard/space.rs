@@ -36,6 +36,19 @@ impl Space {
         self.global.len()
     }
 
+    /// The global indices that this worker owns.
+    pub fn owned(&self) -> Range<u32> {
+        self.first..self.first + self.local.len() as u32
+    }
+
+    /// The global index of a slot. It saves a read from memory if the slots are the global indices, as they are in a
+    /// job of one process.
+    #[inline(always)]
+    pub fn index_of(&self, slot: u32) -> u32 {
+        let is_whole = self.global.last().is_some_and(|&last| last as usize + 1 == self.global.len());
+        if is_whole { slot } else { self.global[slot as usize] }
+    }
+
     /// The slots whose global indices lie in a range.
     pub fn within(&self, range: Range<u32>) -> Range<usize> {
         self.global.partition_point(|&i| i < range.start)..self.global.partition_point(|&i| i < range.end)

@@ -94,12 +94,11 @@ impl UnsortedTable {
         self.links.0.iter().flatten()
     }
 
-    /// Replaces every agent, in reports and in links, by its new number.
-    pub fn renumber_agents(&mut self, number: impl Fn(u32) -> u32) {
+    /// Replaces both ends of every link by their new numbers.
+    pub fn renumber_links(&mut self, number: impl Fn(u32) -> u32) {
         for chunk in &mut self.links.0 {
             chunk.iter_mut().for_each(|link| *link = [number(link[0]), number(link[1])]);
         }
-        self.edit_reports(|report| report.agent = number(report.agent));
     }
 
     /// The number of reports, and of links.

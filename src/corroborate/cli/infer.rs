@@ -15,7 +15,7 @@ use super::flags::{self, Inputs, Outputs, Running, Tuning};
 use super::placement::{PlacementFlags, Shared};
 use crate::dataflow::Source;
 use crate::job;
-use crate::job::run::{Checkpoints, Task};
+use crate::job::run::{Checkpoints, Task, threads};
 
 #[derive(Args)]
 #[command(args_override_self = true)]
@@ -49,10 +49,13 @@ pub struct Infer {
 }
 
 impl Infer {
-    fn task(&self, context: &mut Context) -> Result<Task> {
+    /// Also sets the default number of threads.
+    fn task(&mut self, context: &mut Context) -> Result<Task> {
         let mut source = Source::files(self.inputs.paths(), self.inputs.reading.options());
         source.past.file = self.skills.clone();
-        Ok(self.running.task(context, source, self.tuning.settings(self.method)?))
+        let settings = self.tuning.settings(self.method)?;
+        self.place.useful_threads = Some(threads::useful_for_fit(threads::bytes_of_inputs(&source.paths), &settings));
+        Ok(self.running.task(context, source, settings))
     }
 
     pub fn infer(mut self, context: &mut Context) -> Result<()> {
@@ -79,7 +82,7 @@ impl Infer {
         self.place.run(context, shared, move |mesh| infer.run(mesh))
     }
 
-    pub fn check(self, context: &mut Context) -> Result<()> {
+    pub fn check(mut self, context: &mut Context) -> Result<()> {
         let task = self.task(context)?;
         let planned = self.place.planned();
         corroborate_mesh::execute(self.place.here(context), move |mesh| job::check(mesh, &task, planned)).map(drop)

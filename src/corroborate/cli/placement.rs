@@ -33,7 +33,7 @@ pub fn available_cores() -> usize {
 #[derive(Args)]
 #[command(next_help_heading = "Running")]
 pub struct PlacementFlags {
-    /// Workers in each process [default: the cores that this job was given]
+    /// Workers in each process [default: the cores that this job was given, or fewer for a small input]
     #[arg(long, value_name = "T", value_parser = value_parser!(u16).range(1..=512))]
     threads: Option<u16>,
     /// Start this many processes on this machine, joined by TCP on loopback
@@ -60,6 +60,9 @@ pub struct PlacementFlags {
     /// How long to wait for all ranks to start [default: the peer timeout]
     #[arg(long, value_name = "SECONDS", value_parser = timeout, help_heading = "Cluster")]
     join_timeout: Option<Duration>,
+    /// The most threads that the input can keep busy, if the command has worked that out.
+    #[arg(skip)]
+    pub useful_threads: Option<usize>,
 }
 
 /// What all ranks of a job must agree on. It is compared when they join.
@@ -78,8 +81,12 @@ impl PlacementFlags {
 
     /// Returns the threads of this process. `on_host` processes share the host, and `shares_task` says whether they
     /// also share the cores that a scheduler gave to one task.
+    ///
+    /// The ranks of a cluster use all their cores even for a small input, because those have been set aside for them.
     fn threads(&self, on_host: usize, shares_task: bool) -> usize {
-        self.threads.map_or_else(|| scheduler::cores(&variable, on_host, shares_task), usize::from)
+        let useful = self.useful_threads.filter(|_| shares_task && self.world_size.is_none()).unwrap_or(usize::MAX);
+        let default = || scheduler::cores(&variable, on_host, shares_task).min(useful.div_ceil(on_host));
+        self.threads.map_or_else(default, usize::from)
     }
 
     /// Returns the workers that the flags ask for, without starting any.

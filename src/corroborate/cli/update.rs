@@ -11,6 +11,7 @@ use super::Context;
 use super::flags::{Outputs, Running, with_kinds};
 use super::placement::{PlacementFlags, Shared};
 use crate::job;
+use crate::job::run::threads;
 
 #[derive(Args)]
 #[command(args_override_self = true)]
@@ -70,7 +71,7 @@ impl Update {
         [self.changes().concat(), with_kinds([(Kind::Truth, self.truth.as_slice())])].concat()
     }
 
-    pub fn run(self, context: &mut Context) -> Result<()> {
+    pub fn run(mut self, context: &mut Context) -> Result<()> {
         let options = ReadOptions { memory_limit: self.running.memory_limit, ..self.reading.options() };
         let destination = self.outputs.destination(&self.reading, &self.add_gold)?;
         let [mut added, removed, known] = self.changes();
@@ -81,6 +82,10 @@ impl Update {
             "update": model, "follow": follow, "save": save, "added": added.len(), "with --out": destination.folder.is_some(), "flags": destination.flags,
         });
         let shared = Shared { settings, inputs: self.paths() };
+        // The size of the files that `--follow` will be given is not known.
+        let bytes = threads::bytes_of_inputs(&shared.inputs).zip(threads::bytes_of_model(&self.model));
+        let bytes = bytes.filter(|_| self.follow.is_none()).map(|(batch, model)| batch + model);
+        self.place.useful_threads = Some(threads::useful(bytes));
         let log = context.open_log(self.running.quiet);
         let update = job::saved_model::Update {
             model: self.model,

@@ -9,10 +9,12 @@ use bytemuck::{Pod, Zeroable};
 use corroborate_core::Portable;
 use corroborate_core::error::Result;
 use corroborate_core::shard::keyed::{Keyed, Lookup};
-use corroborate_core::shard::{Replicated, Space};
+use corroborate_core::shard::{Accumulator, Replicated, Space};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::Routes;
-use corroborate_model::blocs::{BlocPeers, Owner, Search};
+use corroborate_model::Sums;
+use corroborate_model::blocs::{BlocPeers, Owner, Progress, Search, SearchStage};
+use corroborate_model::settings::Values;
 
 use super::load::{WorkerData, routes_covering, stable_hash};
 use super::peers::Peers;
@@ -22,6 +24,26 @@ pub(super) fn search<'a>(mesh: &'a mut Mesh, data: &'a WorkerData) -> Search<'a,
     let groups = data.groups.local.iter().map(|(agent, name)| (*agent, stable_hash(name.as_bytes()))).collect();
     let WorkerData { shard, agent_routes, event_routes, .. } = data;
     Search { peers: Peers { mesh, data }, shard, agent_routes, event_routes, has_groups: data.groups.are_known, groups }
+}
+
+/// What to do after a stage of the search, such as saving its progress.
+pub type AfterStage<'a> = &'a mut dyn FnMut(&mut Mesh, &Progress) -> Result<()>;
+
+/// Runs the search until it has finished the given `stage`.
+pub(super) fn search_until(
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    values: &Values,
+    progress: &mut Progress,
+    stage: SearchStage,
+    after_stage: AfterStage<'_>,
+) -> Result<()> {
+    while progress.stage < stage {
+        if search(mesh, data).advance(progress, values)? {
+            after_stage(mesh, progress)?;
+        }
+    }
+    Ok(())
 }
 
 /// A record on its way to the owner of the agent or event with this global index.
@@ -67,6 +89,10 @@ impl BlocPeers for Peers<'_> {
         };
         let records = records.map(|(index, record)| (partition.owner(index), Addressed { index, record }));
         self.mesh.shuffle(records, |Addressed { index, record }| accept(index, record))
+    }
+
+    fn sum_by_slot(&mut self, routes: &Routes, add: &mut dyn FnMut(&mut Accumulator)) -> Result<Sums> {
+        routes.total(self.mesh, 1, add)
     }
 
     fn routes_to_events(&mut self, events: &mut [u32]) -> Result<(Routes, Space)> {

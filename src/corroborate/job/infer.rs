@@ -22,7 +22,7 @@ pub struct Infer {
 impl Infer {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let log = self.task.log(mesh);
-        let mut phases = Phases::start();
+        let mut phases = Phases::start(mesh);
         let mut delivery = Delivery::open(mesh, &self.destination, &log)?;
         // All folders are claimed before the data is read, so that a job that could not write fails at once.
         if let Some(checkpoints) = &self.checkpoints {
@@ -32,14 +32,15 @@ impl Infer {
         let earlier = self.checkpoints.as_ref().map(|checkpoints| checkpoints.rules(mesh)).transpose()?;
         let (data, account) = Task { earlier: earlier.unwrap_or_default(), ..self.task.clone() }.load(mesh)?;
         self.destination.admit(&data)?;
-        phases.end("load");
+        phases.end(mesh, "load")?;
         let mut fitted = fit(mesh, data, account, &self.task.settings, self.checkpoints.as_ref(), &log, phases)?;
         if let Some(model_folder) = &model_folder {
             let about = ModelMetadata::of_fit(mesh, &fitted)?;
             model_folder.write(mesh, &mut fitted.engine, about)?;
-            fitted.phases.end("save");
+            fitted.phases.end(mesh, "save")?;
         }
         delivery.publish(mesh, &mut fitted, None)?;
-        delivery.commit(mesh)
+        delivery.commit(mesh)?;
+        self.checkpoints.iter().try_for_each(|checkpoints| checkpoints.clear_search(mesh))
     }
 }

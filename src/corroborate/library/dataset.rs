@@ -11,6 +11,7 @@ use corroborate_input::{ChosenBy, ColumnSample, IdEvidence, Kind, ReadOptions, R
 
 use crate::dataflow::Source;
 use crate::dataflow::load::{NamedCount, PriorCountsSource};
+use crate::job::run::threads;
 
 /// The number of a table's first rows that are checked against the other inputs.
 const SAMPLE: usize = 2000;
@@ -161,6 +162,12 @@ impl Dataset {
     /// An empty data set.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Estimates the size of the data as plain text, if that can be done without reading it.
+    pub(super) fn bytes(&self) -> Option<u64> {
+        let rows: usize = self.0.in_memory().map(|(_, rows)| rows.size().0).sum();
+        Some(rows as u64 * threads::BYTES_PER_ROW + threads::bytes_of_inputs(&self.0.paths)?)
     }
 
     /// Adds a report: `agent` gives `label` for `event`.

@@ -16,7 +16,7 @@ use super::run::Run;
 use super::table::{Output, PLAIN, Table};
 use crate::dataflow::update::{Changed, OldEngine};
 use crate::job::present::{self, Description, Explanation, report, review, summary, tables};
-use crate::job::run::{self, Fitted, Phases, Task};
+use crate::job::run::{self, Fitted, Phases, Task, threads};
 use crate::job::saved_model::{ChangeBatch, Finished, Live, ModelFolder, ModelMetadata, Updater};
 use crate::output::Log;
 
@@ -64,7 +64,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl WorkerFit {
     fn new(mesh: &mut Mesh, mut fitted: Fitted, metadata: Option<ModelMetadata>) -> Result<Self> {
         let described = Description::of(mesh, &mut fitted)?;
-        fitted.phases.end("output");
+        fitted.phases.end(mesh, "output")?;
         let summary = summary::of(mesh, &fitted, &described, &serde_json::Map::new())?.to_string();
         Ok(Self { fitted, described, metadata, changed: Vec::new(), summary })
     }
@@ -128,7 +128,7 @@ impl Model {
     ) -> Result<Vec<T>> {
         let _turn = lock(&self.turn);
         let parts = Arc::clone(&self.parts);
-        run.execute(Some(parts.len()), move |mesh, log| work(mesh, &mut lock(&parts[mesh.index()]), log))
+        run.execute(parts.len(), move |mesh, log| work(mesh, &mut lock(&parts[mesh.index()]), log))
     }
 
     fn require_revisable(&self, action: &str) -> Result<()> {
@@ -140,11 +140,12 @@ impl Model {
     /// Infers the truths.
     pub fn infer(data: &Dataset, settings: &Settings, run: &Run) -> Result<Self> {
         let task = Task::new(data.source()?, settings.clone());
-        Self::of(run.execute(None, move |mesh, log| {
+        let threads = run.threads_for(threads::useful_for_fit(data.bytes(), settings));
+        Self::of(run.execute(threads, move |mesh, log| {
             let task = Task { log, ..task.clone() };
-            let mut phases = Phases::start();
+            let mut phases = Phases::start(mesh);
             let (data, account) = task.load(mesh)?;
-            phases.end("load");
+            phases.end(mesh, "load")?;
             let fitted = run::fit(mesh, data, account, &task.settings, None, &task.log, phases)?;
             WorkerFit::new(mesh, fitted, None)
         })?)
@@ -153,10 +154,11 @@ impl Model {
     /// Opens a model that [`Self::save`] or the command has saved.
     pub fn open(folder: impl AsRef<Path>, run: &Run) -> Result<Self> {
         let store = ModelFolder::new(folder.as_ref());
-        Self::of(run.execute(None, move |mesh, log| {
-            let mut phases = Phases::start();
+        let threads = run.threads_for(threads::useful(threads::bytes_of_model(folder.as_ref())));
+        Self::of(run.execute(threads, move |mesh, log| {
+            let mut phases = Phases::start(mesh);
             let Finished { fitted, metadata, .. } = Live::open(mesh, &store, None, &log)?.finish(mesh)?;
-            phases.end("load");
+            phases.end(mesh, "load")?;
             WorkerFit::new(mesh, Fitted { phases, ..fitted }, Some(metadata))
         })?)
     }
@@ -192,7 +194,7 @@ impl Model {
             return Err(Error::settings("an update takes no truth, skills or past counts"));
         }
         let parts = self.on_all_parts(run, move |mesh, part, log| {
-            let mut phases = Phases::start();
+            let mut phases = Phases::start(mesh);
             let metadata = part.metadata(mesh)?;
             log.phase("applying the changes");
             let engine = &mut part.fitted.engine;
@@ -201,7 +203,7 @@ impl Model {
             let Finished { mut fitted, metadata, outcome } =
                 updater.finish(mesh, OldEngine::Kept(engine), &batch.changes)?;
             fitted.warnings = [batch.warnings, outcome.warnings].concat();
-            phases.end("update");
+            phases.end(mesh, "update")?;
             let updated = WorkerFit::new(mesh, Fitted { phases, ..fitted }, Some(metadata))?;
             Ok(WorkerFit { changed: outcome.changed, ..updated })
         })?;

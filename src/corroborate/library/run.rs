@@ -35,7 +35,7 @@ impl Canceller {
 }
 
 impl Run {
-    /// The defaults: use all the cores that this process may use, and report no progress.
+    /// The defaults: use as many of this process's cores as the data can keep busy, and report no progress.
     pub fn new() -> Self {
         Self::default()
     }
@@ -61,19 +61,23 @@ impl Run {
         self.canceller.clone()
     }
 
-    /// Runs `work` on each worker. Only the first worker's log reports anything. `threads` overrides the number of
-    /// threads, for a model that already has one.
+    /// The number of threads for a new model, whose data can keep a `useful` number of them busy.
+    pub(super) fn threads_for(&self, useful: usize) -> usize {
+        self.threads
+            .map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).min(useful), usize::from)
+    }
+
+    /// Runs `work` on each worker. Only the first worker's log reports anything.
     pub(super) fn execute<T: Send + 'static>(
         &self,
-        threads: Option<usize>,
+        threads: usize,
         work: impl Fn(&mut Mesh, Arc<Log>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Vec<T>> {
-        let default = || self.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, usize::from);
         let control = Control::cancelled_by(Arc::clone(&self.canceller.0));
         let log = Arc::new(Log::watched(self.watcher.clone()));
         let wording = self.wording;
         control.check()?;
-        corroborate_mesh::execute(Workers { control, ..Workers::local(threads.unwrap_or_else(default)) }, move |mesh| {
+        corroborate_mesh::execute(Workers { control, ..Workers::local(threads) }, move |mesh| {
             if let Some(wording) = wording {
                 remedy::word_as(wording);
             }

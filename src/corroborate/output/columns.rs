@@ -5,7 +5,7 @@
 
 use std::io;
 
-use super::table::ColumnType;
+use super::table::{ColumnType, TableSchema};
 
 pub fn encode_text(text: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(&(text.len() as u64).to_le_bytes());
@@ -46,6 +46,15 @@ impl Column {
         let (text, offsets) =
             if let Self::Text { text, offsets } = self { (&**text, &**offsets) } else { ("", &[][..]) };
         offsets.windows(2).map(move |ends| &text[ends[0] as usize..ends[1] as usize])
+    }
+
+    /// Removes the first row from `chunk`, without reading it. Returns `None` if there is no whole row.
+    pub(crate) fn skip_row(table: &TableSchema, chunk: &mut &[u8]) -> Option<()> {
+        for (_, column_type) in &table.columns {
+            let word = u64::from_le_bytes(*chunk.split_off(..8)?.first_chunk()?);
+            chunk.split_off(..if *column_type == ColumnType::Text { word as usize } else { 0 })?;
+        }
+        Some(())
     }
 
     /// Removes the first row from `chunk`, and appends each of its cells to its column.

@@ -13,8 +13,8 @@ use corroborate_storage::{EntryKind, Storage, TOMBSTONE, Version};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::concurrent;
 use super::inventory::{Checksum, ListedFile, OUTPUTS, SUMMARY, TableFile};
+use crate::concurrent;
 
 /// The start of a pending list's name. A random number follows it, so that no two jobs use the same name.
 pub const PENDING_PREFIX: &str = ".results-pending-";

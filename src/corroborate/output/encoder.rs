@@ -37,6 +37,13 @@ impl Encoder {
         Self { style: table.style, before, after, column: 0, chunk: Vec::new() }
     }
 
+    /// The bytes that go before the first row of a text file.
+    pub fn header(table: &TableSchema) -> Vec<u8> {
+        let mut header = Self::new(table);
+        table.columns.iter().filter(|_| table.style.format == Format::Csv).for_each(|(name, _)| _ = header.text(name));
+        header.chunk
+    }
+
     #[inline(always)]
     fn cell(&mut self, write: impl FnOnce(Style, &mut Vec<u8>)) -> &mut Self {
         match self.before[self.column][..] {
@@ -59,12 +66,17 @@ impl Encoder {
             Format::Jsonl => out.extend_from_slice(json_string(text).as_bytes()),
             Format::Csv => {
                 // Some spreadsheets also split at a semicolon or a tab, and would run a formula after one.
-                let needs_quotes = text.iter().any(|byte| b",\"\n\r;\t".contains(byte))
+                let needs_quotes = text.iter().fold(false, |any, &byte| any | QUOTED[usize::from(byte)])
                     || text.starts_with(b" ")
                     || text.ends_with(b" ");
                 out.extend(needs_quotes.then_some(b'"'));
                 out.extend((!style.verbatim && spreadsheet_guard::needs_guard(text)).then_some(b'\''));
-                text.iter().for_each(|&byte| out.extend_from_slice(&[byte; 2][..1 + usize::from(byte == b'"')]));
+                match needs_quotes {
+                    true => {
+                        text.iter().for_each(|&byte| out.extend_from_slice(&[byte; 2][..1 + usize::from(byte == b'"')]))
+                    }
+                    false => out.extend_from_slice(text),
+                }
                 out.extend(needs_quotes.then_some(b'"'));
             }
         })
@@ -106,6 +118,17 @@ impl Encoder {
         })
     }
 }
+
+/// For each byte, whether a CSV cell that has it must be quoted.
+static QUOTED: [bool; 256] = {
+    let mut quoted = [false; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        quoted[byte] = matches!(byte as u8, b',' | b'"' | b'\n' | b'\r' | b';' | b'\t');
+        byte += 1;
+    }
+    quoted
+};
 
 /// The three digits of each number from 0 to 999. Looking them up is much faster than formatting a float.
 static DIGITS: [[u8; 3]; 1000] = {

@@ -16,13 +16,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use corroborate_core::error::{Error, Result, shown};
-use corroborate_storage::{self as storage, Change, Contents, Draft, Lock, Storage, Ticket};
+use corroborate_storage::{self as storage, Change, Contents, Draft, Lock, SharedDraft, Storage, Ticket};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::Log;
 use super::earlier::{EarlierRuns, PENDING_PREFIX};
 use super::inventory::{Checksum, Digest, ListedFile, OUTPUTS, SUMMARY, is_our_name};
-use super::{Log, concurrent};
+use crate::concurrent;
 
 /// The limit on warnings about files of earlier runs that could not be removed.
 const MAX_WARNINGS: usize = 10;
@@ -134,6 +135,27 @@ impl Folder {
         let sink = DraftWriter(Arc::new(Mutex::new(DraftFile { draft, checksum: Checksum::default() })));
         self.drafts.push((name.into(), sink.clone()));
         Ok(sink)
+    }
+
+    /// Starts a draft of a known size that all workers can write to. Returns `None`, and leaves no draft, if the storage
+    /// does not allow that.
+    ///
+    /// The caller must then call [`Self::end_shared`] before it starts another draft.
+    pub fn begin_shared(&mut self, name: &str, bytes: u64) -> Result<Option<SharedDraft>> {
+        let shared = self.create(name, bytes)?.file().draft.share().map_err(|cause| self.failed(name, cause))?;
+        if shared.is_none() {
+            self.end_shared(None);
+        }
+        Ok(shared)
+    }
+
+    /// Completes the shared draft with the receipts of its writes and its checksum, or else discards it.
+    pub fn end_shared(&mut self, written: Option<(Vec<String>, Checksum)>) {
+        if let Some(((name, sink), (receipts, checksum))) = self.drafts.pop().zip(written) {
+            sink.file().draft.accept(receipts);
+            sink.file().checksum = checksum;
+            self.drafts.push((name, sink));
+        }
     }
 
     pub fn write(&mut self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {

@@ -2,8 +2,9 @@
 
 use std::io::{self, Write};
 
-use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
+use sha2::digest::common::hazmat::SerializableState;
+use sha2::{Digest as _, Sha256};
 
 pub const SUMMARY: &str = "summary.json";
 /// The key under which a summary lists the other files of its run.
@@ -75,29 +76,38 @@ pub struct Digest {
 }
 
 /// Computes the [`Digest`] of the bytes that are written to it.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Checksum {
     bytes: u64,
-    hash: Context,
-}
-
-impl Default for Checksum {
-    fn default() -> Self {
-        Self { bytes: 0, hash: Context::new(&SHA256) }
-    }
+    hash: Sha256,
 }
 
 impl Checksum {
     pub fn content(&self) -> Digest {
-        let sha256 = self.hash.clone().finish().as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        let sha256 = self.hash.clone().finalize().iter().map(|byte| format!("{byte:02x}")).collect();
         Digest { bytes: self.bytes, sha256 }
+    }
+
+    pub fn add(&mut self, bytes: &[u8]) {
+        self.hash.update(bytes);
+        self.bytes += bytes.len() as u64;
+    }
+
+    /// Encodes the state so far, so that another worker can go on from it.
+    pub fn encode(&self) -> Vec<u8> {
+        [&self.bytes.to_le_bytes()[..], &self.hash.serialize()].concat()
+    }
+
+    /// The inverse of [`Self::encode`].
+    pub fn decode(state: &[u8]) -> Option<Self> {
+        let (bytes, hash) = state.split_first_chunk()?;
+        Some(Self { bytes: u64::from_le_bytes(*bytes), hash: Sha256::deserialize(hash.try_into().ok()?).ok()? })
     }
 }
 
 impl Write for Checksum {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.hash.update(bytes);
-        self.bytes += bytes.len() as u64;
+        self.add(bytes);
         Ok(bytes.len())
     }
 

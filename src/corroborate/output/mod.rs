@@ -10,7 +10,6 @@
 
 pub mod chart;
 mod columns;
-pub mod concurrent;
 mod earlier;
 mod encoder;
 mod folder;
@@ -26,7 +25,9 @@ pub use columns::Column;
 pub use encoder::Encoder;
 pub use folder::{Folder, Prepared};
 pub use html::{BarRow, Page, Shade};
+pub use inventory::Checksum;
 pub use log::{Log, Progress, Watcher};
+pub use parquet::{RowGroups, rows_in_group};
 pub use stdout::print;
 pub use table::{ColumnType, Format, Style, TableSchema};
 pub use writer::TableWriter;

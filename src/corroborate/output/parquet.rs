@@ -1,12 +1,18 @@
 //! Writes a table as Parquet.
+//!
+//! Each row group is first encoded as a small Parquet file of its own, which any worker can do. The worker that writes
+//! the table then copies the encoded columns of those files into one.
 
 use std::io::{self, Write};
 use std::mem::take;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parquet::basic::{Compression, LogicalType, Repetition, Type as Physical};
+use parquet::column::writer::ColumnCloseResult;
 use parquet::data_type::{ByteArray, ByteArrayType, DoubleType, Int64Type};
 use parquet::errors::{ParquetError, Result};
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaDataOptions, ParquetMetaDataReader};
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::Type;
@@ -14,14 +20,12 @@ use parquet::schema::types::Type;
 use super::columns::Column;
 use super::table::{ColumnType, TableSchema};
 
-/// The number of cells in a row group. Groups are cut independently of the chunks, so the file does not depend on the
-/// number of workers.
+/// The number of cells in a row group.
 const GROUP_CELLS: usize = 1 << 21;
 
-pub struct ParquetWriter<W: Write + Send> {
-    file: SerializedFileWriter<W>,
-    columns: Vec<Column>,
-    rows: usize,
+/// The number of rows in every row group but the last. It is fixed, so the file does not depend on the workers.
+pub fn rows_in_group(table: &TableSchema) -> usize {
+    GROUP_CELLS.div_ceil(table.columns.len())
 }
 
 /// Converts a Parquet error, and keeps the original I/O error if it wraps one.
@@ -32,8 +36,16 @@ fn as_io(error: ParquetError) -> io::Error {
     }
 }
 
-impl<W: Write + Send> ParquetWriter<W> {
-    pub fn new(table: &TableSchema, sink: W) -> io::Result<Self> {
+/// Encodes consecutive rows as row groups.
+pub struct RowGroups {
+    schema: Arc<Type>,
+    columns: Vec<Column>,
+    rows: usize,
+    rows_in_group: usize,
+}
+
+impl RowGroups {
+    pub fn new(table: &TableSchema) -> io::Result<Self> {
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
         for (name, column_type) in &table.columns {
             let (physical, logical) = match column_type {
@@ -45,29 +57,36 @@ impl<W: Write + Send> ParquetWriter<W> {
             fields.push(Arc::new(field.with_repetition(Repetition::REQUIRED).build().map_err(as_io)?));
             columns.push(Column::new(*column_type));
         }
-        let schema = Type::group_type_builder(table.name).with_fields(fields).build().map_err(as_io)?;
-        let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-        let file = SerializedFileWriter::new(sink, schema.into(), properties.into()).map_err(as_io)?;
-        Ok(Self { file, columns, rows: 0 })
+        let schema = Type::group_type_builder(table.name).with_fields(fields).build().map_err(as_io)?.into();
+        Ok(Self { schema, columns, rows: 0, rows_in_group: rows_in_group(table) })
     }
 
-    pub fn write(&mut self, mut chunk: &[u8]) -> io::Result<()> {
+    fn new_file<W: Write + Send>(&self, sink: W) -> Result<SerializedFileWriter<W>> {
+        let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+        SerializedFileWriter::new(sink, Arc::clone(&self.schema), properties.into())
+    }
+
+    /// Adds a chunk of whole rows, and returns the row groups that it completes.
+    pub fn add(&mut self, mut chunk: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+        let mut groups = Vec::new();
         while !chunk.is_empty() {
             Column::take_row(&mut self.columns, &mut chunk)?;
             self.rows += 1;
-            if self.rows * self.columns.len() >= GROUP_CELLS {
-                self.flush().map_err(as_io)?;
+            if self.rows == self.rows_in_group {
+                groups.extend(self.finish()?);
             }
         }
-        Ok(())
+        Ok(groups)
     }
 
-    /// Writes the rows that have been collected as one row group.
-    fn flush(&mut self) -> Result<()> {
-        if take(&mut self.rows) == 0 {
-            return Ok(());
-        }
-        let mut group = self.file.next_row_group()?;
+    /// Returns the remaining rows as a row group, if there are any.
+    pub fn finish(&mut self) -> io::Result<Option<Vec<u8>>> {
+        (take(&mut self.rows) > 0).then(|| self.encode().map_err(as_io)).transpose()
+    }
+
+    fn encode(&mut self) -> Result<Vec<u8>> {
+        let mut file = self.new_file(Vec::new())?;
+        let mut group = file.next_row_group()?;
         for values in &mut self.columns {
             let Some(mut column) = group.next_column()? else { break };
             match values {
@@ -83,10 +102,55 @@ impl<W: Write + Send> ParquetWriter<W> {
             }?;
             column.close()?;
         }
+        group.close()?;
+        file.into_inner()
+    }
+}
+
+pub struct ParquetWriter<W: Write + Send> {
+    file: SerializedFileWriter<W>,
+    groups: RowGroups,
+}
+
+impl<W: Write + Send> ParquetWriter<W> {
+    pub fn new(table: &TableSchema, sink: W) -> io::Result<Self> {
+        let groups = RowGroups::new(table)?;
+        Ok(Self { file: groups.new_file(sink).map_err(as_io)?, groups })
+    }
+
+    /// Writes a chunk of whole rows.
+    pub fn write(&mut self, chunk: &[u8]) -> io::Result<()> {
+        self.groups.add(chunk)?.into_iter().try_for_each(|group| self.append(group))
+    }
+
+    /// Writes a row group that has been encoded already.
+    pub fn append(&mut self, group: Vec<u8>) -> io::Result<()> {
+        self.copy_columns(&group.into()).map_err(as_io)
+    }
+
+    fn copy_columns(&mut self, from: &Bytes) -> Result<()> {
+        let metadata = ParquetMetaDataReader::new()
+            .with_page_index_policy(PageIndexPolicy::Optional)
+            .with_metadata_options(Some(ParquetMetaDataOptions::new().with_encoding_stats_as_mask(false)))
+            .parse_and_finish(from)?;
+        let (source, pages) = (metadata.row_group(0), metadata.page_index());
+        let mut group = self.file.next_row_group()?;
+        for (position, column) in source.columns().iter().enumerate() {
+            let encoded = ColumnCloseResult {
+                bytes_written: column.compressed_size() as u64,
+                rows_written: source.num_rows() as u64,
+                metadata: column.clone(),
+                bloom_filter: None,
+                column_index: pages.and_then(|pages| pages.column_index(0, position)).cloned(),
+                offset_index: pages.and_then(|pages| pages.offset_index(0, position)).cloned(),
+            };
+            group.append_column(from, encoded)?;
+        }
         group.close().map(drop)
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        self.flush().and_then(|()| self.file.into_inner()).map_err(as_io)?.flush()
+        self.groups.finish()?.map_or(Ok(()), |group| self.append(group))?;
+        self.file.into_inner().map_err(as_io)?.flush()
     }
 }

@@ -30,6 +30,7 @@ pub enum ColumnType {
 }
 
 /// The name, the columns and the format of a table, without its rows.
+#[derive(Clone)]
 pub struct TableSchema {
     pub name: &'static str,
     pub columns: Vec<(String, ColumnType)>,

@@ -42,12 +42,7 @@ impl TableWriter {
         };
         let writer = match table.style.format {
             Format::Parquet => ParquetWriter::new(table, sink).map(|writer| FormatWriter::Parquet(writer.into())),
-            Format::Jsonl => Ok(FormatWriter::Text(sink)),
-            Format::Csv => {
-                let mut header = Encoder::new(table);
-                table.columns.iter().for_each(|(name, _)| _ = header.text(name));
-                sink.write_all(&header.chunk).map(|()| FormatWriter::Text(sink))
-            }
+            Format::Csv | Format::Jsonl => sink.write_all(&Encoder::header(table)).map(|()| FormatWriter::Text(sink)),
         };
         Ok(Self { writer: writer.map_err(|cause| failed(path.as_deref(), cause))?, path })
     }
@@ -59,6 +54,14 @@ impl TableWriter {
             FormatWriter::Parquet(writer) => writer.write(chunk),
         }
         .map_err(|cause| failed(self.path.as_deref(), cause))
+    }
+
+    /// Appends a row group from [`RowGroups`](super::RowGroups) to a Parquet file.
+    pub fn write_row_group(&mut self, group: Vec<u8>) -> Result<()> {
+        let FormatWriter::Parquet(writer) = &mut self.writer else {
+            return Err(Error::internal("only Parquet has row groups"));
+        };
+        writer.append(group).map_err(|cause| failed(self.path.as_deref(), cause))
     }
 
     /// Writes whatever ends the file.

@@ -83,18 +83,26 @@ impl Compare {
                 matrix = Some(task.sort(mesh, read)?);
             }
             let (data, account) = matrix.as_ref().filter(|_| admitted == Ok(Form::Matrix)).unwrap_or(&usual);
-            let mut fitted = fit(mesh, Arc::clone(data), account.clone(), &task.settings, None, &log, Phases::start())?;
+            let phases = Phases::start(mesh);
+            let mut fitted = fit(mesh, Arc::clone(data), account.clone(), &task.settings, None, &log, phases)?;
             let described = Description::of(mesh, &mut fitted)?;
-            fitted.phases.end("output");
+            fitted.phases.end(mesh, "output")?;
             let Some(Score { events, accuracy, interval, macro_f1, log_loss, calibration_error }) = described.score
             else {
                 return Err(Error::data(
                     "every event with a truth is a gold event, so there is nothing to score; keep some out of --gold",
                 ));
             };
-            let figures =
-                [accuracy, interval[0], interval[1], macro_f1, log_loss, calibration_error, fitted.phases.total()]
-                    .map(|figure| format!("{figure:.4}"));
+            let figures = [
+                accuracy,
+                interval[0],
+                interval[1],
+                macro_f1,
+                log_loss,
+                calibration_error,
+                fitted.phases.total().seconds,
+            ]
+            .map(|figure| format!("{figure:.4}"));
             let rounds = fitted.engine.trace.len();
             let rest = [rounds.to_string(), fitted.converged.to_string(), events.to_string(), String::new()];
             rows.push([&[method.to_string()][..], &figures, &rest].concat());

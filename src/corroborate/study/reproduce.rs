@@ -12,9 +12,10 @@ use corroborate_model::settings::{Settings, SettingsBuilder};
 use super::rumour::Rumours;
 use super::scenario::{Scenario, Social};
 use super::trial::{self, Measure, Trial};
+use crate::concurrent;
 use crate::job::run::Task;
 use crate::output::chart::{self, Point, Series};
-use crate::output::{Folder, Log, concurrent};
+use crate::output::{Folder, Log};
 
 /// The VISIT family, and the methods that the paper compares it with. More lines could not be told apart in a figure.
 const METHODS: [Method; 10] = [CVisit, SVisit, Visit, Majority, DawidSkene, Bcc, Cbcc, Truthfinder, Accusim, Catd];

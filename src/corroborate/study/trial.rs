@@ -102,8 +102,8 @@ impl Trial {
                 if corroborate_model::admit(settings, &data.shard.sizes).is_err() {
                     return Ok(None);
                 }
-                let mut fitted =
-                    fit(mesh, Arc::clone(&data), account.clone(), settings, None, &task.log, Phases::start())?;
+                let phases = Phases::start(mesh);
+                let mut fitted = fit(mesh, Arc::clone(&data), account.clone(), settings, None, &task.log, phases)?;
                 let described = Description::of(mesh, &mut fitted)?;
                 Ok(described.score.as_ref().map(|score| Measure {
                     accuracy: score.accuracy,

@@ -17,13 +17,13 @@ use corroborate_core::shard::{BitSet, Id, Ids, IndexedSet, set_shared_bit};
 use super::index::{Index, Key};
 
 /// A number below this is its own handle, so the most common ids need no hash table.
-const SMALL: u32 = 1 << 27;
+pub const SMALL: u32 = 1 << 27;
 /// The number of small ids in one page of bits. A page is allocated when its first id is seen.
 const PAGE: u32 = 1 << 18;
 /// With this many stripes for each thread, two threads rarely want the same lock.
 const STRIPES_PER_THREAD: usize = 8;
 /// How many ids ahead a batch prefetches the entries of the index.
-const AHEAD: usize = 24;
+pub const AHEAD: usize = 24;
 
 /// A set of ids, each with a handle. Clones share the same set.
 #[derive(Clone)]
@@ -31,7 +31,7 @@ pub struct Dictionary {
     pages: Arc<[OnceLock<Box<[AtomicU64]>>]>,
     /// The number of stripes is a power of two. The even stripes hold numbers, and the odd ones hold texts.
     stripes: Arc<[Stripe]>,
-    /// The index is locked for writing only while it grows. Inserting needs just the read lock.
+    /// The index is locked for writing only to swap in a larger table. Inserting needs just the read lock.
     index: Arc<RwLock<Index>>,
     /// The number of ids in the index, plus the most that the batches in progress can add.
     reserved: Arc<AtomicUsize>,
@@ -46,11 +46,11 @@ struct Stripe(Mutex<Ids>);
 /// Ids that are waiting to be looked up together.
 #[derive(Default)]
 pub struct Batch {
-    keys: Vec<Key>,
+    pub(super) keys: Vec<Key>,
     /// Where the text of each id ends in `bytes`. A number has no text.
     ends: Vec<usize>,
     bytes: Vec<u8>,
-    handles: Vec<u32>,
+    pub(super) handles: Vec<u32>,
 }
 
 impl Batch {
@@ -58,7 +58,14 @@ impl Batch {
         self.keys.len()
     }
 
-    fn id(&self, position: usize) -> Id<'_> {
+    /// Removes the ids, but keeps their handles.
+    pub(super) fn clear(&mut self) {
+        self.keys.clear();
+        self.ends.clear();
+        self.bytes.clear();
+    }
+
+    pub(super) fn id(&self, position: usize) -> Id<'_> {
         match self.keys[position] {
             Key { check: 0, bits } => Id::Number(bits),
             _ => Id::Text(
@@ -119,7 +126,9 @@ impl Dictionary {
     }
 
     fn index(&self) -> RwLockReadGuard<'_, Index> {
-        self.index.read().unwrap_or_else(PoisonError::into_inner)
+        let index = self.index.read().unwrap_or_else(PoisonError::into_inner);
+        index.finish_growing();
+        index
     }
 
     #[inline(always)]
@@ -140,6 +149,12 @@ impl Dictionary {
         value
     }
 
+    /// Like [`Self::own_handle`], for an id that has been staged.
+    #[inline(always)]
+    pub(super) fn own_handle_of(&self, key: Key) -> Option<u32> {
+        (key.check == 0 && key.bits < SMALL.into()).then(|| self.note_small(key.bits as u32))
+    }
+
     /// If an id is a small number, records it and returns it as its own handle.
     #[inline(always)]
     pub fn own_handle(&self, text: &[u8]) -> Option<u32> {
@@ -149,8 +164,13 @@ impl Dictionary {
     /// Adds an id to a batch. [`Self::resolve`] later returns its handle.
     #[inline(always)]
     pub fn stage(&self, batch: &mut Batch, text: &[u8]) {
-        let key = self.key(Id::parse(text));
-        if key.check != 0 {
+        self.stage_id(batch, Id::parse(text));
+    }
+
+    #[inline(always)]
+    pub(super) fn stage_id(&self, batch: &mut Batch, id: Id<'_>) {
+        let key = self.key(id);
+        if let Id::Text(text) = id {
             batch.bytes.extend_from_slice(text);
         }
         batch.keys.push(key);
@@ -184,9 +204,7 @@ impl Dictionary {
         batch.keys.iter().take(AHEAD).for_each(|&key| index.prefetch(key));
         for (position, &key) in batch.keys.iter().enumerate() {
             batch.keys.get(position + AHEAD).inspect(|&&later| index.prefetch(later));
-            let handle = if key.check == 0 && key.bits < SMALL.into() {
-                self.note_small(key.bits as u32)
-            } else if let Some(handle) = index.find(key) {
+            let handle = if let Some(handle) = self.own_handle_of(key).or_else(|| index.find(key)) {
                 handle
             } else {
                 let (handle, is_new) = self.insert(&index, key, batch.id(position))?;
@@ -196,9 +214,7 @@ impl Dictionary {
             batch.handles.push(handle);
         }
         self.reserved.fetch_sub(batch.len() - added, Ordering::Relaxed);
-        batch.keys.clear();
-        batch.ends.clear();
-        batch.bytes.clear();
+        batch.clear();
         Some(&batch.handles)
     }
 
@@ -287,13 +303,14 @@ impl Dictionary {
             for (id, position) in stripe.iter().zip(0u32..) {
                 match id {
                     Id::Number(value) => numbers.push((value, *number as u32, position)),
-                    Id::Text(_) => texts.push((id, *number as u32, position)),
+                    Id::Text(text) => texts.push((Id::order_of_text(text), *number as u32, position)),
                 }
             }
         }
         numbers.sort_unstable_by_key(|row| row.0);
         texts.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let numbers = numbers.into_iter().map(|(value, stripe, position)| (Id::Number(value), stripe, position));
+        let texts = texts.into_iter().map(|((_, text), stripe, position)| (Id::Text(text), stripe, position));
         for (id, stripe, position) in numbers.chain(texts) {
             numbering.stripes[stripe as usize][position as usize] = ids.len() as u32;
             ids.push(id);

@@ -4,6 +4,7 @@
 //! and label. A handle is a small number from a [`Dictionary`], which stands for the id until all ids can be sorted.
 
 mod counts;
+mod courier;
 mod dictionary;
 mod id_samples;
 mod index;
@@ -11,16 +12,19 @@ mod labels;
 mod notes;
 mod pending;
 mod relay;
+mod remote_ids;
 mod size_stats;
 mod sketch;
 
 use corroborate_core::error::{self, Error, quoted};
 use corroborate_core::remedy::COLUMNS;
-use corroborate_core::shard::Id;
+use corroborate_core::shard::{BitSet, Id};
 use corroborate_core::table::{Optional, OptionalValues, Report, UnsortedTable};
 pub use counts::Counts;
-use dictionary::Batch;
+pub use courier::{Arrival, Courier, Take};
+use dictionary::{Batch, SMALL};
 pub use dictionary::{Dictionary, Numbering};
+use foldhash::HashSet;
 pub use id_samples::{ChosenBy, ColumnSample, IdEvidence};
 pub use labels::{Labels, Spellings, best_spelling, fold, order, skeleton};
 pub use notes::{Doubt, FileNote, Guess};
@@ -28,8 +32,8 @@ pub use pending::{
     Attribute, ChosenOptions, FileKey, GraphRows, Node, OneColumn, Pending, RowEvent, RowLabel, Unplaced, Waiting,
     file_key, joined,
 };
-pub use relay::Courier;
 use relay::{Relay, Row};
+pub use remote_ids::{RemoteIds, Role, renumber};
 pub use size_stats::{IdSize, Profile, Shape};
 pub use sketch::Sketches;
 
@@ -78,6 +82,11 @@ pub struct Tables {
     pub budget: MemoryBudget,
     /// Sketches of the rows that were discarded because of that limit.
     pub sketches: Option<Box<Sketches>>,
+    /// Set if the ids of agents and events are stored by the processes that own them. Their handles in `rows` are then
+    /// not those of the dictionaries, unless they are small numbers.
+    pub remote_ids: Option<RemoteIds>,
+    /// Set while this worker can send to other processes.
+    pub courier: Option<Box<dyn Courier>>,
     /// Set while rows are being forwarded to other processes.
     relay: Option<Relay>,
     staged: Staged,
@@ -176,11 +185,18 @@ impl Tables {
     fn resolve(&mut self) -> Option<()> {
         let Staged { agents, events, labels, optional, link_ends } = &mut self.staged;
         let optional = std::mem::take(optional);
-        let ids = self.agents.resolve(agents)?.iter().zip(self.events.resolve(events)?);
-        for (row, ((&agent, &event), label)) in ids.zip(labels.drain(..)).enumerate() {
+        let (agents, events, link_ends) = match &mut self.remote_ids {
+            None => (self.agents.resolve(agents)?, self.events.resolve(events)?, self.agents.resolve(link_ends)?),
+            Some(remote) => (
+                remote.ask(Role::Reporter, &self.agents, agents)?,
+                remote.ask(Role::Event, &self.events, events)?,
+                remote.ask(Role::LinkEnd, &self.agents, link_ends)?,
+            ),
+        };
+        for (row, ((&agent, &event), label)) in agents.iter().zip(events).zip(labels.drain(..)).enumerate() {
             self.rows.push_report(Report { agent, event, label }, optional.get(row));
         }
-        self.agents.resolve(link_ends)?.as_chunks().0.iter().for_each(|&ends| self.rows.push_link(ends));
+        link_ends.as_chunks().0.iter().for_each(|&ends| self.rows.push_link(ends));
         Some(())
     }
 
@@ -193,23 +209,66 @@ impl Tables {
     #[inline(always)]
     fn add(&mut self, row: Row<'_>) -> Result<(), String> {
         self.budget.charge(row.bytes())?;
-        let Some(relay) = self.relay.as_mut().and_then(|relay| relay.takes(&row).then_some(relay)) else {
-            return self.keep(row).ok_or_else(|| TOO_MANY_IDS.into());
-        };
-        if relay.is_full() { self.send_parcel().map_err(|error| error.to_string()) } else { Ok(()) }
+        if !self.relay.as_mut().is_some_and(|relay| relay.takes(&row)) {
+            self.keep(row).ok_or(TOO_MANY_IDS)?;
+        }
+        if self.relay.as_ref().is_some_and(Relay::is_full) {
+            self.send_rows().map_err(|error| error.to_string())?;
+        }
+        if self.has_ids_to_send() {
+            self.send_ids().map_err(|error| error.to_string())?;
+        }
+        Ok(())
+    }
+
+    /// Calls `send` with the courier, if there is one. It can pass the parcels that arrive to these tables.
+    fn with_courier(
+        &mut self,
+        send: impl FnOnce(&mut Self, &mut dyn Courier) -> error::Result<()>,
+    ) -> error::Result<()> {
+        let Some(mut courier) = self.courier.take() else { return Ok(()) };
+        let sent = send(self, &mut *courier);
+        self.courier = Some(courier);
+        sent
     }
 
     #[inline(never)]
-    fn send_parcel(&mut self) -> error::Result<()> {
+    fn send_rows(&mut self) -> error::Result<()> {
         let Some(mut relay) = self.relay.take() else { return Ok(()) };
-        relay.send(&mut |parcel| self.take_parcel(parcel))?;
+        self.with_courier(|tables, courier| relay.send(courier, &mut |arrival| tables.take(arrival)))?;
         self.relay = Some(relay);
         Ok(())
     }
 
-    /// Stores the rows that another worker has forwarded.
-    pub fn take_parcel(&mut self, mut parcel: &[u8]) -> error::Result<()> {
+    /// Whether [`Self::send_ids`] has anything to do.
+    #[inline(always)]
+    pub fn has_ids_to_send(&self) -> bool {
+        self.remote_ids.as_ref().is_some_and(|remote| !remote.ready.is_empty()) && self.courier.is_some()
+    }
+
+    /// Sends the full parcels of ids to their owners.
+    #[inline(never)]
+    pub fn send_ids(&mut self) -> error::Result<()> {
+        self.with_courier(|tables, courier| {
+            // Rows that arrive meanwhile can fill further parcels.
+            while tables.remote_ids.as_ref().is_some_and(|remote| !remote.ready.is_empty()) {
+                let ready = tables.remote_ids.as_mut().map(|remote| std::mem::take(&mut remote.ready));
+                for (process, parcel) in ready.unwrap_or_default() {
+                    courier.send_ids(process, &parcel, &mut |arrival| tables.take(arrival))?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Stores the rows or ids that another worker has sent.
+    pub fn take(&mut self, arrival: Arrival<'_>) -> error::Result<()> {
+        let (Arrival::Rows(mut parcel) | Arrival::Ids(mut parcel, _)) = arrival;
         self.budget.charge(parcel.len()).map_err(Error::data)?;
+        if let Arrival::Ids(_, from) = arrival {
+            let remote = self.remote_ids.as_mut().ok_or_else(|| Error::internal("a peer has sent unexpected ids"))?;
+            return remote.receive(from, parcel, [&self.agents, &self.events]).ok_or_else(|| Error::data(TOO_MANY_IDS));
+        }
         while !parcel.is_empty() {
             let row = Row::unpack(&mut parcel).ok_or_else(|| Error::internal("a peer has sent a malformed row"))?;
             self.keep(row).ok_or_else(|| Error::data(TOO_MANY_IDS))?;
@@ -217,16 +276,31 @@ impl Tables {
         Ok(())
     }
 
-    /// Calls `read`, and spreads the rows that it adds evenly over all processes.
-    pub fn forwarding(
-        &mut self,
-        courier: Box<dyn Courier>,
-        read: impl FnOnce(&mut Self) -> error::Result<()>,
-    ) -> error::Result<()> {
-        self.relay = Some(Relay::new(courier));
-        let done = read(self).and_then(|()| self.send_parcel());
+    /// Calls `read`, and has the courier spread the rows that it adds evenly over all processes.
+    pub fn forwarding(&mut self, read: impl FnOnce(&mut Self) -> error::Result<()>) -> error::Result<()> {
+        self.relay = Some(Relay::default());
+        let done = read(self).and_then(|()| self.send_rows());
         self.relay = None;
         done
+    }
+
+    /// Returns those of some `handles` in the dictionary of agents that this worker knows to have a report. Every agent
+    /// with a report is known to some worker of a process that has it in its dictionary.
+    pub fn reporters_among(&self, handles: impl Iterator<Item = u32>) -> HashSet<u32> {
+        let mut unseen: HashSet<u32> = handles.collect();
+        let mut seen = HashSet::default();
+        // Most handles are ruled out by one bit, without a look-up.
+        let mut low_bits = BitSet::default();
+        unseen.iter().for_each(|handle| low_bits.insert(handle & 0xffff));
+        let mut look = |handle: u32| {
+            if low_bits.contains(handle & 0xffff) && unseen.remove(&handle) {
+                seen.insert(handle);
+            }
+        };
+        let in_rows = self.rows.reports().map(|report| report.agent);
+        in_rows.filter(|&handle| handle < SMALL || self.remote_ids.is_none()).for_each(&mut look);
+        self.remote_ids.iter().flat_map(|remote| remote.received(Role::Reporter)).for_each(look);
+        seen
     }
 
     /// Adds a row that can be interpreted only after all workers have finished reading.

@@ -8,18 +8,12 @@ use bytemuck::try_pod_read_unaligned;
 use corroborate_core::error::Result;
 use corroborate_core::table::Optional;
 
+use super::courier::{Courier, Take};
 use super::pending::Waiting;
 use crate::options::Kind;
 
 /// A parcel is sent once it has this many bytes.
 const PARCEL: usize = 1 << 16;
-
-/// Delivers parcels to other processes.
-pub trait Courier {
-    /// Sends a parcel to the next process in turn, and passes any parcels that arrive meanwhile to `take`. Returns
-    /// whether this completes a turn over all other processes.
-    fn send(&mut self, parcel: &[u8], take: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<bool>;
-}
 
 /// A row that has passed its checks. All text is UTF-8.
 ///
@@ -92,18 +86,14 @@ impl<'a> Row<'a> {
 }
 
 /// The state of forwarding: the parcel that is being filled, and how many rows the reading worker is to keep next.
+#[derive(Default)]
 pub struct Relay {
-    courier: Box<dyn Courier>,
     parcel: Vec<u8>,
     rows_in_parcel: usize,
     rows_to_keep: usize,
 }
 
 impl Relay {
-    pub fn new(courier: Box<dyn Courier>) -> Self {
-        Self { courier, parcel: Vec::new(), rows_in_parcel: 0, rows_to_keep: 0 }
-    }
-
     /// Packs a row, unless it is this worker's turn to keep it. Returns whether it has packed the row.
     pub fn takes(&mut self, row: &Row<'_>) -> bool {
         if self.rows_to_keep > 0 {
@@ -118,9 +108,9 @@ impl Relay {
         self.parcel.len() >= PARCEL
     }
 
-    pub fn send(&mut self, take: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn send(&mut self, courier: &mut dyn Courier, take: &mut Take<'_>) -> Result<()> {
         let rows = std::mem::take(&mut self.rows_in_parcel);
-        if rows > 0 && self.courier.send(&self.parcel, take)? {
+        if rows > 0 && courier.forward_rows(&self.parcel, take)? {
             self.rows_to_keep = rows;
         }
         self.parcel.clear();

@@ -23,6 +23,8 @@ const MAX_MESSAGE: usize = u16::MAX as usize;
 /// The size of the authentication tag that Noise adds to each message.
 const TAG: usize = 16;
 const HEADER: usize = 2;
+/// How many bytes beyond the current record are read at the same time, if they have arrived.
+const READ_AHEAD: usize = 1 << 12;
 
 /// An encrypted connection to one peer. One thread may send on it while another receives.
 pub struct Channel {
@@ -48,9 +50,9 @@ struct Outgoing {
 #[derive(Default)]
 struct Incoming {
     records: u64,
-    /// The encrypted record that is being received, and how many of its bytes have arrived.
+    /// The bytes that have arrived, and the part of them that has not been decrypted.
     encrypted: Vec<u8>,
-    filled: usize,
+    unread: std::ops::Range<usize>,
     /// The last record that was decrypted, and the part of it that has not been consumed.
     text: Vec<u8>,
     left: std::ops::Range<usize>,
@@ -117,25 +119,33 @@ impl Channel {
 
     /// Reads the next record and decrypts it. Returns false if `wait` is false and the record has not arrived in full.
     fn receive_record(&self, incoming: &mut Incoming, wait: bool) -> io::Result<bool> {
-        let Incoming { records, encrypted, filled, text, left } = incoming;
-        loop {
-            let known = if *filled < HEADER { 0 } else { u16::from_be_bytes([encrypted[0], encrypted[1]]).into() };
-            if *filled == HEADER + known {
-                break;
+        let Incoming { records, encrypted, unread, text, left } = incoming;
+        let record = loop {
+            let header = encrypted[unread.clone()].first_chunk();
+            let length = HEADER + header.map_or(0, |&header| usize::from(u16::from_be_bytes(header)));
+            if unread.len() >= length {
+                break unread.start + HEADER..unread.start + length;
             }
-            let flags = if wait { RecvFlags::empty() } else { RecvFlags::DONTWAIT };
-            match recv(&self.socket, &mut room(encrypted, HEADER + known)[*filled..], flags) {
+            encrypted.copy_within(unread.clone(), 0);
+            *unread = 0..unread.len();
+            // Reading ahead saves system calls. But a caller that does not wait polls the socket, and would not notice
+            // a record that had been read already.
+            let (flags, wanted) =
+                if wait { (RecvFlags::empty(), length + READ_AHEAD) } else { (RecvFlags::DONTWAIT, length) };
+            match recv(&self.socket, &mut room(encrypted, wanted)[unread.end..], flags) {
                 Ok((0, _)) => return Err(io::Error::other("it closed the connection")),
-                Ok((count, _)) => *filled += count,
+                Ok((count, _)) => unread.end += count,
                 Err(rustix::io::Errno::INTR) => {}
                 Err(rustix::io::Errno::AGAIN) if !wait => return Ok(false),
                 Err(cause) => return Err(cause.into()),
             }
-        }
-        let decrypted = self.keys.read_message(*records, &encrypted[HEADER..*filled], room(text, *filled));
+        };
+        let decrypted = self.keys.read_message(*records, &encrypted[record.clone()], room(text, record.len()));
         let altered = |_| io::Error::other("its traffic was changed, dropped or repeated on the way");
         *left = 0..decrypted.map_err(altered)?;
-        (*records, *filled, *lock(&self.last_heard)) = (*records + 1, 0, Instant::now());
+        unread.start = record.end;
+        *records += 1;
+        *lock(&self.last_heard) = Instant::now();
         Ok(true)
     }
 

@@ -79,11 +79,12 @@ pub fn join(
         (listener, peer_list, std::iter::once(Some(channel)).chain((1..member.size).map(|_| None)).collect())
     };
     let data = connect_all(&member, &mut listener, &peer_list, &mut heartbeats, control)?;
+    let ranks_on_host = peer_list.hosts.iter().filter(|&host| *host == peer_list.hosts[rank]).count();
     let monitor = Monitor::start(heartbeats, &data, peer_list.hosts, &member, Arc::clone(control))?;
     peer_list.memory.map(|bytes| control.memory.set(bytes));
     // Timely needs the same number in each process.
     let agreed = peer_list.threads.iter().copied().min().unwrap_or(1);
-    Ok((Network { rank, data, monitor }, [peer_list.threads[rank], agreed]))
+    Ok((Network { rank, ranks_on_host, data, monitor }, [peer_list.threads[rank], agreed]))
 }
 
 /// Calls rank 0 until it answers, or until `time` has passed.

@@ -37,6 +37,8 @@ use monitor::Monitor;
 
 /// This process's connections to the others of its job, all encrypted.
 pub struct Network {
+    /// The number of ranks that run on this host, including this one.
+    pub(crate) ranks_on_host: usize,
     pub(crate) rank: usize,
     /// The channel for timely's data to each rank. This rank's own entry is `None`.
     pub(crate) data: Vec<Option<Arc<Channel>>>,

@@ -1,8 +1,8 @@
 //! Keeps each sender only a few parcels ahead of each receiver.
 //!
 //! Timely's channels are unbounded, so a fast sender could pile up all its data at a slow receiver. A barrier after
-//! each chunk would prevent that, but with W workers it costs W² messages each time. Instead, a receiver acknowledges
-//! each large parcel with a receipt when it takes it, and a sender waits while too many are unacknowledged.
+//! each chunk would prevent that, but with W workers it costs W² messages each time. Instead, a receiver sends a
+//! receipt whenever it has taken two large parcels, and a sender waits while too many are unacknowledged.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -19,6 +19,8 @@ use super::wire::{Envelope, Parcel};
 
 /// The number of unacknowledged parcels that one worker may have in flight to another.
 const WINDOW: u8 = 4;
+/// The number of parcels that one receipt acknowledges.
+const PER_RECEIPT: u8 = 2;
 /// Smaller parcels than this are neither acknowledged nor packed. They usually come at the end of a transfer.
 const MIN_LARGE_BYTES: usize = 1 << 10;
 /// The size of the parcels of a worker that sends to this many `receivers`.
@@ -29,7 +31,7 @@ pub fn parcel_bytes(receivers: usize) -> usize {
     ((512 << 10) / receivers.max(1)).clamp(4 << 10, 128 << 10)
 }
 
-/// Acknowledges one parcel. It holds the index of the worker that has received it.
+/// Acknowledges [`PER_RECEIPT`] parcels. It holds the index of the worker that has received them.
 type Receipt = Bincode<usize>;
 
 /// One worker's count of its parcels in flight, and the channels for receipts.
@@ -40,6 +42,8 @@ pub struct FlowControl {
     pub bytes_sent: Cell<u64>,
     /// For each worker, the parcels sent to it that it has not yet acknowledged.
     unacknowledged: RefCell<Vec<u8>>,
+    /// For each worker, the parcels taken from it since the last receipt.
+    taken: RefCell<Vec<u8>>,
     receipts_out: RefCell<Vec<Box<dyn Push<Receipt>>>>,
     receipts_in: RefCell<Box<dyn Pull<Receipt>>>,
     /// An operator of the loop that is waiting for room. The next receipt activates it.
@@ -56,6 +60,7 @@ impl FlowControl {
             threads,
             bytes_sent: Cell::new(0),
             unacknowledged: RefCell::new(vec![0; worker.peers()]),
+            taken: RefCell::new(vec![0; worker.peers()]),
             receipts_out: RefCell::new(out),
             receipts_in: RefCell::new(inbound),
             stalled: Cell::new(None),
@@ -89,9 +94,13 @@ impl FlowControl {
     /// Acknowledges a parcel that has arrived, and unpacks it.
     pub fn open(&self, mut parcel: Parcel) -> Result<Parcel> {
         if parcel.from != self.worker && parcel.bytes >= MIN_LARGE_BYTES {
-            let sender = &mut self.receipts_out.borrow_mut()[parcel.from];
-            sender.send(self.worker.into());
-            sender.done();
+            let taken = &mut self.taken.borrow_mut()[parcel.from];
+            *taken = (*taken + 1) % PER_RECEIPT;
+            if *taken == 0 {
+                let sender = &mut self.receipts_out.borrow_mut()[parcel.from];
+                sender.send(self.worker.into());
+                sender.done();
+            }
         }
         parcel.unpack().ok_or_else(|| Error::internal("a peer has sent a malformed parcel"))?;
         Ok(parcel)
@@ -99,7 +108,7 @@ impl FlowControl {
 
     pub fn collect_receipts(&self) {
         while let Some(receipt) = self.receipts_in.borrow_mut().recv() {
-            self.unacknowledged.borrow_mut()[*receipt] -= 1;
+            self.unacknowledged.borrow_mut()[*receipt] -= PER_RECEIPT;
             self.stalled.take().iter().for_each(Activator::activate);
         }
     }

@@ -50,7 +50,7 @@ impl Mesh {
             parts.into_iter().flatten().for_each(|(key, value)| merge(&mut records, key, value));
         }
         if self.processes() > 1 {
-            // Sorted keys compress better. All types of value share the code of this kind of sort.
+            // Sorted keys compress better. This kind of sort is chosen because all types of value share its code.
             let mut sorted: Vec<(u64, V)> = std::mem::take(&mut records).into_iter().collect();
             sorted.sort_by_cached_key(|record| record.0);
             let owner = self.owner_of_key();

@@ -18,6 +18,7 @@ use timely::dataflow::operators::core::unordered_input::{UnorderedHandle, Unorde
 use timely::dataflow::operators::{ActivateCapability, Operator};
 use timely::worker::Worker;
 
+use super::cpu_time::{self, CpuTime};
 use super::flow_control::{ByAddress, FlowControl};
 use super::team::{POLL_INTERVAL, Team};
 use super::wire::{Envelope, Parcel};
@@ -28,14 +29,6 @@ use crate::cluster::Control;
 struct Inbox {
     parcels: RefCell<BTreeMap<u64, VecDeque<Parcel>>>,
     frontier: Cell<u64>,
-}
-
-/// Yields the core before a worker parks.
-///
-/// Every worker sends progress messages to every other. With more threads than cores, a worker that parked at once
-/// would be woken for each of them. Yielding first lets several arrive together.
-fn let_others_run() {
-    std::thread::yield_now();
 }
 
 /// A worker's end of the dataflow, which the [`Mesh`] shares with its exchanges.
@@ -60,10 +53,12 @@ pub struct Mesh {
     pub(super) flow: Rc<FlowControl>,
     /// Each exchange is a copy of this one, with its own timestamp.
     template: Exchange,
+    pub(super) cpu_time: CpuTime,
 }
 
 impl Mesh {
-    pub(crate) fn new(worker: &mut Worker, team: Team) -> Self {
+    /// `is_crowded` says whether the job has more workers on this machine than it has cores.
+    pub(crate) fn new(worker: &mut Worker, team: Team, is_crowded: bool) -> Self {
         let flow = Rc::new(FlowControl::new(worker, team.threads));
         let inbox = Rc::new(Inbox::default());
         let delivered = Rc::clone(&inbox);
@@ -81,8 +76,10 @@ impl Mesh {
         });
         let endpoint = Rc::new(RefCell::new(Endpoint { worker: worker.clone(), input, capability }));
         let control = Arc::clone(&team.control);
-        let template = Exchange { time: 0, control: Arc::clone(&control), flow: Rc::clone(&flow), endpoint, inbox };
-        Self { control, threads: team.threads, team, worker: worker.clone(), flow, template }
+        let template =
+            Exchange { time: 0, control: Arc::clone(&control), flow: Rc::clone(&flow), endpoint, inbox, is_crowded };
+        let cpu_time = CpuTime::default();
+        Self { control, threads: team.threads, team, worker: worker.clone(), flow, template, cpu_time }
     }
 
     /// The workers of this process, for combining or sharing values in memory.
@@ -133,7 +130,7 @@ impl Mesh {
     pub fn run_until(&mut self, done: impl Fn() -> bool) -> Result<()> {
         while !done() {
             self.control.check()?;
-            let_others_run();
+            self.template.let_others_run();
             self.worker.step_or_park(Some(POLL_INTERVAL));
             self.flow.collect_receipts();
         }
@@ -173,9 +170,21 @@ pub struct Exchange {
     flow: Rc<FlowControl>,
     endpoint: Rc<RefCell<Endpoint>>,
     inbox: Rc<Inbox>,
+    is_crowded: bool,
 }
 
 impl Exchange {
+    /// Yields the core before a worker parks, if the job has more workers than cores.
+    ///
+    /// Every worker sends progress messages to every other. On a shared core, a worker that parked at once would be
+    /// woken for each of them, and yielding lets several arrive together. With a core for each worker, yielding would
+    /// only give a whole time slice to any other program on the machine.
+    fn let_others_run(&self) {
+        if self.is_crowded {
+            std::thread::yield_now();
+        }
+    }
+
     /// Sends a parcel, after waiting until its receiver has room for it.
     pub fn send(&self, parcel: Parcel, take: &mut Receiver<'_>) -> Result<()> {
         if parcel.to == self.flow.worker {
@@ -199,7 +208,7 @@ impl Exchange {
             if is_ready() {
                 return Ok(());
             }
-            let_others_run();
+            self.let_others_run();
             patience = POLL_INTERVAL;
         }
     }
@@ -207,6 +216,8 @@ impl Exchange {
     /// Declares that this worker will send no more, and receives parcels until all workers have done the same.
     pub fn finish(self, take: &mut Receiver<'_>) -> Result<()> {
         self.endpoint.borrow_mut().capability.downgrade(&(self.time + 1));
-        self.wait_until(take, || self.inbox.frontier.get() > self.time)
+        self.wait_until(take, || self.inbox.frontier.get() > self.time)?;
+        cpu_time::pass_barrier(0);
+        Ok(())
     }
 }

@@ -6,6 +6,7 @@
 //! | [`Mesh::reduce_by_key`], [`Mesh::look_up`] | combine records by key, and fetch some of the results |
 //! | [`Mesh::all_reduce`], [`Mesh::broadcast`], [`Mesh::gather`] | combine or spread small values |
 //! | [`Mesh::in_order`] | bring chunks of a file to worker 0, in the order of the workers |
+//! | [`Mesh::hand_back`], [`Mesh::relay`] | pass the start of a worker's bytes to an earlier worker, and a state to the next |
 //! | [`Routes`] | keep the replicas of agents and events up to date, and return sums to their owners |
 //! | [`Mesh::iterate`], [`ExchangeThen`] | run the loop of rounds |
 //!
@@ -15,6 +16,7 @@
 //! an operation needs a fixed number of barriers and little buffer memory, however much it moves.
 
 mod collectives;
+pub mod cpu_time;
 mod flow_control;
 mod keyed;
 mod mesh;
@@ -29,6 +31,7 @@ mod tests;
 #[allow(unsafe_code)]
 mod wire;
 
+pub use flow_control::parcel_bytes;
 pub use mesh::{Exchange, Mesh};
 pub use routes::{Cursor, Routes};
 pub use shuffle::Json;

@@ -1,14 +1,12 @@
-//! Brings chunks of bytes to a writer in the order of the workers, as it must write them to a file.
-//!
-//! Worker 0 asks one worker after another for its chunks, and the others sleep meanwhile. A turn costs two small
-//! messages and no barrier, and worker 0 holds only the few chunks that are in flight.
+//! Operations that follow the order of the workers, as the writing of a file must.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use corroborate_core::error::Result;
 
 use super::Mesh;
+use super::cpu_time::in_turn;
 use super::wire::Parcel;
 
 /// The topic of a parcel that holds a chunk.
@@ -17,17 +15,20 @@ const CHUNK: usize = 0;
 const CALL: usize = 1;
 /// Sent to worker 0 after a worker's last chunk.
 const END: usize = 2;
-/// With W workers, each prepares this many chunks divided by W² before its turn. With many workers, preparing more
-/// would take memory and save little time.
-const CHUNKS_AHEAD: usize = 1 << 10;
 
 impl Mesh {
     /// Calls `write` on worker 0 with the chunks of every worker: first its own, then those of worker 1, and so on.
+    ///
+    /// Worker 0 asks one worker after another for its chunks, and the others sleep meanwhile. A turn costs two small
+    /// messages and no barrier, and worker 0 holds only the few chunks that are in flight.
     pub fn in_order(
         &mut self,
         mut chunks: impl Iterator<Item = Vec<u8>>,
         mut write: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
+        let first = chunks.next();
+        let has_chunks = self.gather(first.is_some())?;
+        let mut chunks = first.into_iter().chain(chunks);
         let exchange = self.open();
         let is_signalled = Cell::new(false);
         if self.index() == 0 {
@@ -41,19 +42,53 @@ impl Mesh {
             Ok(())
         };
         if self.index() == 0 {
-            for worker in 1..self.workers() {
+            for worker in (1..self.workers()).filter(|&worker| has_chunks[worker]) {
                 exchange.send(Parcel::of::<u8>(worker, CALL, &[]), &mut take)?;
                 exchange.wait_until(&mut take, || is_signalled.take())?;
             }
-        } else {
-            let ahead: Vec<Vec<u8>> = chunks.by_ref().take((CHUNKS_AHEAD / self.workers().pow(2)).max(1)).collect();
+        } else if let Some(first) = chunks.next() {
             exchange.wait_until(&mut take, || is_signalled.take())?;
-            for chunk in ahead.into_iter().chain(chunks) {
-                exchange.send(Parcel::of(0, CHUNK, &chunk), &mut take)?;
-            }
+            let mut chunks = std::iter::once(first).chain(chunks);
+            in_turn(|| chunks.try_for_each(|chunk| exchange.send(Parcel::of(0, CHUNK, &chunk), &mut take)))?;
             exchange.send(Parcel::of::<u8>(0, END, &[]), &mut take)?;
         }
         exchange.finish(&mut take)
+    }
+
+    /// Passes a `state` from each worker to the next, and lets each one `advance` it. Worker 0 provides the first state,
+    /// and only worker 0 gets the last.
+    ///
+    /// Every worker also runs `meanwhile`, at a time when it does not hold up the others for long.
+    pub fn relay<T>(
+        &mut self,
+        state: Vec<u8>,
+        advance: impl FnOnce(&[u8]) -> Result<Vec<u8>>,
+        meanwhile: impl FnOnce() -> T,
+    ) -> Result<(Vec<u8>, T)> {
+        let exchange = self.open();
+        let arrived = RefCell::new((self.index() == 0).then_some(state));
+        let mut take = |parcel: Parcel| {
+            arrived.replace(Some(parcel.values().to_vec()));
+            Ok(())
+        };
+        let next = (self.index() + 1) % self.workers();
+        let take_turn = || {
+            exchange.wait_until(&mut take, || arrived.borrow().is_some())?;
+            let state = in_turn(|| advance(&arrived.take().unwrap_or_default()))?;
+            exchange.send(Parcel::of(next, CHUNK, &state), &mut take)?;
+            // This sends the parcel on its way before any other work starts.
+            exchange.wait_until(&mut take, || true)
+        };
+        let result = if self.index() == 0 {
+            take_turn()?;
+            meanwhile()
+        } else {
+            let result = meanwhile();
+            take_turn()?;
+            result
+        };
+        exchange.finish(&mut take)?;
+        Ok((arrived.take().unwrap_or_default(), result))
     }
 
     /// Sends `chunks` to the earlier worker `to`, and calls `write` with those that later workers send here, in worker

@@ -7,81 +7,69 @@
 
 /// The rows in a block.
 const BLOCK: usize = 128;
-/// The size of the field that stores a column's width in bits.
-const WIDTH_BITS: u32 = 6;
+/// A column of a block starts with its minimum in four bytes, and its width in bits in one.
+const HEADER: usize = 5;
+/// Values are read and written eight bytes at a time, so the packed bytes end with this many spare ones.
+const SPARE: usize = 8;
 /// The fastest of zstd's regular levels.
 const TEXT_LEVEL: i32 = 1;
 
-#[derive(Default)]
-struct BitWriter {
-    words: Vec<u64>,
-    word: u64,
-    filled: u32,
-}
-
-impl BitWriter {
-    /// Appends the low `bits` bits of `value`. Its other bits must be zero, and `bits` must be at most 32.
-    #[inline(always)]
-    fn put(&mut self, value: u32, bits: u32) {
-        self.word |= u64::from(value) << self.filled;
-        self.filled += bits;
-        if self.filled >= 64 {
-            self.words.push(self.word);
-            self.filled -= 64;
-            self.word = u64::from(value) >> (bits - self.filled);
-        }
+/// Writes one column of a block at the start of `out`, and returns the number of bytes that it takes.
+#[inline]
+fn pack_column(values: &[i32], out: &mut [u8]) -> usize {
+    let (min, max) = values.iter().fold((i32::MAX, i32::MIN), |(min, max), &value| (min.min(value), max.max(value)));
+    let bits = u32::BITS - max.abs_diff(min).leading_zeros();
+    out[..4].copy_from_slice(&min.to_le_bytes());
+    out[4] = bits as u8;
+    // `pending` holds the `filled` bits that do not make a whole byte yet.
+    let (mut at, mut pending, mut filled) = (HEADER, 0u64, 0);
+    for value in if bits > 0 { values } else { &[] } {
+        pending |= u64::from(value.wrapping_sub(min) as u32) << filled;
+        filled += bits;
+        out[at..at + 8].copy_from_slice(&pending.to_le_bytes());
+        at += filled as usize / 8;
+        pending >>= filled & !7;
+        filled &= 7;
     }
-}
-
-struct BitReader<'a> {
-    words: &'a [u64],
-    at: usize,
-}
-
-impl BitReader<'_> {
-    #[inline(always)]
-    fn take(&mut self, bits: u32) -> u32 {
-        let word = |index: usize| u128::from(self.words.get(index).copied().unwrap_or(0));
-        let window = (word(self.at / 64) | word(self.at / 64 + 1) << 64) >> (self.at % 64);
-        self.at += bits as usize;
-        (window as u64 & ((1 << bits) - 1)) as u32
-    }
+    at + usize::from(filled > 0)
 }
 
 /// Packs rows of `columns` values each. The values are signed, so that small numbers of either sign are close together.
 pub fn pack_rows(values: &[i32], columns: usize) -> Vec<u64> {
-    let mut out = BitWriter { words: Vec::with_capacity(values.len() / 2 + columns + 1), ..BitWriter::default() };
+    let headers = values.len().div_ceil(BLOCK * columns) * columns * HEADER;
+    let mut words = vec![0u64; (size_of_val(values) + headers + SPARE).div_ceil(8)];
+    let out: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
+    let mut at = 0;
+    let mut gathered = [0; BLOCK];
     for block in values.chunks(BLOCK * columns) {
+        let gathered = &mut gathered[..block.len() / columns];
         for column in 0..columns {
-            let values = || block.chunks_exact(columns).map(|row| row[column]);
-            let (min, max) = values().fold((i32::MAX, i32::MIN), |(low, high), x| (low.min(x), high.max(x)));
-            let bits = u32::BITS - max.abs_diff(min).leading_zeros();
-            out.put(min as u32, u32::BITS);
-            out.put(bits, WIDTH_BITS);
-            if bits > 0 {
-                values().for_each(|value| out.put(value.wrapping_sub(min) as u32, bits));
-            }
+            gathered.iter_mut().enumerate().for_each(|(row, value)| *value = block[row * columns + column]);
+            at += pack_column(gathered, &mut out[at..]);
         }
     }
-    out.words.push(out.word);
-    out.words
+    words.truncate((at + SPARE).div_ceil(8));
+    words
 }
 
 /// The inverse of [`pack_rows`]. Returns `None` if `words` is not the packed form of `values.len()` values.
 pub fn unpack_rows(words: &[u64], columns: usize, values: &mut [i32]) -> Option<()> {
-    let mut packed = BitReader { words, at: 0 };
+    let mut packed: &[u8] = bytemuck::cast_slice(words);
     for block in values.chunks_mut(BLOCK * columns) {
+        let rows = block.len() / columns;
         for column in 0..columns {
-            let min = packed.take(u32::BITS) as i32;
-            let bits = Some(packed.take(WIDTH_BITS)).filter(|&bits| bits <= u32::BITS)?;
-            let cells = block.chunks_exact_mut(columns).map(|row| &mut row[column]);
-            match bits {
-                0 => cells.for_each(|cell| *cell = min),
-                _ => cells.for_each(|cell| *cell = min.wrapping_add(packed.take(bits) as i32)),
+            let &[a, b, c, d, bits] = packed.split_off(..HEADER)?.first_chunk()?;
+            let min = i32::from_le_bytes([a, b, c, d]);
+            let bits = Some(usize::from(bits)).filter(|&bits| bits <= 32)?;
+            let mask = (1u64 << bits) - 1;
+            for row in 0..rows {
+                let window = u64::from_le_bytes(*packed.get(row * bits / 8..)?.first_chunk()?);
+                block[row * columns + column] = min.wrapping_add((window >> (row * bits % 8) & mask) as i32);
             }
+            packed = packed.get((rows * bits).div_ceil(8)..)?;
         }
     }
-    (packed.at / 64 + 1 == words.len()).then_some(())
+    (SPARE..SPARE + 8).contains(&packed.len()).then_some(())
 }
 
 /// Compresses text. The first word of the result is the length of the compressed bytes that follow.
@@ -118,14 +106,14 @@ mod tests {
             let mut back = vec![7; values.len()];
             prop_assert_eq!(unpack_rows(&words, columns, &mut back), Some(()));
             prop_assert_eq!(&back, &values);
-            prop_assert_eq!(unpack_rows(&words[1..], columns, &mut []), (words.len() == 2).then_some(()));
+            prop_assert_eq!(unpack_rows(&words[..words.len() - 1], columns, &mut back), None);
         }
     }
 
     #[test]
     fn narrow_columns_take_few_bits() {
         let rows: Vec<i32> = (0..1280).flat_map(|row| [1_000_000 + row % 16, row % 2 - 1, 5]).collect();
-        // The columns take 4, 1 and 0 bits in each row. Each column also has a header of 38 bits in each of ten blocks.
-        assert_eq!(pack_rows(&rows, 3).len(), (1280 * 5 + 10 * 3 * 38) / 64 + 1);
+        // The columns take 4, 1 and 0 bits in each row. Each column also has a header in each of ten blocks.
+        assert_eq!(pack_rows(&rows, 3).len(), (1280 * 5 / 8 + 10 * 3 * HEADER + SPARE).div_ceil(8));
     }
 }

@@ -128,6 +128,27 @@ impl Mesh {
         self.exchange(parcels, &mut |parcel| accept(parcel.from, parcel.values()))
     }
 
+    /// Sends `lists[p]` to the worker that has this worker's thread number in process `p`. Returns the list that has
+    /// arrived from each process.
+    pub fn among_counterparts(&mut self, lists: Vec<Vec<u32>>) -> Result<Vec<Vec<u32>>> {
+        let (threads, thread, processes) = (self.threads, self.team.thread, self.processes());
+        let step = parcel_bytes(processes) / size_of::<u32>();
+        let mut lists: Vec<_> = lists.into_iter().enumerate().collect();
+        lists.rotate_left(self.process());
+        let parcels = lists.into_iter().flat_map(|(process, list)| {
+            let parcel = move |start: usize, list: &[u32]| {
+                Parcel::of(process * threads + thread, 0, &list[start..list.len().min(start + step)])
+            };
+            (0..list.len()).step_by(step).map(move |start| parcel(start, &list))
+        });
+        let mut received = vec![Vec::new(); processes];
+        self.exchange(parcels, &mut |parcel| {
+            received[parcel.from / threads].extend_from_slice(parcel.values());
+            Ok(())
+        })?;
+        Ok(received)
+    }
+
     /// The size in bytes that the chunks of [`Self::shuffle_chunks`] should have.
     pub fn chunk_bytes(&self) -> usize {
         parcel_bytes(self.workers())

@@ -20,9 +20,9 @@ use timely::dataflow::channels::pact::DistributorPact;
 use timely::dataflow::operators::{Capability, Concat, ConnectLoop, Feedback, Operator, Probe};
 use timely::dataflow::{InputHandle, Stream};
 
-use super::Mesh;
 use super::flow_control::{ByAddress, FlowControl};
 use super::wire::{Envelope, Parcel};
+use super::{Mesh, cpu_time};
 use crate::cluster::Control;
 
 /// The topic of the ready signal.
@@ -98,6 +98,7 @@ impl<'scope> ExchangeThen<'scope> for Steps<'scope> {
                             stepper.take(state.flow.open(parcel)?);
                         }
                         if !frontier.less_equal(entry.key()) {
+                            cpu_time::pass_barrier(0);
                             step(stepper)?;
                             let Arrivals { capability, .. } = entry.remove();
                             if !stepper.has_ended() {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use corroborate_core::error::{Error, Result};
 
+use super::cpu_time;
 use crate::cluster::Control;
 
 /// How often a waiting thread checks whether the job has failed.
@@ -26,6 +27,8 @@ struct Meeting {
     values: Vec<(usize, AnyValue)>,
     /// The result of the last meeting, until all threads have left with it.
     result: Option<AnyResult>,
+    /// The processor time that it took to make that result, in microseconds.
+    combining: u64,
     yet_to_leave: usize,
 }
 
@@ -85,7 +88,9 @@ impl Team {
         meeting.values.push((self.thread, value));
         if meeting.values.len() == self.threads {
             meeting.values.sort_unstable_by_key(|value| value.0);
-            meeting.result = Some(combine(meeting.values.drain(..).map(|(_, value)| value).collect())?);
+            let values = meeting.values.drain(..).map(|(_, value)| value).collect();
+            let (result, time) = cpu_time::apart(|| combine(values));
+            (meeting.result, meeting.combining) = (Some(result?), time);
             meeting.yet_to_leave = self.threads;
             meeting.number += 1;
             ended.notify_all();
@@ -96,6 +101,9 @@ impl Team {
         }
         meeting.yet_to_leave -= 1;
         let result = if meeting.yet_to_leave == 0 { meeting.result.take() } else { meeting.result.clone() };
+        let combining = meeting.combining;
+        drop(meeting);
+        cpu_time::pass_barrier(combining);
         result.ok_or_else(|| out_of_step(()))
     }
 

@@ -40,6 +40,8 @@ const HEADER_WORDS: usize = 7;
 const VEC_WORDS: usize = size_of::<Vec<u64>>() / 8;
 /// The limit on the unpacked size of a parcel. Even the longest row that an input may have is far shorter.
 const MAX_BYTES: usize = 1 << 30;
+/// Stands in for the number of columns of a parcel that is sent as it is.
+const NEVER_PACKED: usize = usize::MAX;
 
 /// A message from one worker to another, which holds a flat array of values.
 #[derive(Clone, Debug)]
@@ -72,6 +74,11 @@ impl Parcel {
         self
     }
 
+    /// Marks the values as too random to be worth packing.
+    pub fn never_packed(self) -> Self {
+        Self { columns: NEVER_PACKED, ..self }
+    }
+
     /// Sets the topic and the offset.
     pub fn about(self, topic: usize, offset: usize) -> Self {
         Self { topic, offset, ..self }
@@ -90,6 +97,7 @@ impl Parcel {
     /// Packs the values, if that makes them smaller. They cannot be read until they are unpacked.
     pub(super) fn pack(&mut self) {
         let packed = match self.columns {
+            NEVER_PACKED => None,
             0 => packing::pack_text(self.values()),
             columns => Some(packing::pack_rows(self.values(), columns)),
         };

@@ -18,7 +18,8 @@ use corroborate_core::shard::Shard;
 use corroborate_core::shard::keyed::Lookup;
 
 use super::NO_BLOC;
-use super::propagation::{Graph, Propagation};
+use super::graph::Graph;
+use super::propagation::Propagation;
 use super::search::{BlocPeers, Search, log_likelihood_ratio, sum_by_bloc};
 
 /// Each of an agent's events is paired with this many others.

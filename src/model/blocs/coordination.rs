@@ -18,8 +18,8 @@
 //! Everything here runs on one worker. The module `decision` adds up the evidence and decides.
 
 use bytemuck::{Pod, Zeroable};
-use corroborate_core::math::fixed;
 use corroborate_core::math::special::ln_rising;
+use corroborate_core::math::{Lanes, fixed};
 use corroborate_core::shard::Shard;
 use corroborate_core::shard::keyed::{Keyed, Lookup, add, pair};
 
@@ -38,6 +38,9 @@ const HONEST_WEIGHT: f64 = 6.0;
 const SLIP_WEIGHT: f64 = 5.0;
 /// An event's truth is modelled as one of this many *states*: its commonest labels, and one state for all other labels.
 const STATES: usize = 8;
+/// The factors of this many vote sets are multiplied before a logarithm is taken. Each is at least 1e-30, so their
+/// product cannot underflow.
+const FACTORS_AT_ONCE: usize = 8;
 /// The rate of contrary sets that every bloc is suspected of at first. It makes each set count as about one vote.
 const INITIAL_RATE: f32 = 0.1;
 /// The prior odds that a vote set of a flagged bloc is coordinated.
@@ -119,10 +122,10 @@ impl ScoredSet<'_> {
         [f64::from(self.together) * picked, truth.mean(|state, _| self.honest[state].into())]
     }
 
-    /// Returns what this set adds to the log odds of each state of the truth.
+    /// Returns the factor by which this set changes the odds of each state of the truth.
     fn message(&self, suspicion: &Lookup<Suspicion>) -> [f64; STATES] {
         let rate = self.rate(suspicion);
-        self.honest.map(|honest| ((1.0 - rate) * honest + rate * self.together).ln().into())
+        self.honest.map(|honest| ((1.0 - rate) * honest + rate * self.together).into())
     }
 }
 
@@ -137,11 +140,11 @@ struct ScoredEvent<'a> {
 }
 
 impl<'a> ScoredEvent<'a> {
-    fn new(test: &CoordinationTest<'a>, event: usize) -> Self {
+    /// `by_label` is scratch space.
+    fn new(test: &CoordinationTest<'a>, event: usize, by_label: &mut Vec<(u32, f64)>) -> Self {
         let &CoordinationTest { shard, votes, typical, slips, .. } = test;
-        let mut by_label = Vec::new();
         let gold = shard.gold_of(event).map(u32::from);
-        weigh_labels(votes, event, &mut by_label);
+        weigh_labels(votes, event, by_label);
         by_label.sort_by(|a, b| b.1.total_cmp(&a.1));
         let mut named = gold.into_iter().chain(by_label.iter().map(|row| row.0).filter(|&label| Some(label) != gold));
         let labels: [Option<u32>; STATES] = std::array::from_fn(|state| named.next().filter(|_| state < STATES - 1));
@@ -151,7 +154,7 @@ impl<'a> ScoredEvent<'a> {
         if gold.is_some() {
             base[1..].fill(f64::NEG_INFINITY);
         }
-        let mut sets = Vec::new();
+        let mut sets = Vec::with_capacity(votes.sets(event).filter(|set| set.size() > 1).count());
         for set in votes.sets(event) {
             let majority = set.majority().0;
             if set.size() == 1 {
@@ -167,28 +170,38 @@ impl<'a> ScoredEvent<'a> {
             let together = typical.share(majority).ln() + ln_probability(set, SLIP_WEIGHT, repeated);
             let scale = honest.into_iter().fold(together, f64::max);
             let scaled = |log: f64| ((log - scale).exp() as f32).max(1e-30);
-            sets.push(ScoredSet { set, majority, scale, honest: honest.map(scaled), together: scaled(together) });
+            let of_unnamed = scaled(unnamed);
+            let honest = honest.map(|log| if log == unnamed { of_unnamed } else { scaled(log) });
+            sets.push(ScoredSet { set, majority, scale, honest, together: scaled(together) });
         }
         Self { event, labels, base, sets }
     }
 
-    /// Returns the log odds of each state, given all reports.
-    fn log_odds(&self, suspicion: &Lookup<Suspicion>) -> [f64; STATES] {
-        let add = |sums: [f64; STATES], terms: [f64; STATES]| std::array::from_fn(|state| sums[state] + terms[state]);
-        self.sets.iter().map(|scored| scored.message(suspicion)).fold(self.base, add)
+    /// Returns the odds of each state given all reports, scaled so that the greatest is 1.
+    fn odds(&self, suspicion: &Lookup<Suspicion>) -> [f64; STATES] {
+        let possible = || (0..STATES).filter(|&state| self.base[state] > f64::NEG_INFINITY);
+        let multiply = |a: [f64; STATES], b: [f64; STATES]| std::array::from_fn(|state| a[state] * b[state]);
+        let mut logs = self.base;
+        for sets in self.sets.chunks(FACTORS_AT_ONCE) {
+            let product = sets.iter().map(|scored| scored.message(suspicion)).fold([1.0; STATES], multiply);
+            possible().for_each(|state| logs[state] += product[state].ln());
+        }
+        let top = logs.into_iter().fold(f64::MIN, f64::max);
+        let mut odds = [0.0; STATES];
+        possible().for_each(|state| odds[state] = (logs[state] - top).exp());
+        odds
     }
 
-    /// Returns the posterior of the truth after one set's `message` is taken out of the log odds of `all` reports.
+    /// Returns the posterior of the truth after one set's `message` is taken out of the odds from `all` reports.
     fn posterior_without(&self, all: &[f64; STATES], message: [f64; STATES]) -> Posterior<'_> {
-        let logs: [f64; STATES] = std::array::from_fn(|state| all[state] - message[state]);
-        let top = logs.into_iter().fold(f64::MIN, f64::max);
-        let odds = logs.map(|log| (log - top).exp());
-        Posterior { labels: &self.labels, states: odds.map(|value| value / odds.iter().sum::<f64>()) }
+        let odds: [f64; STATES] = std::array::from_fn(|state| all[state] / message[state]);
+        let scale = 1.0 / odds.iter().sum::<f64>();
+        Posterior { labels: &self.labels, states: odds.map(|value| value * scale) }
     }
 
     /// Step 1. Lists each vote set with the posterior of the truth given the rest of the event.
     fn leave_one_out(&self, suspicion: &Lookup<Suspicion>) -> impl Iterator<Item = (&ScoredSet<'a>, Posterior<'_>)> {
-        let all = self.log_odds(suspicion);
+        let all = self.odds(suspicion);
         self.sets.iter().map(move |scored| (scored, self.posterior_without(&all, scored.message(suspicion))))
     }
 }
@@ -238,7 +251,8 @@ impl<'a> CoordinationTest<'a> {
     pub fn new(shard: &'a Shard, votes: &'a EventVotes, typical: &'a TypicalAgent, slips: f64) -> Self {
         let test = Self { shard, votes, typical, slips, events: Vec::new() };
         let events = (0..votes.events()).filter(|&event| votes.sets(event).any(|set| set.size() > 1));
-        Self { events: events.map(|event| ScoredEvent::new(&test, event)).collect(), ..test }
+        let by_label = &mut Vec::new();
+        Self { events: events.map(|event| ScoredEvent::new(&test, event, by_label)).collect(), ..test }
     }
 
     /// Lists the bloc of each vote set that is judged.
@@ -264,7 +278,8 @@ impl<'a> CoordinationTest<'a> {
                 honest = honest.max((ln_probability(scored.set, HABIT_WEIGHT, habit) - scored.scale).min(60.0).exp());
             }
             let row = sums.entry(bloc.into()).or_insert([0i64; _]);
-            let logs = RATES.map(|rate| fixed::from_real((rate * (contrary / honest - 1.0)).ln_1p()));
+            let excess = (contrary / honest).min(1e36) as f32 - 1.0;
+            let logs = RATES.map(|rate| fixed::from_real(Lanes::ln(1.0 + rate as f32 * excess).into()));
             fixed::add(&mut row[size_class(scored.set) * RATES.len()..], &logs);
         }
         sums
@@ -277,6 +292,7 @@ impl<'a> CoordinationTest<'a> {
     /// reports, a set of up to 3 is ordinary on an event with 21 reports.
     pub fn habits(&self, suspicion: &Lookup<Suspicion>, bloc_reports: &Lookup<i64>) -> Keyed<i64> {
         let mut counts = Keyed::default();
+        let by_label = &mut Vec::new();
         for event in 0..self.votes.events() {
             let suspects = self.votes.sets(event).filter_map(|set| Some((set, *bloc_reports.get(set.bloc())?)));
             if suspects.clone().next().is_none() {
@@ -284,13 +300,13 @@ impl<'a> CoordinationTest<'a> {
             }
             // A set that is alone on its event shows no habit. It still adds zeros, so that its keys are looked up.
             let has_others = i64::from(self.votes.sets(event).nth(1).is_some());
-            let scored = ScoredEvent::new(self, event);
-            let all = scored.log_odds(suspicion);
+            let scored = ScoredEvent::new(self, event, by_label);
+            let all = scored.odds(suspicion);
             let others = self.votes.on(event).len() - 1;
             for (set, reports) in suspects {
                 let majority = set.majority().0;
-                let single =
-                    |truth| f64::from(truth == Some(majority)) * self.typical.weight(self.typical.skill, majority);
+                let factor = || self.typical.weight(self.typical.skill, majority).exp();
+                let single = |truth| if truth == Some(majority) { factor() } else { 1.0 };
                 let message = match scored.sets.binary_search_by_key(&set.bloc(), |scored| scored.set.bloc()) {
                     Ok(position) => scored.sets[position].message(suspicion),
                     Err(_) => scored.labels.map(single),

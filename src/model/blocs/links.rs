@@ -9,34 +9,18 @@ use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;
 use corroborate_core::math::fixed;
 use corroborate_core::math::random::Random;
-use corroborate_core::shard::{Replicated, Shard};
 
 use super::NO_BLOC;
+use super::graph::Graph;
 use super::merge::later;
-use super::propagation::{Graph, Propagation};
+use super::propagation::Propagation;
 use super::search::{BlocPeers, Search, sum_by_bloc};
 
 /// An agent's links inside its bloc are counted up to this limit.
-const MAX_LINKS_INSIDE: usize = 8;
+const MAX_LINKS_INSIDE: u32 = 8;
 /// A member of the core has at least 1/5 of the bloc's mean links inside, and 1/8 of its mean links for each report.
 const LINKS_SLACK: i64 = 5;
 const LINKS_PER_REPORT_SLACK: i64 = 8;
-
-/// The blocs of the graph of agents after the first sweeps, before any have merged.
-///
-/// Merging joins the pieces of a ring, which the test for coordination needs. But it also joins groups that behave
-/// differently, so the communities are initialised from these blocs.
-pub struct UnmergedBlocs {
-    blocs: Replicated<u32>,
-    random: Random,
-}
-
-impl UnmergedBlocs {
-    /// Returns the number of each local agent's bloc, or [`NO_BLOC`] if the agent has no links.
-    pub fn of_agents(&self, shard: &Shard) -> Vec<u32> {
-        Graph::of_agents(shard).blocs_of_linked(&self.blocs)
-    }
-}
 
 /// Blocs that have not been tested yet.
 #[derive(Clone)]
@@ -60,9 +44,9 @@ struct Cohesion {
 
 impl Cohesion {
     #[inline]
-    fn of_agent(links_inside: u8, reports: usize) -> Self {
-        let [links, links_per_report] =
-            [1, reports.max(1)].map(|count| fixed::from_real(f64::from(links_inside) / count as f64));
+    fn of_agent(links_inside: u32, reports: usize) -> Self {
+        let [links, links_per_report] = [1, reports.max(1)]
+            .map(|count| fixed::from_real(f64::from(links_inside.min(MAX_LINKS_INSIDE)) / count as f64));
         Self { links, links_per_report, members: 1 }
     }
 
@@ -73,31 +57,25 @@ impl Cohesion {
     }
 }
 
-/// Counts each local agent's links inside its bloc.
-fn links_inside(graph: &Graph<'_>, blocs: &[u32]) -> Vec<u8> {
-    let inside = |(agent, bloc)| graph.blocs_around(blocs, agent).filter(|&other| other == bloc).count();
-    graph.local_nodes(blocs).map(|agent| inside(agent).min(MAX_LINKS_INSIDE) as u8).collect()
-}
-
 impl<'a, P: BlocPeers> Search<'a, P> {
-    fn propagation_on_agents(&self, random: Random) -> Propagation<'a, P> {
-        Propagation { graph: Graph::of_agents(self.shard), routes: self.agent_routes, random }
+    fn propagation_on_agents(&self, seed: u64) -> Propagation<'a, P> {
+        Propagation {
+            graph: Graph::of_agents(self.shard),
+            routes: self.agent_routes,
+            random: Random::new(seed, "blocs"),
+        }
     }
 
-    /// Runs the first sweeps of label propagation on the graph of agents.
-    pub fn unmerged(&mut self, seed: u64) -> Result<UnmergedBlocs> {
-        let random = Random::new(seed, "blocs");
-        Ok(UnmergedBlocs { blocs: self.propagation_on_agents(random).first_sweeps(self)?, random })
+    /// Runs the first sweeps of label propagation on the graph of agents. Returns each local agent's bloc.
+    pub(super) fn unmerged(&mut self, seed: u64) -> Result<Vec<u32>> {
+        Ok(self.propagation_on_agents(seed).first_sweeps(self)?.local)
     }
 
-    /// Returns the id of each local agent's bloc according to the links and the known groups, without any test.
-    pub fn linked_blocs(&mut self, unmerged: UnmergedBlocs) -> Result<Vec<u32>> {
-        Ok(self.suggest_by_links(unmerged)?.ids)
-    }
-
-    pub(super) fn suggest_by_links(&mut self, UnmergedBlocs { mut blocs, random }: UnmergedBlocs) -> Result<Suggested> {
+    /// Goes on from the result of [`Self::unmerged`].
+    pub(super) fn suggest_by_links(&mut self, unmerged: Vec<u32>, seed: u64) -> Result<Suggested> {
         let shard = self.shard;
-        let propagation = self.propagation_on_agents(random);
+        let propagation = self.propagation_on_agents(seed);
+        let mut blocs = self.peers.replicate(self.agent_routes, unmerged, 1)?;
         propagation.merge_levels(self, &mut blocs)?;
         let mut keys: Vec<u64> = propagation.graph.blocs_of_linked(&blocs).into_iter().map(u64::from).collect();
         if self.has_groups {
@@ -107,7 +85,7 @@ impl<'a, P: BlocPeers> Search<'a, P> {
         }
         let (ids, _) = self.assign_ids(&keys, &[])?;
 
-        let inside = links_inside(&propagation.graph, &blocs);
+        let inside = propagation.graph.links_inside(&blocs);
         let cohesion = |agent: usize| Cohesion::of_agent(inside[agent], shard.reports.of(agent).len());
         let totals = self.peers.totals_by_key(sum_by_bloc(&ids, cohesion))?;
         let core = |(agent, &id): (usize, &u32)| match totals.get(id) {

@@ -32,8 +32,9 @@
 //! | 6. Share one vote among the reports of each coordinated vote set | `screen` |
 //! | 7. If each event has its own candidate labels, add blocs of agents who share their mistakes | `copying` |
 //!
-//! `screen` runs these steps in order. `propagation` finds clusters in any graph, and `merge` joins blocs and gives
-//! them their ids. Apart from all this, [`start`] uses large blocs to initialise a method's communities.
+//! `progress` runs these steps in stages, between which `stored` can save the search. `propagation` finds clusters in
+//! any `graph` by repeating a `sweep`, and `merge` joins blocs and gives them their ids.
+//! Apart from all this, [`start`] uses large blocs to initialise a method's communities.
 //!
 //! Every worker runs the same code on its own shard. The steps are methods of [`Search`], which reaches the other
 //! workers through the [`BlocPeers`] trait.
@@ -43,18 +44,22 @@ mod co_voting;
 mod coordination;
 mod copying;
 mod decision;
+mod graph;
 mod links;
 mod membership;
 mod merge;
+mod progress;
 mod propagation;
 mod screen;
 mod search;
 pub mod start;
+mod stored;
+mod sweep;
 mod typical;
 mod votes;
 
 pub use coordination::{CoordinatedVotes, CoordinationTest};
-pub use links::UnmergedBlocs;
+pub use progress::{Progress, SearchStage};
 pub use search::{BlocPeers, Owner, Search};
 pub use typical::TypicalAgent;
 pub use votes::{EventVotes, Vote};
@@ -74,6 +79,7 @@ pub enum FoundBy {
 }
 
 /// One worker's part of the blocs.
+#[derive(Clone)]
 pub struct Blocs {
     /// The id of each local agent's bloc, or [`NO_BLOC`].
     pub of_agents: Vec<u32>,

@@ -1,4 +1,4 @@
-//! Runs the whole search, from suggested blocs to the weights of the coordinated reports.
+//! Tests suggested blocs, and weighs their coordinated reports.
 //!
 //! One *test* takes suggested blocs, merges those that vote together, and decides which are flagged. It then revises
 //! their members and decides again, until nobody moves.
@@ -12,11 +12,11 @@ use corroborate_core::error::Result;
 use corroborate_core::math::random::Random;
 use corroborate_core::shard::keyed::pair;
 
-use super::links::{Suggested, UnmergedBlocs};
+use super::links::Suggested;
 use super::merge::later;
 use super::search::{BlocPeers, Search, sum_by_bloc};
 use super::{Blocs, CoordinatedVotes, CoordinatedWeight, FoundBy, NO_BLOC, Screened};
-use crate::settings::{Form, Values};
+use crate::settings::Values;
 
 /// The limits on how often one test merges blocs that vote together, and revises their members.
 const MAX_MERGES: u64 = 4;
@@ -28,7 +28,7 @@ const FOUND_ALREADY_SHARE: f64 = 0.6;
 
 impl Screened {
     /// Returns the result for blocs from links or known groups, of which none is flagged.
-    fn unflagged(of_agents: Vec<u32>) -> Self {
+    pub(super) fn unflagged(of_agents: Vec<u32>) -> Self {
         let found_by = of_agents.iter().map(|&bloc| (bloc != NO_BLOC).then_some(FoundBy::Links)).collect();
         Self { blocs: Blocs { of_agents, found_by, coordinated: Vec::new() }, weights: Vec::new() }
     }
@@ -52,29 +52,8 @@ struct Overlap {
 }
 
 impl<P: BlocPeers> Search<'_, P> {
-    /// Finds the blocs and weighs their coordinated reports. Returns `None` if there is nothing to find blocs by.
-    pub fn screen(&mut self, unmerged: UnmergedBlocs, values: &Values) -> Result<Option<Screened>> {
-        let has_links = self.shard.sizes.links > 0 || self.has_groups;
-        let has_candidates = self.shard.form() == Form::Candidates;
-        if !has_links && !values.blocs.attendance && !has_candidates {
-            return Ok(None);
-        }
-        let linked = has_links.then(|| self.suggest_by_links(unmerged)).transpose()?;
-        let mut found = match &linked {
-            Some(suggested) => self.test(suggested.clone(), FoundBy::Links, values)?,
-            None => Screened::unflagged(vec![NO_BLOC; self.shard.local_agents()]),
-        };
-        if values.blocs.attendance {
-            found = self.add_attendance(linked, found, values)?;
-        }
-        if has_candidates {
-            self.add_copiers(&mut found, Random::new(values.seed, "blocs"))?;
-        }
-        Ok(Some(found))
-    }
-
     /// Tests the cores of the suggested blocs.
-    fn test(&mut self, suggested: Suggested, by: FoundBy, values: &Values) -> Result<Screened> {
+    pub(super) fn test(&mut self, suggested: Suggested, by: FoundBy, values: &Values) -> Result<Screened> {
         let Suggested { ids, cores: mut blocs } = suggested;
         self.dissolve_small(&mut blocs, by)?;
         if self.shard.sizes.labels == 1 || !self.any(blocs.iter().any(|&bloc| bloc != NO_BLOC))? {
@@ -136,16 +115,15 @@ impl<P: BlocPeers> Search<'_, P> {
         Ok(reports.filter_map(weigh).collect())
     }
 
-    /// Adds the flagged blocs that only attendance reveals. `known` is the result of testing the `linked` blocs.
-    fn add_attendance(&mut self, linked: Option<Suggested>, known: Screened, values: &Values) -> Result<Screened> {
-        let mut cores = self.suggest_by_attendance(Random::new(values.seed, "blocs").keyed(u64::MAX / 2))?;
-        self.groups.iter().for_each(|&(agent, _)| cores[agent as usize] = NO_BLOC);
-        // Agents who share an event cluster are listed as a bloc only if the test flags them, so they get no ids here.
-        let mut attended =
-            self.test(Suggested { ids: vec![NO_BLOC; cores.len()], cores }, FoundBy::Attendance, values)?;
-        if !self.any(!attended.blocs.coordinated.is_empty())? {
-            return Ok(known);
-        }
+    /// Adds the flagged blocs that only attendance reveals. `known` is the result of testing the `linked` blocs, and
+    /// `attended` that of testing those from attendance, of which some must be flagged.
+    pub(super) fn add_attendance(
+        &mut self,
+        linked: Option<Suggested>,
+        known: Screened,
+        mut attended: Screened,
+        values: &Values,
+    ) -> Result<Screened> {
         let Some(linked) = linked else {
             attended.blocs.found_by.fill(Some(FoundBy::Attendance));
             return Ok(attended);

@@ -7,10 +7,10 @@ use corroborate_core::Portable;
 use corroborate_core::csr::CsrBuilder;
 use corroborate_core::error::Result;
 use corroborate_core::shard::keyed::{Keyed, Lookup, add, add_fields, unpair};
-use corroborate_core::shard::{Replicated, Shard, Space};
+use corroborate_core::shard::{Accumulator, Replicated, Shard, Space};
 
 use super::{CoordinatedVotes, NO_BLOC};
-use crate::Collectives;
+use crate::{Collectives, Sums};
 
 /// Says whether the global index that a record is addressed to is that of an agent or of an event.
 pub enum Owner {
@@ -53,6 +53,9 @@ pub trait BlocPeers: Collectives {
         records: impl Iterator<Item = (u32, R)>,
         accept: impl FnMut(u32, R),
     ) -> Result<()>;
+
+    /// Lets `add` add terms to any slots of a table with one sum in each row. Returns the totals of the local rows.
+    fn sum_by_slot(&mut self, routes: &Self::Routes, add: &mut dyn FnMut(&mut Accumulator)) -> Result<Sums>;
 
     /// Makes routes for a table of the local events and of `events`, whose global indices are replaced by their slots.
     fn routes_to_events(&mut self, events: &mut [u32]) -> Result<(Self::Routes, Space)>;
@@ -111,8 +114,7 @@ impl<P: BlocPeers> Search<'_, P> {
     where
         R: Pod + Ord + Default,
     {
-        let events = &self.shard.events;
-        let mut collector = CsrBuilder::new(events.first..events.first + events.local.len() as u32);
+        let mut collector = CsrBuilder::new(self.shard.events.owned());
         self.peers.send(Owner::OfEvent, records, |event, record| collector.push(event, record))?;
         Ok(collector)
     }

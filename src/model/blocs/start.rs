@@ -15,12 +15,13 @@ use std::collections::BTreeMap;
 
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;
-use corroborate_core::math::fixed;
+use corroborate_core::math::{fixed, prefetch};
 use corroborate_core::shard::Shard;
 use corroborate_core::shard::keyed::{Keyed, add, pair, unpair};
 
 use super::search::{BlocPeers, Owner, Search, sum_by_bloc};
 use crate::statistics::statistics;
+use crate::tables::AHEAD;
 use crate::{Collectives, Confusions, Statistics, Sums, add_votes, count_votes};
 
 /// With this many reports for each cell of its confusion matrix, a bloc shows clearly how it behaves.
@@ -67,24 +68,30 @@ fn majority(votes: &[u32]) -> u32 {
 /// in `large`, and `truths` has the majority label of the event in each slot.
 fn count_cells(shard: &Shard, large: &[u32], rows: &[u32], truths: &[u32]) -> Keyed<i64> {
     let labels = shard.sizes.labels;
-    let truths: Vec<u32> = shard.reports.events.iter().map(|&event| truths[event as usize]).collect();
+    let cell_of = |report: usize| match truths[shard.reports.events[report] as usize] {
+        NO_MAJORITY => NO_MAJORITY,
+        truth => u32::from(shard.reports.labels[report]) * labels as u32 + truth,
+    };
+    let cells: Vec<u32> = (0..shard.reports.len()).map(cell_of).collect();
     // One bloc is counted at a time, so a worker needs room only for the cells in which it has reports.
-    let mut members: Vec<u32> = (0..rows.len() as u32).filter(|&agent| rows[agent as usize] != NO_ROW).collect();
-    members.sort_by_key(|&agent| rows[agent as usize]);
+    let member = |agent: usize| (rows[agent], shard.reports.of(agent).start as u32, shard.reports.of(agent).end as u32);
+    let mut members: Vec<_> =
+        (0..rows.len()).map(member).filter(|&(row, start, end)| row != NO_ROW && start < end).collect();
+    members.sort_by_key(|member| member.0);
     let mut sums = Keyed::default();
     let mut counts = vec![0i64; labels * labels];
     let mut used = Vec::new();
-    for members in members.chunk_by(|&a, &b| rows[a as usize] == rows[b as usize]) {
+    for members in members.chunk_by(|a, b| a.0 == b.0) {
         // Cell 0 is always sent, so that every large bloc gets counts even if none of its events has a majority.
         used.push(0);
-        for report in members.iter().flat_map(|&agent| shard.reports.of(agent as usize)) {
-            if truths[report] != NO_MAJORITY {
-                let cell = usize::from(shard.reports.labels[report]) * labels + truths[report] as usize;
-                used.extend((counts[cell] == 0).then_some(cell));
-                counts[cell] += 1;
+        for (position, &(_, start, end)) in members.iter().enumerate() {
+            members.get(position + AHEAD).inspect(|later| prefetch(&cells, later.1 as usize));
+            for cell in cells[start as usize..end as usize].iter().filter(|&&cell| cell != NO_MAJORITY) {
+                used.extend((counts[*cell as usize] == 0).then_some(*cell as usize));
+                counts[*cell as usize] += 1;
             }
         }
-        let bloc = large[rows[members[0] as usize] as usize];
+        let bloc = large[members[0].0 as usize];
         used.drain(..).for_each(|cell| add(&mut sums, pair(bloc, cell as u32), std::mem::take(&mut counts[cell])));
     }
     sums

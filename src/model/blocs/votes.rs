@@ -100,7 +100,7 @@ impl<P: BlocPeers> Search<'_, P> {
         let shard = self.shard;
         // Records travel as 32-bit words, which compress best.
         let words = |(agent, report)| (shard.event_of(report), [sources[agent], shard.reports.labels[report].into()]);
-        let mut votes = CsrBuilder::new(shard.events.first..shard.events.first + shard.events.local.len() as u32);
+        let mut votes = CsrBuilder::new(shard.events.owned());
         let accept = |event, [source, label]: [u32; 2]| votes.push(event, Vote { source, label: label as u16 });
         self.peers.send(Owner::OfEvent, shard.agents_and_reports().map(words), accept)?;
         Ok(EventVotes(votes.finish(|sorted, kept| kept.extend_from_slice(sorted))?))

@@ -2,15 +2,15 @@
 
 use corroborate_core::kernel;
 use corroborate_core::math::special::ln_beta;
-use corroborate_core::math::{Lanes, fixed, prefetch};
+use corroborate_core::math::{self, Lanes, fixed, prefetch};
 use corroborate_core::shard::{Accumulator, Shard};
 
 use super::Visit;
-use super::pairs::{PairSums, Pairs, expected_logs};
+use super::pairs::{PairSums, Pairs, Side, expected_logs, softmax_each};
 use super::sample::Sample;
 use crate::confusion::ConfusionTable;
 use crate::statistics::statistics;
-use crate::tables::add_evidence;
+use crate::tables::{AHEAD, add_evidence};
 use crate::xi::Xi;
 use crate::{SharedTables, Step, Sums};
 
@@ -41,7 +41,7 @@ impl PairCounts {
 }
 
 kernel!(
-    /// The inner loop of Algorithms 1 and 2, over the sampled local agents.
+    /// The inner loop of Algorithms 1 and 2, over the sampled local agents. It also publishes their new beliefs.
     pub fn pass<L: Lanes>(model: &mut Visit, step: Step<'_>, evidence: &mut Accumulator, sample: &Sample) -> AgentSums {
         let Step { shard, tables, round } = step;
         let labels = shard.sizes.labels;
@@ -49,18 +49,16 @@ kernel!(
         let mut sums =
             AgentSums { confusions: vec![0; model.mu.sums()], pairs: PairCounts::zeros(communities), bound: 0 };
         let mut confusions = ConfusionTable::<L>::new(labels);
-        let mut updates = Updates::<L>::new(model, shard, tables, sample, round);
+        let mut updates = Updates::<L>::new(model, shard, sample, round);
+        let mut agents = Vec::new();
         for block in shard.blocks() {
-            for agent in block {
-                if !sample.has(shard.agent_index(agent)) {
-                    continue;
-                }
-                for &event in &shard.reports.events[shard.reports.of(agent)] {
-                    prefetch(&tables.nu, event as usize * labels);
-                }
-                let log_pi = expected_logs(L::row(&updates.model.gamma, agent), updates.lane_mask);
-                let phi = updates.update_phi(agent, log_pi, &mut sums.pairs);
-                updates.update_psi(agent, log_pi);
+            agents.clear();
+            agents.extend(block.filter(|&agent| sample.has(shard.agent_index(agent))));
+            updates.start_block(tables, &agents);
+            updates.update_phi(&tables.beliefs, &agents, &mut sums.pairs);
+            for (position, &agent) in agents.iter().enumerate() {
+                let phi = updates.phi[position];
+                updates.update_psi(tables, agent, updates.log_pi[position]);
                 let gamma = updates.update_gamma(agent, &phi);
                 updates.update_xi(agent);
 
@@ -70,16 +68,31 @@ kernel!(
                 }
                 updates.send_evidence(agent, evidence);
             }
+            // Neighbours see the new beliefs only in the next round.
+            for &agent in if updates.model.has_graph() { &agents[..] } else { &[] } {
+                let belief = expected_logs(L::row(&updates.model.gamma, agent), updates.lane_mask);
+                belief.set_row(&mut tables.beliefs.local, agent);
+            }
             confusions.flush::<0>(labels, communities, &mut sums.confusions);
         }
-        if model.keeps_contributions() {
-            add_evidence(evidence, shard, 0..shard.reports.len(), labels, &model.contributions);
-        }
+        tables.has_new_beliefs = model.has_graph();
         sums
     }
 );
 
+kernel!(
+    /// Adds the stored contribution of every local report to the evidence.
+    pub fn send_contributions<L: Lanes, const R: usize>(
+        contributions: &[f32],
+        shard: &Shard,
+        evidence: &mut Accumulator,
+    ) {
+        add_evidence(evidence, shard, 0..shard.reports.len(), math::labels::<R>(shard.sizes.labels), contributions);
+    }
+);
+
 /// An agent's phi, summed over its pairs.
+#[derive(Clone, Copy)]
 struct Phi<L> {
     links: L,
     /// The sum over the sampled non-links, scaled up to all of the agent's non-links.
@@ -88,11 +101,10 @@ struct Phi<L> {
     negentropy: L,
 }
 
-/// The updates of one agent at a time, with the buffers that they reuse.
+/// The updates of the sampled agents in one block, with the buffers that they reuse.
 struct Updates<'a, L> {
     model: &'a mut Visit,
     shard: &'a Shard,
-    tables: &'a SharedTables,
     sample: &'a Sample,
     rho: f32,
     /// alpha / K, the prior count of each community.
@@ -103,32 +115,76 @@ struct Updates<'a, L> {
     non_links: Pairs<L>,
     /// See [`Sample::pool_slots`].
     pool_slots: Vec<u32>,
+    /// The community weights of the agents in the pool. It is empty unless the non-links are solved as weak pairs.
+    pool_weights: Vec<L>,
+    /// E log pi and phi of each sampled agent of the block.
+    log_pi: Vec<L>,
+    phi: Vec<Phi<L>>,
+    /// The slots of their neighbours, each with the side that the sampled agent is on.
+    neighbours: Vec<(u32, Side)>,
     /// The current agent's sampled non-links, as positions in the pool.
     partners: Vec<usize>,
     /// For each of the current agent's reports, nu of its event and its psi.
     nu: Vec<f32>,
     psi: Vec<L>,
+    /// psi without its unused lanes, as it is stored.
+    packed: Vec<f32>,
     xi: Xi<L>,
 }
 
 impl<'a, L: Lanes> Updates<'a, L> {
     #[inline(always)]
-    fn new(model: &'a mut Visit, shard: &'a Shard, tables: &'a SharedTables, sample: &'a Sample, round: i32) -> Self {
+    fn new(model: &'a mut Visit, shard: &'a Shard, sample: &'a Sample, round: i32) -> Self {
+        let lane_mask = L::first(model.values.communities);
+        let non_links = Pairs::<L>::new(model, false);
+        let mut pool_weights = Vec::new();
+        if model.is_stochastic && non_links.is_weak() {
+            for partner in 0..sample.pool.len() {
+                pool_weights.push(L::row(&model.pool, partner));
+            }
+            softmax_each(&mut pool_weights, lane_mask);
+        }
         Self {
             rho: model.step_size(round) as f32,
             alpha: model.values.prior.alpha / model.values.communities as f64,
-            lane_mask: L::first(model.values.communities),
+            lane_mask,
             links: Pairs::new(model, true),
-            non_links: Pairs::new(model, false),
+            non_links,
             pool_slots: sample.pool_slots(shard),
+            pool_weights,
+            log_pi: Vec::new(),
+            phi: Vec::new(),
+            neighbours: Vec::new(),
             partners: Vec::new(),
             nu: Vec::new(),
             psi: Vec::new(),
+            packed: Vec::new(),
             xi: Xi::new(model.mu.table(), shard.sizes.labels),
             model,
             shard,
-            tables,
             sample,
+        }
+    }
+
+    /// Computes E log pi of the sampled `agents` of a block, and prefetches the rows that their updates will need.
+    #[inline(always)]
+    fn start_block(&mut self, tables: &SharedTables, agents: &[usize]) {
+        let (shard, model) = (self.shard, &*self.model);
+        for &agent in agents {
+            let report = shard.reports.of(agent).start;
+            prefetch(&model.gamma, agent * L::WIDTH);
+            prefetch(&tables.beliefs.local, agent * L::WIDTH);
+            prefetch(shard.links.indices(), shard.link_ends(agent).start);
+            prefetch(&model.psi, report * model.values.communities);
+            prefetch(&model.psi, report * model.values.communities + 16);
+            prefetch(&model.contributions, report * shard.sizes.labels);
+        }
+        self.log_pi.clear();
+        for &agent in agents {
+            for &event in shard.reports.events[shard.reports.of(agent)].iter().take(AHEAD) {
+                prefetch(&tables.nu, event as usize * shard.sizes.labels);
+            }
+            self.log_pi.push(expected_logs(L::row(&model.gamma, agent), self.lane_mask));
         }
     }
 
@@ -140,37 +196,78 @@ impl<'a, L: Lanes> Updates<'a, L> {
     /// ```
     ///
     /// Each side of a pair depends on the other, and [`Pairs`] solves the two together. Only sums of phi are kept:
-    /// those for gamma are returned, and those for lambda are added to `counts`.
+    /// those for gamma go into [`Self::phi`], and those for lambda are added to `counts`.
     #[inline(always)]
-    fn update_phi(&mut self, agent: usize, log_pi: L, counts: &mut PairCounts) -> Phi<L> {
+    fn update_phi(&mut self, beliefs: &[f32], agents: &[usize], counts: &mut PairCounts) {
+        self.phi.clear();
         if !self.model.has_graph() {
-            return Phi { links: L::zero(), non_links: L::zero(), negentropy: L::zero() };
+            return self
+                .phi
+                .resize(agents.len(), Phi { links: L::zero(), non_links: L::zero(), negentropy: L::zero() });
         }
         let shard = self.shard;
-        let beliefs = &self.tables.beliefs;
-        let neighbours = shard.neighbours(agent);
-        neighbours.iter().take(64).for_each(|&other| prefetch(beliefs, other as usize * L::WIDTH));
+        let mut linked = vec![PairSums::new(); agents.len()];
+        let mut unlinked = linked.clone();
+        let weights = self.solve_non_links(agents, &mut unlinked);
+        self.solve_links(beliefs, agents, &mut linked);
 
-        let mut unlinked = PairSums::new();
-        self.sample.non_links(shard, &self.pool_slots, agent, &mut self.partners);
-        for &partner in &self.partners {
-            let is_lower = shard.agent_index(agent) < self.sample.pool[partner].into();
-            self.non_links.add(log_pi, L::row(&self.model.pool, partner), is_lower, &mut unlinked);
+        let (mut links, mut non_links) = (L::zero(), L::zero());
+        for ((linked, unlinked), weight) in linked.into_iter().zip(unlinked).zip(weights) {
+            links = links + linked.together;
+            non_links = non_links + unlinked.together.scale(weight / shard.sizes.agents as f32);
+            let negentropy = linked.negentropy + unlinked.negentropy;
+            self.phi.push(Phi { links: linked.phi, non_links: unlinked.phi.scale(weight), negentropy });
         }
-        self.non_links.solve(&mut unlinked);
+        fixed::add_lanes(links, &mut counts.links);
+        fixed::add_lanes(non_links, &mut counts.non_links);
+    }
 
-        let mut linked = PairSums::new();
-        for &other in neighbours {
-            let is_lower = shard.agents.local.start + agent < other as usize;
-            self.links.add(log_pi, L::row(beliefs, other as usize), is_lower, &mut linked);
+    #[inline(always)]
+    fn solve_links(&mut self, beliefs: &[f32], agents: &[usize], sums: &mut [PairSums<L>]) {
+        self.neighbours.clear();
+        for (position, &agent) in agents.iter().enumerate() {
+            let slot = (self.shard.agents.local.start + agent) as u32;
+            let with_side = |&other: &u32| (other, Side { position, is_lower: slot < other });
+            self.neighbours.extend(self.shard.neighbours(agent).iter().map(with_side));
         }
-        self.links.solve(&mut linked);
+        self.neighbours.iter().take(AHEAD).for_each(|&(other, _)| prefetch(beliefs, other as usize * L::WIDTH));
+        for (index, &(other, side)) in self.neighbours.iter().enumerate() {
+            if let Some(&(later, _)) = self.neighbours.get(index + AHEAD) {
+                prefetch(beliefs, later as usize * L::WIDTH);
+            }
+            let is_full = self.links.add(self.log_pi[side.position], L::row(beliefs, other as usize), side);
+            if is_full || index + 1 == self.neighbours.len() {
+                self.links.solve(sums);
+            }
+        }
+    }
 
-        let weight = (shard.sizes.agents - 1 - neighbours.len() as u64) as f32 / self.partners.len().max(1) as f32;
-        fixed::add_lanes(linked.together, &mut counts.links);
-        fixed::add_lanes(unlinked.together.scale(weight / shard.sizes.agents as f32), &mut counts.non_links);
-        let negentropy = linked.negentropy + unlinked.negentropy;
-        Phi { links: linked.phi, non_links: unlinked.phi.scale(weight), negentropy }
+    /// Solves a sample of each agent's non-links. Returns how many non-links each of the sampled ones stands for.
+    #[inline(always)]
+    fn solve_non_links(&mut self, agents: &[usize], sums: &mut [PairSums<L>]) -> Vec<f32> {
+        let shard = self.shard;
+        let mut weights = Vec::with_capacity(agents.len());
+        for (position, &agent) in agents.iter().enumerate() {
+            self.sample.non_links(shard, &self.pool_slots, agent, &mut self.partners);
+            let all = shard.sizes.agents - 1 - shard.link_ends(agent).len() as u64;
+            weights.push(all as f32 / self.partners.len().max(1) as f32);
+            if !self.pool_weights.is_empty() {
+                let mut others = L::zero();
+                for &partner in &self.partners {
+                    others = others + self.pool_weights[partner];
+                }
+                sums[position] = self.non_links.solve_weak(self.log_pi[position], others, self.partners.len());
+                continue;
+            }
+            for (index, &partner) in self.partners.iter().enumerate() {
+                let side = Side { position, is_lower: shard.agent_index(agent) < self.sample.pool[partner].into() };
+                let is_full = self.non_links.add(self.log_pi[position], L::row(&self.model.pool, partner), side);
+                if is_full || index + 1 == self.partners.len() {
+                    self.non_links.solve(sums);
+                }
+            }
+        }
+        weights
     }
 
     /// Equation (21): the community that agent n acts in when it gives event l the label y.
@@ -179,29 +276,40 @@ impl<'a, L: Lanes> Updates<'a, L> {
     /// psi[n,l](k) ∝ exp(E log pi[n](k) + Σ_r nu[l](r) E log omega[n,k](r, y))
     /// ```
     #[inline(always)]
-    fn update_psi(&mut self, agent: usize, log_pi: L) {
+    fn update_psi(&mut self, tables: &SharedTables, agent: usize, log_pi: L) {
         let labels = self.shard.sizes.labels;
         let communities = self.model.values.communities;
         let reports = self.shard.reports.of(agent);
         let reported = &self.shard.reports.labels[reports.clone()];
-        let stored = &mut self.model.psi[reports.start * communities..reports.end * communities];
-        self.tables.gather_nu(self.shard, reports, labels, &mut self.nu);
+        let stored = reports.start * communities..reports.end * communities;
+        self.nu.clear();
+        for &event in &self.shard.reports.events[reports] {
+            self.nu.extend(tables.nu[event as usize * labels..][..labels].iter().copied());
+        }
 
         // E log omega comes from xi, which is not stored. So xi is first rebuilt from the previous psi.
         self.psi.clear();
-        for row in stored.chunks_exact(communities) {
-            self.psi.push(L::padded(row, 0.0));
+        for start in stored.clone().step_by(communities) {
+            self.psi.push(match self.model.psi.get(start..start + L::WIDTH) {
+                Some(row) => L::load(row) * self.lane_mask,
+                None => L::padded(&self.model.psi[start..][..communities], 0.0),
+            });
         }
         self.xi.count(reported, &self.psi, &self.nu);
 
-        for (i, (&label, nu)) in reported.iter().zip(self.nu.chunks_exact(labels)).enumerate() {
-            let mut logits = log_pi;
+        for ((psi, &label), nu) in self.psi.iter_mut().zip(reported).zip(self.nu.chunks_exact(labels)) {
+            *psi = log_pi;
             for (truth, &p) in nu.iter().enumerate() {
-                logits = self.xi.expected_log(truth, label).mul_add(L::splat(p), logits);
+                *psi = self.xi.expected_log(truth, label).mul_add(L::splat(p), *psi);
             }
-            self.psi[i] = logits.softmax(self.lane_mask);
-            stored[i * communities..][..communities].copy_from_slice(&self.psi[i].to_array()[..communities]);
         }
+        softmax_each(&mut self.psi, self.lane_mask);
+        // Each row overwrites the unused lanes of the one before.
+        self.packed.resize(self.packed.len().max(stored.len() + L::WIDTH), 0.0);
+        for (report, psi) in self.psi.iter().enumerate() {
+            psi.store(&mut self.packed[report * communities..]);
+        }
+        self.model.psi[stored.clone()].copy_from_slice(&self.packed[..stored.len()]);
     }
 
     /// Equation (22): an agent's weight for a community counts how often it has acted in that community.

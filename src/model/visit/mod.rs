@@ -45,11 +45,13 @@ use crate::events::{self, EventSums, LabelPrior, Rule, SumMode};
 use crate::settings::Values;
 use crate::{
     Column, Communities, Confusions, Convergence, Descriptor, Dimensions, Estimates, Evidence, Footprint, GraphModel,
-    Model, Outcome, Packed, Per, ReportModel, SharedTables, Stage, Statistics, Step, Sums, Widths, add_votes,
+    LINK_SHARE, Model, Outcome, Packed, Per, ReportModel, SharedTables, Stage, Statistics, Step, Sums, Widths,
+    add_votes,
 };
 
 pub(crate) const VISIT: Descriptor = Descriptor {
     check: check_size,
+    visits_all_pairs: true,
     ..Descriptor::new(|values, shard, _| Box::new(Visit::new(values, shard, false)), footprint)
 };
 
@@ -162,10 +164,10 @@ impl Visit {
         Sample::new(self.values.seed, self.is_stochastic.then_some(&self.values.s_visit), &self.sizes, round)
     }
 
-    /// Publishes E log pi of the local agents in the `sample`, or of all local agents.
-    fn publish(&self, shard: &Shard, tables: &mut SharedTables, sample: Option<&Sample>) {
+    /// Publishes E log pi of all local agents.
+    fn publish(&self, shard: &Shard, tables: &mut SharedTables) {
         if self.has_graph() {
-            math::dispatch(self.width, 0, pairs::publish_beliefs(self, shard, tables, sample));
+            math::dispatch(self.width, 0, pairs::publish_beliefs(self, shard, tables));
         }
     }
 }
@@ -178,11 +180,11 @@ impl Model for Visit {
     fn initialise(&mut self, step: Step<'_>, evidence: &mut Evidence<Accumulator>) -> Packed {
         let Step { shard, tables, round } = step;
         if Stage::of(round) == Stage::FindCommunities {
-            return math::dispatch(self.width, 0, start::sweep(self, shard, tables, 2 * round + 1)).pack();
+            return start::sweep(self, shard, tables, 2 * round + 1).pack();
         }
         add_votes(&mut evidence.cells, shard);
         let pairs = math::dispatch(self.width, 0, start::count_pairs(self, shard, tables));
-        self.publish(shard, tables, None);
+        self.publish(shard, tables);
         pairs.pack()
     }
 
@@ -191,7 +193,10 @@ impl Model for Visit {
         let sample = &self.sample(round);
         let step = Step { shard, tables, round };
         let sums = math::dispatch(self.width, 0, agents::pass(self, step, &mut evidence.cells, sample));
-        self.publish(shard, tables, Some(sample));
+        if self.keeps_contributions() {
+            let kernel = agents::send_contributions(&self.contributions, shard, &mut evidence.cells);
+            math::dispatch(math::NARROW, shard.sizes.labels, kernel);
+        }
         sums.pack()
     }
 
@@ -210,8 +215,9 @@ impl Model for Visit {
             Stage::FindCommunities => start::set_link_share(self, agents.unpack()),
             Stage::Initialise => {
                 self.update_lambda(&agents.unpack(), 1.0);
-                // The label prior is learned only here, from the votes. If it were learned in every round, it would
-                // drift together with mu until one label had all events.
+                // The label prior starts from the votes. If it were then learned freely, it would drift together with
+                // mu until one label had all events. So VISIT keeps it, and S-VISIT only lets it become more even,
+                // which undoes the effect of many agents who favour the same label.
                 self.label_prior.learn(&events.unpack::<EventSums>().events_by_label(), 1.0);
             }
             // No agent was sampled, so there is nothing to learn from.
@@ -222,6 +228,9 @@ impl Model for Visit {
                 self.update_lambda(&agents.pairs, self.step_size(round));
                 let elbo = (!self.is_stochastic).then(|| self.lower_bound(&agents, &events));
                 self.update_mu(&agents.confusions, self.step_size(round));
+                if self.is_stochastic {
+                    self.label_prior.learn_towards_uniform(&events.events_by_label());
+                }
                 // A sample moves few events. So a small change means nothing until each agent has been sampled about
                 // five times.
                 let is_early = self.is_stochastic && f64::from(round) * self.values.s_visit.agent_share < 5.0;
@@ -239,6 +248,7 @@ impl Model for Visit {
             Column::new("contributions", Per::Report, &mut self.contributions),
             Column::new("lambda", Per::Job, &mut self.lambda),
             Column::new("mu", Per::Job, &mut self.mu.counts),
+            Column::new(LINK_SHARE, Per::Job, &mut self.link_share),
             self.label_prior.column(),
         ]
     }
@@ -260,9 +270,7 @@ impl GraphModel for Visit {
 
     fn sweep(&mut self, Step { shard, tables, round }: Step<'_>) -> Packed {
         match Stage::of(round) {
-            Stage::FindCommunities => {
-                math::dispatch(self.width, 0, start::sweep(self, shard, tables, 2 * round)).pack()
-            }
+            Stage::FindCommunities => start::sweep(self, shard, tables, 2 * round).pack(),
             Stage::Initialise => start::adopt_beliefs(self, shard).pack(),
             Stage::Iterate => self.sample(round).publish(shard, tables, self.values.communities).pack(),
         }
@@ -280,8 +288,13 @@ impl GraphModel for Visit {
         }
     }
 
-    fn publish_beliefs(&self, Step { shard, tables, .. }: Step<'_>) {
-        self.publish(shard, tables, None);
+    fn publish_beliefs(&self, Step { shard, tables, round }: Step<'_>) {
+        match Stage::of(round) {
+            Stage::FindCommunities => {
+                drop(math::dispatch(self.width, 0, start::publish(self, shard, tables, 2 * round + 1)))
+            }
+            _ => self.publish(shard, tables),
+        }
     }
 }
 

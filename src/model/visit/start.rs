@@ -8,7 +8,7 @@
 
 use corroborate_core::kernel;
 use corroborate_core::math::random::Random;
-use corroborate_core::math::{Lanes, fixed, prefetch, slices};
+use corroborate_core::math::{self, Lanes, fixed, prefetch, slices};
 use corroborate_core::shard::Shard;
 
 use super::Visit;
@@ -78,25 +78,41 @@ fn sum_neighbours<L: Lanes>(shard: &Shard, tables: &SharedTables, agent: usize) 
     neighbour_sum
 }
 
+/// The coupling strength of the sweeps, which is the one that C-VISIT's field reaches by default.
+fn coupling_strength(model: &Visit) -> f32 {
+    c_visit::coupling_strength(1.0, model.link_share.len())
+}
+
+/// One sweep over the graph, in which some agents adopt the communities of their neighbours. Sweeps have negative
+/// numbers, and the last is -1. Returns the expected link ends of each community.
+pub fn sweep(model: &mut Visit, shard: &Shard, tables: &mut SharedTables, number: i32) -> Sums {
+    // In the first sweep nothing has been published yet, so no agent updates.
+    if number != -model.sweeps {
+        math::dispatch(model.width, 0, follow_neighbours(model, shard, tables, number));
+    }
+    math::dispatch(model.width, 0, publish(model, shard, tables, number))
+}
+
 kernel!(
-    /// One sweep over the graph, in which some agents adopt the communities of their neighbours. Sweeps have negative
-    /// numbers, and the last is -1. Returns the expected link ends of each community.
-    pub fn sweep<L: Lanes>(model: &mut Visit, shard: &Shard, tables: &mut SharedTables, number: i32) -> Sums {
+    fn follow_neighbours<L: Lanes>(model: &mut Visit, shard: &Shard, tables: &SharedTables, number: i32) {
         let lane_mask = L::first(model.link_share.len());
-        let one = L::splat(1.0);
-        // This is the coupling strength that C-VISIT's field reaches by default.
-        let coupling_strength = c_visit::coupling_strength(1.0, model.link_share.len());
-        let chance = (L::padded(&model.link_share, 0.0).scale(coupling_strength) + one).ln();
+        let chance = (L::padded(&model.link_share, 0.0).scale(coupling_strength(model)) + L::splat(1.0)).ln();
         let draws = Random::new(model.values.seed, "start").keyed(number as u64);
-        // In the first sweep nothing has been published yet, so no agent updates. The last sweep publishes the plain
-        // beliefs, which `count_pairs` needs.
-        for agent in 0..if number == -model.sweeps { 0 } else { shard.local_agents() } {
+        for agent in 0..shard.local_agents() {
             let degree = shard.link_ends(agent).len();
             if degree > 0 && draws.keyed(shard.agent_index(agent)).uniform() < SWEEP_SHARE {
                 let field = sum_neighbours::<L>(shard, tables, agent) - chance.scale(degree as f32);
                 field.softmax(lane_mask).set_row(&mut model.gamma, agent);
             }
         }
+    }
+);
+
+kernel!(
+    /// Publishes the beliefs after a [`sweep`], and returns its result. The last sweep publishes the plain beliefs,
+    /// which [`count_pairs`] needs.
+    pub fn publish<L: Lanes>(model: &Visit, shard: &Shard, tables: &mut SharedTables, number: i32) -> Sums {
+        let (coupling_strength, one) = (coupling_strength(model), L::splat(1.0));
         let mut sums = vec![0; model.link_share.len()];
         for agent in 0..shard.local_agents() {
             let belief = L::row(&model.gamma, agent);

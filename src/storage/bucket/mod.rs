@@ -45,7 +45,8 @@ use upload::Upload;
 
 use super::address::Address;
 use super::interface::{
-    Change, Contents, DRAFT_SUFFIX, Draft, Entry, EntryKind, Lock, MANIFEST, Ranges, Sealed, Storage, Ticket, Version,
+    Change, Contents, DRAFT_SUFFIX, Draft, Entry, EntryKind, Lock, MANIFEST, Ranges, Sealed, SharedDraft, Storage,
+    Ticket, Version,
 };
 
 /// Hadoop marks a folder with an empty object whose name has this suffix.
@@ -159,6 +160,17 @@ impl Storage for Bucket {
 
     fn draft(&self, folder: &Path, name: &str, max_bytes: u64) -> io::Result<Box<dyn Draft>> {
         Ok(Box::new(Upload::new(self.0, key(&folder.join(name))?, max_bytes)))
+    }
+
+    fn write_shared(
+        &self,
+        folder: &Path,
+        name: &str,
+        draft: &SharedDraft,
+        offset: u64,
+        chunks: &[&[u8]],
+    ) -> io::Result<Vec<String>> {
+        upload::write_shared(self.0, &key(&folder.join(name))?, draft, offset, chunks)
     }
 
     fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {

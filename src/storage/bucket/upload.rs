@@ -15,7 +15,7 @@ use super::client::Client;
 use super::fault::Permission;
 use super::runtime::{Task, run};
 use super::unfinished;
-use crate::interface::{Change, Draft, Ticket};
+use crate::interface::{Change, Draft, SharedDraft, Ticket};
 use crate::undo::Undo;
 
 const MAX_PARTS: usize = 10_000;
@@ -31,6 +31,51 @@ const PARTS_IN_FLIGHT: usize = 3;
 /// The metadata in which an object stores a random mark of its upload. After a lost answer, it shows whether that
 /// upload was completed.
 const MARK: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("corroborate-draft"));
+
+/// Starts to send one part of an upload.
+fn start_part(
+    client: &'static Client,
+    key: &Key,
+    upload: &str,
+    index: usize,
+    bytes: Vec<u8>,
+) -> io::Result<Task<PartId>> {
+    let (key, upload, bytes) = (key.clone(), upload.to_owned(), Bytes::from(bytes));
+    Task::start(async move {
+        let put = || client.store.put_part(&key, &upload, index, bytes.clone().into());
+        client.request(&key, Permission::PutObject, put).await
+    })
+}
+
+/// Sends some parts of an upload that another worker may have started, and returns their ids. Many workers do this at
+/// once, so each has only one part in flight.
+pub fn write_shared(
+    client: &'static Client,
+    key: &Key,
+    draft: &SharedDraft,
+    offset: u64,
+    chunks: &[&[u8]],
+) -> io::Result<Vec<String>> {
+    let size = draft.block_bytes as usize;
+    let first = (offset / draft.block_bytes) as usize;
+    let mut ids = Vec::new();
+    let mut send = |part: Vec<u8>| -> io::Result<()> {
+        ids.push(start_part(client, key, &draft.id, first + ids.len(), part)?.wait()?.content_id);
+        Ok(())
+    };
+    let mut part = Vec::new();
+    for mut chunk in chunks.iter().copied() {
+        while let Some(bytes) = chunk.split_off(..size - part.len()) {
+            part.extend_from_slice(bytes);
+            send(std::mem::take(&mut part))?;
+        }
+        part.extend_from_slice(chunk);
+    }
+    if !part.is_empty() {
+        send(part)?;
+    }
+    Ok(ids)
+}
 
 /// A multipart upload that has been started.
 struct Multipart {
@@ -82,15 +127,14 @@ impl Upload {
                 let problem = "it is too large for one upload; write it in parts, or to a disk";
                 return Err(self.client.problem(&self.key, problem));
             }
-            let client = self.client;
-            let key = self.key.clone();
-            let id = multipart.ticket.upload.clone();
-            let index = self.parts;
-            let bytes = Bytes::from(std::mem::take(&mut self.buffer));
-            multipart.in_flight.push_back(Task::start(async move {
-                let put = || client.store.put_part(&key, &id, index, bytes.clone().into());
-                client.request(&key, Permission::PutObject, put).await
-            })?);
+            let bytes = std::mem::take(&mut self.buffer);
+            multipart.in_flight.push_back(start_part(
+                self.client,
+                &self.key,
+                &multipart.ticket.upload,
+                self.parts,
+                bytes,
+            )?);
             self.parts += 1;
         }
         let surplus = multipart.in_flight.len().saturating_sub(max);
@@ -153,6 +197,18 @@ impl Write for Upload {
 impl Draft for Upload {
     fn finish(&mut self) -> io::Result<()> {
         if self.multipart.is_some() { self.send(0) } else { Ok(()) }
+    }
+
+    fn share(&mut self) -> io::Result<Option<SharedDraft>> {
+        let id = self.multipart.insert(self.begin()?).ticket.upload.clone();
+        Ok(Some(SharedDraft { id, block_bytes: self.part_size as u64 }))
+    }
+
+    fn accept(&mut self, receipts: Vec<String>) {
+        self.parts = receipts.len();
+        if let Some(multipart) = &mut self.multipart {
+            multipart.done = receipts.into_iter().map(|content_id| PartId { content_id }).collect();
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Storage on a file system. A file or folder is written under a hidden name, synced, and then renamed.
 
 mod lock;
+mod shared;
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Write};
@@ -14,8 +15,8 @@ use corroborate_core::system::boot_id;
 
 use super::if_found;
 use super::interface::{
-    Change, Contents, DRAFT_SUFFIX, Draft, Entry, EntryKind, Lock, MANIFEST, Ranges, Sealed, Stamp, Storage, Stream,
-    Version, changed,
+    Change, Contents, DRAFT_SUFFIX, Draft, Entry, EntryKind, Lock, MANIFEST, Ranges, Sealed, SharedDraft, Stamp,
+    Storage, Stream, Version, changed,
 };
 use super::undo::Undo;
 
@@ -111,6 +112,10 @@ impl Draft for HiddenFile {
     fn finish(&mut self) -> io::Result<()> {
         self.file.take().map_or(Ok(()), |file| file.sync_all())
     }
+
+    fn share(&mut self) -> io::Result<Option<SharedDraft>> {
+        Ok(self.file.as_ref().and_then(|file| shared::describe(file, &self.hidden)))
+    }
 }
 
 impl Change for HiddenFile {
@@ -178,6 +183,17 @@ impl Storage for Disk {
         let path = hidden.clone();
         let removal = Undo::new(move || drop(fs::remove_file(&path)));
         Ok(Box::new(HiddenFile { file, hidden, target: folder.join(name), removal }))
+    }
+
+    fn write_shared(
+        &self,
+        folder: &Path,
+        _: &str,
+        draft: &SharedDraft,
+        offset: u64,
+        chunks: &[&[u8]],
+    ) -> io::Result<Vec<String>> {
+        shared::write(&folder.join(&draft.id), offset, chunks).map(|()| Vec::new())
     }
 
     fn create(&self, folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {

@@ -7,12 +7,12 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
-use std::sync::Arc;
 
 use corroborate_core::Portable;
 use corroborate_core::error::{Error, Result, listed, quoted};
 use corroborate_core::shard::{Id, Ids, Partition};
-use corroborate_input::{Dictionary, Numbering};
+use corroborate_core::table::UnsortedTable;
+use corroborate_input::{Dictionary, Numbering, RemoteIds, Role, renumber};
 use corroborate_mesh::{Json, Mesh};
 use serde::{Deserialize, Serialize};
 
@@ -133,13 +133,31 @@ pub fn index_private(mesh: &mut Mesh, dictionary: Dictionary) -> Result<(Numberi
     Ok((numbering, indexed))
 }
 
-/// Indexes the ids in a dictionary that the threads of a process share. Each thread sorts one part of it.
-pub fn index_shared(mesh: &mut Mesh, dictionary: Dictionary) -> Result<(Arc<Numbering>, PartitionedIds)> {
+/// Answers the questions that other processes have asked this worker about ids. Returns the answers to its own.
+fn exchange_answers(mesh: &mut Mesh, remote: &mut RemoteIds, role: Role, numbering: &Numbering) -> Result<Vec<u32>> {
+    let answers = remote.answers(role, numbering);
+    remote.in_order(role, mesh.among_counterparts(answers)?).ok_or_else(|| Error::internal("an id has got no index"))
+}
+
+/// Indexes the ids in a dictionary that the threads of a process share, and puts their indices into the `rows` in the
+/// given `roles`. Each thread sorts one part of the dictionary.
+pub fn index_shared(
+    mesh: &mut Mesh,
+    dictionary: Dictionary,
+    mut remote: Option<&mut RemoteIds>,
+    rows: &mut UnsortedTable,
+    roles: &[Role],
+) -> Result<PartitionedIds> {
     mesh.team().wait()?;
     let (ids, mut numbering) = dictionary.sorted_part(mesh.team().thread, mesh.threads);
     let indexed = index_sorted(mesh, ids, &mut numbering)?;
     let join = |parts: Vec<Numbering>| parts.into_iter().reduce(Numbering::join).unwrap_or_default();
-    Ok((mesh.team().combine(numbering, join)?, indexed))
+    let numbering = mesh.team().combine(numbering, join)?;
+    for &role in roles {
+        let answers = remote.as_mut().map(|remote| exchange_answers(mesh, remote, role, &numbering)).transpose()?;
+        renumber(rows, role, &numbering, answers.as_deref());
+    }
+    Ok(indexed)
 }
 
 impl PartitionedIds {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use corroborate_core::error::{Error, Result};
 use corroborate_core::shard::{Sizes, block_size};
 use corroborate_core::table::{Repeats, Sorted, UnsortedTable};
-use corroborate_input::{Kind, Labels, Shape, Tables};
+use corroborate_input::{Kind, Labels, Role, Shape, Tables};
 use corroborate_mesh::Mesh;
 use corroborate_model::settings::{Form, Values};
 use serde::{Deserialize, Serialize};
@@ -76,16 +76,13 @@ fn choose_vocabulary(
 impl IndexedRows {
     /// Gives every agent and event its global index, and measures the data for the estimate of memory.
     pub fn new(mesh: &mut Mesh, RawRows { tables, account }: RawRows) -> Result<Self> {
-        let Tables { agents, events, labels, mut rows, truth, gold, groups, counts, .. } = tables;
+        let Tables { agents, events, labels, mut rows, truth, gold, groups, counts, mut remote_ids, .. } = tables;
         let [reports, links] = mesh.count(rows.counts())?;
         if reports == 0 {
             return Err(Error::in_file(account.file_of(Kind::Reports), NO_REPORTS));
         }
-        let (indices, agents) = ids::index_shared(mesh, agents)?;
-        rows.renumber_agents(|agent| indices.of(agent));
-        drop(indices);
-        let (indices, events) = ids::index_shared(mesh, events)?;
-        rows.edit_reports(|report| report.event = indices.of(report.event));
+        let agents = ids::index_shared(mesh, agents, remote_ids.as_mut(), &mut rows, &[Role::Reporter, Role::LinkEnd])?;
+        let events = ids::index_shared(mesh, events, remote_ids.as_mut(), &mut rows, &[Role::Event])?;
 
         let sizes =
             Sizes { agents: agents.partition.total(), events: events.partition.total(), labels: 0, reports, links };

@@ -6,13 +6,14 @@ use corroborate_core::error::Result;
 use corroborate_core::math::KernelSet;
 use corroborate_mesh::Mesh;
 use corroborate_model::blocs::start::AMPLE;
-use corroborate_model::blocs::{Blocs, CoordinatedWeight, Screened};
+use corroborate_model::blocs::{Blocs, CoordinatedWeight, Progress, Screened, SearchStage};
 use corroborate_model::settings::Settings;
 use corroborate_model::starts::min_bloc_reports;
 use corroborate_model::{Column, Model, Per, SharedTables, Step};
 
 use super::{Round, starts};
-use crate::dataflow::{WorkerData, blocs};
+use crate::dataflow::WorkerData;
+use crate::dataflow::blocs::{self, AfterStage};
 
 /// A model with its data and its shared tables. Every worker has one.
 pub struct Engine {
@@ -22,6 +23,9 @@ pub struct Engine {
     pub tables: SharedTables,
     /// The blocs that the last search found in this data. It is `None` if there was no search, or nothing to search in.
     pub blocs: Option<Blocs>,
+    /// The number of reports that are coordinated according to only one of those blocs and the model's state. It is 0
+    /// unless an earlier release began the fit.
+    pub misjudged: u64,
     pub trace: Vec<Round>,
     /// The last round that was completed. See [`corroborate_model::Stage`] for the numbering.
     pub round: i32,
@@ -56,6 +60,7 @@ impl Engine {
             last_round: settings.rounds() as i32,
             settings: settings.clone(),
             blocs: None,
+            misjudged: 0,
             trace: Vec::new(),
             data,
             model,
@@ -70,23 +75,34 @@ impl Engine {
 
     /// Creates an engine that is ready for its first round. The blocs are found before the model is built, so the two
     /// do not need memory at the same time.
-    pub fn start(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
+    ///
+    /// The search for them goes on from its earlier `progress`, and calls `after_stage` whenever it has made more.
+    pub fn start(
+        mesh: &mut Mesh,
+        data: Arc<WorkerData>,
+        settings: &Settings,
+        mut progress: Progress,
+        after_stage: AfterStage<'_>,
+    ) -> Result<Self> {
         let values = settings.values();
-        let min_reports = min_bloc_reports(values, &data.shard);
-        let (mut start, mut screened) = (None, None);
-        if Self::starts_with_blocs(&data, settings) {
-            let mut search = blocs::search(mesh, &data);
-            let unmerged = search.unmerged(values.seed)?;
-            if min_reports.is_some() {
-                start = search.start(&unmerged.of_agents(&data.shard), values.communities, AMPLE)?;
-            }
-            if discounts_blocs(settings) {
-                screened = search.screen(unmerged, values)?;
-            } else if let Some(min_reports) = min_reports.filter(|&reports| reports < AMPLE && start.is_none()) {
-                let linked = search.linked_blocs(unmerged)?;
-                start = search.start(&linked, values.communities, min_reports)?;
+        let mut search_until = |mesh: &mut Mesh, progress: &mut Progress, stage: SearchStage| {
+            blocs::search_until(mesh, &data, values, progress, stage, after_stage)
+        };
+        if discounts_blocs(settings) {
+            search_until(mesh, &mut progress, SearchStage::Complete)?;
+        }
+        let mut start = None;
+        if let Some(min_reports) = min_bloc_reports(values, &data.shard) {
+            search_until(mesh, &mut progress, SearchStage::Propagated)?;
+            let unmerged = progress.unmerged_blocs(&data.shard);
+            start = blocs::search(mesh, &data).start(&unmerged, values.communities, AMPLE)?;
+            if start.is_none() && min_reports < AMPLE && !discounts_blocs(settings) {
+                search_until(mesh, &mut progress, SearchStage::Merged)?;
+                let linked = progress.linked_blocs().unwrap_or(&unmerged);
+                start = blocs::search(mesh, &data).start(linked, values.communities, min_reports)?;
             }
         }
+        let screened = { progress }.found;
         let (blocs, weights) = screened.map(|Screened { blocs, weights }| (blocs, weights)).unzip();
         let weights = weights.unwrap_or_default();
         let mut engine = Self::new(mesh, data, settings)?;
@@ -110,9 +126,10 @@ impl Engine {
         if !discounts_blocs(&self.settings) {
             return Ok(None);
         }
-        let mut search = blocs::search(mesh, &self.data);
-        let unmerged = search.unmerged(self.settings.values().seed)?;
-        let screened = search.screen(unmerged, self.settings.values())?;
+        let mut progress = Progress::default();
+        let values = self.settings.values();
+        blocs::search_until(mesh, &self.data, values, &mut progress, SearchStage::Complete, &mut |_, _| Ok(()))?;
+        let screened = progress.found;
         let weights;
         (self.blocs, weights) = screened.map(|Screened { blocs, weights }| (blocs, weights)).unzip();
         Ok(Some(weights.unwrap_or_default()))
@@ -125,16 +142,16 @@ impl Engine {
         Ok(found.map_or(Vec::new(), |(weights, model)| model.discount(&self.data.shard, &weights)))
     }
 
-    /// Finds the blocs for the results, but leaves the model's state as it is. Returns how many reports of the job are
-    /// coordinated according to only one of the state and this search.
-    pub fn name_blocs(&mut self, mesh: &mut Mesh) -> Result<u64> {
+    /// Finds the blocs for the results, but leaves the model's state as it is. This sets [`Self::misjudged`].
+    pub fn name_blocs(&mut self, mesh: &mut Mesh) -> Result<()> {
         let (Some(weights), Some(model)) = (self.find_blocs(mesh)?, self.model.revisable()) else {
-            return Ok(0);
+            return Ok(());
         };
         let marks = model.coordinated();
         let marked = marks.iter().filter(|&&mark| mark != 0).count();
         let both = weights.iter().filter(|weight| marks[weight.report as usize] != 0).count();
-        mesh.total((marked + weights.len() - 2 * both) as u64)
+        self.misjudged = mesh.total((marked + weights.len() - 2 * both) as u64)?;
+        Ok(())
     }
 
     /// Everything that must be saved between two rounds: the model's state, and nu and the further parameters of the

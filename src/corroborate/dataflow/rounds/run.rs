@@ -201,8 +201,10 @@ impl RoundLoop {
         self.halt = match arrived.halts.iter().filter(|[_, number]| *number != 0).min() {
             _ if has_settled || outcome.convergence == Convergence::Exact => Some(Halt::Converged),
             _ if engine.round >= engine.last_round => Some(Halt::OutOfRounds),
+            // Some methods have state after this round that is not saved, because only the next round needs it.
+            _ if Stage::of(engine.round) == Stage::Initialise => None,
             Some(&[rank, number]) => Some(Halt::Signal { rank: rank as usize, number: number as i32 }),
-            None => (!arrived.halts.is_empty() && is_iterating).then_some(Halt::Pause),
+            None => (!arrived.halts.is_empty()).then_some(Halt::Pause),
         };
         Ok(())
     }

@@ -14,6 +14,7 @@ use corroborate_core::error::Result;
 use corroborate_core::shard::{Id, Partition};
 use corroborate_core::table::ReportTable;
 use corroborate_input::Labels;
+use corroborate_mesh::exchange::cpu_time;
 use corroborate_mesh::{Mesh, Workers, execute};
 use corroborate_model::blocs::CoordinatedWeight;
 use corroborate_model::settings::{Form, Settings, SettingsBuilder, Values};
@@ -115,7 +116,12 @@ pub(super) fn best_draw(mesh: &mut Mesh, engine: &Engine, weights: &[Coordinated
     let local: Vec<u32> = (mesh.index() as u32..count).step_by(mesh.workers()).collect();
     let mut reached = Vec::new();
     if !local.is_empty() {
-        reached = execute(Workers::local(1), move |alone| gathered.try_draws(alone, &settings, &local))?.concat();
+        let trials =
+            move |alone: &mut Mesh| Ok((gathered.try_draws(alone, &settings, &local)?, cpu_time::of_this_thread()));
+        for (draws, time) in execute(Workers::local(1), trials)? {
+            reached = draws;
+            cpu_time::add_delegated(time);
+        }
     }
     Ok(starts::choose(&mesh.all_gather(reached)?, data.shard.sizes.reports))
 }

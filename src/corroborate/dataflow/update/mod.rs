@@ -47,13 +47,19 @@ pub fn apply(
     applied: &mut Applied,
     screen_at: u64,
 ) -> Result<(Engine, Sums)> {
+    // The blocs depend only on the data, so they need not be searched for again if that stays the same.
+    let changes_data =
+        applied.rows() > 0 || batch.counts_again || batch.groups.is_some() || mesh.any(!batch.gold.is_empty())?;
+    let old_blocs = old.engine().blocs.as_ref().filter(|_| !changes_data).cloned();
     let mut spliced = splice::splice(mesh, old, batch, applied)?;
     let has_candidates = spliced.engine.data.candidates.is_some();
     applied.screened = applied.refitted
         || has_candidates
         || applied.rows() >= screen_at
         || rescreen::is_called_for(mesh, &mut spliced)?;
-    if applied.screened && !applied.refitted {
+    if old_blocs.is_some() {
+        spliced.engine.blocs = old_blocs;
+    } else if applied.screened && !applied.refitted {
         rescreen::rescreen(mesh, &mut spliced, applied)?;
     }
 

@@ -1,11 +1,10 @@
-//! Brings the rows of all workers into files. A table becomes either one file, which worker 0 writes, or a folder of
+//! Brings the rows of all workers into files. A table becomes either [one file](super::one_file), or a folder of
 //! *parts*.
 //!
 //! Parts are cut at fixed numbers of rows, so they do not depend on the number of workers. Each part is written by the
 //! worker that has its first row. A worker therefore sends only the rows before its first cut, which complete a part of
 //! an earlier worker.
 
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use corroborate_core::error::{Error, Result};
@@ -13,34 +12,11 @@ use corroborate_input::FileNote;
 use corroborate_mesh::Mesh;
 use serde_json::{Map, Value};
 
+use super::chunks::{chunks, max_bytes};
+use super::one_file::OneFile;
 use super::tables::TableRows;
 use crate::job::run::snapshot;
-use crate::output::{Encoder, Folder, Log, Prepared, Style, TableSchema, TableWriter};
-
-const CHUNK_BYTES: usize = 1 << 17;
-/// A generous estimate of a row's size is `ROW_BYTES` for its ids and labels, plus `CELL_BYTES` for each cell.
-const ROW_BYTES: u64 = 512;
-const CELL_BYTES: u64 = 32;
-
-/// Returns an upper bound on the size of a table's file, which a bucket needs to know before the upload starts.
-fn max_bytes(table: &TableSchema, max_rows: u64) -> u64 {
-    max_rows.saturating_mul(ROW_BYTES + CELL_BYTES * table.columns.len() as u64)
-}
-
-/// Encodes the rows of some of this worker's items, one chunk at a time.
-fn chunks<'a>(rows: &'a mut TableRows<'_>, mut items: Range<usize>) -> impl Iterator<Item = Vec<u8>> + 'a {
-    let mut encoder = Encoder::new(&rows.table);
-    let encode: &mut dyn FnMut(usize, &mut Encoder) = &mut *rows.encode;
-    std::iter::from_fn(move || {
-        while encoder.chunk.len() < CHUNK_BYTES
-            && let Some(item) = items.next()
-        {
-            encode(item, &mut encoder);
-        }
-        let room = if items.is_empty() { 0 } else { CHUNK_BYTES + CHUNK_BYTES / 16 };
-        Some(std::mem::replace(&mut encoder.chunk, Vec::with_capacity(room))).filter(|chunk| !chunk.is_empty())
-    })
-}
+use crate::output::{Folder, Log, Prepared, Style, TableSchema, TableWriter};
 
 fn part_name(part: u64, parts: u64, table: &TableSchema) -> String {
     // All names have the same length, so that they sort in the order of their rows.
@@ -98,20 +74,20 @@ impl<'a> Delivery<'a> {
         self.folder.as_mut().filter(|_| mesh.index() == 0)
     }
 
-    /// Writes a table as one file. `max_rows` is an upper bound on its rows over all workers.
+    fn one_file(&mut self, mesh: &Mesh, max_rows: u64) -> OneFile<'_> {
+        OneFile { path: self.destination.folder.as_deref(), folder: self.lead(mesh), max_rows }
+    }
+
+    /// Writes a table that is usually short as one file. `max_rows` is an upper bound on its rows over all workers.
     pub fn write(&mut self, mesh: &mut Mesh, mut rows: TableRows<'_>, max_rows: u64) -> Result<()> {
-        let max_bytes = max_bytes(&rows.table, max_rows);
-        let open = || TableWriter::new(self.folder.as_mut(), &rows.table.file_name(), &rows.table, max_bytes);
-        let mut output = (mesh.index() == 0).then(open).transpose()?;
-        let items = 0..rows.items;
-        mesh.in_order(chunks(&mut rows, items), |chunk| output.iter_mut().try_for_each(|output| output.write(chunk)))?;
-        output.map_or(Ok(()), TableWriter::finish)
+        let (table, items) = (rows.table.clone(), 0..rows.items);
+        self.one_file(mesh, max_rows).write_in_order(mesh, &table, chunks(&mut rows, items))
     }
 
     /// Writes a table in parts if the user has asked for them, and otherwise as one file.
     pub fn write_large(&mut self, mesh: &mut Mesh, mut rows: TableRows<'_>, max_rows: u64) -> Result<()> {
         let (Some(part_rows), Some(folder)) = (self.destination.part_rows, &mut self.folder) else {
-            return self.write(mesh, rows, max_rows);
+            return self.one_file(mesh, max_rows).write(mesh, rows);
         };
         let size = (part_rows / rows.item_rows.max(1)).max(1);
         let workers = mesh.partition_by_lengths(rows.items)?.ok_or_else(|| Error::internal("a table is too long"))?;

@@ -6,12 +6,14 @@
 
 mod agreement;
 mod blocs;
+mod chunks;
 mod delivery;
 mod describe;
 mod explain;
 mod findings;
 mod flat_fit;
 mod lowest;
+mod one_file;
 mod onset;
 mod publish;
 pub mod report;

@@ -85,7 +85,7 @@ impl Delivery<'_> {
             self.write_large(mesh, tables::confusion(engine, &described, style), agents * cells)?;
         }
         let page = report::page(mesh, fitted, &described)?;
-        fitted.phases.end("output");
+        fitted.phases.end(mesh, "output")?;
         let mut summary = summary::of(mesh, fitted, &described, &destination.flags)?;
         if let Some(update) = update {
             summary["update"] = update;

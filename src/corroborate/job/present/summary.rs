@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::Description;
 use crate::dataflow::WorkerData;
-use crate::job::run::{Fitted, memory};
+use crate::job::run::{Fitted, Phase, memory};
 
 fn object(value: Value) -> Map<String, Value> {
     if let Value::Object(map) = value { map } else { Map::new() }
@@ -50,7 +50,10 @@ pub fn of(mesh: &mut Mesh, fitted: &Fitted, described: &Description, flags: &Map
         fitted.account.notes.iter().map(
             |note| json!({ "path": note.path, "kind": note.kind, "format": note.format, "columns": note.columns }),
         );
-    let seconds = fitted.phases.seconds.iter().copied().chain([("total", fitted.phases.total())]);
+    let by_phase = |value: fn(Phase) -> Value| -> Map<String, Value> {
+        let phases = fitted.phases.ended.iter().copied().chain([fitted.phases.total()]);
+        phases.map(|phase| (phase.name.into(), value(phase))).collect()
+    };
     Ok(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "method": fitted.engine.settings.values().method,
@@ -58,6 +61,7 @@ pub fn of(mesh: &mut Mesh, fitted: &Fitted, described: &Description, flags: &Map
         "rounds": fitted.engine.trace.len(),
         "converged": fitted.converged,
         "resumed_from_round": fitted.resumed_from,
+        "resumed_from_search_stage": fitted.resumed_search,
         "accuracy": described.score.as_ref().map(|score| score.accuracy),
         "score": described.score,
         "calibration": described.results.calibration,
@@ -74,7 +78,8 @@ pub fn of(mesh: &mut Mesh, fitted: &Fitted, described: &Description, flags: &Map
         "files": files.collect::<Value>(),
         "warnings": described.all_warnings(fitted),
         "settings": settings,
-        "seconds": seconds.map(|(phase, seconds)| (phase.to_owned(), seconds.into())).collect::<Map<_, _>>(),
+        "seconds": by_phase(|phase| phase.seconds.into()),
+        "cpu_seconds": by_phase(|phase| json!(phase.cpu)),
         "peak_memory_bytes": peaks.iter().max(),
         "peak_memory_bytes_by_rank": peaks,
         "bytes_exchanged": bytes,

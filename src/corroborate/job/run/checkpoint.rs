@@ -1,5 +1,9 @@
-//! Saves the state of a run at intervals, and resumes from the newest checkpoint that is intact.
+//! Saves the state of a run, and resumes from the newest checkpoint that is intact.
+//!
+//! There are two kinds of checkpoint. The search for blocs is saved after each of its stages, which is cheap. The rounds
+//! are saved at intervals, together with the blocs that the search has found.
 
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -7,20 +11,27 @@ use std::time::{Duration, Instant};
 use corroborate_core::error::{Error, Result};
 use corroborate_core::json::differences;
 use corroborate_mesh::Mesh;
+use corroborate_model::Column;
+use corroborate_model::blocs::{Blocs, Progress, SearchStage};
 use corroborate_model::settings::Settings;
-use corroborate_storage::snapshot::{Fault, Manifest, SnapshotStore};
+use corroborate_storage::snapshot::{Fault, Manifest, Section, SnapshotStore};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::fingerprint::fingerprint;
+use super::snapshot::ColumnReader;
 use super::{migrations, snapshot};
 use crate::dataflow::load::EarlierRules;
 use crate::dataflow::{Engine, Halt, Round, WorkerData};
 use crate::output::Log;
 
+const REMEDY: &str = "Give --checkpoint another folder, or empty this one to start again";
+
 /// The folder of checkpoints, and how often to write one.
 pub struct Checkpoints {
     pub snapshots: SnapshotStore,
+    /// The checkpoints of the search. They are numbered by their stage.
+    searches: SnapshotStore,
     pub every: Duration,
     /// What [`Self::rules`] has returned. Every later checkpoint of the run records it.
     earlier: OnceLock<EarlierRules>,
@@ -28,7 +39,16 @@ pub struct Checkpoints {
 
 impl Checkpoints {
     pub fn new(folder: PathBuf, every: Duration) -> Self {
-        Self { snapshots: SnapshotStore::new(folder, "checkpoint"), every, earlier: OnceLock::new() }
+        let snapshots = SnapshotStore::new(folder, "checkpoint");
+        Self { searches: snapshots.beside("search"), snapshots, every, earlier: OnceLock::new() }
+    }
+
+    /// Removes the checkpoints of the search, once the run has ended. A short run then leaves the folder empty.
+    pub fn clear_search(&self, mesh: &mut Mesh) -> Result<()> {
+        mesh.broadcast(|| {
+            self.searches.clear();
+            Ok(())
+        })
     }
 
     /// The rules by which the data must be loaded, so that it matches the state of the newest checkpoint.
@@ -56,10 +76,44 @@ struct CheckpointMetadata {
     trace: Vec<Round>,
     /// `None` in the formats 1 to 3.
     earlier_rules: Option<EarlierRules>,
+    /// The last round that was completed, if it is negative. Such a checkpoint has the number 0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    start_round: Option<i32>,
+    /// See [`Engine::misjudged`].
+    #[serde(default)]
+    misjudged: u64,
+}
+
+/// What the manifest of a checkpoint of the search records.
+#[derive(Clone, Serialize, Deserialize)]
+struct SearchMetadata {
+    job: serde_json::Value,
+    stage: SearchStage,
 }
 
 /// A value, or a description of the damage that kept it from being read.
 type OrDamage<T> = std::result::Result<T, String>;
+
+/// Calls `read` with a reader of a snapshot's columns. It stops at the first damage that any worker finds.
+fn read_columns<T>(
+    mesh: &mut Mesh,
+    (store, number): (&SnapshotStore, u64),
+    sections: &[Section],
+    read: impl FnOnce(&mut ColumnReader<'_>) -> Result<T>,
+) -> Result<OrDamage<T>> {
+    let damage = RefCell::new(None);
+    let fill = |mesh: &mut Mesh, columns: Vec<Column<'_>>| {
+        let Some(found) = snapshot::fill_columns(mesh, store, number, sections, columns)? else { return Ok(()) };
+        Err(Error::data(damage.borrow_mut().insert(found).clone()))
+    };
+    let read = read(&mut ColumnReader { mesh, sections, fill: &fill });
+    damage.take().map_or(read.map(Ok), |damage| Ok(Err(damage)))
+}
+
+/// Names the point of a run at which a checkpoint of the rounds is taken.
+pub fn round_name(round: i32) -> String {
+    if round > 0 { format!("round {round}") } else { "the starting communities".into() }
+}
 
 /// Reads and writes the checkpoints of one run.
 pub struct Checkpointer<'a> {
@@ -67,8 +121,9 @@ pub struct Checkpointer<'a> {
     settings: &'a Settings,
     log: &'a Log,
     job: serde_json::Value,
-    /// The newest checkpoint that is known to be intact.
+    /// The newest checkpoint of the rounds, and of the search, that is known to be intact.
     last: Option<u64>,
+    last_search: Option<u64>,
     pub warnings: Vec<String>,
 }
 
@@ -81,7 +136,7 @@ impl<'a> Checkpointer<'a> {
         log: &'a Log,
     ) -> Result<Self> {
         let job = json!({ "settings": settings.to_json(), "inputs": fingerprint(mesh, data)? });
-        Ok(Self { checkpoints, settings, log, job, last: None, warnings: Vec::new() })
+        Ok(Self { checkpoints, settings, log, job, last: None, last_search: None, warnings: Vec::new() })
     }
 
     fn warn(&mut self, warning: String) {
@@ -99,7 +154,7 @@ impl<'a> Checkpointer<'a> {
             };
             let is_oldest = Some(&round) == numbers.last();
             let next = if is_oldest { "starting from the beginning" } else { "falling back to the one before" };
-            self.warn(format!("the checkpoint of round {round} is damaged ({damage}); {next}"));
+            self.warn(format!("the checkpoint of {} is damaged ({damage}); {next}", round_name(round as i32)));
         }
         Ok(None)
     }
@@ -107,10 +162,7 @@ impl<'a> Checkpointer<'a> {
     /// Loads the checkpoint of one round. A checkpoint of another job is an error, but a damaged one is not.
     fn load(&mut self, mesh: &mut Mesh, data: &Arc<WorkerData>, round: u64) -> Result<OrDamage<(Engine, Halt)>> {
         let snapshots = &self.checkpoints.snapshots;
-        let refuse = |why: String| {
-            let remedy = "Give --checkpoint another folder, or empty this one to start again";
-            Err(Error::file(&snapshots.path(round), format!("this checkpoint {why}. {remedy}")))
-        };
+        let refuse = |why: String| Err(Error::file(&snapshots.path(round), format!("this checkpoint {why}. {REMEDY}")));
         let Manifest { mut about, sections } = match mesh
             .broadcast(|| snapshots.manifest::<CheckpointMetadata>(round))?
         {
@@ -130,19 +182,79 @@ impl<'a> Checkpointer<'a> {
         if let Some(damage) = snapshot::fill_columns(mesh, snapshots, round, &sections, engine.columns())? {
             return Ok(Err(damage));
         }
-        let differing = engine.name_blocs(mesh)?;
-        if differing > 0 {
+        match read_columns(mesh, (snapshots, round), &sections, |columns| Blocs::load(columns, &data.shard))? {
+            Ok(None) => engine.name_blocs(mesh)?,
+            Ok(blocs) => (engine.blocs, engine.misjudged) = (blocs, about.misjudged),
+            Err(damage) => return Ok(Err(damage)),
+        }
+        if let differing @ 1.. = engine.misjudged {
             self.warn(format!(
                 "a new run would judge {differing} reports differently when it looks for coordinated groups. This run \
                  keeps the judgement in the checkpoint, which an earlier release began; to use the current one, empty \
                  the checkpoint folder"
             ));
         }
-        engine.resume(mesh, round as i32)?;
+        engine.resume(mesh, about.start_round.unwrap_or(round as i32))?;
         (engine.trace, self.last) = (about.trace, Some(round));
-        self.log.note(format_args!("going on from the checkpoint of round {round}"));
+        self.log.note(format_args!("going on from the checkpoint of {}", round_name(engine.round)));
         let ended = |converged| if converged { Halt::Converged } else { Halt::OutOfRounds };
         Ok(Ok((engine, about.converged.map_or(Halt::Pause, ended))))
+    }
+
+    /// Loads the newest checkpoint of the search that is intact. One of another job is ignored, and will be replaced.
+    pub fn resume_search(&mut self, mesh: &mut Mesh, data: &WorkerData) -> Result<Progress> {
+        let store = &self.checkpoints.searches;
+        for number in mesh.broadcast(|| store.numbers())? {
+            let loaded = match mesh.broadcast(|| store.manifest::<SearchMetadata>(number))? {
+                Err(Fault::Newer(format)) => {
+                    let problem = format!("this checkpoint has format {format}, which needs a later release. {REMEDY}");
+                    return Err(Error::file(&store.path(number), problem));
+                }
+                Err(Fault::Damaged(damage)) => Err(damage),
+                Ok(Manifest { mut about, sections }) => {
+                    migrations::update_checkpoint_job(&mut about.job, &self.job, false);
+                    if let Some(difference) = differences(&about.job, &self.job).first() {
+                        self.warn(format!(
+                            "the saved search for blocs is of other inputs or settings ({difference}); searching again"
+                        ));
+                        break;
+                    }
+                    read_columns(mesh, (store, number), &sections, |columns| {
+                        Progress::load(columns, &data.shard, about.stage)
+                    })?
+                }
+            };
+            match loaded {
+                Ok(progress) => {
+                    self.last_search = Some(number);
+                    self.log.note(format_args!("going on from stage {number} of the search for blocs"));
+                    return Ok(progress);
+                }
+                Err(damage) => {
+                    self.warn(format!("stage {number} of the search for blocs is damaged ({damage}); repeating it"))
+                }
+            }
+        }
+        Ok(Progress::default())
+    }
+
+    /// Saves the search after a stage. A failure is only a warning.
+    ///
+    /// A signal waits until this is done. At any other point of the search it ends the job at once, because everything
+    /// that is finished has been saved.
+    pub fn save_search(&mut self, mesh: &mut Mesh, data: &WorkerData, progress: &Progress) -> Result<()> {
+        mesh.control.defer_signals(true);
+        let number = progress.stage as u64;
+        let about = SearchMetadata { job: self.job.clone(), stage: progress.stage };
+        let columns = progress.columns(&data.shard);
+        let columns = snapshot::to_write(mesh, &columns, &[]);
+        let keep = |other| Some(other) == self.last_search;
+        match snapshot::write(mesh, &self.checkpoints.searches, number, &about, &columns, &keep)? {
+            Ok(()) => self.last_search = Some(number),
+            Err(error) => self.warn(format!("stage {number} of the search for blocs is not saved: {error}")),
+        }
+        mesh.control.defer_signals(false);
+        Ok(())
     }
 
     /// Whether to save at this halt. The end of a run is saved only if every round is, because writing the results is
@@ -155,18 +267,27 @@ impl<'a> Checkpointer<'a> {
     /// reach its end.
     pub fn save(&mut self, mesh: &mut Mesh, engine: &mut Engine, halt: Halt) -> Result<bool> {
         let converged = matches!(halt, Halt::Converged | Halt::OutOfRounds).then_some(halt == Halt::Converged);
-        let round = engine.round as u64;
+        let round = engine.round.max(0) as u64;
+        let name = round_name(engine.round);
         let earlier_rules = Some(self.checkpoints.earlier.get().copied().unwrap_or_default());
-        let about = CheckpointMetadata { job: self.job.clone(), converged, trace: engine.trace.clone(), earlier_rules };
+        let about = CheckpointMetadata {
+            job: self.job.clone(),
+            converged,
+            trace: engine.trace.clone(),
+            earlier_rules,
+            start_round: Some(engine.round).filter(|&round| round < 0),
+            misjudged: engine.misjudged,
+        };
         let started = Instant::now();
+        let blocs = engine.blocs.as_ref().map(|blocs| blocs.columns(&engine.data.shard)).unwrap_or_default();
         let state = engine.columns();
-        let columns = snapshot::to_write(mesh, &state);
+        let columns = snapshot::to_write(mesh, &blocs, &state);
         let keep = |other| Some(other) == self.last;
         let written = snapshot::write(mesh, &self.checkpoints.snapshots, round, &about, &columns, &keep)?;
         match &written {
             Ok(()) if self.checkpoints.every.is_zero() => {}
-            Ok(()) => self.log.note(format_args!("saved round {round} in {:.1?}", started.elapsed())),
-            Err(error) => self.warn(format!("round {round} is not saved: {error}")),
+            Ok(()) => self.log.note(format_args!("saved {name} in {:.1?}", started.elapsed())),
+            Err(error) => self.warn(format!("{name} is not saved: {error}")),
         }
         self.last = written.is_ok().then_some(round).or(self.last);
         Ok(written.is_ok())

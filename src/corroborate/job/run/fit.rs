@@ -8,10 +8,11 @@ use corroborate_core::remedy::{GOLD, INDEPENDENT, ROUNDS};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::cluster::stopped_by;
 use corroborate_model::Stage;
+use corroborate_model::blocs::{Progress, SearchStage};
 use corroborate_model::settings::Settings;
 
 use super::Phases;
-use super::checkpoint::{Checkpointer, Checkpoints};
+use super::checkpoint::{Checkpointer, Checkpoints, round_name};
 use crate::dataflow::{Account, Engine, Halt, Round, Schedule, WorkerData};
 use crate::output::Log;
 
@@ -24,6 +25,8 @@ pub struct Fitted {
     pub converged: bool,
     /// The round of the checkpoint that the run continued from, if any.
     pub resumed_from: Option<u32>,
+    /// The stage of the search for blocs that the run continued from, if any.
+    pub resumed_search: Option<SearchStage>,
     /// The warnings that arose after loading.
     pub warnings: Vec<String>,
 }
@@ -51,19 +54,29 @@ pub fn fit(
     let mut checkpointer =
         checkpoints.map(|checkpoints| Checkpointer::new(mesh, checkpoints, &data, settings, log)).transpose()?;
     let resumed = checkpointer.as_mut().map(|checkpointer| checkpointer.resume(mesh, &data)).transpose()?.flatten();
-    if checkpointer.is_some() {
-        phases.end("checkpoints");
+    let resumed_from = resumed.as_ref().map(|(engine, _)| engine.round.max(0) as u32);
+    let mut progress = Progress::default();
+    if let Some(checkpointer) = &mut checkpointer {
+        if resumed.is_none() {
+            progress = checkpointer.resume_search(mesh, &data)?;
+        }
+        phases.end(mesh, "checkpoints")?;
     }
-    let resumed_from = resumed.as_ref().map(|(engine, _)| engine.round as u32);
+    let resumed_search = Some(progress.stage).filter(|&stage| stage != SearchStage::NotBegun);
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
         None => {
             if Engine::starts_with_blocs(&data, settings) {
                 log.phase("finding blocs");
             }
-            let engine = Engine::start(mesh, data, settings)?;
-            if engine.blocs.is_some() || engine.data.shard.sizes.links > 0 {
-                phases.end("blocs");
+            let engine = Engine::start(mesh, Arc::clone(&data), settings, progress, &mut |mesh, progress| {
+                let Some(checkpointer) = &mut checkpointer else { return Ok(()) };
+                phases.end(mesh, "blocs")?;
+                checkpointer.save_search(mesh, &data, progress)?;
+                phases.end(mesh, "checkpoints")
+            })?;
+            if engine.blocs.is_some() || data.shard.sizes.links > 0 {
+                phases.end(mesh, "blocs")?;
             }
             (engine, Halt::Pause)
         }
@@ -85,16 +98,16 @@ pub fn fit(
         Schedule { pause_after: checkpoints.map(|checkpoints| checkpoints.every), on_round: Some(Rc::new(on_round)) };
     while !matches!(halt, Halt::Converged | Halt::OutOfRounds) {
         (engine, halt) = engine.run(mesh, schedule.clone())?;
-        phases.end("rounds");
+        phases.end(mesh, "rounds")?;
         let mut saved = None;
-        let has_begun = Stage::of(engine.round) == Stage::Iterate;
-        if let Some(checkpointer) = checkpointer.as_mut().filter(|checkpointer| has_begun && checkpointer.wants(halt)) {
+        let can_save = Stage::of(engine.round) != Stage::Initialise;
+        if let Some(checkpointer) = checkpointer.as_mut().filter(|checkpointer| can_save && checkpointer.wants(halt)) {
             saved = checkpointer.save(mesh, &mut engine, halt)?.then_some(engine.round);
-            phases.end("checkpoints");
+            phases.end(mesh, "checkpoints")?;
         }
         if let Halt::Signal { rank, number } = halt {
             let place = if mesh.workers() > mesh.threads { format!(" at rank {rank}") } else { String::new() };
-            let saved = saved.map_or(String::new(), |round| format!(", and saved round {round}"));
+            let saved = saved.map_or(String::new(), |round| format!(", and saved {}", round_name(round)));
             return Err(Error::interrupted(format!("{}{place}{saved}", stopped_by(number))));
         }
     }
@@ -109,5 +122,5 @@ pub fn fit(
     }
     warnings.iter().for_each(|warning| log.warn(warning));
     let warnings = checkpointer.into_iter().flat_map(|checkpointer| checkpointer.warnings).chain(warnings).collect();
-    Ok(Fitted { engine, account, phases, converged, resumed_from, warnings })
+    Ok(Fitted { engine, account, phases, converged, resumed_from, resumed_search, warnings })
 }

@@ -6,13 +6,14 @@
 //! | 1 | blocs, groups and candidates | [`is_newer_column`], [`rules_of_checkpoint`] |
 //! | 1, 2 | the history of repeated answers | the same two |
 //! | 1, 2 | the settings `keep_meaning`, `starts` and `attendance` | [`settings_of_model`] |
+//! | 1 to 3 | the blocs themselves | searching for them again |
 //! | 1 to 3 | rare labels | [`rules_of_checkpoint`] |
 //! | 1 to 3 | times, and their checksum | [`update_checkpoint_job`], [`is_same_origin`] |
 //!
 //! A key that a manifest merely lacks needs no code here: its field is marked `#[serde(default)]`.
 
 use corroborate_model::settings::Values;
-use corroborate_model::{COORDINATED, FROM_BLOCS};
+use corroborate_model::{COORDINATED, FROM_BLOCS, LINK_SHARE};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
@@ -20,7 +21,7 @@ use crate::dataflow::load::EarlierRules;
 
 /// Whether earlier formats lack a column. If a snapshot does not have it, the column keeps its initial values.
 pub fn is_newer_column(name: &str) -> bool {
-    [COORDINATED, FROM_BLOCS, "group_length", "tally_length"].contains(&name)
+    [COORDINATED, FROM_BLOCS, LINK_SHARE, "group_length", "tally_length"].contains(&name)
 }
 
 /// Gives a JSON object, and the objects within it, each key of `defaults` that it lacks.

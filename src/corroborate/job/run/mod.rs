@@ -9,8 +9,9 @@ pub mod migrations;
 mod phases;
 pub mod snapshot;
 mod task;
+pub mod threads;
 
 pub use checkpoint::Checkpoints;
 pub use fit::{Fitted, fit, require_gold};
-pub use phases::Phases;
+pub use phases::{Phase, Phases};
 pub use task::{Task, note_on_candidates};

@@ -5,7 +5,9 @@
 
 use std::path::Path;
 
+use bytemuck::Pod;
 use corroborate_core::error::{Error, Result, shown};
+use corroborate_core::table::{ColumnSource, StoredColumn};
 use corroborate_mesh::Mesh;
 use corroborate_model::{Column, Per};
 use corroborate_storage::snapshot::{self, Manifest, Section, SnapshotStore};
@@ -61,10 +63,13 @@ pub fn claim(mesh: &mut Mesh, snapshots: &SnapshotStore, contents: Contents, log
     checked.map_err(|error| snapshots.explain(error))
 }
 
-/// The names and bytes of the columns that this worker writes. Only worker 0 writes those that are the same on all.
-pub fn to_write<'a>(mesh: &Mesh, columns: &'a [Column<'_>]) -> Vec<(&'a str, &'a [u8])> {
-    let written = columns.iter().filter(|column| column.per != Per::Job || mesh.index() == 0);
-    written.map(|column| (column.name, &*column.bytes)).collect()
+/// The names and bytes of the columns that this worker writes. Only worker 0 writes the `state` that is the same on all.
+pub fn to_write<'a>(mesh: &Mesh, data: &'a [StoredColumn], state: &'a [Column<'_>]) -> Vec<(&'a str, &'a [u8])> {
+    let state = state.iter().filter(|column| column.per != Per::Job || mesh.index() == 0);
+    data.iter()
+        .map(|column| (column.name, &*column.bytes))
+        .chain(state.map(|column| (column.name, &*column.bytes)))
+        .collect()
 }
 
 /// Writes a snapshot, and then removes the other snapshots unless `keep` accepts their numbers.
@@ -109,4 +114,24 @@ pub fn fill_columns(
         snapshot::read_column(&snapshots.path(number), sections, column.name, start, column.bytes).transpose()
     });
     mesh.all_reduce(found, Option::or)?.transpose()
+}
+
+/// Reads the columns of one snapshot.
+pub struct ColumnReader<'a> {
+    pub mesh: &'a mut Mesh,
+    pub sections: &'a [Section],
+    /// Fills this worker's part of some columns.
+    pub fill: &'a dyn Fn(&mut Mesh, Vec<Column<'_>>) -> Result<()>,
+}
+
+impl ColumnSource for ColumnReader<'_> {
+    fn has(&self, name: &str) -> bool {
+        self.sections.iter().any(|section| section.column == name)
+    }
+
+    fn read<T: Pod>(&mut self, name: &'static str, count: usize) -> Result<Vec<T>> {
+        let mut values = bytemuck::zeroed_vec(count);
+        (self.fill)(self.mesh, vec![Column::new(name, Per::Agent, &mut values)])?;
+        Ok(values)
+    }
 }

@@ -123,6 +123,8 @@ impl Update {
         log.close();
         log.note(format_args!("following {}", shown(folder)));
         loop {
+            // This keeps the workers' records of their barriers short.
+            mesh.measure_cpu_time()?;
             if let Some(signal) = mesh.all_reduce(mesh.control.signal(), Option::or)? {
                 live.save(mesh, &store)?;
                 return Ok((live, Error::interrupted(format!("{}, and saved the model", stopped_by(signal)))));

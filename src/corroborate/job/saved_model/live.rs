@@ -200,7 +200,8 @@ impl Updater {
             let settings = engine.settings.clone();
             // The old state is freed before the fit starts.
             let data = Arc::clone(&{ engine }.data);
-            let fitted = fit(mesh, data, Account::default(), &settings, None, &self.log, Phases::start())?;
+            let phases = Phases::start(mesh);
+            let fitted = fit(mesh, data, Account::default(), &settings, None, &self.log, phases)?;
             (engine, metadata.converged, metadata.changed_rows) = (fitted.engine, fitted.converged, 0);
         } else if is_stale {
             engine.last_round = engine.round + if has_candidates { CANDIDATE_ROUNDS } else { 1 };
@@ -218,9 +219,17 @@ impl Updater {
         let (engine, mut outcome) = self.apply(mesh, old, batch)?;
         let engine = engine.ok_or_else(|| Error::internal("the last batch has made no engine"))?;
         outcome.warnings.extend(engine.data.rare.warning(engine.data.shard.form()));
-        let (phases, converged) = (Phases::start(), self.metadata.converged);
+        let (phases, converged) = (Phases::start(mesh), self.metadata.converged);
         let account = Account::default().with_data(mesh, &engine.data)?;
-        let fitted = Fitted { engine, account, phases, converged, resumed_from: None, warnings: Vec::new() };
+        let fitted = Fitted {
+            engine,
+            account,
+            phases,
+            converged,
+            resumed_from: None,
+            resumed_search: None,
+            warnings: Vec::new(),
+        };
         Ok(Finished { fitted, metadata: self.metadata, outcome })
     }
 }

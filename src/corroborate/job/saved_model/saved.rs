@@ -9,17 +9,19 @@ use corroborate_core::remedy::SAVE;
 use corroborate_core::shard::Sizes;
 use corroborate_mesh::Mesh;
 use corroborate_model::Column;
+use corroborate_model::blocs::Blocs;
 use corroborate_model::settings::{Form, Settings, SettingsBuilder, Values};
 use corroborate_storage::Contents;
 use corroborate_storage::snapshot::{Fault, Manifest, SnapshotStore};
 use serde::{Deserialize, Serialize};
 
-use super::saved_data::{self, DataReader};
+use super::saved_data;
 use crate::dataflow::load::RareLabels;
 use crate::dataflow::update::Changes;
 use crate::dataflow::{Engine, WorkerData};
 use crate::job::run::fingerprint::fingerprint;
 use crate::job::run::memory::{self, Topology};
+use crate::job::run::snapshot::ColumnReader;
 use crate::job::run::{Fitted, estimate, migrations, snapshot};
 use crate::output::Log;
 
@@ -142,10 +144,12 @@ impl ModelFolder {
             ..about
         };
         let number = mesh.broadcast(|| self.next_number())?;
-        let data = saved_data::columns(mesh, &engine.data)?;
+        let mut data = saved_data::columns(mesh, &engine.data)?;
+        // Blocs that do not match the state are left out, so that the next update searches again and mends the state.
+        let blocs = engine.blocs.iter().filter(|_| engine.misjudged == 0);
+        data.extend(blocs.flat_map(|blocs| blocs.columns(&engine.data.shard)));
         let state = engine.columns();
-        let columns: Vec<_> =
-            data.iter().map(|column| (column.name, &*column.bytes)).chain(snapshot::to_write(mesh, &state)).collect();
+        let columns = snapshot::to_write(mesh, &data, &state);
         snapshot::write(mesh, &self.models, number, &about, &columns, &|_| false)??;
         mesh.broadcast(|| {
             self.journal.clear();
@@ -193,10 +197,11 @@ impl ModelFolder {
         };
         let listed = (!about.has_candidates && !about.has_lexicon).then_some(&about.labels);
         let form = if about.has_candidates { Form::Candidates } else { Form::Matrix };
-        let sorted = DataReader { mesh, sections: &sections, fill: &fill }.load(about.sizes, listed)?;
+        let sorted = ColumnReader { mesh, sections: &sections, fill: &fill }.load_data(about.sizes, listed)?;
         let data = WorkerData::new(mesh, sorted, Some(about.rare_labels.clone()), &|_| Ok(form))?;
         let mut engine = Engine::new(mesh, Arc::new(data), &about.settings()?)?;
         fill(mesh, engine.columns())?;
+        engine.blocs = Blocs::load(&mut ColumnReader { mesh, sections: &sections, fill: &fill }, &engine.data.shard)?;
         engine.resume(mesh, about.round)?;
         Ok((engine, about, mesh.broadcast(|| self.journal_after(number))?))
     }

@@ -1,17 +1,16 @@
 //! Saves and loads the data of a model: the report table, and beside it the ids, labels, gold and groups.
 
-use bytemuck::Pod;
 use corroborate_core::error::{Error, Result};
 use corroborate_core::shard::{Id, Ids, Partition, Sizes};
 use corroborate_core::table::{ColumnSource, DEGREE, REPORT_COUNT, ReportTable, StoredColumn};
 use corroborate_input::{Labels, Shape};
 use corroborate_mesh::Mesh;
-use corroborate_model::{Column, Per};
 use corroborate_storage::snapshot::Section;
 
 use crate::dataflow::WorkerData;
 use crate::dataflow::load::{Groups, Lexicon, PartitionedIds, SortedData, Vocabulary, balance_agents, balance_events};
 use crate::job::run::estimate;
+use crate::job::run::snapshot::ColumnReader;
 
 /// A list of texts takes two columns: the length of each text, and all their bytes.
 type TextColumns = [&'static str; 2];
@@ -89,27 +88,8 @@ pub fn shape(sizes: Sizes, sections: &[Section]) -> Shape {
     estimate::even_shape(sizes, text_bytes(AGENT_IDS, sizes.agents), text_bytes(EVENT_IDS, sizes.events), has_optional)
 }
 
-/// Reads the data of one saved model.
-pub struct DataReader<'a> {
-    pub mesh: &'a mut Mesh,
-    pub sections: &'a [Section],
-    /// Fills this worker's part of some columns.
-    pub fill: &'a dyn Fn(&mut Mesh, Vec<Column<'_>>) -> Result<()>,
-}
-
-impl ColumnSource for DataReader<'_> {
-    fn has(&self, name: &str) -> bool {
-        self.sections.iter().any(|section| section.column == name)
-    }
-
-    fn read<T: Pod>(&mut self, name: &'static str, count: usize) -> Result<Vec<T>> {
-        let mut values = bytemuck::zeroed_vec(count);
-        (self.fill)(self.mesh, vec![Column::new(name, Per::Agent, &mut values)])?;
-        Ok(values)
-    }
-}
-
-impl DataReader<'_> {
+/// Reads the data of a saved model.
+impl ColumnReader<'_> {
     fn texts(&mut self, [lengths, bytes]: TextColumns, count: usize) -> Result<Texts> {
         let lengths: Vec<u32> = self.read(lengths, count)?;
         Ok(Texts { bytes: self.read(bytes, lengths.iter().map(|&length| length as usize).sum())?, lengths })
@@ -122,7 +102,7 @@ impl DataReader<'_> {
 
     /// Loads the data, partitioned so that all workers have about the same work. `listed` has the labels, unless they
     /// are stored in columns.
-    pub fn load(mut self, sizes: Sizes, listed: Option<&Vec<String>>) -> Result<SortedData> {
+    pub fn load_data(mut self, sizes: Sizes, listed: Option<&Vec<String>>) -> Result<SortedData> {
         let is_wide = listed.is_none();
         let even = Partition::even(sizes.agents, self.mesh.workers()).range(self.mesh.index());
         let reports = self.read(REPORT_COUNT, even.len())?;

@@ -17,13 +17,13 @@ use crate::job::run::{Fitted, Phases};
 impl Update {
     pub fn run(&self, mesh: &mut Mesh) -> Result<()> {
         let log = self.log(mesh);
-        let mut phases = Phases::start();
+        let mut phases = Phases::start(mesh);
         let mut delivery = Delivery::open(mesh, &self.destination, &log)?;
         if let Some(inbox) = &self.follow {
             let (live, stop) = self.follow(mesh, inbox)?;
             if self.destination.folder.is_some() {
                 let mut fitted = Fitted { phases, ..live.finish(mesh)?.fitted };
-                fitted.phases.end("follow");
+                fitted.phases.end(mesh, "follow")?;
                 self.read_truth(mesh, &mut fitted)?;
                 delivery.publish(mesh, &mut fitted, None)?;
             }
@@ -34,10 +34,10 @@ impl Update {
         let live = Live::open(mesh, &ModelFolder::new(&self.model), self.options.memory_limit, &log)?;
         let sources = [&self.added, &self.removed].map(|paths| Source::files(paths.clone(), self.options.clone()));
         let ChangeBatch { changes, notes, warnings } = ChangeBatch::read(mesh, &live.engine.data, sources)?;
-        phases.end("load");
+        phases.end(mesh, "load")?;
         log.phase("applying the changes");
         let Finished { mut fitted, metadata, outcome } = live.finish_with(mesh, &{ changes })?;
-        phases.end("update");
+        phases.end(mesh, "update")?;
         fitted.phases = phases;
         fitted.account.notes = Arc::new(notes);
         fitted.account.warnings = [warnings, outcome.warnings].concat();

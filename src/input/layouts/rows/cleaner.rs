@@ -8,6 +8,24 @@ use corroborate_core::shard::spreadsheet_guard;
 
 use crate::sources::{decode, is_foreign};
 
+/// Whether all bytes of a cell lie between `(` and `~`. Eight are tested at a time.
+#[inline(always)]
+fn is_simple(cell: &[u8]) -> bool {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let Some(last) = cell.last_chunk() else { return cell.iter().all(|byte| (b'('..=b'~').contains(byte)) };
+    // The high bit of some byte gets set if, and only if, a byte is out of range.
+    let outside = |bytes: &[u8; 8]| {
+        let word = u64::from_le_bytes(*bytes);
+        word | word.wrapping_sub(EACH * u64::from(b'(')) | word.wrapping_add(EACH)
+    };
+    let mut bits = outside(last);
+    let mut rest = cell;
+    while let Some((bytes, after)) = rest.split_first_chunk() {
+        (bits, rest) = (bits | outside(bytes), after);
+    }
+    bits & (EACH * 0x80) == 0
+}
+
 #[derive(Default)]
 pub struct CellCleaner {
     /// Remove the leading apostrophe that stops a spreadsheet from running a cell as a formula.
@@ -23,8 +41,7 @@ impl CellCleaner {
     /// Returns a cell as UTF-8 without surrounding blanks. The usual cell of simple ASCII is returned as it is.
     #[inline(always)]
     pub fn bytes<'c>(&mut self, cell: &'c [u8]) -> Result<Cow<'c, [u8]>, String> {
-        let is_simple = cell.iter().fold(true, |simple, byte| simple & (b'('..=b'~').contains(byte));
-        if is_simple {
+        if is_simple(cell) {
             return Ok(Cow::Borrowed(cell));
         }
         Ok(match self.text(cell)? {
@@ -59,5 +76,19 @@ impl CellCleaner {
             }
         };
         Err(format!("{} {problem}", quoted(cell)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn any_other_byte_at_any_position_is_not_simple() {
+        for (length, byte) in (1..20).flat_map(|length| (0..=u8::MAX).map(move |byte| (length, byte))) {
+            for (position, fill) in (0..length).flat_map(|position| [(position, b'('), (position, b'~')]) {
+                let mut cell = vec![fill; length];
+                cell[position] = byte;
+                assert_eq!(super::is_simple(&cell), (b'('..=b'~').contains(&byte));
+            }
+        }
     }
 }

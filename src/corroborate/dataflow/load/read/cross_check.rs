@@ -85,16 +85,12 @@ pub fn cross_check(mesh: &mut Mesh, read: &mut RawRows, model: Option<&WorkerDat
     let tables = &merged;
     let asked: BTreeSet<String> =
         of_kind(tables, Kind::Graph).flat_map(|table| id_checks::questions(&table.evidence)).collect();
-    let mut reporters: foldhash::HashMap<u32, bool> =
-        asked.iter().filter_map(|id| Some((rows.agents.find(id.as_bytes())?, false))).collect();
-    if !reporters.is_empty() {
-        rows.rows.reports().for_each(|report| _ = reporters.get_mut(&report.agent).map(|is| *is = true));
-    }
+    let reporters = rows.reporters_among(asked.iter().filter_map(|id| rows.agents.find(id.as_bytes())));
     // The role is 0 for an agent, and 1 for an event.
     let in_model = |role: usize, id: &str| {
         model.is_some_and(|data| [&data.agents, &data.events][role].ids.find(Id::parse(id.as_bytes())).is_some())
     };
-    let is_reporter = |id: &str| rows.agents.find(id.as_bytes()).is_some_and(|agent| reporters[&agent]);
+    let is_reporter = |id: &str| rows.agents.find(id.as_bytes()).is_some_and(|agent| reporters.contains(&agent));
     let mut found = judge_links(tables, &held_anywhere(mesh, asked, |id| in_model(0, id) || is_reporter(id))?)?;
 
     // An id such as "7.0" beside the id "7" suggests that some program has written whole numbers as floats.

@@ -11,6 +11,7 @@ use corroborate_core::table::Report;
 use corroborate_input::{self as input, Counts, FileNote, Kind, Known, Piece, ReadOptions, Tables};
 use corroborate_mesh::Mesh;
 
+use super::pieces::flush;
 use super::{by_row, deferred, nodes, pieces};
 use crate::dataflow::load::account::Account;
 use crate::dataflow::load::ids::EXAMPLES;
@@ -73,11 +74,6 @@ impl RawRows {
     }
 }
 
-/// Enters all pending ids in the dictionaries. When this returns, every thread has done so.
-fn flush(mesh: &mut Mesh, tables: &mut Tables) -> Result<()> {
-    mesh.first_error(tables.flush().err().map(|error| (0, error)))
-}
-
 /// Reads the files into `tables`.
 ///
 /// With `may_guess`, workers guess where the records in their pieces of a text file start, which saves a pass over the
@@ -110,7 +106,6 @@ pub(super) fn read_files(
     deferred::expand_selections(mesh, &mut tables, options)?;
     flush(mesh, &mut tables)?;
     nodes::link_all(mesh, &mut tables, options)?;
-    flush(mesh, &mut tables)?;
     let notes =
         mesh.all_gather_once(std::mem::take(&mut tables.notes), |note| (note.kind as usize, note.path.clone()))?;
     check_alike(&notes)?;

@@ -18,6 +18,7 @@ use corroborate_core::shard::{Id, Ids, Partition};
 use corroborate_input::{Attribute, GraphRows, Kind, ReadOptions, Tables, Unplaced, file_key};
 use corroborate_mesh::{Json, Mesh};
 
+use super::pieces::flush;
 use crate::dataflow::load::collectives::{smallest, stable_hash};
 use crate::dataflow::load::ids;
 use crate::dataflow::load::vocabulary::add_counts;
@@ -139,6 +140,7 @@ impl LocalGraph {
                 mesh.fetch(&self.partition, ends.iter().copied(), |node| Json(self.name(naming, node as u32)))?;
             let name = |node: u32| names[ends.partition_point(|&end| end < node)].0.as_bytes();
             problem = problem.or(edges.iter().find_map(|&[a, b]| tables.link(name(a), name(b)).err()));
+            flush(mesh, tables)?;
         }
         Ok(problem)
     }
@@ -230,6 +232,7 @@ pub fn link_all(mesh: &mut Mesh, tables: &mut Tables, options: &ReadOptions) -> 
             }),
         };
         mesh.first_error(problem.map(|problem| (0, Error::file(graph.path.as_ref(), problem))))?;
+        flush(mesh, tables)?;
     }
     Ok(())
 }

@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use corroborate_core::error::{Error, Result};
 use corroborate_core::remedy::GRAPH_COLUMNS;
-use corroborate_input::{Dictionary, FileNote, Kind, MemoryBudget, ReadOptions, Tables, list};
+use corroborate_input::{Dictionary, FileNote, Kind, MemoryBudget, ReadOptions, RemoteIds, Tables, list};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::cluster::host::Host;
+use corroborate_mesh::exchange::parcel_bytes;
 
 use super::cross_check::cross_check;
 use super::files::{RawRows, read_files};
+use super::pieces::flush;
 use crate::dataflow::load::account::Account;
 use crate::dataflow::load::data::WorkerData;
 
@@ -60,7 +62,7 @@ impl Source {
     /// Reads the inputs, which may be changes to a `model`. If the checks show that the graph's ends are in other
     /// columns than were guessed, it reads everything again with those.
     pub fn read_batch(&self, mesh: &mut Mesh, model: Option<&WorkerData>) -> Result<RawRows> {
-        let mut rows = self.read_unchecked(mesh, true)?;
+        let mut rows = self.read_unchecked(mesh, model.is_some(), true)?;
         let checked = cross_check(mesh, &mut rows, model)?;
         let Some((columns, why)) = checked.instead else {
             rows.account.warnings.extend(checked.warnings);
@@ -76,7 +78,7 @@ impl Source {
         drop(rows);
         let again =
             Self { options: ReadOptions { graph_columns: Some(columns), ..self.options.clone() }, ..self.clone() };
-        let mut rows = again.read_unchecked(mesh, true)?;
+        let mut rows = again.read_unchecked(mesh, model.is_some(), true)?;
         // The user has not named these columns, so a warning about them becomes an error.
         if let Some(doubt) = cross_check(mesh, &mut rows, model)?.warnings.first() {
             return Err(Error::data(format!("{doubt}; mend that, and choose the ends with {GRAPH_COLUMNS}")));
@@ -86,21 +88,28 @@ impl Source {
     }
 
     /// Reads all rows. See [`read_files`] for `may_guess`.
-    fn read_unchecked(&self, mesh: &mut Mesh, may_guess: bool) -> Result<RawRows> {
+    ///
+    /// The rows of a batch of changes are turned back into text, so each process keeps the ids that it has read.
+    fn read_unchecked(&self, mesh: &mut Mesh, is_batch: bool, may_guess: bool) -> Result<RawRows> {
         let dictionaries = mesh.team().share(|| [(); 2].map(|()| Dictionary::for_threads(mesh.threads)))?;
         let given = self.options.memory_limit.or(mesh.control.memory.get().copied());
         let memory_limit = *mesh.team().share(|| given.or_else(|| Host::find().memory_for_each(1)))?;
         let options = ReadOptions { memory_limit, ..self.options.clone() };
         let mut tables =
             Tables::new(Arc::unwrap_or_clone(dictionaries), options.most_rows, MemoryBudget::new(memory_limit));
+        if mesh.processes() > 1 && !is_batch {
+            tables.remote_ids = Some(RemoteIds::new(mesh.processes(), mesh.threads, parcel_bytes(mesh.processes())));
+        }
         // Rows in memory come first, because a graph file may need the agents' ids to tell how it numbers its nodes.
         if let Some(generate) = &self.memory {
-            let failed = generate(&mut tables, mesh.index(), mesh.workers()).and_then(|()| tables.flush()).err();
+            let failed = generate(&mut tables, mesh.index(), mesh.workers()).err();
             mesh.first_error(failed.map(|error| (mesh.index(), error)))?;
+            flush(mesh, &mut tables)?;
         }
         if self.paths.is_empty() {
             return Ok(RawRows { tables, account: Account::default() });
         }
-        read_files(mesh, &self.paths, &options, may_guess, tables)?.map_or_else(|| self.read_unchecked(mesh, false), Ok)
+        read_files(mesh, &self.paths, &options, may_guess, tables)?
+            .map_or_else(|| self.read_unchecked(mesh, is_batch, false), Ok)
     }
 }

@@ -1,6 +1,7 @@
 //! The top of the page: how many events got each label, how confident those labels are, and what needs attention.
 
 use corroborate_core::error::Result;
+use corroborate_core::math::argmax;
 use corroborate_mesh::Mesh;
 
 use super::sentence;
@@ -29,9 +30,11 @@ fn total<'a>(rows: impl IntoIterator<Item = &'a Bands>) -> Bands {
 fn count_bands(mesh: &mut Mesh, data: &WorkerData, described: &Description) -> Result<Vec<Bands>> {
     let mut counts = vec![[0; BANDS.len()]; data.labels.names.len().max(1)];
     for event in 0..data.events.ids.len() {
-        let (label, confidence) = described.results.verdict(event);
+        let row = described.results.of(event);
+        let (best, confidence) = (argmax(row), row[argmax(row)]);
+        let by_name = || data.labels.find(data.label_name(event, best)).map_or(0, usize::from);
         let band = usize::from(confidence < SURE) + usize::from(confidence < LIKELY);
-        counts[data.labels.find(label).map_or(0, usize::from)][band] += 1;
+        counts[data.matrix_positions.get(best).copied().unwrap_or_else(by_name)][band] += 1;
     }
     let sums = mesh.sum(counts.as_flattened())?;
     Ok(sums.as_chunks().0.iter().map(|row| row.map(i64::unsigned_abs)).collect())
