@@ -68,6 +68,7 @@ mod events;
 mod methods;
 pub mod metrics;
 mod model;
+mod neighbour_sums;
 pub mod reliability;
 mod revisable;
 pub mod runaway;
@@ -89,6 +90,7 @@ pub use events::settle_one;
 pub use model::{
     AgentWeights, Communities, Convergence, Estimates, GraphModel, Model, Outcome, ReportModel, Stage, Step,
 };
+pub use neighbour_sums::NeighbourSums;
 pub use revisable::{LocalUpdate, Revisable};
 pub use statistics::{Packed, Statistics, Sums};
 pub use tables::{Evidence, SharedTables, Widths, add_votes, count_votes};

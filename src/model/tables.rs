@@ -5,6 +5,8 @@ use std::ops::Range;
 use corroborate_core::math::{fixed, prefetch};
 use corroborate_core::shard::{Accumulator, Replicated, Shard};
 
+use crate::NeighbourSums;
+
 /// When a loop reads scattered rows, it prefetches the row that it will need this many iterations later.
 pub(super) const AHEAD: usize = 32;
 
@@ -15,6 +17,8 @@ pub struct Widths {
     pub belief: usize,
     /// How many of those words can be other than 0. The rest are padding, and are not sent to other processes.
     pub belief_used: usize,
+    /// Whether the method reads beliefs only through [`NeighbourSums`].
+    pub sums_beliefs: bool,
     /// See [`SharedTables::event_parameters`].
     pub event_parameters: usize,
     /// See [`Evidence::tallies`].
@@ -35,6 +39,8 @@ impl Widths {
 pub struct SharedTables {
     /// The belief that each agent publishes to its neighbours. Only the method knows what the words mean.
     pub beliefs: Replicated<f32>,
+    /// If the beliefs are streamed, these sums take the place of the shared part of `beliefs`, which is then empty.
+    pub neighbour_sums: Option<NeighbourSums>,
     /// A step sets this when it has published beliefs, so that the driver shares them. It must do so on all shards or
     /// on none.
     pub has_new_beliefs: bool,
@@ -136,7 +142,7 @@ impl<'a> Lookahead<'a> {
         let nu = &tables.nu[..];
         let beliefs = &tables.beliefs[..];
         let belief_words = tables.beliefs.width;
-        let neighbours = if belief_words > 0 { &shard.links.indices()[shard.link_ends_of_all(next)] } else { &[] };
+        let neighbours = if beliefs.is_empty() { &[] } else { &shard.links.indices()[shard.link_ends_of_all(next)] };
         let neighbours = neighbours.chunks(neighbours.len().div_ceil(2 * now.len().max(1)).clamp(1, 8));
         Self { nu, beliefs, belief_words, evidence, labels: shard.sizes.labels, now, later, neighbours }
     }

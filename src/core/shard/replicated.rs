@@ -45,6 +45,12 @@ impl<T: Word> Replicated<T> {
         Self { local, width, used: width, rows: space.local.clone(), table, reading: Some(reading) }
     }
 
+    /// A table of which only the private buffer exists, with zeros in `rows` rows. It must not be shared.
+    pub fn private(rows: usize, width: usize) -> Self {
+        let table = Arc::new(SharedTable::zeros(0));
+        Self { local: vec![T::zeroed(); rows * width], ..Self::new(table, &Space::whole(0), width) }
+    }
+
     /// Stops reading, so that rows can be written.
     pub fn close(&mut self) {
         self.reading = None;

@@ -7,7 +7,7 @@
 //! | [`Mesh::all_reduce`], [`Mesh::broadcast`], [`Mesh::gather`] | combine or spread small values |
 //! | [`Mesh::in_order`] | bring chunks of a file to worker 0, in the order of the workers |
 //! | [`Mesh::hand_back`], [`Mesh::relay`] | pass the start of a worker's bytes to an earlier worker, and a state to the next |
-//! | [`Routes`] | keep the replicas of agents and events up to date, and return sums to their owners |
+//! | [`Routes`] | keep the replicas of agents and events up to date, or stream their rows, and return sums to their owners |
 //! | [`Mesh::iterate`], [`ExchangeThen`] | run the loop of rounds |
 //!
 //! Two rules make their cost depend on the amount of data and not on the number of workers. First, the threads of a
@@ -25,6 +25,7 @@ mod packing;
 mod routes;
 mod shuffle;
 mod steps;
+mod stream;
 mod team;
 #[cfg(test)]
 mod tests;
@@ -36,6 +37,7 @@ pub use mesh::{Exchange, Mesh};
 pub use routes::{Cursor, Routes};
 pub use shuffle::Json;
 pub use steps::{ExchangeThen, Stepper};
+pub use stream::TURNS;
 pub use team::Team;
 pub(crate) use team::{AnyValue, downcast_all};
 pub use wire::Parcel;

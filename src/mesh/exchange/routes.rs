@@ -40,6 +40,17 @@ pub struct Cursor {
     position: usize,
 }
 
+/// Copies the rows in a parcel to the `replicas` of all that its sender shares. They have the widths of `table`.
+pub(super) fn unpack_rows<T: Word>(parcel: &Parcel, table: &Replicated<T>, replicas: &mut [T]) {
+    let replicas = bytemuck::cast_slice_mut::<T, u32>(replicas);
+    let mut position = parcel.offset;
+    for row in parcel.values::<u32>().chunks_exact(1 + table.used) {
+        position += row[0] as usize;
+        replicas[position * table.width..].iter_mut().zip(&row[1..]).for_each(|(replica, &word)| *replica = word);
+        position += 1;
+    }
+}
+
 impl Routes {
     /// Tells the owners which of their rows this process keeps replicas of. All workers must call it.
     pub fn new(mesh: &mut Mesh, space: Space, partition: &Partition) -> Result<Self> {
@@ -64,6 +75,11 @@ impl Routes {
 
     fn peer(&self, worker: usize) -> &Route {
         &self.peers[self.peers.partition_point(|peer| peer.worker < worker)]
+    }
+
+    /// The slots of this process's replicas of a counterpart's rows.
+    pub(super) fn replicas_from(&self, worker: usize) -> Range<usize> {
+        self.peer(worker).replicas.clone()
     }
 
     /// A cursor at the start of the transfer to each counterpart.
@@ -110,6 +126,16 @@ impl Routes {
         changed: &BitSet,
         cursor: &mut Cursor,
     ) -> Option<Parcel> {
+        self.rows_where(table, |row| changed.contains(row), cursor)
+    }
+
+    /// Like [`Self::changed_rows`], for the local rows that meet a condition.
+    pub(super) fn rows_where<T: Word>(
+        &self,
+        table: &Replicated<T>,
+        is_sent: impl Fn(u32) -> bool,
+        cursor: &mut Cursor,
+    ) -> Option<Parcel> {
         let shared = &self.peer(cursor.to).shared;
         let local = bytemuck::cast_slice::<T, u32>(&table.local);
         let offset = cursor.position;
@@ -118,7 +144,7 @@ impl Routes {
         let mut skipped = 0;
         while let Some(&row) = shared.get(cursor.position).filter(|_| words.len() < full) {
             cursor.position += 1;
-            if changed.contains(row) {
+            if is_sent(row) {
                 words.push(std::mem::take(&mut skipped));
                 words.extend(local[row as usize * table.width..][..table.used].iter().copied());
             } else {
@@ -131,14 +157,7 @@ impl Routes {
 
     /// Overwrites replicas with the rows that their owner has sent. The table must be closed.
     pub fn refresh<T: Word>(&self, parcel: &Parcel, table: &Replicated<T>) {
-        let mut replicas = table.write(self.peer(parcel.from).replicas.clone());
-        let replicas = bytemuck::cast_slice_mut::<T, u32>(&mut replicas);
-        let mut position = parcel.offset;
-        for row in parcel.values::<u32>().chunks_exact(1 + table.used) {
-            position += row[0] as usize;
-            replicas[position * table.width..].iter_mut().zip(&row[1..]).for_each(|(replica, &word)| *replica = word);
-            position += 1;
-        }
+        unpack_rows(parcel, table, &mut table.write(self.replicas_from(parcel.from)));
     }
 
     /// Publishes every worker's local rows to the other threads of its process, and to their replicas in other
@@ -213,7 +232,7 @@ impl Routes {
     }
 
     /// Sends one parcel to each counterpart in turn, until `next` has no more for any of them.
-    fn transfer(
+    pub(super) fn transfer(
         &self,
         mesh: &mut Mesh,
         mut next: impl FnMut(&mut Cursor) -> Option<Parcel>,

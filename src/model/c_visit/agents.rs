@@ -8,10 +8,11 @@ use corroborate_core::math::{self, Lanes, fixed, slices};
 use corroborate_core::shard::{Accumulator, BATCH, Shard};
 
 use super::CVisit;
-use super::field::{NeighbourField, link_ends_by_community, sum_neighbours};
+use super::field::{NeighbourField, link_ends_by_community};
 use super::membership::MembershipSums;
 use super::outliers::Mixer;
 use super::reports::{AgentReports, Scorer};
+use crate::neighbour_sums::sum_neighbours;
 use crate::statistics::statistics;
 use crate::tables::{Lookahead, add_evidence};
 use crate::{SharedTables, Step, Sums};
@@ -217,9 +218,8 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
         if self.purpose == Purpose::Unlinked {
             return self.beliefs.fill(self.neighbours.field(L::zero(), 0));
         }
-        let published = bytemuck::cast_slice(&tables.beliefs);
         for (agent, neighbour_sum) in self.batch.agents.clone().zip(&mut self.beliefs) {
-            *neighbour_sum = sum_neighbours(self.shard, published, agent);
+            *neighbour_sum = sum_neighbours(self.shard, tables, agent);
         }
         for (agent, position) in self.batch.agents.clone().zip(0..BATCH) {
             let neighbour_sum = self.beliefs[position];

@@ -64,7 +64,7 @@ fn sweep() {
     let table =
         |width: usize| Replicated::new(SharedTable::zeros(shard.agents.len() * width).into(), &shard.agents, width);
     let (beliefs, nu, event_parameters) = (table(model.widths().belief), table(0), table(0));
-    let tables = &mut SharedTables { beliefs, has_new_beliefs: false, nu, event_parameters };
+    let tables = &mut SharedTables { beliefs, neighbour_sums: None, has_new_beliefs: false, nu, event_parameters };
     let show = |model: &CVisit, tables: &mut SharedTables, round: i32| {
         model.publish_beliefs(Step { shard, tables, round });
         tables.beliefs.close();

@@ -7,12 +7,11 @@
 use std::ops::Range;
 
 use corroborate_core::kernel;
+use corroborate_core::math::Lanes;
 use corroborate_core::math::random::Random;
-use corroborate_core::math::{Lanes, prefetch};
 use corroborate_core::shard::Shard;
 
 use super::membership::Membership;
-use crate::tables::AHEAD;
 
 /// The field is not used for an agent with more links than this. Such a hub sways the very neighbours that it follows,
 /// and would oscillate.
@@ -69,28 +68,6 @@ impl<L: Lanes> NeighbourField<L> {
             self.log_size
         }
     }
-}
-
-/// The sum of the beliefs that a local agent's neighbours have published.
-#[inline(always)]
-pub fn sum_neighbours<L: Lanes>(shard: &Shard, published: &[u8], agent: usize) -> L {
-    /// Sums of this many bytes are exact in f32.
-    const EXACT: usize = 1 << 16;
-    let neighbours = shard.links.indices();
-    let mut ends = shard.link_ends(agent);
-    let mut neighbour_sum = L::zero();
-    while !ends.is_empty() {
-        let mut part = L::zero();
-        let stop = ends.end.min(ends.start + EXACT);
-        for end in ends.start..stop {
-            if let Some(&later) = neighbours.get(end + AHEAD) {
-                prefetch(published, later as usize * L::WIDTH);
-            }
-            part = part + L::byte_row(published, neighbours[end] as usize);
-        }
-        (neighbour_sum, ends.start) = (neighbour_sum + part, stop);
-    }
-    neighbour_sum
 }
 
 kernel!(

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use corroborate_core::error::Result;
 use corroborate_core::math::KernelSet;
+use corroborate_core::shard::Replicated;
 use corroborate_mesh::Mesh;
 use corroborate_model::blocs::start::AMPLE;
 use corroborate_model::blocs::{Blocs, CoordinatedWeight, Progress, Screened, SearchStage};
 use corroborate_model::settings::Settings;
 use corroborate_model::starts::min_bloc_reports;
-use corroborate_model::{Column, Model, Per, SharedTables, Step};
+use corroborate_model::{Column, Model, NeighbourSums, Per, SharedTables, Step};
 
 use super::{Round, starts};
 use crate::dataflow::WorkerData;
@@ -39,18 +40,37 @@ fn discounts_blocs(settings: &Settings) -> bool {
 }
 
 impl Engine {
-    /// Creates an engine with a new model. The caller then sets its state, for example from a snapshot or from another
-    /// engine.
+    /// Creates an engine with a new model. The caller then sets its state, for example from a snapshot.
     pub fn new(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
+        let agents = &data.shard.agents;
+        let slots = if mesh.local_workers().start == mesh.index() { agents.len() as u64 } else { 0 };
+        let has_many_replicas = mesh.processes() as u64 > NeighbourSums::MIN_REPLICAS_PER_AGENT
+            && mesh.total(slots)? > (1 + NeighbourSums::MIN_REPLICAS_PER_AGENT) * data.shard.sizes.agents;
+        Self::build(mesh, data, settings, has_many_replicas)
+    }
+
+    /// Like [`Self::new`], for a model that will be updated. An update revises a few agents at a time, so it always
+    /// keeps replicas of their neighbours' beliefs.
+    pub fn with_replicas(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings) -> Result<Self> {
+        Self::build(mesh, data, settings, false)
+    }
+
+    fn build(mesh: &mut Mesh, data: Arc<WorkerData>, settings: &Settings, may_stream: bool) -> Result<Self> {
         KernelSet::selected()?;
         let descriptor = settings.descriptor();
         let by_event = if descriptor.needs_event_reports { data.reports_by_event(mesh)? } else { Vec::new() };
         let mut model = (descriptor.build)(settings.values(), &data.shard, by_event);
         let widths = model.widths();
-        let mut beliefs = data.agent_routes.table(mesh, widths.belief)?;
+        let streams = may_stream && widths.sums_beliefs;
+        let mut beliefs = if streams {
+            Replicated::private(data.shard.local_agents(), widths.belief)
+        } else {
+            data.agent_routes.table(mesh, widths.belief)?
+        };
         beliefs.used = widths.belief_used;
         let tables = SharedTables {
             beliefs,
+            neighbour_sums: streams.then(|| NeighbourSums::zeros(&data.shard, widths.belief)),
             has_new_beliefs: false,
             nu: data.cell_routes().table(mesh, data.shard.cells().1)?,
             event_parameters: data.event_routes.table(mesh, widths.event_parameters)?,
@@ -167,11 +187,21 @@ impl Engine {
         if let Some(model) = self.model.graph_model() {
             model.publish_beliefs(Step { shard: &data.shard, tables, round });
         }
-        if std::mem::take(&mut tables.has_new_beliefs) {
-            data.agent_routes.share(mesh, &mut tables.beliefs)?;
-        }
         data.cell_routes().share(mesh, &mut tables.nu)?;
-        data.event_routes.share(mesh, &mut tables.event_parameters)
+        data.event_routes.share(mesh, &mut tables.event_parameters)?;
+        self.share_new_beliefs(mesh)
+    }
+
+    /// Brings the beliefs that have just been published, if any, to the agents' neighbours.
+    pub(super) fn share_new_beliefs(&mut self, mesh: &mut Mesh) -> Result<()> {
+        let Self { data, tables, .. } = self;
+        if !std::mem::take(&mut tables.has_new_beliefs) {
+            return Ok(());
+        }
+        let Some(sums) = &mut tables.neighbour_sums else { return data.agent_routes.share(mesh, &mut tables.beliefs) };
+        sums.clear();
+        let add = |slots, beliefs: &[f32]| sums.add(&data.shard, slots, beliefs);
+        data.agent_routes.stream(mesh, &data.agents.partition, &tables.beliefs, add)
     }
 }
 

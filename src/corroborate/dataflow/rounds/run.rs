@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use corroborate_core::error::{Error, Result};
+use corroborate_core::error::Result;
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::{ExchangeThen, Parcel, Stepper, Team};
 use corroborate_model::{Convergence, Evidence, Outcome, Packed, Stage, Step};
@@ -54,15 +54,21 @@ pub struct Schedule {
 impl Engine {
     /// Runs rounds until there is a reason to halt.
     pub fn run(self, mesh: &mut Mesh, schedule: Schedule) -> Result<(Self, Halt)> {
-        let run = RoundLoop::new(mesh, self, schedule)?;
-        let run = mesh.iterate(run, |round, run| {
-            round
-                .exchange_then("Sweep", run, RoundLoop::sweep) // sends beliefs to the neighbours' processes
-                .exchange_then("Agents", run, RoundLoop::agents) // phi, psi, xi, gamma; sends evidence and statistics
-                .exchange_then("Events", run, RoundLoop::events) // nu; sends it to the reporters' processes
-                .exchange_then("Globals", run, RoundLoop::globals) // lambda, mu; starts the next round, or not
-        })?;
-        Ok((run.engine, run.halt.ok_or_else(|| Error::internal("the loop of rounds has ended without a reason"))?))
+        let mut run = RoundLoop::new(mesh, self, schedule)?;
+        loop {
+            run = mesh.iterate(run, |round, run| {
+                round
+                    .exchange_then("Sweep", run, RoundLoop::sweep) // sends beliefs to the neighbours' processes
+                    .exchange_then("Agents", run, RoundLoop::agents) // phi, psi, xi, gamma; sends evidence, statistics
+                    .exchange_then("Events", run, RoundLoop::events) // nu; sends it to the reporters' processes
+                    .exchange_then("Globals", run, RoundLoop::globals) // lambda, mu; starts the next round, or not
+            })?;
+            run.must_stream = false;
+            run.engine.share_new_beliefs(mesh)?;
+            if let Some(halt) = run.halt {
+                return Ok((run.engine, halt));
+            }
+        }
     }
 }
 
@@ -80,6 +86,8 @@ struct RoundLoop {
     lengths: VecDeque<usize>,
     /// The same for the agents' step.
     agent_lengths: VecDeque<usize>,
+    /// Whether the loop is left after this round, to stream the new beliefs.
+    must_stream: bool,
     halt: Option<Halt>,
 }
 
@@ -97,7 +105,7 @@ impl Stepper for RoundLoop {
     }
 
     fn has_ended(&self) -> bool {
-        self.halt.is_some()
+        self.halt.is_some() || self.must_stream
     }
 }
 
@@ -126,6 +134,7 @@ impl RoundLoop {
             round_started: Instant::now(),
             lengths: VecDeque::new(),
             agent_lengths: VecDeque::new(),
+            must_stream: false,
             halt: None,
         })
     }
@@ -187,6 +196,7 @@ impl RoundLoop {
         let of_events = padded(&arrived.terms, &self.lengths);
         let engine = &mut self.engine;
         engine.round += 1;
+        self.must_stream = engine.tables.has_new_beliefs;
         let outcome = engine.model.globals(engine.round, of_agents, of_events);
         let seconds = std::mem::replace(&mut self.round_started, Instant::now()).elapsed().as_secs_f64();
         let is_iterating = Stage::of(engine.round) == Stage::Iterate;
@@ -210,10 +220,11 @@ impl RoundLoop {
     }
 
     /// Ends a step. It waits for the other threads, and then sends the changed rows of the `written` tables and any new
-    /// beliefs.
+    /// beliefs. Beliefs that are streamed have to wait until the end of the round.
     fn publish(&mut self, written: &[Topic]) -> Result<()> {
         let Engine { data, tables, .. } = &mut self.engine;
-        let beliefs = std::mem::take(&mut tables.has_new_beliefs).then_some(Topic::Beliefs);
+        let sends_beliefs = tables.neighbour_sums.is_none() && std::mem::take(&mut tables.has_new_beliefs);
+        let beliefs = sends_beliefs.then_some(Topic::Beliefs);
         let topics = written.iter().copied().chain(beliefs);
         topics.clone().for_each(|topic| topic.table(tables).close());
         self.team.wait()?;

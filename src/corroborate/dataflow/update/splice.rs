@@ -209,7 +209,7 @@ pub fn splice(mesh: &mut Mesh, old: OldEngine<'_>, batch: PreparedBatch, applied
     applied.refitted =
         applied.gold_added > 0 || data.matrix.names != old.matrix || (data.sizes.links > 0) != (old.sizes.links > 0);
     let of_reports = old.moves_in_shard(merged.moved, &data);
-    let mut engine = Engine::new(mesh, data, &settings)?;
+    let mut engine = Engine::with_replicas(mesh, data, &settings)?;
     if !applied.refitted {
         let (of_agents, of_events) = (RowCopies::of(&new.agents.sources), RowCopies::of(&new.events.sources));
         for (from, to) in old_columns.into_iter().zip(engine.columns()) {

@@ -199,7 +199,7 @@ impl ModelFolder {
         let form = if about.has_candidates { Form::Candidates } else { Form::Matrix };
         let sorted = ColumnReader { mesh, sections: &sections, fill: &fill }.load_data(about.sizes, listed)?;
         let data = WorkerData::new(mesh, sorted, Some(about.rare_labels.clone()), &|_| Ok(form))?;
-        let mut engine = Engine::new(mesh, Arc::new(data), &about.settings()?)?;
+        let mut engine = Engine::with_replicas(mesh, Arc::new(data), &about.settings()?)?;
         fill(mesh, engine.columns())?;
         engine.blocs = Blocs::load(&mut ColumnReader { mesh, sections: &sections, fill: &fill }, &engine.data.shard)?;
         engine.resume(mesh, about.round)?;

@@ -6,9 +6,10 @@ use corroborate_core::shard::Accumulator;
 
 use super::{CandidatesVisit, weight};
 use crate::c_visit::agents::Purpose;
-use crate::c_visit::field::{NeighbourField, link_ends_by_community, sum_neighbours};
+use crate::c_visit::field::{NeighbourField, link_ends_by_community};
 use crate::c_visit::membership::MembershipSums;
 use crate::c_visit::outliers::Mixer;
+use crate::neighbour_sums::sum_neighbours;
 use crate::statistics::statistics;
 use crate::tables::AHEAD;
 use crate::{Step, Sums};
@@ -58,7 +59,6 @@ kernel!(
         let guess = (L::splat(1.0) - skill).scale(model.coincidence);
         // The terms of `sums` since the end of the last block.
         let [mut block_known, mut block_reports, mut block_inside] = [L::zero(); 3];
-        let published = bytemuck::cast_slice(&tables.beliefs);
         let mut cavities = Vec::new();
         for agent in 0..shard.local_agents() {
             let reports = shard.reports.of(agent);
@@ -75,7 +75,7 @@ kernel!(
                     (logs, product) = (logs + product.ln(), L::splat(1.0));
                 }
             }
-            let neighbour_sum: L = if degree > 0 { sum_neighbours(shard, published, agent) } else { L::zero() };
+            let neighbour_sum: L = if degree > 0 { sum_neighbours(shard, tables, agent) } else { L::zero() };
             // Step 2: phi, from the neighbours and from how well the reports fit each community.
             let belief = mixer.belief(
                 neighbours.field(neighbour_sum, degree).softmax(neighbours.lane_mask),
