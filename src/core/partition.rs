@@ -1,16 +1,38 @@
 //! Which worker owns which indices.
 
 use std::ops::Range;
-
-use bytemuck::{Pod, Zeroable};
+use std::sync::Arc;
 
 /// The largest number of agents that a kernel processes at once. It is also the largest [`block_size`].
 pub const BATCH: usize = 64;
 
 /// Divides the indices `0..total` into one contiguous range for each worker. A range may be empty.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(from = "Vec<u32>", into = "Vec<u32>")]
 pub struct Partition {
     bounds: Vec<u32>,
+    /// The owner of each multiple of `2^shift`, from which the search for an owner starts.
+    guide: Arc<[u32]>,
+    shift: u32,
+}
+
+/// The fewest entries for each worker in a partition's guide.
+const GUIDE_PER_WORKER: usize = 16;
+
+/// Takes the first index of each worker, followed by the total.
+impl From<Vec<u32>> for Partition {
+    fn from(bounds: Vec<u32>) -> Self {
+        let total = bounds[bounds.len() - 1];
+        let shift = (total as usize / (GUIDE_PER_WORKER * bounds.len())).max(1).ilog2();
+        let owner = |index: u32| bounds[1..bounds.len() - 1].partition_point(|&bound| bound <= index) as u32;
+        Self { guide: (0..=total >> shift).map(|cell| owner(cell << shift)).collect(), bounds, shift }
+    }
+}
+
+impl From<Partition> for Vec<u32> {
+    fn from(partition: Partition) -> Self {
+        partition.bounds
+    }
 }
 
 /// The number of consecutive agents whose statistics are summed in floating point before the sum is rounded to fixed
@@ -23,8 +45,7 @@ pub fn block_size(agents: u64) -> u32 {
 }
 
 /// An amount of work that the owner of an index has to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-#[repr(C)]
+#[derive(Clone, Copy, Debug)]
 pub struct Workload {
     pub index: u32,
     pub work: u32,
@@ -62,12 +83,12 @@ impl Partition {
             };
             start(partition_point(blocks as usize, is_before) as u64) as u32
         };
-        Self { bounds: [0].into_iter().chain((1..workers).map(bound)).chain([count as u32]).collect() }
+        Vec::from_iter([0].into_iter().chain((1..workers).map(bound)).chain([count as u32])).into()
     }
 
     /// Ranges whose lengths differ by at most one.
     pub fn even(count: u64, workers: usize) -> Self {
-        Self { bounds: (0..=workers as u64).map(|worker| (count * worker / workers as u64) as u32).collect() }
+        Vec::from_iter((0..=workers as u64).map(|worker| (count * worker / workers as u64) as u32)).into()
     }
 
     /// Ranges of the given lengths.
@@ -76,7 +97,7 @@ impl Partition {
         for length in lengths {
             bounds.push(bounds[bounds.len() - 1] + length);
         }
-        Self { bounds }
+        bounds.into()
     }
 
     /// The number of indices.
@@ -98,9 +119,16 @@ impl Partition {
     }
 
     /// The worker that owns an index.
-    #[inline]
+    #[inline(always)]
     pub fn owner(&self, index: u32) -> usize {
-        self.bounds[1..self.bounds.len() - 1].partition_point(|&bound| bound <= index)
+        let (guide, bounds) = (&*self.guide, self.bounds.as_slice());
+        let cell = (index >> self.shift) as usize;
+        let last = bounds.len() - 2;
+        let mut worker = if cell < guide.len() { guide[cell] as usize } else { last };
+        while worker < last && bounds[worker + 1] <= index {
+            worker += 1;
+        }
+        worker
     }
 }
 

@@ -131,6 +131,11 @@ pub trait GraphModel {
     /// Switches to another random start before the first round. A new model has draw 0. See [`crate::starts`].
     fn start_from_draw(&mut self, _draw: u32) {}
 
+    /// Whether the rounds need [`Self::sweep`]. The driver saves a barrier if they do not.
+    fn has_sweep(&self) -> bool {
+        false
+    }
+
     /// An extra step at the start of a round, for work that other shards must see before [`Model::agents`].
     fn sweep(&mut self, _step: Step<'_>) -> Packed {
         Packed::default()

@@ -119,6 +119,12 @@ pub struct SharedDraft {
     pub block_bytes: u64,
 }
 
+impl SharedDraft {
+    /// The size of a block is a multiple of this. A network file system may send whole pages to its server, so two
+    /// hosts must never write to the same page. This is larger than any page.
+    pub const BLOCK_UNIT: u64 = 1 << 18;
+}
+
 /// A folder that has been sealed.
 pub struct Sealed {
     pub name: String,

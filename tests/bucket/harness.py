@@ -1,6 +1,5 @@
 """What all tests of s3:// share: the store, the sample, and ways to run the binary that the command line names."""
 
-import hashlib
 import json
 import subprocess
 import sys
@@ -8,6 +7,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+from blake3 import blake3
 
 from server import KEYS, Store
 
@@ -56,8 +56,8 @@ def wait_until(condition):
 def check_listed(files):
     """The summary lists every other file, with its size and checksum."""
     listed = {
-        entry["path"]: (entry["bytes"], entry["sha256"]) for entry in json.loads(files["summary.json"])["outputs"]
+        entry["path"]: (entry["bytes"], entry["blake3"]) for entry in json.loads(files["summary.json"])["outputs"]
     }
-    found = {name: (len(body), hashlib.sha256(body).hexdigest()) for name, body in files.items()}
+    found = {name: (len(body), blake3(body).hexdigest()) for name, body in files.items()}
     del found["summary.json"]
     assert listed == found, (sorted(listed), sorted(found))

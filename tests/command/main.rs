@@ -20,6 +20,7 @@ mod rare_labels;
 mod repeated_answers;
 mod resource_limits;
 mod review;
+mod search_checkpoints;
 mod shared_folders;
 mod stored;
 mod study;

@@ -67,6 +67,36 @@ fn memory_and_traffic_depend_on_the_data_and_not_on_the_workers() {
     assert!(packed.peak < 1.25 * apart.peak, "{} against {}", packed.peak, apart.peak);
 }
 
+/// With this many processes, each would keep replicas of more than eight times its own agents.
+#[test]
+fn streamed_beliefs_give_the_same_results_as_replicas() {
+    let scratch = Scratch::new();
+    scratch.run("simulate social --agents 1200 --groups 6 --degree 80 --out .").ok();
+    for (form, processes) in [("matrix", 12), ("candidates", 13)] {
+        let job = format!("infer reports.csv --graph edges.csv --form {form} --rounds 3 --tolerance 0 --out o");
+        let rounds = |flags: &str| {
+            scratch.run(&format!("{job} {flags}")).ok();
+            (scratch.results("o"), scratch.json("o/summary.json")["cpu_seconds"]["rounds"]["barriers"].as_u64())
+        };
+        let streaming = format!("--processes {processes} --threads 2 --checkpoint {form} --checkpoint-every 0");
+        let (alone, _) = rounds("--threads 1");
+        let (_, with_replicas) = rounds("--processes 2 --threads 2");
+        let (streamed, with_streams) = rounds(&streaming);
+        assert!(streamed == alone && with_streams > with_replicas.map(|barriers| 2 * barriers), "{form}");
+        std::fs::remove_dir_all(scratch.path(&format!("{form}/checkpoint-00000003"))).unwrap();
+        assert!(rounds(&streaming).0 == alone && scratch.json("o/summary.json")["resumed_from_round"] == 2, "{form}");
+    }
+}
+
+#[test]
+fn by_default_a_small_input_gets_few_threads() {
+    let scratch = Scratch::with_crowd(60, 30, 300, 3);
+    for (flags, expected) in [("", "--processes 1 --threads 1"), ("--threads 5", "--processes 1 --threads 5")] {
+        let said = scratch.run(&format!("check r.csv --graph g.csv {flags}")).ok().stdout;
+        assert!(said.contains(expected), "{said}");
+    }
+}
+
 #[test]
 fn a_small_job_on_many_workers_exchanges_little() {
     let (scratch, ring) = (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/docs/sample/ring"));

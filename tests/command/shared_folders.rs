@@ -15,7 +15,7 @@ fn crowd() -> Scratch {
     Scratch::with_crowd(60, 30, 300, 3)
 }
 
-/// The size and SHA-256 of every file in a folder and its subfolders.
+/// The size and checksum of every file in a folder and its subfolders.
 fn files(scratch: &Scratch, folder: &str) -> BTreeMap<String, (u64, String)> {
     let mut all = BTreeMap::new();
     for name in scratch.list(folder) {
@@ -24,9 +24,7 @@ fn files(scratch: &Scratch, folder: &str) -> BTreeMap<String, (u64, String)> {
             all.extend(files(scratch, &path).into_iter().map(|(inner, file)| (format!("{name}/{inner}"), file)));
         } else {
             let bytes = fs::read(scratch.path(&path)).unwrap();
-            let hash = ring::digest::digest(&ring::digest::SHA256, &bytes);
-            let hex: Vec<String> = hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-            all.insert(name, (bytes.len() as u64, hex.concat()));
+            all.insert(name, (bytes.len() as u64, blake3::hash(&bytes).to_string()));
         }
     }
     all
@@ -39,7 +37,8 @@ fn assert_listed(scratch: &Scratch, others: &[&str]) {
     for name in others.iter().chain(&["summary.json"]) {
         assert!(found.remove(*name).is_some(), "{name} has gone");
     }
-    let found = found.iter().map(|(path, (bytes, sha256))| json!({ "path": path, "bytes": bytes, "sha256": sha256 }));
+    let found =
+        found.iter().map(|(path, (bytes, checksum))| json!({ "path": path, "bytes": bytes, "blake3": checksum }));
     assert_eq!(scratch.json("o/summary.json")["outputs"], found.collect::<serde_json::Value>());
     assert!(
         scratch
@@ -143,8 +142,8 @@ fn a_table_that_was_edited_or_is_an_input_is_kept() {
 fn an_edited_summary_cannot_make_a_run_remove_other_files() {
     let scratch = crowd();
     scratch.write("o/mine.csv", scratch.read("t.csv"));
-    let (bytes, sha256) = files(&scratch, "o").remove("mine.csv").unwrap();
-    let outputs = ["mine.csv", "../t.csv"].map(|path| json!({ "path": path, "bytes": bytes, "sha256": sha256 }));
+    let (bytes, checksum) = files(&scratch, "o").remove("mine.csv").unwrap();
+    let outputs = ["mine.csv", "../t.csv"].map(|path| json!({ "path": path, "bytes": bytes, "blake3": checksum }));
     scratch.write("o/summary.json", json!({ "outputs": outputs }).to_string());
     scratch.run("infer r.csv --out o").ok();
     assert_listed(&scratch, &["mine.csv"]);

@@ -126,6 +126,7 @@ impl Solo {
             Replicated::new(Arc::new(SharedTable::zeros(space.len() * width)), space, width)
         };
         let tables = SharedTables {
+            neighbour_sums: None,
             beliefs: table((&shard.agents, model.widths().belief)),
             has_new_beliefs: false,
             nu: table(shard.cells()),

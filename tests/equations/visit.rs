@@ -221,10 +221,11 @@ fn a_round_of_visit_is_algorithm_1_and_no_update_lowers_the_bound() {
 
 #[test]
 fn a_round_of_s_visit_is_algorithm_2_on_its_sample() {
-    for improved in [false, true] {
+    // A large h0 makes links as unlikely as in a large graph, where the non-links are solved by an approximation.
+    for (improved, prior) in [(false, ""), (true, ""), (true, "prior.h0 = 20000.0")] {
         let data = Data::random(4, 24, 20, 3);
         let settings = format!(
-            "method = 's-visit'\ncommunities = {K}\n[s_visit]\nagent_share = 0.4\nnon_links = 5\nkeep_contributions = {improved}\npool_mu = {improved}"
+            "method = 's-visit'\ncommunities = {K}\n{prior}\n[s_visit]\nagent_share = 0.4\nnon_links = 5\nkeep_contributions = {improved}\npool_mu = {improved}"
         );
         let mut solo = Solo::new(&data, &settings, 2);
         let mut plain = Plain::read(&data, &mut solo);
@@ -265,7 +266,14 @@ fn a_round_of_s_visit_is_algorithm_2_on_its_sample() {
         plain.nu = if improved { plain.nu_of(&contributions) } else { stepped(&old.nu, &plain.nu_of(&contributions)) };
 
         solo.step();
-        plain.assert_matches(&Plain::read(&data, &mut solo));
+        let found = Plain::read(&data, &mut solo);
+        plain.assert_matches(&found);
+        let log_prior = each(3, |r| {
+            let learned = ((sum(data.events, |l| plain.nu[l][r]) + 1.0) / (data.events + 3) as f64).ln();
+            let uniform = -3f64.ln();
+            learned.clamp(old.log_prior[r].min(uniform), old.log_prior[r].max(uniform))
+        });
+        assert_close("the label prior", &vec![found.log_prior], &vec![log_prior], 1e-3);
         if !improved {
             plain.assert_is_mode(&solo.mu(), &agents);
             continue;

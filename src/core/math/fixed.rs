@@ -47,6 +47,14 @@ pub fn from_evidence(value: f32) -> i64 {
     ((bounded * EVIDENCE + ROUNDER).to_bits() as i32 - ROUNDER.to_bits() as i32).into()
 }
 
+/// Adds up vectors of sums that have the same length.
+pub fn total(parts: Vec<Vec<i64>>) -> Vec<i64> {
+    let mut parts = parts.into_iter();
+    let mut sums = parts.next().unwrap_or_default();
+    parts.for_each(|terms| add(&mut sums, &terms));
+    sums
+}
+
 /// Adds one report's row of evidence to its event's sums. It takes four labels at a time, so that it compiles to vector
 /// instructions.
 #[inline(always)]

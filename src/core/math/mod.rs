@@ -3,7 +3,6 @@
 //! The hot loops of the methods are *kernels*. A [`Kernel`] is generic over [`Lanes`], a row of floats with one lane
 //! for each community. [`dispatch`] runs it with the instructions of a [`KernelSet`].
 
-mod aligned;
 pub mod fixed;
 mod kernel;
 mod lanes;
@@ -15,7 +14,6 @@ mod wide;
 #[allow(unsafe_code)]
 mod x86;
 
-pub use aligned::Aligned;
 pub use kernel::{Kernel, KernelSet, dispatch, labels};
 pub use lanes::Lanes;
 use wide::Wide;

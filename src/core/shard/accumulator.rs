@@ -8,7 +8,8 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use crate::math::{Aligned, fixed, prefetch};
+use super::shared::{SharedTable, WriteGuard, Zeroed};
+use crate::math::{fixed, prefetch};
 
 /// The number of consecutive cells that go to the same stripe.
 const BLOCK: usize = 1 << 9;
@@ -20,13 +21,15 @@ pub const FEW_THREADS: usize = 2;
 const LISTED_WORDS: usize = 1 << 15;
 
 /// The sums that the threads of a process share.
-pub struct Stripes(Vec<Mutex<Aligned<i64>>>);
+pub struct Stripes(Vec<Mutex<WriteGuard<i64>>>);
 
 impl Stripes {
     pub fn zeros(cells: usize, threads: usize) -> Self {
         let blocks = cells.div_ceil(BLOCK);
         let count = (2 * threads).clamp(STRIPES[0], STRIPES[1]).min(blocks).next_power_of_two();
-        Self((0..count).map(|_| Mutex::new(Aligned::zeros(blocks.div_ceil(count) * BLOCK))).collect())
+        let length = blocks.div_ceil(count) * BLOCK;
+        let table = Arc::new(SharedTable::zeros(count * length));
+        Self((0..count).map(|stripe| Mutex::new(table.write(stripe * length..(stripe + 1) * length))).collect())
     }
 
     /// Returns the stripe that holds a cell, and the cell's position in it.
@@ -36,7 +39,7 @@ impl Stripes {
         (block & (self.0.len() - 1), (block >> self.0.len().trailing_zeros()) * BLOCK + cell % BLOCK)
     }
 
-    fn lock(&self, stripe: usize) -> MutexGuard<'_, Aligned<i64>> {
+    fn lock(&self, stripe: usize) -> MutexGuard<'_, WriteGuard<i64>> {
         self.0[stripe].lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -45,21 +48,21 @@ impl Stripes {
     fn add(&self, stripe: usize, terms: &mut Terms) {
         let mut sums = self.lock(stripe);
         let sums = &mut sums[..];
-        let mut ahead = terms.iter();
-        ahead.by_ref().take(AHEAD).for_each(|(first, _)| prefetch(sums, first));
-        for (first, row) in terms.iter() {
-            if let Some((later, _)) = ahead.next() {
-                prefetch(sums, later);
-            }
-            fixed::add(&mut sums[first..][..row.len()], row);
+        // Finding each row from the length of the one before is slow, so equal lengths get a faster loop.
+        let is_added = match terms.iter().next().map_or(0, |(_, row)| row.len()) {
+            1 => terms.add_if_all::<2>(sums),
+            2 => terms.add_if_all::<3>(sums),
+            3 => terms.add_if_all::<4>(sums),
+            4 => terms.add_if_all::<5>(sums),
+            _ => false,
+        };
+        if !is_added {
+            terms.iter().for_each(|(first, _)| prefetch(sums, first));
+            terms.iter().for_each(|(first, row)| fixed::add(&mut sums[first..][..row.len()], row));
         }
-        drop(ahead);
         terms.0.clear();
     }
 }
-
-/// How many rows ahead a cell is prefetched.
-const AHEAD: usize = 32;
 
 /// Rows of terms that have not been added yet. Each row is preceded by a word that packs its first cell and its length.
 #[derive(Clone, Default)]
@@ -71,7 +74,25 @@ impl Terms {
     #[inline(always)]
     fn push<T: Copy>(&mut self, first: usize, row: &[T], term: impl Fn(T) -> i64) {
         self.0.push((first << Self::LENGTH_BITS | row.len()) as i64);
-        self.0.extend(row.iter().map(|&value| term(value)));
+        // `extend` would remain a call, which costs more than a short row does.
+        for &value in row {
+            self.0.push(term(value));
+        }
+    }
+
+    /// Adds the rows to `sums`, if each takes `WORDS` words with its head. Returns whether they do.
+    #[inline(always)]
+    fn add_if_all<const WORDS: usize>(&self, sums: &mut [i64]) -> bool {
+        let (rows, rest) = self.0.as_chunks::<WORDS>();
+        let mut are_equal = rest.is_empty();
+        for row in rows {
+            are_equal &= row[0] as usize % (1 << Self::LENGTH_BITS) == WORDS - 1;
+            prefetch(sums, row[0] as usize >> Self::LENGTH_BITS);
+        }
+        for row in if are_equal { rows } else { &[] } {
+            fixed::add(&mut sums[row[0] as usize >> Self::LENGTH_BITS..][..WORDS - 1], &row[1..]);
+        }
+        are_equal
     }
 
     /// Yields the first cell and the terms of each row.
@@ -88,10 +109,10 @@ impl Terms {
 /// One worker's handle for adding to the sums. The variants are strategies for different numbers of threads.
 pub enum Accumulator {
     /// The process has only one thread, which adds directly.
-    Alone(Aligned<i64>),
+    Alone(Zeroed<i64>),
     /// With few threads, each adds to a private copy, which is faster than lists. [`Self::flush`] adds the copy to the
     /// stripes.
-    Private { private: Aligned<i64>, stripes: Arc<Stripes> },
+    Private { private: Zeroed<i64>, stripes: Arc<Stripes> },
     /// With many threads, each keeps a list for every stripe. A list is added once it has `max_words` words.
     Shared { stripes: Arc<Stripes>, lists: Vec<Terms>, max_words: usize },
     /// The terms are only recorded. For the few terms of an update, that is cheaper than a pass over all cells.
@@ -100,12 +121,12 @@ pub enum Accumulator {
 
 impl Accumulator {
     pub fn alone(cells: usize) -> Self {
-        Self::Alone(Aligned::zeros(cells))
+        Self::Alone(Zeroed::new(cells))
     }
 
     pub fn shared(stripes: Arc<Stripes>, cells: usize, threads: usize) -> Self {
         if threads <= FEW_THREADS {
-            return Self::Private { private: Aligned::zeros(cells), stripes };
+            return Self::Private { private: Zeroed::new(cells), stripes };
         }
         let count = stripes.0.len();
         Self::Shared { stripes, lists: vec![Terms::default(); count], max_words: LISTED_WORDS / count - 16 }

@@ -23,7 +23,7 @@ pub use indexed_set::{BitSet, IndexedSet, set_shared_bit};
 pub use prior_counts::{PriorCount, PriorCounts};
 pub use replicated::{Replicated, Word};
 use serde::{Deserialize, Serialize};
-pub use shared::SharedTable;
+pub use shared::{SharedTable, Zeroed};
 pub use space::Space;
 use sprs::{CsMatI, IndPtr};
 

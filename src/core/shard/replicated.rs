@@ -74,10 +74,16 @@ impl<T: Word> Replicated<T> {
     /// The local rows that differ from those in the closed table.
     pub fn changed(&self) -> BitSet {
         let shared = self.write(self.rows.clone());
-        let [old, new]: [&[u32]; 2] = [&shared[..], &self.local].map(bytemuck::cast_slice);
-        let rows = old.chunks_exact(self.width.max(1)).zip(new.chunks_exact(self.width.max(1)));
-        rows.map(|(old, new)| old.iter().zip(new).fold(0, |bits, (old, new)| bits | old ^ new) != 0).collect()
+        differing_rows(bytemuck::cast_slice(&shared), bytemuck::cast_slice(&self.local), self.width.max(1))
     }
+}
+
+fn differing_rows(old: &[u32], new: &[u32], width: usize) -> BitSet {
+    if width == 1 {
+        return old.iter().zip(new).map(|(old, new)| old != new).collect();
+    }
+    let rows = old.chunks_exact(width).zip(new.chunks_exact(width));
+    rows.map(|(old, new)| old.iter().zip(new).fold(0, |bits, (old, new)| bits | old ^ new) != 0).collect()
 }
 
 impl<T> Deref for Replicated<T> {

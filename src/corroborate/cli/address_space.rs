@@ -14,31 +14,28 @@ use signal_hook::consts::SIGABRT;
 use crate::job::run::memory::Topology;
 
 const GLIBC_ARENAS: &str = "MALLOC_ARENA_MAX";
-const MIMALLOC_RESERVE: &str = "MIMALLOC_ARENA_RESERVE";
 /// The size of a thread's stack, with its guard pages.
 const BYTES_PER_THREAD: u64 = 2100 << 10;
 /// The number of threads that listen for peers, monitor them, and show progress.
 const HELPER_THREADS: usize = 4;
-/// The allocator must be able to reserve one more of its smallest regions.
+/// The least that is left for the data and its buffers.
 const MIN_HEAP: u64 = 40 << 20;
 
 fn limit() -> Option<u64> {
     getrlimit(Resource::As).current
 }
 
-/// If there is a limit, replaces this process by a new run of the program in which the allocators reserve less.
+/// If there is a limit, replaces this process by a new run of the program in which the allocator reserves less.
 ///
-/// By default glibc reserves 64 MiB for each thread and mimalloc reserves 1 GiB at a time, for as long as they can.
-/// What is left for the next thread is then a matter of chance, and a thread that gets its stack but nothing more
-/// crashes. A restart is needed because both allocators read their settings before `main` begins. If the restart fails,
-/// the program carries on as it is.
+/// By default glibc reserves 64 MiB for each thread, for as long as it can. What is left for the next thread is then a
+/// matter of chance, and a thread that gets its stack but nothing more crashes. A restart is needed because glibc reads
+/// its settings before `main` begins. If the restart fails, the program carries on as it is.
 pub fn restart_with_small_reserves(args: &[OsString]) {
-    let unset = |name: &str| std::env::var_os(name).is_none();
-    let Some(limit) = limit().filter(|_| cfg!(target_os = "linux") && unset(MIMALLOC_RESERVE)) else { return };
+    if !cfg!(target_os = "linux") || limit().is_none() || std::env::var_os(GLIBC_ARENAS).is_some() {
+        return;
+    }
     let (Ok(program), [name, arguments @ ..]) = (std::env::current_exe(), args) else { return };
-    let mut command = Command::new(program);
-    command.arg0(name).args(arguments).envs(unset(GLIBC_ARENAS).then_some((GLIBC_ARENAS, "1")));
-    let _ = command.env(MIMALLOC_RESERVE, format!("{}MiB", ((limit / 8) >> 20).clamp(32, 1024))).exec();
+    let _ = Command::new(program).arg0(name).args(arguments).env(GLIBC_ARENAS, "1").exec();
 }
 
 /// Makes a failed allocation end the process with exit code 1, if there is a limit. Rust prints a message and aborts in

@@ -15,7 +15,7 @@ use corroborate_mesh::{Mesh, Workers};
 use serde_json::json;
 
 use super::{Context, address_space, flags};
-use crate::job::run::memory::{self, Topology};
+use crate::job::run::memory::Topology;
 
 fn timeout(text: &str) -> std::result::Result<Duration, String> {
     flags::seconds(text).ok().filter(|time| time.as_millis() >= 100).ok_or_else(|| "give at least 0.1 seconds".into())
@@ -194,7 +194,6 @@ impl PlacementFlags {
             (None, None) if self.is_given() => self.in_cluster(context)?,
             (None, _) => (None, self.threads(1, true)),
         };
-        memory::start_small(member.as_ref().map_or(1, |member| member.size), threads);
         let Some(member) = member else { return Ok(context.local_workers(threads)) };
 
         // Processes on one machine see the same files, so their inputs need not be compared.

@@ -13,7 +13,8 @@ use corroborate_storage::{EntryKind, Storage, TOMBSTONE, Version};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::inventory::{Checksum, ListedFile, OUTPUTS, SUMMARY, TableFile};
+use super::checksum::Digest;
+use super::inventory::{ListedFile, OUTPUTS, SUMMARY, TableFile};
 use crate::concurrent;
 
 /// The start of a pending list's name. A random number follows it, so that no two jobs use the same name.
@@ -96,9 +97,7 @@ fn is_unchanged(storage: &dyn Storage, path: &Path, version: &Version, lists: &[
     if contents().all(|content| content.bytes != version.size) {
         return Ok(false);
     }
-    let mut checksum = Checksum::default();
-    io::copy(&mut opened.stream(0..version.size), &mut checksum)?;
-    let found = checksum.content();
+    let found = Digest::of(blake3::Hasher::new().update_reader(opened.stream(0..version.size))?);
     Ok(contents().any(|content| *content == found))
 }
 

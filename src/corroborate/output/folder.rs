@@ -21,8 +21,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Log;
+use super::checksum::Digest;
 use super::earlier::{EarlierRuns, PENDING_PREFIX};
-use super::inventory::{Checksum, Digest, ListedFile, OUTPUTS, SUMMARY, is_our_name};
+use super::inventory::{ListedFile, OUTPUTS, SUMMARY, is_our_name};
 use crate::concurrent;
 
 /// The limit on warnings about files of earlier runs that could not be removed.
@@ -30,7 +31,9 @@ const MAX_WARNINGS: usize = 10;
 
 struct DraftFile {
     draft: Box<dyn Draft>,
-    checksum: Checksum,
+    hasher: blake3::Hasher,
+    /// Takes the place of the hasher's result, if the workers have written the draft together.
+    shared: Option<Digest>,
 }
 
 /// Writes to a draft and computes its checksum. The folder keeps a clone, so that it can publish the draft later.
@@ -53,7 +56,7 @@ impl Write for DraftWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut file = self.file();
         let count = file.draft.write(bytes)?;
-        file.checksum.write(&bytes[..count])
+        file.hasher.write(&bytes[..count])
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -132,7 +135,7 @@ impl Folder {
             last.finish().map_err(|cause| self.failed(name, cause))?;
         }
         let draft = self.storage.draft(&self.path, name, max_bytes).map_err(|cause| self.failed(name, cause))?;
-        let sink = DraftWriter(Arc::new(Mutex::new(DraftFile { draft, checksum: Checksum::default() })));
+        let sink = DraftWriter(Arc::new(Mutex::new(DraftFile { draft, hasher: blake3::Hasher::new(), shared: None })));
         self.drafts.push((name.into(), sink.clone()));
         Ok(sink)
     }
@@ -150,10 +153,10 @@ impl Folder {
     }
 
     /// Completes the shared draft with the receipts of its writes and its checksum, or else discards it.
-    pub fn end_shared(&mut self, written: Option<(Vec<String>, Checksum)>) {
-        if let Some(((name, sink), (receipts, checksum))) = self.drafts.pop().zip(written) {
+    pub fn end_shared(&mut self, written: Option<(Vec<String>, Digest)>) {
+        if let Some(((name, sink), (receipts, digest))) = self.drafts.pop().zip(written) {
             sink.file().draft.accept(receipts);
-            sink.file().checksum = checksum;
+            sink.file().shared = Some(digest);
             self.drafts.push((name, sink));
         }
     }
@@ -172,7 +175,8 @@ impl Folder {
         let mut prepared = Prepared::default();
         for (name, sink) in &self.drafts {
             prepared.tickets.extend(sink.finish().map_err(|cause| self.failed(name, cause))?);
-            prepared.files.push((name.clone(), sink.file().checksum.content()));
+            let file = sink.file();
+            prepared.files.push((name.clone(), file.shared.clone().unwrap_or_else(|| Digest::of(&file.hasher))));
         }
         Ok(prepared)
     }

@@ -1,10 +1,8 @@
 //! The names of the files that this program writes, and the list in `summary.json` that records them.
 
-use std::io::{self, Write};
-
 use serde::{Deserialize, Serialize};
-use sha2::digest::common::hazmat::SerializableState;
-use sha2::{Digest as _, Sha256};
+
+use super::checksum::Digest;
 
 pub const SUMMARY: &str = "summary.json";
 /// The key under which a summary lists the other files of its run.
@@ -66,52 +64,4 @@ pub struct ListedFile {
     /// This is `None` for a file from an old release, which recorded no checksums.
     #[serde(flatten)]
     pub content: Option<Digest>,
-}
-
-/// The size and the checksum of a file.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Digest {
-    pub bytes: u64,
-    sha256: String,
-}
-
-/// Computes the [`Digest`] of the bytes that are written to it.
-#[derive(Clone, Default)]
-pub struct Checksum {
-    bytes: u64,
-    hash: Sha256,
-}
-
-impl Checksum {
-    pub fn content(&self) -> Digest {
-        let sha256 = self.hash.clone().finalize().iter().map(|byte| format!("{byte:02x}")).collect();
-        Digest { bytes: self.bytes, sha256 }
-    }
-
-    pub fn add(&mut self, bytes: &[u8]) {
-        self.hash.update(bytes);
-        self.bytes += bytes.len() as u64;
-    }
-
-    /// Encodes the state so far, so that another worker can go on from it.
-    pub fn encode(&self) -> Vec<u8> {
-        [&self.bytes.to_le_bytes()[..], &self.hash.serialize()].concat()
-    }
-
-    /// The inverse of [`Self::encode`].
-    pub fn decode(state: &[u8]) -> Option<Self> {
-        let (bytes, hash) = state.split_first_chunk()?;
-        Some(Self { bytes: u64::from_le_bytes(*bytes), hash: Sha256::deserialize(hash.try_into().ok()?).ok()? })
-    }
-}
-
-impl Write for Checksum {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.add(bytes);
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

@@ -9,6 +9,7 @@
 //! | `log`, `stdout` | show progress and warnings, and print results |
 
 pub mod chart;
+mod checksum;
 mod columns;
 mod earlier;
 mod encoder;
@@ -21,11 +22,11 @@ mod stdout;
 mod table;
 mod writer;
 
+pub use checksum::{Digest, hash_pieces};
 pub use columns::Column;
 pub use encoder::Encoder;
 pub use folder::{Folder, Prepared};
 pub use html::{BarRow, Page, Shade};
-pub use inventory::Checksum;
 pub use log::{Log, Progress, Watcher};
 pub use parquet::{RowGroups, rows_in_group};
 pub use stdout::print;

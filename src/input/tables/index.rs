@@ -13,6 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use bytemuck::Zeroable;
 use corroborate_core::math::prefetch;
 use corroborate_core::math::random::mix;
+use corroborate_core::shard::Zeroed;
 
 /// Marks an entry whose key is still being written. No handle in the index is this small.
 const CLAIMED: u64 = 1;
@@ -36,7 +37,7 @@ struct Bucket {
 
 /// The buckets of a table that has been replaced, while their entries are being moved.
 struct OldTable {
-    buckets: Vec<Bucket>,
+    buckets: Zeroed<Bucket>,
     /// The first chunk that no thread has taken on yet.
     next: AtomicUsize,
     moved: Vec<Once>,
@@ -45,7 +46,7 @@ struct OldTable {
 /// A hash table with open addressing and linear probing. It is never full, and nothing is ever removed.
 #[derive(Default)]
 pub struct Index {
-    buckets: Vec<Bucket>,
+    buckets: Zeroed<Bucket>,
     seed: u64,
     old: Mutex<Option<Arc<OldTable>>>,
     is_growing: AtomicBool,
@@ -66,7 +67,7 @@ impl Index {
     pub fn make_room_for(&mut self, keys: usize) -> Option<()> {
         if !self.has_room_for(keys) {
             self.finish_growing();
-            let larger = bytemuck::allocation::try_zeroed_vec((2 * keys).max(64)).ok()?;
+            let larger = Zeroed::try_new((2 * keys).max(64))?;
             let buckets = std::mem::replace(&mut self.buckets, larger);
             let moved = buckets.chunks(CHUNK).map(|_| Once::new()).collect();
             *self.old() = Some(Arc::new(OldTable { buckets, next: AtomicUsize::new(0), moved }));

@@ -10,6 +10,8 @@
 //! A small cache of recent questions keeps a popular id from being sent again and again. Small numbers are never sent,
 //! because they are their own handles.
 
+use std::hint::select_unpredictable;
+
 use corroborate_core::math::prefetch;
 use corroborate_core::math::random::mix;
 use corroborate_core::shard::Id;
@@ -68,8 +70,11 @@ pub struct RemoteIds {
     pub(super) ready: Vec<(usize, Vec<u8>)>,
     /// Scratch space for the ids of a parcel that has arrived.
     batch: Batch,
+    /// Scratch space for the positions in a batch of the ids that are not in the cache.
+    misses: Vec<u32>,
 }
 
+#[inline(always)]
 fn owner_of(id: Id<'_>, processes: usize) -> usize {
     let hash = match id {
         Id::Number(value) => mix(value),
@@ -78,11 +83,13 @@ fn owner_of(id: Id<'_>, processes: usize) -> usize {
     (((hash >> 32) * processes as u64) >> 32) as usize
 }
 
+#[inline(always)]
 fn put(id: Id<'_>, parcel: &mut Vec<u8>) {
     match id {
         Id::Number(value) => {
-            parcel.push(NUMBER);
-            parcel.extend_from_slice(&value.to_le_bytes());
+            let mut bytes = [NUMBER; 9];
+            bytes[1..].copy_from_slice(&value.to_le_bytes());
+            parcel.extend_from_slice(&bytes);
         }
         Id::Text(text) => {
             match u8::try_from(text.len()) {
@@ -120,6 +127,7 @@ impl RemoteIds {
             parcel_bytes,
             ready: Vec::new(),
             batch: Batch::default(),
+            misses: Vec::new(),
         }
     }
 
@@ -130,32 +138,38 @@ impl RemoteIds {
             cache.resize(self.cache_entries, Recent::default());
         }
         let position_of = |key: Key| mix(key.bits) as usize & (self.cache_entries - 1);
-        batch.handles.clear();
-        for position in 0..batch.len() {
+        batch.keys.iter().take(AHEAD).for_each(|&key| prefetch(cache, position_of(key)));
+        let first = SMALL as usize + owners.len();
+        u32::try_from(first + batch.len()).ok()?;
+        // Hits and misses of the cache alternate at random, so this loop only lists the misses, without a branch.
+        self.misses.resize(batch.len(), 0);
+        batch.handles.resize(batch.len(), 0);
+        let mut missed = 0;
+        for (position, (&key, handle)) in batch.keys.iter().zip(&mut batch.handles).enumerate() {
             batch.keys.get(position + AHEAD).inspect(|&&later| prefetch(cache, position_of(later)));
-            let key = batch.keys[position];
-            if let Some(handle) = dictionary.own_handle_of(key) {
-                batch.handles.push(handle);
-                continue;
-            }
-            let recent = &mut cache[position_of(key)];
-            if (recent.bits, recent.check) != (key.bits, key.check) {
-                let handle = u32::try_from(SMALL as usize + owners.len()).ok()?;
+            *handle = dictionary.own_handle_of(key).unwrap_or_else(|| {
+                let recent = &mut cache[position_of(key)];
+                let is_miss = (recent.bits ^ key.bits) | u64::from(recent.check ^ key.check) != 0;
+                let handle = select_unpredictable(is_miss, (first + missed) as u32, recent.handle);
                 *recent = Recent { bits: key.bits, check: key.check, handle };
-                let id = batch.id(position);
-                let owner = owner_of(id, self.processes);
-                owners.push(owner as u16);
-                let parcel = &mut parcels[owner];
-                if parcel.is_empty() {
-                    parcel.push(role as u8);
-                }
-                put(id, parcel);
-                if parcel.len() >= self.parcel_bytes {
-                    self.ready.push((owner, parcel.clone()));
-                    parcel.clear();
-                }
+                self.misses[missed] = position as u32;
+                missed += usize::from(is_miss);
+                handle
+            });
+        }
+        for &position in &self.misses[..missed] {
+            let id = batch.id(position as usize);
+            let owner = owner_of(id, self.processes);
+            owners.push(owner as u16);
+            let parcel = &mut parcels[owner];
+            if parcel.is_empty() {
+                parcel.push(role as u8);
             }
-            batch.handles.push(recent.handle);
+            put(id, parcel);
+            if parcel.len() >= self.parcel_bytes {
+                self.ready.push((owner, parcel.clone()));
+                parcel.clear();
+            }
         }
         batch.clear();
         Some(&batch.handles)

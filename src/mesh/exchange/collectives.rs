@@ -135,22 +135,15 @@ impl Mesh {
 
     /// Adds up `terms` element by element over all workers, and returns the sums on every worker.
     pub fn sum(&mut self, terms: &[i64]) -> Result<Vec<i64>> {
-        let total = |parts: Vec<Vec<i64>>| {
-            let add = |mut sums: Vec<i64>, terms: Vec<i64>| {
-                fixed::add(&mut sums, &terms);
-                sums
-            };
-            parts.into_iter().reduce(add).unwrap_or_default()
-        };
-        let sums = self.team.combine(terms.to_vec(), total)?;
+        let sums = self.team.combine(terms.to_vec(), fixed::total)?;
         let processes = self.processes();
         let totals = if processes == 1 {
             return Ok(Arc::unwrap_or_clone(sums));
         } else if terms.len() <= FEW_SUMS {
-            total(self.among_processes(|_| &sums)?)
+            fixed::total(self.among_processes(|_| &sums)?)
         } else {
             let slice = |process: usize| terms.len() * process / processes..terms.len() * (process + 1) / processes;
-            let local = total(self.among_processes(|process| &sums[slice(process)])?);
+            let local = fixed::total(self.among_processes(|process| &sums[slice(process)])?);
             self.among_processes(|_| &local)?.concat()
         };
         drop(sums);

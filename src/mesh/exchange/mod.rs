@@ -6,7 +6,7 @@
 //! | [`Mesh::reduce_by_key`], [`Mesh::look_up`] | combine records by key, and fetch some of the results |
 //! | [`Mesh::all_reduce`], [`Mesh::broadcast`], [`Mesh::gather`] | combine or spread small values |
 //! | [`Mesh::in_order`] | bring chunks of a file to worker 0, in the order of the workers |
-//! | [`Mesh::hand_back`], [`Mesh::relay`] | pass the start of a worker's bytes to an earlier worker, and a state to the next |
+//! | [`Mesh::hand_back`] | pass the start of a worker's bytes to an earlier worker |
 //! | [`Routes`] | keep the replicas of agents and events up to date, or stream their rows, and return sums to their owners |
 //! | [`Mesh::iterate`], [`ExchangeThen`] | run the loop of rounds |
 //!

@@ -1,6 +1,6 @@
 //! Operations that follow the order of the workers, as the writing of a file must.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use corroborate_core::error::Result;
@@ -53,42 +53,6 @@ impl Mesh {
             exchange.send(Parcel::of::<u8>(0, END, &[]), &mut take)?;
         }
         exchange.finish(&mut take)
-    }
-
-    /// Passes a `state` from each worker to the next, and lets each one `advance` it. Worker 0 provides the first state,
-    /// and only worker 0 gets the last.
-    ///
-    /// Every worker also runs `meanwhile`, at a time when it does not hold up the others for long.
-    pub fn relay<T>(
-        &mut self,
-        state: Vec<u8>,
-        advance: impl FnOnce(&[u8]) -> Result<Vec<u8>>,
-        meanwhile: impl FnOnce() -> T,
-    ) -> Result<(Vec<u8>, T)> {
-        let exchange = self.open();
-        let arrived = RefCell::new((self.index() == 0).then_some(state));
-        let mut take = |parcel: Parcel| {
-            arrived.replace(Some(parcel.values().to_vec()));
-            Ok(())
-        };
-        let next = (self.index() + 1) % self.workers();
-        let take_turn = || {
-            exchange.wait_until(&mut take, || arrived.borrow().is_some())?;
-            let state = in_turn(|| advance(&arrived.take().unwrap_or_default()))?;
-            exchange.send(Parcel::of(next, CHUNK, &state), &mut take)?;
-            // This sends the parcel on its way before any other work starts.
-            exchange.wait_until(&mut take, || true)
-        };
-        let result = if self.index() == 0 {
-            take_turn()?;
-            meanwhile()
-        } else {
-            let result = meanwhile();
-            take_turn()?;
-            result
-        };
-        exchange.finish(&mut take)?;
-        Ok((arrived.take().unwrap_or_default(), result))
     }
 
     /// Sends `chunks` to the earlier worker `to`, and calls `write` with those that later workers send here, in worker

@@ -5,78 +5,74 @@
 //! stores each column's minimum, and then each value's difference from it in as few bits as the largest difference
 //! needs. For example, 1000, 1003 and 1001 take two bits each. Text is compressed with zstd.
 
-/// The rows in a block.
-const BLOCK: usize = 128;
+use bitpacking::{BitPacker, BitPacker4x};
+
+/// The rows in a block. The last block is padded to this number.
+const BLOCK: usize = BitPacker4x::BLOCK_LEN;
 /// A column of a block starts with its minimum in four bytes, and its width in bits in one.
 const HEADER: usize = 5;
-/// Values are read and written eight bytes at a time, so the packed bytes end with this many spare ones.
-const SPARE: usize = 8;
 /// The fastest of zstd's regular levels.
 const TEXT_LEVEL: i32 = 1;
 
-/// Writes one column of a block at the start of `out`, and returns the number of bytes that it takes.
-#[inline]
-fn pack_column(values: &[i32], out: &mut [u8]) -> usize {
-    let (min, max) = values.iter().fold((i32::MAX, i32::MIN), |(min, max), &value| (min.min(value), max.max(value)));
-    let bits = u32::BITS - max.abs_diff(min).leading_zeros();
-    out[..4].copy_from_slice(&min.to_le_bytes());
-    out[4] = bits as u8;
-    // `pending` holds the `filled` bits that do not make a whole byte yet.
-    let (mut at, mut pending, mut filled) = (HEADER, 0u64, 0);
-    for value in if bits > 0 { values } else { &[] } {
-        pending |= u64::from(value.wrapping_sub(min) as u32) << filled;
-        filled += bits;
-        out[at..at + 8].copy_from_slice(&pending.to_le_bytes());
-        at += filled as usize / 8;
-        pending >>= filled & !7;
-        filled &= 7;
+/// Copies bytes into words, and pads the last word with zeros.
+pub fn words_of(bytes: &[u8]) -> Vec<u64> {
+    let (whole, rest) = bytes.as_chunks();
+    let mut words = Vec::with_capacity(whole.len() + 1);
+    words.extend(whole.iter().map(|&word| u64::from_ne_bytes(word)));
+    if !rest.is_empty() {
+        words.push(u64::from_ne_bytes(std::array::from_fn(|position| rest.get(position).copied().unwrap_or(0))));
     }
-    at + usize::from(filled > 0)
+    words
 }
 
 /// Packs rows of `columns` values each. The values are signed, so that small numbers of either sign are close together.
 pub fn pack_rows(values: &[i32], columns: usize) -> Vec<u64> {
-    let headers = values.len().div_ceil(BLOCK * columns) * columns * HEADER;
-    let mut words = vec![0u64; (size_of_val(values) + headers + SPARE).div_ceil(8)];
-    let out: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
-    let mut at = 0;
-    let mut gathered = [0; BLOCK];
+    let packer = BitPacker4x::new();
+    let mut out = Vec::with_capacity(size_of_val(values) / 2);
+    let mut by_column = vec![[0; BLOCK]; columns];
+    let mut bytes = [0; BLOCK * size_of::<i32>()];
     for block in values.chunks(BLOCK * columns) {
-        let gathered = &mut gathered[..block.len() / columns];
-        for column in 0..columns {
-            gathered.iter_mut().enumerate().for_each(|(row, value)| *value = block[row * columns + column]);
-            at += pack_column(gathered, &mut out[at..]);
+        for (position, row) in (0..BLOCK).zip(block.chunks_exact(columns)) {
+            by_column.iter_mut().zip(row).for_each(|(column, &value)| column[position] = value);
+        }
+        for column in &mut by_column {
+            let first = column[0];
+            column[block.len() / columns..].fill(first);
+            let min = column.iter().copied().fold(first, i32::min);
+            let differences = column.map(|value| value.wrapping_sub(min) as u32);
+            let bits = packer.num_bits(&differences);
+            let length = packer.compress(&differences, &mut bytes, bits);
+            out.extend_from_slice(&min.to_le_bytes());
+            out.push(bits);
+            out.extend_from_slice(&bytes[..length]);
         }
     }
-    words.truncate((at + SPARE).div_ceil(8));
-    words
+    words_of(&out)
 }
 
 /// The inverse of [`pack_rows`]. Returns `None` if `words` is not the packed form of `values.len()` values.
 pub fn unpack_rows(words: &[u64], columns: usize, values: &mut [i32]) -> Option<()> {
+    let packer = BitPacker4x::new();
     let mut packed: &[u8] = bytemuck::cast_slice(words);
+    let mut differences = [0; BLOCK];
     for block in values.chunks_mut(BLOCK * columns) {
-        let rows = block.len() / columns;
         for column in 0..columns {
-            let &[a, b, c, d, bits] = packed.split_off(..HEADER)?.first_chunk()?;
+            let &[a, b, c, d, bits @ ..=32] = packed.split_off(..HEADER)?.first_chunk()? else { return None };
             let min = i32::from_le_bytes([a, b, c, d]);
-            let bits = Some(usize::from(bits)).filter(|&bits| bits <= 32)?;
-            let mask = (1u64 << bits) - 1;
-            for row in 0..rows {
-                let window = u64::from_le_bytes(*packed.get(row * bits / 8..)?.first_chunk()?);
-                block[row * columns + column] = min.wrapping_add((window >> (row * bits % 8) & mask) as i32);
+            packer.decompress(packed.split_off(..BitPacker4x::compressed_block_size(bits))?, &mut differences, bits);
+            for (row, &difference) in block.chunks_exact_mut(columns).zip(&differences) {
+                row[column] = min.wrapping_add(difference as i32);
             }
-            packed = packed.get((rows * bits).div_ceil(8)..)?;
         }
     }
-    (SPARE..SPARE + 8).contains(&packed.len()).then_some(())
+    (packed.len() < size_of::<u64>()).then_some(())
 }
 
 /// Compresses text. The first word of the result is the length of the compressed bytes that follow.
 pub fn pack_text(text: &[u8]) -> Option<Vec<u64>> {
     let packed = zstd::bulk::compress(text, TEXT_LEVEL).ok()?;
     let mut words = vec![packed.len() as u64; 1];
-    words.extend(bytemuck::pod_collect_to_vec::<u8, u64>(&packed));
+    words.extend(words_of(&packed));
     Some(words)
 }
 
@@ -106,7 +102,9 @@ mod tests {
             let mut back = vec![7; values.len()];
             prop_assert_eq!(unpack_rows(&words, columns, &mut back), Some(()));
             prop_assert_eq!(&back, &values);
-            prop_assert_eq!(unpack_rows(&words[..words.len() - 1], columns, &mut back), None);
+            if let Some((_, truncated)) = words.split_last() {
+                prop_assert_eq!(unpack_rows(truncated, columns, &mut back), None);
+            }
         }
     }
 
@@ -114,6 +112,6 @@ mod tests {
     fn narrow_columns_take_few_bits() {
         let rows: Vec<i32> = (0..1280).flat_map(|row| [1_000_000 + row % 16, row % 2 - 1, 5]).collect();
         // The columns take 4, 1 and 0 bits in each row. Each column also has a header in each of ten blocks.
-        assert_eq!(pack_rows(&rows, 3).len(), (1280 * 5 / 8 + 10 * 3 * HEADER + SPARE).div_ceil(8));
+        assert_eq!(pack_rows(&rows, 3).len(), (1280 * 5 / 8 + 10 * 3 * HEADER).div_ceil(8));
     }
 }

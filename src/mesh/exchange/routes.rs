@@ -40,15 +40,60 @@ pub struct Cursor {
     position: usize,
 }
 
-/// Copies the rows in a parcel to the `replicas` of all that its sender shares. They have the widths of `table`.
-pub(super) fn unpack_rows<T: Word>(parcel: &Parcel, table: &Replicated<T>, replicas: &mut [T]) {
-    let replicas = bytemuck::cast_slice_mut::<T, u32>(replicas);
-    let mut position = parcel.offset;
-    for row in parcel.values::<u32>().chunks_exact(1 + table.used) {
-        position += row[0] as usize;
-        replicas[position * table.width..].iter_mut().zip(&row[1..]).for_each(|(replica, &word)| *replica = word);
-        position += 1;
+/// The number of words in a table's rows, and how many of those are sent.
+#[derive(Clone, Copy)]
+pub(super) struct RowSize {
+    width: usize,
+    used: usize,
+}
+
+impl RowSize {
+    pub fn of<T>(table: &Replicated<T>) -> Self {
+        Self { width: table.width, used: table.used }
     }
+
+    /// Calls `work` with `used`. Short rows get code of their own, in which copying a row is not a call.
+    #[inline(always)]
+    fn specialised(self, work: impl FnOnce(usize)) {
+        match self.used {
+            1 => work(1),
+            2 => work(2),
+            3 => work(3),
+            4 => work(4),
+            used => work(used),
+        }
+    }
+}
+
+/// Copies the rows in a parcel to the `replicas` of all rows that its sender shares.
+pub(super) fn unpack_rows(parcel: &Parcel, size: RowSize, replicas: &mut [u32]) {
+    let mut position = parcel.offset;
+    size.specialised(
+        #[inline(always)]
+        |used| {
+            for row in parcel.values::<u32>().chunks_exact(1 + used) {
+                position += row[0] as usize;
+                replicas[position * size.width..][..used].copy_from_slice(&row[1..]);
+                position += 1;
+            }
+        },
+    );
+}
+
+/// Appends the rows of `sums` that are not all zero to `words`, each after the number of rows `skipped` before it.
+#[inline(always)]
+fn append_unless_zero(sums: &[i64], width: usize, skipped: &mut i64, words: &mut Vec<i64>) {
+    let mut end = words.len();
+    words.resize(end + sums.len() / width * (1 + width), 0);
+    // Every row is written, and a row of zeros is then overwritten by the next. That needs no branch.
+    for row in sums.chunks_exact(width) {
+        words[end] = *skipped;
+        words[end + 1..][..width].copy_from_slice(row);
+        let is_sent = row.iter().fold(0, |bits, sum| bits | sum) != 0;
+        end += usize::from(is_sent) * (1 + width);
+        *skipped = (*skipped + 1) * i64::from(!is_sent);
+    }
+    words.truncate(end);
 }
 
 impl Routes {
@@ -126,38 +171,48 @@ impl Routes {
         changed: &BitSet,
         cursor: &mut Cursor,
     ) -> Option<Parcel> {
-        self.rows_where(table, |row| changed.contains(row), cursor)
+        self.next_rows(bytemuck::cast_slice(&table.local), RowSize::of(table), Some(changed), cursor)
     }
 
-    /// Like [`Self::changed_rows`], for the local rows that meet a condition.
-    pub(super) fn rows_where<T: Word>(
+    /// Does the work of [`Self::changed_rows`]. If `changed` is `None`, all rows are sent.
+    pub(super) fn next_rows(
         &self,
-        table: &Replicated<T>,
-        is_sent: impl Fn(u32) -> bool,
+        local: &[u32],
+        size: RowSize,
+        changed: Option<&BitSet>,
         cursor: &mut Cursor,
     ) -> Option<Parcel> {
-        let shared = &self.peer(cursor.to).shared;
-        let local = bytemuck::cast_slice::<T, u32>(&table.local);
         let offset = cursor.position;
-        let full = parcel_bytes(self.peers.len()) / size_of::<u32>();
-        let mut words = Vec::with_capacity(full + 1 + table.used);
-        let mut skipped = 0;
-        while let Some(&row) = shared.get(cursor.position).filter(|_| words.len() < full) {
-            cursor.position += 1;
-            if is_sent(row) {
-                words.push(std::mem::take(&mut skipped));
-                words.extend(local[row as usize * table.width..][..table.used].iter().copied());
-            } else {
-                skipped += 1;
-            }
+        let shared = &self.peer(cursor.to).shared[offset..];
+        let most = (parcel_bytes(self.peers.len()) / size_of::<u32>() / (1 + size.used)).clamp(1, shared.len().max(1));
+        // The rows to send are listed first and without a branch, which would often be mispredicted.
+        let mut positions = vec![0u32; most];
+        let (mut count, mut seen) = (0, 0);
+        while count < most && seen < shared.len() {
+            positions[count] = seen as u32;
+            count += usize::from(changed.is_none_or(|changed| changed.contains(shared[seen])));
+            seen += 1;
         }
-        let parcel = Parcel::of(cursor.to, 0, &words).in_rows_of((1 + table.used) * size_of::<u32>());
-        (!words.is_empty()).then_some(Parcel { offset, ..parcel })
+        cursor.position += seen;
+        let mut words = vec![0; count * (1 + size.used)];
+        let mut next = 0;
+        size.specialised(
+            #[inline(always)]
+            |used| {
+                for (sent, &position) in words.chunks_exact_mut(1 + used).zip(&positions) {
+                    sent[0] = position - std::mem::replace(&mut next, position + 1);
+                    sent[1..].copy_from_slice(&local[shared[position as usize] as usize * size.width..][..used]);
+                }
+            },
+        );
+        let parcel = Parcel::of(cursor.to, 0, &words).in_rows_of((1 + size.used) * size_of::<u32>());
+        (count > 0).then_some(Parcel { offset, ..parcel })
     }
 
     /// Overwrites replicas with the rows that their owner has sent. The table must be closed.
     pub fn refresh<T: Word>(&self, parcel: &Parcel, table: &Replicated<T>) {
-        unpack_rows(parcel, table, &mut table.write(self.replicas_from(parcel.from)));
+        let mut replicas = table.write(self.replicas_from(parcel.from));
+        unpack_rows(parcel, RowSize::of(table), bytemuck::cast_slice_mut(&mut replicas));
     }
 
     /// Publishes every worker's local rows to the other threads of its process, and to their replicas in other
@@ -193,15 +248,11 @@ impl Routes {
         while cursor.position < replicas.len() && words.len() < full / 2 && width > 0 {
             let rows = (full / (1 + width)).clamp(1, replicas.len() - cursor.position);
             let first = replicas.start + cursor.position;
-            words.reserve(rows * (1 + width));
-            for row in sums.take(first * width..(first + rows) * width).chunks_exact(width) {
-                if row.iter().any(|&sum| sum != 0) {
-                    words.push(std::mem::take(&mut skipped));
-                    words.extend(row.iter().copied());
-                } else {
-                    skipped += 1;
-                }
-            }
+            let taken = sums.take(first * width..(first + rows) * width);
+            RowSize { width, used: width }.specialised(
+                #[inline(always)]
+                |width| append_unless_zero(&taken, width, &mut skipped, &mut words),
+            );
             cursor.position += rows;
         }
         let parcel = Parcel::of(cursor.to, 0, &words).in_rows_of((1 + width) * size_of::<i64>());
@@ -212,11 +263,16 @@ impl Routes {
     pub fn absorb(&self, parcel: &Parcel, totals: &mut [i64], width: usize) {
         let shared = &self.peer(parcel.from).shared;
         let mut position = parcel.offset;
-        for row in parcel.values::<i64>().chunks_exact(1 + width) {
-            position += row[0] as usize;
-            fixed::add(&mut totals[shared[position] as usize * width..][..width], &row[1..]);
-            position += 1;
-        }
+        RowSize { width, used: width }.specialised(
+            #[inline(always)]
+            |width| {
+                for row in parcel.values::<i64>().chunks_exact(1 + width) {
+                    position += row[0] as usize;
+                    fixed::add(&mut totals[shared[position] as usize * width..][..width], &row[1..]);
+                    position += 1;
+                }
+            },
+        );
     }
 
     /// Lets every worker `add` terms to any slots, and returns the totals of this worker's local rows.

@@ -9,7 +9,7 @@ use std::ops::Range;
 use corroborate_core::error::Result;
 use corroborate_core::shard::{Partition, Replicated, SharedTable, Word};
 
-use super::routes::unpack_rows;
+use super::routes::{RowSize, unpack_rows};
 use super::{Cursor, Mesh, Parcel, Routes};
 
 /// More turns make the window smaller. But each costs a barrier, and a pass over the receivers' data.
@@ -34,6 +34,7 @@ impl Routes {
         let slots_of = |group: usize| self.space.within(partition.range_of_all(workers_of(group)));
         let own_group = mesh.process() * groups / processes;
 
+        let (local, size) = (bytemuck::cast_slice(&table.local), RowSize::of(table));
         let most_slots = (0..groups).map(|group| slots_of(group).len()).max().unwrap_or(0);
         let window = mesh.team.share(|| SharedTable::zeros(most_slots * table.width))?;
         for turn in 0..groups {
@@ -46,9 +47,11 @@ impl Routes {
             }
             let receivers = workers_of(own_group + groups - turn);
             let next = |cursor: &mut Cursor| {
-                receivers.contains(&cursor.to).then(|| self.rows_where(table, |_| true, cursor)).flatten()
+                receivers.contains(&cursor.to).then(|| self.next_rows(local, size, None, cursor)).flatten()
             };
-            let take = |parcel: &Parcel| unpack_rows(parcel, table, &mut write(&self.replicas_from(parcel.from)));
+            let take = |parcel: &Parcel| {
+                unpack_rows(parcel, size, bytemuck::cast_slice_mut(&mut write(&self.replicas_from(parcel.from))));
+            };
             self.transfer(mesh, next, take)?;
             mesh.team.wait()?;
             visit(slots.clone(), &window.read()[..slots.len() * table.width]);

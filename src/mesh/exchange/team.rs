@@ -16,6 +16,10 @@ use crate::cluster::Control;
 /// How often a waiting thread checks whether the job has failed.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Each thread that leaves a meeting wakes this many others. If one thread woke all, it would fall behind, and they
+/// would all want the lock at once.
+const WOKEN_BY_EACH: usize = 2;
+
 /// One thread's contribution to a meeting, and the result that all threads leave with.
 pub type AnyValue = Box<dyn Any + Send>;
 type AnyResult = Arc<dyn Any + Send + Sync>;
@@ -30,6 +34,7 @@ struct Meeting {
     /// The processor time that it took to make that result, in microseconds.
     combining: u64,
     yet_to_leave: usize,
+    yet_to_wake: usize,
 }
 
 /// One thread's handle on the threads of its process. All of them must make the same calls in the same order.
@@ -39,7 +44,9 @@ pub struct Team {
     pub thread: usize,
     pub threads: usize,
     pub control: Arc<Control>,
-    meeting: Arc<(Mutex<Meeting>, Condvar)>,
+    /// Meetings take turns to use the two condition variables, so that a wake-up never goes to a thread that is already
+    /// waiting for the next meeting.
+    meeting: Arc<(Mutex<Meeting>, [Condvar; 2])>,
 }
 
 fn out_of_step<T>(_: T) -> Error {
@@ -85,15 +92,15 @@ impl Team {
         let (meeting, ended) = &*self.meeting;
         let mut meeting = meeting.lock().unwrap_or_else(PoisonError::into_inner);
         let number = meeting.number;
+        let ended = &ended[number as usize % 2];
         meeting.values.push((self.thread, value));
         if meeting.values.len() == self.threads {
             meeting.values.sort_unstable_by_key(|value| value.0);
             let values = meeting.values.drain(..).map(|(_, value)| value).collect();
             let (result, time) = cpu_time::apart(|| combine(values));
             (meeting.result, meeting.combining) = (Some(result?), time);
-            meeting.yet_to_leave = self.threads;
+            (meeting.yet_to_leave, meeting.yet_to_wake) = (self.threads, self.threads - 1);
             meeting.number += 1;
-            ended.notify_all();
         }
         while meeting.number == number {
             self.control.check()?;
@@ -102,7 +109,10 @@ impl Team {
         meeting.yet_to_leave -= 1;
         let result = if meeting.yet_to_leave == 0 { meeting.result.take() } else { meeting.result.clone() };
         let combining = meeting.combining;
+        let to_wake = meeting.yet_to_wake.min(WOKEN_BY_EACH);
+        meeting.yet_to_wake -= to_wake;
         drop(meeting);
+        (0..to_wake).for_each(|_| ended.notify_one());
         cpu_time::pass_barrier(combining);
         result.ok_or_else(|| out_of_step(()))
     }

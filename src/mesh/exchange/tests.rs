@@ -106,15 +106,3 @@ fn chunks_reach_worker_0_in_order() {
         assert!(written[1..].iter().all(Vec::is_empty));
     }
 }
-
-#[test]
-fn a_relay_visits_every_worker_in_order() {
-    let relay = |mesh: &mut Mesh| {
-        let worker = mesh.index();
-        mesh.relay(vec![99], |state| Ok([state, &[worker as u8]].concat()), || worker)
-    };
-    for results in on_workers(relay) {
-        assert_eq!(results[0].0, [99].into_iter().chain(0..results.len() as u8).collect::<Vec<_>>());
-        assert!(results.iter().enumerate().all(|(worker, result)| result.1 == worker));
-    }
-}

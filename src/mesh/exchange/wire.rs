@@ -40,6 +40,8 @@ const HEADER_WORDS: usize = 7;
 const VEC_WORDS: usize = size_of::<Vec<u64>>() / 8;
 /// The limit on the unpacked size of a parcel. Even the longest row that an input may have is far shorter.
 const MAX_BYTES: usize = 1 << 30;
+/// Shorter columns than this are not packed.
+const MIN_COLUMN_BYTES: usize = 64;
 /// Stands in for the number of columns of a parcel that is sent as it is.
 const NEVER_PACKED: usize = usize::MAX;
 
@@ -63,7 +65,7 @@ pub struct Parcel {
 impl Parcel {
     /// Copies `values` into a parcel for the worker `to`.
     pub fn of<T: Pod>(to: usize, topic: usize, values: &[T]) -> Self {
-        let words = bytemuck::pod_collect_to_vec(values);
+        let words = packing::words_of(bytemuck::cast_slice(values));
         let bytes = size_of_val(values);
         Self { from: 0, to, topic, offset: 0, bytes, columns: 0, is_packed: false, words }.in_rows_of(size_of::<T>())
     }
@@ -99,7 +101,8 @@ impl Parcel {
         let packed = match self.columns {
             NEVER_PACKED => None,
             0 => packing::pack_text(self.values()),
-            columns => Some(packing::pack_rows(self.values(), columns)),
+            // Blocks are padded, so a few wide rows would grow.
+            columns => (self.bytes / columns >= MIN_COLUMN_BYTES).then(|| packing::pack_rows(self.values(), columns)),
         };
         if let Some(words) = packed.filter(|words| words.len() < self.words.len()) {
             self.words = words;
@@ -186,7 +189,7 @@ fn decode(encoded: &[u8]) -> Option<Parcel> {
     if body.len() % 8 != 0 || !fits {
         return None;
     }
-    let mut words: Vec<u64> = bytemuck::pod_collect_to_vec(body);
+    let mut words = packing::words_of(body);
     for (word, field) in words.iter_mut().zip((*FIELDS)?) {
         match field {
             VecField::Pointer => *word = align_of::<u64>() as u64,

@@ -58,7 +58,19 @@ impl<'a> Graph<'a> {
     ///
     /// The blocs are fetched for many nodes in one loop, so that the waits for memory overlap.
     #[inline(always)]
-    pub fn visit(&self, blocs: &[u32], mut nodes: &[u32], mut visit: impl FnMut(usize, &mut [u32])) {
+    pub fn visit(&self, blocs: &[u32], nodes: &[u32], visit: impl FnMut(usize, &mut [u32])) {
+        self.visit_at_most(u32::MAX as usize, blocs, nodes, visit);
+    }
+
+    /// Like [`Self::visit`], but shows only an evenly spaced sample of a node's neighbours if it has more than `most`.
+    #[inline(always)]
+    pub fn visit_at_most(
+        &self,
+        most: usize,
+        blocs: &[u32],
+        mut nodes: &[u32],
+        mut visit: impl FnMut(usize, &mut [u32]),
+    ) {
         let mut around = Vec::new();
         while !nodes.is_empty() {
             around.clear();
@@ -67,7 +79,12 @@ impl<'a> Graph<'a> {
                 if let Some(&later) = nodes.get(count + 8) {
                     prefetch(self.neighbours, self.starts[later as usize] as usize);
                 }
-                around.extend_from_slice(&self.neighbours[self.link_ends(nodes[count] as usize)]);
+                let neighbours = &self.neighbours[self.link_ends(nodes[count] as usize)];
+                if neighbours.len() <= most {
+                    around.extend_from_slice(neighbours);
+                } else {
+                    around.extend((0..most).map(|sample| neighbours[sample * neighbours.len() / most]));
+                }
                 count += 1;
             }
             for end in 0..around.len() {
@@ -76,7 +93,7 @@ impl<'a> Graph<'a> {
             }
             let mut start = 0;
             for &node in nodes.split_off(..count).unwrap_or_default() {
-                let end = start + self.link_ends(node as usize).len();
+                let end = start + self.link_ends(node as usize).len().min(most);
                 visit(node as usize, &mut around[start..end]);
                 start = end;
             }

@@ -18,6 +18,8 @@ use super::graph::{Graph, count_of, other_than};
 
 /// The share of the nodes that may move in one sweep. If all could move, two neighbours could swap blocs for ever.
 const MOVING_SHARE: f64 = 0.85;
+/// A hub chooses its bloc by a sample of this many neighbours. Otherwise all workers would wait for its owner.
+const MAX_NEIGHBOURS: usize = 1 << 11;
 /// About how many link ends are sampled to estimate the volumes of the large blocs.
 const SAMPLE_SIZE: u64 = 1 << 14;
 
@@ -117,7 +119,7 @@ pub fn sweep(graph: &Graph<'_>, blocs: &[u32], large: &LargeBlocs, leads: &mut [
         (leads[node] as f32 <= by_chance) & (draw(node) <= (MOVING_SHARE * u64::MAX as f64) as u64)
     });
     let mut counter = BlocCounter::default();
-    graph.visit(blocs, &movable, |node, around| {
+    graph.visit_at_most(MAX_NEIGHBOURS, blocs, &movable, |node, around| {
         let (current, degree) = (next[node], around.len() as f32);
         let inside = count_of(around, current);
         let outside = around.len() as u32 - inside;

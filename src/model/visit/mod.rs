@@ -268,6 +268,10 @@ impl GraphModel for Visit {
         start::from_blocs(self, start);
     }
 
+    fn has_sweep(&self) -> bool {
+        true
+    }
+
     fn sweep(&mut self, Step { shard, tables, round }: Step<'_>) -> Packed {
         match Stage::of(round) {
             Stage::FindCommunities => start::sweep(self, shard, tables, 2 * round).pack(),

@@ -20,10 +20,6 @@ use std::path::PathBuf;
 
 use pyo3::prelude::*;
 
-/// The same allocator as in the command. Only this module uses it, and the interpreter keeps its own.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Runs the `corroborate` command, which takes over the process's signals. Returns the exit code.
 #[pyfunction]
 fn run_command(py: Python<'_>, program: PathBuf, words: Vec<OsString>) -> u8 {

@@ -10,9 +10,6 @@ use std::path::Path;
 
 use crate::interface::SharedDraft;
 
-/// A network file system may send whole pages to its server, so two hosts must never write to the same page.
-const BLOCK_BYTES: u64 = 1 << 20;
-
 /// The types that Linux's `statfs` gives for the file systems that keep the writes of all processes.
 const COHERENT: [u32; 12] = [
     0x0000_ef53, // ext2, ext3 and ext4
@@ -36,7 +33,7 @@ fn is_coherent(file: &File) -> bool {
 /// Describes the draft that is open as `file`, if several workers can write to it.
 pub fn describe(file: &File, path: &Path) -> Option<SharedDraft> {
     let id = path.file_name()?.to_str()?.into();
-    is_coherent(file).then_some(SharedDraft { id, block_bytes: BLOCK_BYTES })
+    is_coherent(file).then_some(SharedDraft { id, block_bytes: SharedDraft::BLOCK_UNIT })
 }
 
 /// Writes `chunks` one after another, starting at `offset`.

@@ -40,12 +40,13 @@ fn balance(
     loads.for_each(|Workload { index, work }| {
         due -= i64::from(work);
         while due <= 0 {
-            samples.push((0, Workload { index, work: stride as u32 }));
+            samples.push((0, index));
             due += gap();
         }
     });
     let mut samples = mesh.shuffled(samples)?;
     samples.sort_unstable();
+    let samples: Vec<_> = samples.into_iter().map(|index| Workload { index, work: stride as u32 }).collect();
     mesh.broadcast(|| Ok(Partition::balanced(count, block, base, &samples, workers)))
 }
 

@@ -1,15 +1,17 @@
-//! The loop of rounds. A round has four operators, with an exchange after each.
+//! The loop of rounds. A round has three or four operators, with an exchange after each.
 //!
-//! The agents' step can return many statistics, so they are cut into slices, and each slice is summed by a different
-//! worker. The totals of those slices, and all other statistics, go to the first thread of each process. That thread
-//! shares them with the others.
+//! The threads of a process add up their statistics in memory. The sums go to the first thread of every process, which
+//! shares the totals with the others. But the agents' step can return many statistics. So those are cut into slices,
+//! each slice is summed by a different worker, and only its totals go to every process.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use corroborate_core::error::Result;
+use corroborate_core::math::fixed;
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::{ExchangeThen, Parcel, Stepper, Team};
 use corroborate_model::{Convergence, Evidence, Outcome, Packed, Stage, Step};
@@ -55,10 +57,13 @@ impl Engine {
     /// Runs rounds until there is a reason to halt.
     pub fn run(self, mesh: &mut Mesh, schedule: Schedule) -> Result<(Self, Halt)> {
         let mut run = RoundLoop::new(mesh, self, schedule)?;
+        let has_sweep = run.engine.model.graph_model().is_some_and(|model| model.has_sweep());
         loop {
-            run = mesh.iterate(run, |round, run| {
+            run = mesh.iterate(run, |mut round, run| {
+                if has_sweep {
+                    round = round.exchange_then("Sweep", run, RoundLoop::sweep); // sends beliefs to other processes
+                }
                 round
-                    .exchange_then("Sweep", run, RoundLoop::sweep) // sends beliefs to the neighbours' processes
                     .exchange_then("Agents", run, RoundLoop::agents) // phi, psi, xi, gamma; sends evidence, statistics
                     .exchange_then("Events", run, RoundLoop::events) // nu; sends it to the reporters' processes
                     .exchange_then("Globals", run, RoundLoop::globals) // lambda, mu; starts the next round, or not
@@ -142,9 +147,7 @@ impl RoundLoop {
     fn sweep(&mut self) -> Result<()> {
         let Engine { data, model, tables, round, .. } = &mut self.engine;
         let sums = model.run_sweep(Step { shard: &data.shard, tables, round: *round + 1 });
-        self.publish(&[])?;
-        self.send_to_processes(sums);
-        Ok(())
+        self.publish_to_processes(&[], sums)
     }
 
     fn agents(&mut self) -> Result<()> {
@@ -156,11 +159,14 @@ impl RoundLoop {
         let Packed { sums, lengths } = model.run_agents(step, evidence, padded(&swept, &self.lengths));
         evidence.cells.flush();
         evidence.tallies.flush();
-        self.publish(&[])?;
-        self.traffic.send_evidence(&self.engine.data);
         self.agent_lengths = lengths;
+        // A single slice is added up in each process first, or its owner would get a parcel from every worker.
+        let (for_team, for_owners) = if self.slices().count() == 1 { (sums, Vec::new()) } else { (Vec::new(), sums) };
+        let of_team = self.publish(&[], for_team)?;
+        self.traffic.send_evidence(&self.engine.data);
         for (owner, slice) in self.slices() {
-            self.traffic.send_sums(owner, Topic::Terms, 0, &sums[slice]);
+            let sums = if self.team.thread == 0 && for_owners.is_empty() { &of_team } else { &for_owners };
+            self.traffic.send_sums(owner, Topic::Terms, 0, sums.get(slice).unwrap_or_default());
         }
         Ok(())
     }
@@ -171,8 +177,7 @@ impl RoundLoop {
         let Arrived { evidence, terms: totals, .. } = std::mem::take(&mut self.traffic.arrived);
         let Engine { data, model, tables, round, .. } = &mut self.engine;
         let sums = model.events(Step { shard: &data.shard, tables, round: *round + 1 }, &evidence);
-        self.publish(&[Topic::Nu, Topic::Traits])?;
-        self.send_to_processes(sums);
+        self.publish_to_processes(&[Topic::Nu, Topic::Traits], sums)?;
         let local_slice = self.slices().find(|(owner, _)| *owner == self.worker);
         // Worker 0 checks the clock, and each process checks for a signal. Both are sent to all, so that all workers
         // stop in the same round.
@@ -195,6 +200,7 @@ impl RoundLoop {
         let of_agents = padded(&arrived.totals, &self.agent_lengths);
         let of_events = padded(&arrived.terms, &self.lengths);
         let engine = &mut self.engine;
+        self.lengths.clear();
         engine.round += 1;
         self.must_stream = engine.tables.has_new_beliefs;
         let outcome = engine.model.globals(engine.round, of_agents, of_events);
@@ -221,27 +227,33 @@ impl RoundLoop {
 
     /// Ends a step. It waits for the other threads, and then sends the changed rows of the `written` tables and any new
     /// beliefs. Beliefs that are streamed have to wait until the end of the round.
-    fn publish(&mut self, written: &[Topic]) -> Result<()> {
+    ///
+    /// Returns the total of the `sums` of this process's threads.
+    fn publish(&mut self, written: &[Topic], sums: Vec<i64>) -> Result<Arc<Vec<i64>>> {
         let Engine { data, tables, .. } = &mut self.engine;
         let sends_beliefs = tables.neighbour_sums.is_none() && std::mem::take(&mut tables.has_new_beliefs);
         let beliefs = sends_beliefs.then_some(Topic::Beliefs);
         let topics = written.iter().copied().chain(beliefs);
         topics.clone().for_each(|topic| topic.table(tables).close());
-        self.team.wait()?;
+        let total = self.team.combine(sums, fixed::total)?;
         topics.for_each(|topic| self.traffic.send_rows(topic, data, tables));
-        Ok(())
+        Ok(total)
     }
 
     fn open_tables(&mut self) {
         [Topic::Beliefs, Topic::Nu, Topic::Traits].iter().for_each(|topic| topic.table(&mut self.engine.tables).open());
     }
 
-    /// Sends a step's statistics to the first thread of every process.
-    fn send_to_processes(&mut self, Packed { sums, lengths }: Packed) {
+    /// Ends a step as [`Self::publish`] does, and sends its statistics to the first thread of every process. The
+    /// threads share the sending.
+    fn publish_to_processes(&mut self, written: &[Topic], Packed { sums, lengths }: Packed) -> Result<()> {
         self.lengths = lengths;
-        for first in (0..self.workers).step_by(self.team.threads) {
-            self.traffic.send_sums(first, Topic::Terms, 0, &sums);
+        let total = self.publish(written, sums)?;
+        let Team { thread, threads, .. } = self.team;
+        for first in (0..self.workers).step_by(threads).skip(thread).step_by(threads) {
+            self.traffic.send_sums(first, Topic::Terms, 0, &total);
         }
+        Ok(())
     }
 
     /// The slices of the statistics of the agents' step, each with the worker that sums it.

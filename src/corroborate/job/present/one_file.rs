@@ -4,7 +4,7 @@
 //! worker that has its start. So a worker hands only the bytes before its first cut to an earlier worker.
 //!
 //! - In CSV and JSON Lines, a block is a range of bytes that the worker writes itself: at an offset in a file on a disk,
-//!   or as a part of an upload to a bucket. Only the checksum is computed in turns, because SHA-256 cannot be split.
+//!   or as a part of an upload to a bucket. It also computes their part of the checksum.
 //! - In Parquet, a block is a row group. The worker compresses it, and worker 0 appends it to the file.
 //!
 //! All chunks go through worker 0 instead if some worker cannot write to the file, as when the hosts share no disk. The
@@ -18,7 +18,9 @@ use corroborate_storage as storage;
 
 use super::chunks::{CHUNK_BYTES, chunks, max_bytes};
 use super::tables::TableRows;
-use crate::output::{Checksum, Column, Encoder, Folder, Format, RowGroups, TableSchema, TableWriter, rows_in_group};
+use crate::output::{
+    Column, Digest, Encoder, Folder, Format, RowGroups, TableSchema, TableWriter, hash_pieces, rows_in_group,
+};
 
 /// A worker keeps at most this many encoded bytes for each of its agents or events, and this many more.
 const BYTES_PER_ITEM: usize = 200;
@@ -152,24 +154,19 @@ impl OneFile<'_> {
         let received = hand_back(mesh, owner, &before)?;
         blocks.extend(received.iter().map(Vec::as_slice));
         let offset = starts.0[mesh.index()] + handed as u64;
-        let write = || match blocks.is_empty() {
+        let receipts = match blocks.is_empty() {
             true => Some(Vec::new()),
-            false => storage::of(path).ok()?.write_shared(path, &name, &draft, offset, &blocks).ok(),
+            false => storage::of(path)?.write_shared(path, &name, &draft, offset, &blocks).ok(),
         };
-        let decode = |state: &[u8]| Checksum::decode(state).ok_or_else(|| Error::internal("a checksum is malformed"));
-        let add_chunks = |state: &[u8]| {
-            let mut checksum = decode(state)?;
-            chunks.iter().for_each(|chunk| checksum.add(chunk));
-            Ok(checksum.encode())
-        };
-        let (checksum, receipts) = mesh.relay(Checksum::default().encode(), add_chunks, write)?;
+        let hashes = hash_pieces(offset, &blocks);
         chunks.drain(..usize::from(is_first));
 
         // If a write has failed for a lasting reason, such as a full disk, worker 0 will meet and report it.
-        let receipts: Option<Vec<Vec<String>>> = mesh.gather(receipts)?.into_iter().collect();
+        let (receipts, hashes): (Vec<_>, Vec<_>) = mesh.gather((receipts, hashes))?.into_iter().unzip();
         mesh.broadcast(|| {
-            let is_written = receipts.is_some();
-            let written = receipts.map(|receipts| receipts.concat()).zip(Some(decode(&checksum)?));
+            let receipts = receipts.into_iter().collect::<Option<Vec<_>>>().map(|receipts| receipts.concat());
+            let written = receipts.zip(Digest::of_pieces(starts.total(), &hashes.concat()));
+            let is_written = written.is_some();
             if let Some(folder) = &mut self.folder {
                 folder.end_shared(written);
             }

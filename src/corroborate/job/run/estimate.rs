@@ -11,7 +11,7 @@ use corroborate_input::{Profile, Shape};
 use corroborate_model::Footprint;
 use corroborate_model::settings::{Form, Settings};
 
-use super::memory::{Topology, gains_by_huge_pages};
+use super::memory::Topology;
 
 const MB: f64 = 1e6;
 
@@ -116,9 +116,7 @@ fn peak(settings: &Settings, shape: &Shape, held: f64, topology: Topology) -> u6
         24.0 + threads * (1.0 + corroborate_model::footprint(settings, &shape.sizes, form).fixed / MB) + peers;
     let freed = (1.6 * held).min(46.0);
     let in_flight = held.sqrt() * (2.3 * siblings.sqrt() + 0.5 * peers.sqrt() + 0.5 * (peers * siblings).sqrt());
-    let bytes = (held + program + freed + in_flight) * MB;
-    let huge_pages = if gains_by_huge_pages(bytes as u64, topology) { threads * 12.0 * MB } else { 0.0 };
-    (bytes + huge_pages) as u64
+    ((held + program + freed + in_flight) * MB) as u64
 }
 
 /// The peak bytes of a process that fits a model.

@@ -1,7 +1,5 @@
 //! Measures the memory of this process, and refuses runs that would not fit.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use corroborate_core::error::{Error, Result, shown_bytes};
 use corroborate_core::shard::Sizes;
 use corroborate_core::system::kilobytes;
@@ -38,42 +36,9 @@ pub fn limit() -> Option<u64> {
     Host::find().memory_for_each(1)
 }
 
-/// Huge pages speed up scattered reads, but the allocator then holds about 11 MB more for each thread, and 4 MB for
-/// each peer. So a job with more workers than this uses them only if each worker has [`BYTES_FOR_HUGE_PAGES`] of data.
-const FEW_WORKERS: usize = 2;
-const BYTES_FOR_HUGE_PAGES: u64 = 256_000_000;
-static ARE_HUGE_PAGES_OFF: AtomicBool = AtomicBool::new(false);
-
-pub(super) fn gains_by_huge_pages(bytes: u64, Topology { processes, threads, .. }: Topology) -> bool {
-    processes * threads <= FEW_WORKERS || bytes / threads as u64 >= BYTES_FOR_HUGE_PAGES
-}
-
-/// Switches huge pages off or on. Returns whether that has changed the setting.
-#[cfg(target_os = "linux")]
-fn turn_huge_pages_off(are_off: bool) -> bool {
-    rustix::thread::transparent_huge_pages_are_disabled().is_ok_and(|were_off| were_off != are_off)
-        && rustix::thread::disable_transparent_huge_pages(are_off).is_ok()
-}
-
-#[cfg(not(target_os = "linux"))]
-fn turn_huge_pages_off(_: bool) -> bool {
-    false
-}
-
-/// Switches huge pages off for a job with many workers, until [`admit`] finds that its data is large. The setting
-/// affects the whole process, so only the command calls this, and the library does not.
-pub fn start_small(processes: usize, threads: usize) {
-    if !gains_by_huge_pages(0, Topology { processes, threads, memory: None }) && turn_huge_pages_off(true) {
-        ARE_HUGE_PAGES_OFF.store(true, Ordering::Relaxed);
-    }
-}
-
 /// Refuses a run that needs more memory than it may use, because it would be killed, perhaps after hours. `given` is
 /// the user's limit, which overrides the system's.
 pub fn admit(sizes: &Sizes, needed: u64, topology: Topology, given: Option<u64>) -> Result<()> {
-    if gains_by_huge_pages(needed, topology) && ARE_HUGE_PAGES_OFF.swap(false, Ordering::Relaxed) {
-        turn_huge_pages_off(false);
-    }
     match given.or(topology.memory).or_else(limit) {
         Some(limit) if needed > limit => Err(Error::data(format!(
             "{} reports with {} labels and {} links need about {} of memory in each process, and {} are allowed. Check \

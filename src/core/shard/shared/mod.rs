@@ -13,6 +13,8 @@
 //! - The mutex orders a writer's last store before the next loan's first load, so there is no data race.
 //! - Every guard holds the table's `Arc`, and the values are never moved or resized, so no slice dangles.
 
+mod zeroed;
+
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
@@ -20,7 +22,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytemuck::Pod;
 
-use crate::math::Aligned;
+pub use self::zeroed::Zeroed;
 
 /// The address and length of some values.
 struct Span<T> {
@@ -43,7 +45,7 @@ struct Loans {
 
 pub struct SharedTable<T> {
     /// Owns the memory of `span`, and is not touched again until it is dropped.
-    _values: Aligned<T>,
+    _values: Zeroed<T>,
     span: Span<T>,
     loans: Mutex<Loans>,
 }
@@ -57,7 +59,7 @@ impl<T> SharedTable<T> {
 
 impl<T: Pod> SharedTable<T> {
     pub fn zeros(length: usize) -> Self {
-        let mut values = Aligned::zeros(length);
+        let mut values = Zeroed::new(length);
         let span = Span { start: NonNull::from(&mut values[..]).cast(), length };
         Self { _values: values, span, loans: Mutex::default() }
     }
