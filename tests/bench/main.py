@@ -9,21 +9,14 @@ import labels
 import remote
 import review
 import rivals
+import scaling
 import speed
 import updates
 from runs import WORK
 
-SIMULATED = [
-    speed.peer,
-    speed.formats,
-    speed.threads,
-    speed.growth,
-    speed.sweep,
-    speed.processes,
-    speed.hubs,
-    speed.loading,
-]
-SIMULATED += [speed.checkpoints, speed.tenfold, labels.many_labels, updates.update, updates.follow, updates.drift]
+SIMULATED = [speed.peer, speed.formats, speed.growth, speed.sweep, speed.hubs, speed.loading, speed.tenfold]
+SIMULATED += [scaling.threads, scaling.critical_path, scaling.processes, scaling.shares, scaling.checkpoints]
+SIMULATED += [scaling.neighbours, labels.many_labels, updates.update, updates.follow, updates.drift]
 SIMULATED += [remote.bucket, accuracy.social]
 PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, rivals.rivals, rivals.votes]
 PUBLIC += [accuracy.typos, coordination.planted_rings, coordination.attacks, coordination.known_fakes]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import shutil
 import subprocess
 import time
@@ -38,17 +39,22 @@ def inputs(folder, graph=True):
     return [folder / "reports.csv", *(["--graph", folder / "edges.csv"] if graph else [])]
 
 
+def cpu_of_children() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def run(*words, repeats=1, binary=BINARY):
-    """The summary of the median run, with the time of the whole process as `wall`."""
+    """The summary of the median run, with the time of the whole job as `wall`, and its processor time as `cpu`."""
     summaries = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started, used = time.perf_counter(), cpu_of_children()
         done = subprocess.run(
             [binary, *map(str, words), "--quiet", "--out", WORK / "out"], capture_output=True, text=True, check=False
         )
-        wall = time.perf_counter() - started
+        times = {"wall": time.perf_counter() - started, "cpu": cpu_of_children() - used}
         assert done.returncode == 0, done.stderr
-        summaries.append(json.loads((WORK / "out/summary.json").read_text()) | {"wall": wall})
+        summaries.append(json.loads((WORK / "out/summary.json").read_text()) | times)
     return sorted(summaries, key=lambda summary: summary["wall"])[repeats // 2]
 
 

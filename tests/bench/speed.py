@@ -1,8 +1,6 @@
 """Speed and memory of `infer`."""
 
 import os
-import re
-import shutil
 import subprocess
 import time
 import warnings
@@ -30,6 +28,7 @@ def peer():
     print(f"crowd-kit: {theirs:.1f} s, accuracy {(labels[truth.index] == truth).mean():.4f}")
     for name, words in (
         ("c-visit", inputs(data)),
+        ("s-visit", [*inputs(data), "--method", "s-visit"]),
         ("dawid-skene", [*inputs(data, False), "--method", "dawid-skene", "--rounds", 20, "--tolerance", 0]),
     ):
         ours = run("infer", *words, *TWO, "--truth", data / "truth.csv", repeats=3)
@@ -107,13 +106,6 @@ def growth():
     print(f"the rounds take {big['seconds']['rounds'] / small['seconds']['rounds']:.1f} times as long")
 
 
-def threads():
-    words = ["infer", *inputs(real_shaped())]
-    one, two, apart = in_turn([*words, "--threads", 1], [*words, *TWO], [*words, "--processes", 2, "--threads", 1])
-    print(f"1 thread: {brief(one)}\n2 threads: {brief(two)}; {one['wall'] / two['wall']:.2f} times as fast")
-    print(f"2 processes: {brief(apart)}; {apart['wall'] / two['wall']:.2f} times the time of 2 threads")
-
-
 def encryption():
     """It cannot be turned off, so this needs a build without it, in $UNENCRYPTED. It runs only when it is named."""
     words = ["infer", *inputs(scenario("large")), "--processes", 2, "--threads", 1]
@@ -124,26 +116,6 @@ def encryption():
 
 def sweep():
     unit_benchmark("sweep", BENCH_DATA=str(scenario("large")))
-
-
-def processes():
-    """Memory and traffic on real-shaped data, beside the formulas of docs/performance.md."""
-    words = [*inputs(scenario("platform", "--agents", "300000")), "--tolerance", 0]
-    for count, threads in ((1, 1), (1, 8), (1, 64), (1, 256), (4, 1), (4, 8), (8, 1), (16, 16)):
-        place = ["--processes", str(count), "--threads", str(threads)]
-        short, long = (run("infer", *words, *place, "--rounds", rounds) for rounds in (2, 6))
-        said = subprocess.run([BINARY, "check", *map(str, words), *place], capture_output=True, text=True, check=True)
-        sizes, a_round = long["counts"], (long["bytes_exchanged"] - short["bytes_exchanged"]) / 4
-        agents, events = (
-            (count - 1) * rows * -np.expm1(-touches / count / rows)
-            for rows, touches in ((sizes["agents"], 2 * sizes["links"]), (sizes["events"], sizes["reports"]))
-        )
-        besides = (count - 1) / count * (11 * sizes["links"] + 40 * sizes["reports"]) + 40 * (agents + events)
-        print(
-            f"{count} x {threads}: {megabytes(long)} MB, estimated {re.search('about (.+?) per', said.stdout)[1]}; "
-            f"{a_round / 1e6:.1f} MB a round, estimated {(8 * agents + 7 * sizes['labels'] * events) / 1e6:.1f}; "
-            f"{(long['bytes_exchanged'] - 6 * a_round) / 1e6:.0f} MB besides, estimated {besides / 1e6:.0f}"
-        )
 
 
 def hubs():
@@ -171,17 +143,6 @@ def loading():
     sets = [scenario("large", "--agents", "100000"), scenario("large", "--agents", "300000"), scenario("large")]
     for summary in in_turn(*(["infer", *inputs(folder), *TWO, "--method", "majority"] for folder in sets), repeats=5):
         print(f"{summary['counts']['agents']} agents: load {summary['seconds']['load']:.3f} s, {megabytes(summary)} MB")
-
-
-def checkpoints():
-    words = ["infer", *inputs(scenario("large")), *TWO]
-    for flags in ([], ["--checkpoint-every", 0]):
-        shutil.rmtree(WORK / "checkpoints", ignore_errors=True)
-        summary = run(*words, "--checkpoint", WORK / "checkpoints", *flags)
-        seconds = summary["seconds"]["checkpoints"]
-        each = f", {seconds / summary['rounds']:.3f} s each" if flags else ""
-        interval = "every round" if flags else "default interval"
-        print(f"{interval}: {100 * seconds / summary['wall']:.1f}% of {brief(summary)}{each}")
 
 
 def simulated(name, agents):

@@ -148,6 +148,30 @@ def large(*flags):
     return ["infer", "large.csv", "--method", "majority", *flags]
 
 
+def parts_from_all_workers():
+    """The workers upload the parts of one file. If one of them cannot, worker 0 uploads the whole file instead."""
+    run(*large("--out", "alone", "--threads", 1))
+    words = large("--out", "s3://data/together", "--processes", 2, "--threads", 3)
+    refused, uploads = [], set()
+
+    def rule(request):
+        if "agents.csv?partNumber" in request.path:
+            uploads.add(request.path.split("uploadId=")[1])
+        if "agents.csv?partNumber=2" in request.path and len(refused) < refusals:
+            refused.append(request.path)
+            request.refuse(403, "AccessDenied")
+        else:
+            request.forward()
+
+    store.proxy.rule = rule
+    for refusals in (0, 1):
+        uploads.clear()
+        run(*words)
+        assert results(store.files("together")) == results(on_disk("alone"))
+        check_listed(store.files("together"))
+        assert len(uploads) == 1 + refusals and not store.uploads(), uploads
+
+
 def unreliable_store():
     """A fifth of the requests are refused, slow, or cut after they have taken effect."""
     draw = random.Random(0)
@@ -356,7 +380,8 @@ def manifest():
 
 
 CHECKS = [same_as_a_disk, listings, delta, ranges, errors, unreliable_store, outage, writers, abandoned_uploads]
-CHECKS += [lost_upload_ids, late_requests, campaign, manifest, *providers.CHECKS, *takeover.CHECKS]
+CHECKS += [parts_from_all_workers, lost_upload_ids, late_requests, campaign, manifest]
+CHECKS += [*providers.CHECKS, *takeover.CHECKS]
 checks = [check for check in CHECKS if check.__name__ in sys.argv[2:] or not sys.argv[2:]]
 with store:
     store.upload(SAMPLE, "sample")

@@ -14,11 +14,16 @@ from hosts import wait_until
 KINDS = ["c-visit", "s-visit", "claims", "update"]
 FAULTS = ["kill", "freeze", "cut", "full disk"]
 FOLDERS = ["out", "ckpt", "model"]
+SEARCH_STAGES = [None, "propagated", "merged", "links_tested", "attendance_suggested", "attendance_tested", "complete"]
 
 
-def is_saving():
+def is_saving(kind="*"):
     with contextlib.suppress(OSError):
-        return any(Path().glob("*/.*-draft-*/part-*"))
+        return any(Path().glob(f"*/.{kind}-draft-*/part-*"))
+
+
+def last_search_stage():
+    return max((int(path.name[-8:]) for path in Path("ckpt").glob("search-*")), default=0)
 
 
 def moments(job, lead, after):
@@ -27,6 +32,8 @@ def moments(job, lead, after):
     def said(text):
         return lambda: text in lead.said()
 
+    # S-VISIT needs only the first stage of the search.
+    stage = 1 if job.kind == "s-visit" else 1 + after % 5
     if job.kind == "update":
         return {
             "loading": said("reading the model"),
@@ -37,6 +44,8 @@ def moments(job, lead, after):
     return {
         "loading": said("reading"),
         "blocs": said("finding blocs"),
+        "searched": lambda: last_search_stage() >= stage or saved(),
+        "saving the search": lambda: (last_search_stage() >= stage - 1 and is_saving("search")) or saved(),
         "rounds": lambda: has_reached(after),
         "saving": lambda: has_reached(after) and is_saving(),
         "output": said("writing"),
@@ -84,8 +93,9 @@ def attempt(job, fault, draw, pause):
     if ranks[0].process.returncode == 0:
         job.check()
     newest = int(saved()[-1].name[-8:]) if saved() else None
+    stage = SEARCH_STAGES[last_search_stage()] if newest is None else None
     summary = job.finish(*job.saving, "--peer-timeout", 60, size=draw.choice([1, 2, 4]))
-    assert summary["resumed_from_round"] == newest
+    assert (summary["resumed_from_round"], summary["resumed_from_search_stage"]) == (newest, stage)
     return phase if is_hit else None
 
 
