@@ -1,7 +1,9 @@
 //! Saves the state of a run, and resumes from the newest checkpoint that is intact.
 //!
-//! There are two kinds of checkpoint. The search for blocs is saved after each of its stages, which is cheap. The rounds
-//! are saved at intervals, together with the blocs that the search has found.
+//! There are two kinds of checkpoint. The rounds are saved at intervals, together with the blocs. Before them, the
+//! [`search`] for blocs is saved after each of its stages.
+
+mod search;
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -12,7 +14,7 @@ use corroborate_core::error::{Error, Result};
 use corroborate_core::json::differences;
 use corroborate_mesh::Mesh;
 use corroborate_model::Column;
-use corroborate_model::blocs::{Blocs, Progress, SearchStage};
+use corroborate_model::blocs::Blocs;
 use corroborate_model::settings::Settings;
 use corroborate_storage::snapshot::{Fault, Manifest, Section, SnapshotStore};
 use serde::{Deserialize, Serialize};
@@ -82,13 +84,6 @@ struct CheckpointMetadata {
     /// See [`Engine::misjudged`].
     #[serde(default)]
     misjudged: u64,
-}
-
-/// What the manifest of a checkpoint of the search records.
-#[derive(Clone, Serialize, Deserialize)]
-struct SearchMetadata {
-    job: serde_json::Value,
-    stage: SearchStage,
 }
 
 /// A value, or a description of the damage that kept it from being read.
@@ -199,62 +194,6 @@ impl<'a> Checkpointer<'a> {
         self.log.note(format_args!("going on from the checkpoint of {}", round_name(engine.round)));
         let ended = |converged| if converged { Halt::Converged } else { Halt::OutOfRounds };
         Ok(Ok((engine, about.converged.map_or(Halt::Pause, ended))))
-    }
-
-    /// Loads the newest checkpoint of the search that is intact. One of another job is ignored, and will be replaced.
-    pub fn resume_search(&mut self, mesh: &mut Mesh, data: &WorkerData) -> Result<Progress> {
-        let store = &self.checkpoints.searches;
-        for number in mesh.broadcast(|| store.numbers())? {
-            let loaded = match mesh.broadcast(|| store.manifest::<SearchMetadata>(number))? {
-                Err(Fault::Newer(format)) => {
-                    let problem = format!("this checkpoint has format {format}, which needs a later release. {REMEDY}");
-                    return Err(Error::file(&store.path(number), problem));
-                }
-                Err(Fault::Damaged(damage)) => Err(damage),
-                Ok(Manifest { mut about, sections }) => {
-                    migrations::update_checkpoint_job(&mut about.job, &self.job, false);
-                    if let Some(difference) = differences(&about.job, &self.job).first() {
-                        self.warn(format!(
-                            "the saved search for blocs is of other inputs or settings ({difference}); searching again"
-                        ));
-                        break;
-                    }
-                    read_columns(mesh, (store, number), &sections, |columns| {
-                        Progress::load(columns, &data.shard, about.stage)
-                    })?
-                }
-            };
-            match loaded {
-                Ok(progress) => {
-                    self.last_search = Some(number);
-                    self.log.note(format_args!("going on from stage {number} of the search for blocs"));
-                    return Ok(progress);
-                }
-                Err(damage) => {
-                    self.warn(format!("stage {number} of the search for blocs is damaged ({damage}); repeating it"))
-                }
-            }
-        }
-        Ok(Progress::default())
-    }
-
-    /// Saves the search after a stage. A failure is only a warning.
-    ///
-    /// A signal waits until this is done. At any other point of the search it ends the job at once, because everything
-    /// that is finished has been saved.
-    pub fn save_search(&mut self, mesh: &mut Mesh, data: &WorkerData, progress: &Progress) -> Result<()> {
-        mesh.control.defer_signals(true);
-        let number = progress.stage as u64;
-        let about = SearchMetadata { job: self.job.clone(), stage: progress.stage };
-        let columns = progress.columns(&data.shard);
-        let columns = snapshot::to_write(mesh, &columns, &[]);
-        let keep = |other| Some(other) == self.last_search;
-        match snapshot::write(mesh, &self.checkpoints.searches, number, &about, &columns, &keep)? {
-            Ok(()) => self.last_search = Some(number),
-            Err(error) => self.warn(format!("stage {number} of the search for blocs is not saved: {error}")),
-        }
-        mesh.control.defer_signals(false);
-        Ok(())
     }
 
     /// Whether to save at this halt. The end of a run is saved only if every round is, because writing the results is
