@@ -63,27 +63,42 @@ pub(crate) fn partition_point(count: usize, is_before: impl Fn(usize) -> bool) -
 }
 
 impl Partition {
-    /// Divides `count` indices so that the workers get about equal work, cutting only at multiples of `block`.
+    /// Divides a stretch of the indices so that the workers get about equal work in all. Returns how many of these
+    /// `indices` each worker gets. The sums over all stretches are the lengths of a partition.
     ///
-    /// Every index costs `base`. The `loads`, sorted by index, add to the cost of some. A block goes to the worker
-    /// whose share of the total work contains the block's midpoint.
-    pub fn balanced(count: u64, block: u32, base: u64, loads: &[Workload], workers: usize) -> Self {
-        let mut before = vec![0];
+    /// Every index costs `base`. The `loads`, sorted by index, add to the cost of some. `work` has the cost of all
+    /// indices before the stretch, and of all indices. The stretch starts at a multiple of `block`, and each block goes
+    /// to the worker whose share of the total work contains the block's midpoint.
+    pub fn balanced_lengths(
+        indices: Range<u32>,
+        block: u32,
+        base: u64,
+        loads: &[Workload],
+        work: [u64; 2],
+        workers: usize,
+    ) -> Vec<i64> {
+        let [earlier, total] = work;
+        let mut before = vec![earlier];
         loads.iter().for_each(|load| before.push(before[before.len() - 1] + u64::from(load.work)));
-        let start = |number: u64| (number * u64::from(block)).min(count);
-        let work_before = |number: u64| {
-            let index = start(number);
-            u128::from(base * index + before[loads.partition_point(|load| u64::from(load.index) < index)])
+        let offset = |number: usize| (number * block as usize).min(indices.len());
+        let work_before = |number: usize| {
+            let index = indices.start + offset(number) as u32;
+            u128::from(base * offset(number) as u64 + before[loads.partition_point(|load| load.index < index)])
         };
-        let blocks = count.div_ceil(block.into());
-        let bound = |worker: usize| {
-            let is_before = |number: usize| {
-                let centre = work_before(number as u64) + work_before(number as u64 + 1);
-                centre * workers as u128 <= 2 * work_before(blocks) * worker as u128
-            };
-            start(partition_point(blocks as usize, is_before) as u64) as u32
+        let blocks = indices.len().div_ceil(block as usize);
+        let mut lengths = vec![0; workers];
+        let owner = |number: usize| {
+            let centre = work_before(number) + work_before(number + 1);
+            ((centre * workers as u128).saturating_sub(1) / (2 * u128::from(total)).max(1)) as usize
         };
-        Vec::from_iter([0].into_iter().chain((1..workers).map(bound)).chain([count as u32])).into()
+        let mut first = 0;
+        while first < blocks {
+            let worker = owner(first);
+            let end = partition_point(blocks, |number| owner(number) <= worker);
+            lengths[worker] = (offset(end) - offset(first)) as i64;
+            first = end;
+        }
+        lengths
     }
 
     /// Ranges whose lengths differ by at most one.
@@ -136,9 +151,31 @@ impl Partition {
 mod tests {
     use super::*;
 
+    /// Balances the indices in stretches of every length, which must all give the same partition.
+    fn balanced(count: u32, block: u32, base: u64, loads: &[Workload], workers: usize) -> Partition {
+        let work_before = |index: u32| {
+            let earlier = loads.iter().filter(|load| load.index < index);
+            base * u64::from(index) + earlier.map(|load| u64::from(load.work)).sum::<u64>()
+        };
+        let in_stretches = |length: u32| {
+            let mut sums = vec![0; workers];
+            for start in (0..count).step_by(length as usize) {
+                let indices = start..count.min(start + length);
+                let loads: Vec<_> = loads.iter().copied().filter(|load| indices.contains(&load.index)).collect();
+                let work = [start, count].map(work_before);
+                let lengths = Partition::balanced_lengths(indices, block, base, &loads, work, workers);
+                sums.iter_mut().zip(lengths).for_each(|(sum, length)| *sum += length as u32);
+            }
+            Partition::from_lengths(sums)
+        };
+        let whole = in_stretches(count);
+        assert!((1..=count / block).all(|blocks| in_stretches(blocks * block) == whole));
+        whole
+    }
+
     #[test]
     fn a_heavy_index_gets_a_worker_to_itself() {
-        let partition = Partition::balanced(7, 1, 1, &[Workload { index: 3, work: 2 }], 3);
+        let partition = balanced(7, 1, 1, &[Workload { index: 3, work: 2 }], 3);
         assert_eq!(partition.bounds, [0, 3, 4, 7]);
         assert_eq!([0, 2, 3, 4, 6].map(|index| partition.owner(index)), [0, 0, 1, 2, 2]);
     }
@@ -146,12 +183,12 @@ mod tests {
     #[test]
     fn no_block_is_cut() {
         let loads: Vec<Workload> = (90..100).map(|index| Workload { index, work: 10 }).collect();
-        assert_eq!(Partition::balanced(100, 8, 1, &loads, 4).bounds, [0, 48, 88, 96, 100]);
+        assert_eq!(balanced(100, 8, 1, &loads, 4).bounds, [0, 48, 88, 96, 100]);
     }
 
     #[test]
     fn spare_workers_get_empty_ranges() {
-        let partition = Partition::balanced(1, 1, 5, &[], 4);
+        let partition = balanced(1, 1, 5, &[], 4);
         assert_eq!(partition.range(partition.owner(0)), 0..1);
         assert_eq!((0..4).map(|worker| partition.range(worker).len()).sum::<usize>(), 1);
     }

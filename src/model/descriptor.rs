@@ -98,10 +98,14 @@ pub struct Footprint {
     pub report: f64,
     /// For each published belief.
     pub belief: f64,
+    /// Whether the method needs only the sum of the neighbours' beliefs, so that they can be streamed.
+    pub sums_beliefs: bool,
     /// For each local event, and for each replica of an event.
     pub event: f64,
     /// In each worker, however small its shard is.
     pub fixed: f64,
+    /// The number of community weights in an agent's row of the results.
+    pub output_weights: f64,
 }
 
 impl Footprint {
@@ -113,7 +117,7 @@ impl Footprint {
     /// A method that keeps a row of community weights for each agent, and a confusion matrix for each community.
     pub(crate) fn with_communities(size: Dimensions) -> Self {
         let fixed = size.labels * size.labels * (32.0 * size.communities + 12.0 * size.lanes);
-        Self { agent: 4.0 * size.lanes, fixed, ..Self::default() }
+        Self { agent: 4.0 * size.lanes, fixed, output_weights: size.communities, ..Self::default() }
     }
 }
 

@@ -19,6 +19,8 @@ const STRIPES: [usize; 2] = [16, 128];
 pub const FEW_THREADS: usize = 2;
 /// The total size of one thread's lists, in 64-bit words. It is small enough for them to stay in the cache.
 const LISTED_WORDS: usize = 1 << 15;
+/// The room in a list for the row that takes it over its limit.
+const SPARE_WORDS: usize = 16;
 
 /// The sums that the threads of a process share.
 pub struct Stripes(Vec<Mutex<WriteGuard<i64>>>);
@@ -129,7 +131,7 @@ impl Accumulator {
             return Self::Private { private: Zeroed::new(cells), stripes };
         }
         let count = stripes.0.len();
-        Self::Shared { stripes, lists: vec![Terms::default(); count], max_words: LISTED_WORDS / count - 16 }
+        Self::Shared { stripes, lists: vec![Terms::default(); count], max_words: LISTED_WORDS / count - SPARE_WORDS }
     }
 
     #[inline(always)]
@@ -168,6 +170,9 @@ impl Accumulator {
             Self::Shared { stripes, lists, max_words } => {
                 let (stripe, position) = stripes.locate(first);
                 let list = &mut lists[stripe];
+                if list.0.capacity() == 0 {
+                    list.0.reserve_exact(*max_words + SPARE_WORDS);
+                }
                 list.push(position, row, term);
                 if list.0.len() >= *max_words {
                     stripes.add(stripe, list);

@@ -26,7 +26,10 @@ impl Mesh {
         &self,
         items: impl Iterator<Item = (u64, T)>,
     ) -> Result<Vec<Vec<(u64, T)>>> {
-        let mut parts: Vec<Vec<(u64, T)>> = (0..self.threads).map(|_| Vec::new()).collect();
+        // The keys are spread evenly, so with three standard deviations to spare, a part seldom has to grow.
+        let mean = items.size_hint().0 / self.threads;
+        let mut parts: Vec<Vec<(u64, T)>> =
+            (0..self.threads).map(|_| Vec::with_capacity(mean + 3 * mean.isqrt())).collect();
         items.for_each(|item| parts[thread_of(item.0, self.threads)].push(item));
         let leaving = parts.iter().map(Vec::len).sum::<usize>() - parts[self.team.thread].len();
         self.flow.count(leaving * size_of::<(u64, T)>());
@@ -46,7 +49,10 @@ impl Mesh {
         };
         if self.threads > 1 {
             let parts = self.distribute_by_key(std::mem::take(&mut records).into_iter())?;
-            records.reserve(parts.iter().map(Vec::len).max().unwrap_or(0));
+            // Each thread's keys are distinct, but many threads may have the same. The geometric mean of the two bounds
+            // saves most of the table's growth.
+            let lengths = || parts.iter().map(Vec::len);
+            records.reserve((lengths().max().unwrap_or(0) * lengths().sum::<usize>()).isqrt());
             parts.into_iter().flatten().for_each(|(key, value)| merge(&mut records, key, value));
         }
         if self.processes() > 1 {

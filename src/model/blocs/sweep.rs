@@ -174,11 +174,13 @@ mod tests {
             let graph =
                 Graph { space: &space, starts: &links.starts, neighbours: &links.values, nodes: NODES.into(), ends };
             let (mut blocs, mut leads): (Vec<u32>, _) = ((0..NODES).collect(), vec![0; NODES as usize]);
+            let mut with_lead = 0;
             for number in 0..15 {
                 let volumes = sample_volumes(&graph, &blocs, random.keyed(number)).into_iter();
                 let shares: Vec<_> = volumes.map(|(bloc, volume)| (bloc as u32, volume as f32 / ends as f32)).collect();
                 let run =
                     |leads: &mut [u32]| sweep(&graph, &blocs, &LargeBlocs::new(&shares), leads, random.keyed(number));
+                with_lead += leads.iter().filter(|&&lead| lead > 2).count();
                 let next = run(&mut leads);
                 assert_eq!(next, run(&mut [0; NODES as usize]));
                 let moved = (0..next.len()).filter(|&node| next[node] != blocs[node]);
@@ -187,7 +189,8 @@ mod tests {
                 }
                 blocs = next;
             }
-            assert!(leads.iter().filter(|&&lead| lead > 2).count() > 300);
+            // Otherwise the test would show nothing.
+            assert!(with_lead > NODES as usize, "{with_lead}");
         }
     }
 }

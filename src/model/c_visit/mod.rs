@@ -72,7 +72,8 @@ fn build(values: &Values, shard: &Shard, _: EventReports) -> Box<dyn Model> {
 
 fn footprint(size: Dimensions) -> Footprint {
     let report = 4.0 * size.labels + 1.0;
-    Footprint { agent: size.lanes + 4.0, report, belief: size.belief_lanes, ..Footprint::with_communities(size) }
+    let (agent, belief) = (size.lanes + 4.0, size.belief_lanes);
+    Footprint { agent, report, belief, sums_beliefs: true, ..Footprint::with_communities(size) }
 }
 
 /// All local agents, in batches.

@@ -1,8 +1,8 @@
 //! Partitions agents and events into ranges of about equal work.
 //!
 //! At this point nobody knows how much work an index stands for, because any worker may have read its rows. So every
-//! worker sends worker 0 a random sample of its rows, and worker 0 divides the sample evenly. Each share is then
-//! accurate to about 3%, however skewed the ids are.
+//! worker draws a random sample of its rows. Each worker collects the samples for one stretch of the indices, and finds
+//! the cuts that fall in that stretch. Each share is then accurate to about 3%, however skewed the ids are.
 
 use corroborate_core::error::Result;
 use corroborate_core::math::random::Random;
@@ -36,18 +36,25 @@ fn balance(
     let mut random = Random::new(mesh.index() as u64, "balance");
     let mut gap = || 1 + random.below(2 * stride - 1) as i64;
     let mut due = gap();
+    let stretches = Partition::even(count.div_ceil(block.into()), workers);
     let mut samples = Vec::new();
     loads.for_each(|Workload { index, work }| {
         due -= i64::from(work);
         while due <= 0 {
-            samples.push((0, index));
+            samples.push((stretches.owner(index / block), index));
             due += gap();
         }
     });
     let mut samples = mesh.shuffled(samples)?;
     samples.sort_unstable();
     let samples: Vec<_> = samples.into_iter().map(|index| Workload { index, work: stride as u32 }).collect();
-    mesh.broadcast(|| Ok(Partition::balanced(count, block, base, &samples, workers)))
+    let blocks = stretches.range(mesh.index());
+    let [start, end] =
+        [blocks.start, blocks.end].map(|number| (u64::from(number) * u64::from(block)).min(count) as u32);
+    let works = mesh.all_gather([base * u64::from(end - start) + stride * samples.len() as u64])?;
+    let work = [works[..mesh.index()].iter().sum(), works.iter().sum()];
+    let lengths = mesh.sum(&Partition::balanced_lengths(start..end, block, base, &samples, work, workers))?;
+    Ok(Partition::from_lengths(lengths.into_iter().map(|length| length as u32)))
 }
 
 /// Partitions the agents. `reports` and `link_ends` yield pairs of an agent and a number of rows that this worker holds

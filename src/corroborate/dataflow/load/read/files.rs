@@ -90,7 +90,10 @@ pub(super) fn read_files(
     let workers = mesh.workers();
     let options = &ReadOptions { keeps_rows: paths.iter().any(|path| path.0.is_known_labels()), ..options.clone() };
     let files = &share_out(mesh, (worker == 0).then_some(0).into_iter(), |_| input::list(paths))?[0];
-    let probes = share_out(mesh, (worker..files.len()).step_by(workers), |file| input::probe(&files[file], options))?;
+    // Worker 0 has all the other single tasks, so in each process the files are dealt out from the last thread down.
+    let local_workers = mesh.local_workers();
+    let first = local_workers.start + (local_workers.end - 1 - worker);
+    let probes = share_out(mesh, (first..files.len()).step_by(workers), |file| input::probe(&files[file], options))?;
     let pieces = input::pieces(files, &probes, workers);
     let local = (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
     let can_repeat = files.iter().all(|file| file.version.is_some());
