@@ -36,7 +36,9 @@ def critical_path() -> None:
 
     for position, (processes, count) in enumerate(shapes):
         paths = {phase: median(position, phase, "critical_path") for phase in turns[0][0]}
-        cells = (f"{phase} {path:.3f} s ({median(0, phase, 'all_workers') / path:.1f})" for phase, path in paths.items())
+        cells = (
+            f"{phase} {path:.3f} s ({median(0, phase, 'all_workers') / path:.1f})" for phase, path in paths.items()
+        )
         work, barriers = (median(position, "total", key) for key in ("all_workers", "barriers"))
         print(f"{processes} x {count}: {', '.join(cells)}; all workers {work:.1f} s, {barriers:.0f} barriers")
 
@@ -53,7 +55,7 @@ def memory_and_traffic(data: list[Any], processes: int, count: int) -> Summary:
 
 
 def processes() -> None:
-    for shape in ((1, 1), (1, 8), (1, 64), (1, 256), (4, 1), (4, 8), (8, 1), (32, 1), (16, 16)):
+    for shape in ((1, 1), (1, 2), (1, 64), (1, 256), (4, 8), (8, 1), (32, 1)):
         memory_and_traffic(inputs(real_shaped()), *shape)
 
 

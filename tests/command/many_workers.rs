@@ -1,6 +1,6 @@
 //! Tests runs with many workers. Memory and traffic must depend on the data, and not on the number of workers. Unlike
-//! time, both hardly depend on the machine, so they can have fixed limits here. The data has text ids and skewed
-//! events.
+//! time, both hardly depend on the machine, so they can have fixed limits here. So can the balance between the workers,
+//! which is a ratio of processor times within one run. The data has text ids and skewed events.
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -26,6 +26,8 @@ struct Cost {
     peak: f64,
     estimate: f64,
     bytes: f64,
+    /// For each phase, the processor time of all workers over that of the critical path.
+    parallelism: [f64; 4],
     results: [String; 5],
 }
 
@@ -35,7 +37,18 @@ fn cost(scratch: &Scratch, inputs: &str, processes: usize, threads: usize) -> Co
     let (summary, said) = (scratch.json("o/summary.json"), scratch.run(&format!("check {job}")).ok().stdout);
     let estimate = said.split_once("about ").and_then(|(_, rest)| rest.split_once(" MB per process")).unwrap().0;
     let [peak, bytes] = ["peak_memory_bytes", "bytes_exchanged"].map(|name| summary[name].as_f64().unwrap());
-    Cost { peak, estimate: estimate.parse::<f64>().unwrap() * MB, bytes, results: scratch.results("o") }
+    let parallelism = ["load", "blocs", "rounds", "output"].map(|phase| {
+        let [all, path] = ["all_workers", "critical_path"].map(|key| summary["cpu_seconds"][phase][key].as_f64());
+        all.unwrap() / path.unwrap()
+    });
+    Cost { peak, estimate: estimate.parse::<f64>().unwrap() * MB, bytes, parallelism, results: scratch.results("o") }
+}
+
+#[track_caller]
+fn assert_well_estimated(cost: &Cost, shape: &str) {
+    // The buffers of a run vary by a few megabytes with the machine's pace.
+    let slack = 0.15 * cost.peak + 5.0 * MB;
+    assert!((cost.estimate - cost.peak).abs() < slack, "{shape}: {} for {}", cost.estimate, cost.peak);
 }
 
 #[test]
@@ -46,24 +59,35 @@ fn memory_and_traffic_depend_on_the_data_and_not_on_the_workers() {
     let plain = |processes, threads| cost(&scratch, "reports.csv --graph edges.csv", processes, threads);
     let (one, eight, many) = (plain(1, 1), plain(1, 8), plain(1, 64));
     let (apart, two, two_wide) = (plain(8, 1), plain(2, 4), plain(2, 32));
+    let thin = plain(32, 1);
     let packed = cost(&scratch, "reports.csv.gz --graph edges.csv.gz", 8, 1);
     for (shape, cost) in [
         ("1x1", &one),
         ("1x8", &eight),
         ("1x64", &many),
         ("8x1", &apart),
+        ("32x1", &thin),
         ("2x4", &two),
         ("2x32", &two_wide),
         ("gzip", &packed),
     ] {
         assert!(cost.results == one.results, "{shape}");
-        // Small runs are mostly buffers, which vary with the machine's pace.
-        let slack = 0.15 * cost.peak + 20.0 * MB;
-        assert!((cost.estimate - cost.peak).abs() < slack, "{shape}: {} for {}", cost.estimate, cost.peak);
+        assert_well_estimated(cost, shape);
     }
-    assert!(many.peak - eight.peak < 56.0 * 3.5 * MB, "{} against {}", many.peak, eight.peak);
-    assert!(many.bytes < 1.6 * eight.bytes, "{} against {}", many.bytes, eight.bytes);
-    assert!(two_wide.bytes < 1.6 * two.bytes, "{} against {}", two_wide.bytes, two.bytes);
+    assert!(many.peak - eight.peak < 56.0 * 1.5 * MB, "{} against {}", many.peak, eight.peak);
+    for (cost, limit) in
+        [(&eight, 85.0), (&many, 140.0), (&two, 110.0), (&two_wide, 185.0), (&apart, 205.0), (&thin, 520.0)]
+    {
+        assert!(cost.bytes < limit * MB, "{} bytes exchanged, against a limit of {limit} MB", cost.bytes);
+    }
+    // A phase that one worker did alone would have 1. Other programs on the machine disturb a run now and then, so the
+    // best of three runs counts.
+    for phase in 0..4 {
+        let found = [&eight, &apart, &two].map(|cost| cost.parallelism[phase]);
+        assert!(found.iter().any(|&parallelism| parallelism > 4.5), "phase {phase} on 8 workers: {found:?}");
+        let found = [&many, &two_wide, &thin].map(|cost| cost.parallelism[phase]);
+        assert!(found.iter().any(|&parallelism| parallelism > 10.0), "phase {phase} on many workers: {found:?}");
+    }
     assert!(packed.peak < 1.25 * apart.peak, "{} against {}", packed.peak, apart.peak);
 }
 
@@ -103,6 +127,9 @@ fn a_small_job_on_many_workers_exchanges_little() {
     let on = |threads| cost(&scratch, &format!("{ring}/reports.csv --graph {ring}/links.csv"), 1, threads);
     let (one, many) = (on(1), on(128));
     assert!(many.results == one.results && many.bytes < 10.0 * MB, "{}", many.bytes);
+    if cfg!(target_os = "linux") {
+        assert_well_estimated(&one, "1x1");
+    }
 }
 
 #[test]
