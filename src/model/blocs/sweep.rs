@@ -163,9 +163,9 @@ mod tests {
         for seed in 0..5 {
             let mut random = Random::new(seed, "graph");
             let mut links = CsrBuilder::new(0..NODES);
-            for _ in 0..5 * NODES {
+            for _ in 0..10 * NODES {
                 let [a, other] = [(); 2].map(|()| random.below(NODES.into()) as u32);
-                let b = if random.below(4) == 0 { other } else { other / 6 * 6 + a % 6 };
+                let b = if random.below(4) == 0 { other } else { other / 12 * 12 + a % 12 };
                 links.push(a, b);
                 links.push(b, a);
             }
