@@ -93,7 +93,9 @@ def delta():
     deltalake.write_deltalake("table", table, partition_by=["label"], mode="overwrite")
     store.upload(Path("table"), "table")
     assert run("infer", "s3://data/table") == run("infer", REPORTS)
-    assert run("check", "s3://data/table/label=yes").replace("s3://data/", "") == run("check", "table/label=yes")
+    # The default number of threads follows the input's size only on a disk.
+    remote, local = (run("check", f"{top}table/label=yes", "--threads", "2") for top in ("s3://data/", ""))
+    assert remote.replace("s3://data/", "") == local
 
 
 def ranges():
