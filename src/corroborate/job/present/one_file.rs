@@ -18,12 +18,12 @@ use corroborate_storage as storage;
 
 use super::chunks::{CHUNK_BYTES, chunks, max_bytes};
 use super::tables::TableRows;
+use crate::job::run::estimate::ENCODED_BYTES_PER_ITEM;
 use crate::output::{
     Column, Digest, Encoder, Folder, Format, RowGroups, TableSchema, TableWriter, hash_pieces, rows_in_group,
 };
 
-/// A worker keeps at most this many encoded bytes for each of its agents or events, and this many more.
-const BYTES_PER_ITEM: usize = 200;
+/// A worker may keep this many encoded bytes in addition to [`ENCODED_BYTES_PER_ITEM`].
 const EXTRA_BYTES: usize = 1 << 20;
 /// A smaller file is not worth the barriers.
 const MIN_BYTES: u64 = 2 << 20;
@@ -114,7 +114,7 @@ impl OneFile<'_> {
             return self.write_in_order(mesh, table, rest);
         }
         let (mut encoded, mut bytes) = (Vec::new(), 0);
-        while let Some(chunk) = rest.next_if(|_| bytes < BYTES_PER_ITEM * items + EXTRA_BYTES) {
+        while let Some(chunk) = rest.next_if(|_| bytes < ENCODED_BYTES_PER_ITEM * items + EXTRA_BYTES) {
             mesh.control.check()?;
             bytes += chunk.len();
             encoded.push(chunk);

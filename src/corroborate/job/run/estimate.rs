@@ -18,6 +18,8 @@ use corroborate_model::{Footprint, NeighbourSums};
 use super::memory::Topology;
 
 const MB: f64 = 1e6;
+/// While it writes a table, a worker keeps at most this many encoded bytes for each of its agents or events.
+pub const ENCODED_BYTES_PER_ITEM: usize = 200;
 
 /// The amount of data that the busiest process holds.
 struct ProcessShare {
@@ -129,7 +131,7 @@ impl PhaseBytes {
         // Several workers keep their encoded rows until all have finished. About half of them fit in freed memory.
         let encoded = |count: f64, ids: &Profile, numbers: f64| {
             let id = if ids.text_bytes() > 0.0 { ids.text_bytes() } else { 6.0 + 13.0 * ids.hashed_share() };
-            count * (id + 25.0 + 9.0 * numbers).min(200.0)
+            count * (id + 25.0 + 9.0 * numbers).min(ENCODED_BYTES_PER_ITEM as f64)
         };
         let rows = encoded(agents, &shape.agents, output_weights).max(encoded(events, &shape.events, labels));
         let freed = 14.0 * agents + 8.0 * f64::from(has_blocs) * reports;
