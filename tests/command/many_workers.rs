@@ -80,8 +80,8 @@ fn memory_and_traffic_depend_on_the_data_and_not_on_the_workers() {
     {
         assert!(cost.bytes < limit * MB, "{} bytes exchanged, against a limit of {limit} MB", cost.bytes);
     }
-    // A phase that one worker did alone would have 1. Other programs on the machine disturb a run now and then, so the
-    // best of three runs counts.
+    // If one worker did a whole phase alone, its parallelism would be 1. Other programs on the machine disturb a run now
+    // and then, so it is enough if one of three layouts reaches the limit.
     for phase in 0..4 {
         let found = [&eight, &apart, &two].map(|cost| cost.parallelism[phase]);
         assert!(found.iter().any(|&parallelism| parallelism > 4.5), "phase {phase} on 8 workers: {found:?}");

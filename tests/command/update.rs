@@ -254,3 +254,22 @@ fn follow_survives_kills_with_no_file_lost_or_applied_twice() {
     });
     assert!(results[0] == results[1]);
 }
+
+#[test]
+fn a_followed_folder_says_what_its_parts_hold() {
+    let scratch = Scratch::new();
+    scratch.write("r.csv", "agent,event,label\n0,1,cat\n0,2,dog\n1,1,cat\n1,2,dog\n11,1,cat\n11,2,cat\n");
+    scratch.write("g.csv", "1,0\n11,1\n");
+    scratch.run("infer r.csv --graph g.csv --save m --out fit").ok();
+    let row = scratch.read("r.csv").lines().nth(1).unwrap().to_owned();
+    scratch
+        .write("links/01-remove-reports/part-0.csv", format!("agent,event,label\n{row}\n"))
+        .write("links/02-links/part-0.csv", "0,11\n");
+    scratch.write("links/03-more.csv", "agent,event,label\n77,1,cat\n77,2,dog\n");
+    let running = scratch.start("update m --follow links --out o");
+    wait_until(|| scratch.list("links/_applied").len() + scratch.list("links/_rejected").len() >= 3);
+    running.signal(Signal::TERM);
+    running.end().exits(75, &[]);
+    let count = |out: &str, key: &str| scratch.json(&format!("{out}/summary.json"))["counts"][key].as_u64().unwrap();
+    assert_eq!([count("o", "reports"), count("o", "links")], [count("fit", "reports") + 1, count("fit", "links") + 1]);
+}
