@@ -61,6 +61,7 @@
 pub mod cluster;
 pub mod exchange;
 mod runtime;
+mod scheduling;
 
 pub use exchange::{Json, Mesh};
 pub use runtime::{Workers, execute};

@@ -16,6 +16,7 @@ use timely::worker::Worker;
 
 use super::exchange::{AnyValue, Mesh, Team, downcast_all};
 use crate::cluster::{Channel, Control, Network};
+use crate::scheduling::schedule_as_batch;
 
 /// Describes the workers that [`execute`] is to start in this process.
 pub struct Workers {
@@ -55,6 +56,9 @@ fn execute_any(workers: Workers, work: AnyWork) -> Result<Vec<AnyValue>> {
     let is_crowded = on_this_host > std::thread::available_parallelism().map_or(1, usize::from);
     let run = move |index: usize, builder: AllocatorBuilder| {
         let outcome = catch_panic(|| {
+            if is_crowded {
+                schedule_as_batch();
+            }
             // An idle worker normally spins for a moment before it parks. That would keep others from a shared core.
             let config = timely::WorkerConfig::default();
             let config = if is_crowded { config.idle_spin(Duration::ZERO) } else { config };
@@ -71,7 +75,7 @@ fn execute_any(workers: Workers, work: AnyWork) -> Result<Vec<AnyValue>> {
         outcome.unwrap_or_else(|error| shared.fail(error));
     };
     // The monitor passes a failure on to the other processes.
-    let started = start(threads, network.as_ref(), &control, run);
+    let started = start(threads, network.as_ref(), &control, is_crowded, run);
     let handles = started.map_err(|error| control.fail(error)).unwrap_or_default();
 
     let mut done = Vec::new();
@@ -112,6 +116,7 @@ fn start(
     threads: usize,
     network: Option<&Network>,
     control: &Arc<Control>,
+    is_crowded: bool,
     run: impl Fn(usize, AllocatorBuilder) + Send + Sync + 'static,
 ) -> Result<Vec<JoinHandle<()>>> {
     let run = Arc::new(run);
@@ -128,11 +133,16 @@ fn start(
     let release = |((sender, thread), builder): ((mpsc::Sender<_>, _), _)| {
         sender.send(builder).map(|()| thread).map_err(|_| Error::internal("a worker has ended before it began"))
     };
-    waiting.into_iter().zip(connect(threads, network, control)?).map(release).collect()
+    waiting.into_iter().zip(connect(threads, network, control, is_crowded)?).map(release).collect()
 }
 
 /// Sets up timely's channels, and returns each worker's end of them.
-fn connect(threads: usize, network: Option<&Network>, control: &Arc<Control>) -> Result<Vec<AllocatorBuilder>> {
+fn connect(
+    threads: usize,
+    network: Option<&Network>,
+    control: &Arc<Control>,
+    is_crowded: bool,
+) -> Result<Vec<AllocatorBuilder>> {
     let mut hooks = Hooks::default();
     hooks.refill.limit = Some(2);
     let local = ProcessBuilder::new_typed_vector(threads, hooks.refill.clone(), None);
@@ -145,6 +155,9 @@ fn connect(threads: usize, network: Option<&Network>, control: &Arc<Control>) ->
     let gate = Arc::clone(&all_started);
     hooks.log_fn = Arc::new(move |_| {
         gate.wait();
+        if is_crowded {
+            schedule_as_batch();
+        }
         None
     });
     let socket = |peer: usize| Some(Socket { channel: data[peer].clone()?, peer, control: Arc::clone(control) });
