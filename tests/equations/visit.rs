@@ -185,9 +185,13 @@ impl<'a> Plain<'a> {
 
 #[test]
 fn a_round_of_visit_is_algorithm_1_and_no_update_lowers_the_bound() {
-    for (seed, before, settings) in
-        [(1, 0, ""), (2, 3, ""), (3, 1, "state_prior = 'uniform'\nprior.m_diagonal = 2.0\nprior.g0 = 2.0")]
-    {
+    for (seed, before, settings) in [
+        (1, 0, ""),
+        (2, 3, ""),
+        (3, 1, "state_prior = 'uniform'\nprior.m_diagonal = 2.0\nprior.g0 = 2.0"),
+        // The coupling of a link is then so large that its exponential would overflow.
+        (4, 1, "prior.epsilon = 1e-50"),
+    ] {
         let data = Data::random(seed, 16, 20, 3);
         let mut solo = Solo::new(&data, &format!("method = 'visit'\ncommunities = {K}\n{settings}"), before);
         let mut plain = Plain::read(&data, &mut solo);

@@ -6,7 +6,7 @@ use corroborate_core::math::{self, Lanes, fixed, prefetch};
 use corroborate_core::shard::{Accumulator, Shard};
 
 use super::Visit;
-use super::pairs::{PairSums, Pairs, Side, expected_logs, softmax_each};
+use super::pairs::{AT_ONCE, PairSums, Pairs, Side, expected_logs, softmax_each};
 use super::sample::Sample;
 use crate::confusion::ConfusionTable;
 use crate::statistics::statistics;
@@ -208,8 +208,9 @@ impl<'a, L: Lanes> Updates<'a, L> {
         let shard = self.shard;
         let mut linked = vec![PairSums::new(); agents.len()];
         let mut unlinked = linked.clone();
+        self.list_neighbours(beliefs, agents);
         let weights = self.solve_non_links(agents, &mut unlinked);
-        self.solve_links(beliefs, agents, &mut linked);
+        self.solve_links(beliefs, &mut linked);
 
         let (mut links, mut non_links) = (L::zero(), L::zero());
         for ((linked, unlinked), weight) in linked.into_iter().zip(unlinked).zip(weights) {
@@ -222,20 +223,25 @@ impl<'a, L: Lanes> Updates<'a, L> {
         fixed::add_lanes(non_links, &mut counts.non_links);
     }
 
+    /// Fills [`Self::neighbours`], and prefetches the beliefs for the first pairs.
     #[inline(always)]
-    fn solve_links(&mut self, beliefs: &[f32], agents: &[usize], sums: &mut [PairSums<L>]) {
+    fn list_neighbours(&mut self, beliefs: &[f32], agents: &[usize]) {
         self.neighbours.clear();
-        for (position, &agent) in agents.iter().enumerate() {
+        for (&agent, position) in agents.iter().zip(0..) {
             let slot = (self.shard.agents.local.start + agent) as u32;
             let with_side = |&other: &u32| (other, Side { position, is_lower: slot < other });
             self.neighbours.extend(self.shard.neighbours(agent).iter().map(with_side));
         }
-        self.neighbours.iter().take(AHEAD).for_each(|&(other, _)| prefetch(beliefs, other as usize * L::WIDTH));
+        self.neighbours.iter().take(AT_ONCE).for_each(|&(other, _)| prefetch(beliefs, other as usize * L::WIDTH));
+    }
+
+    #[inline(always)]
+    fn solve_links(&mut self, beliefs: &[f32], sums: &mut [PairSums<L>]) {
         for (index, &(other, side)) in self.neighbours.iter().enumerate() {
-            if let Some(&(later, _)) = self.neighbours.get(index + AHEAD) {
+            if let Some(&(later, _)) = self.neighbours.get(index + AT_ONCE) {
                 prefetch(beliefs, later as usize * L::WIDTH);
             }
-            let is_full = self.links.add(self.log_pi[side.position], L::row(beliefs, other as usize), side);
+            let is_full = self.links.add(self.log_pi[side.position as usize], L::row(beliefs, other as usize), side);
             if is_full || index + 1 == self.neighbours.len() {
                 self.links.solve(sums);
             }
@@ -260,7 +266,8 @@ impl<'a, L: Lanes> Updates<'a, L> {
                 continue;
             }
             for (index, &partner) in self.partners.iter().enumerate() {
-                let side = Side { position, is_lower: shard.agent_index(agent) < self.sample.pool[partner].into() };
+                let is_lower = shard.agent_index(agent) < self.sample.pool[partner].into();
+                let side = Side { position: position as u32, is_lower };
                 let is_full = self.non_links.add(self.log_pi[position], L::row(&self.model.pool, partner), side);
                 if is_full || index + 1 == self.partners.len() {
                     self.non_links.solve(sums);
@@ -282,10 +289,7 @@ impl<'a, L: Lanes> Updates<'a, L> {
         let reports = self.shard.reports.of(agent);
         let reported = &self.shard.reports.labels[reports.clone()];
         let stored = reports.start * communities..reports.end * communities;
-        self.nu.clear();
-        for &event in &self.shard.reports.events[reports] {
-            self.nu.extend(tables.nu[event as usize * labels..][..labels].iter().copied());
-        }
+        tables.gather_nu(self.shard, reports, labels, &mut self.nu);
 
         // E log omega comes from xi, which is not stored. So xi is first rebuilt from the previous psi.
         self.psi.clear();

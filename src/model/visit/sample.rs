@@ -15,6 +15,8 @@ use crate::{SharedTables, Sums};
 const POOL: u64 = 1024;
 /// Once the sample starts to grow, it doubles in this many rounds.
 const DOUBLING: f64 = 10.0;
+/// Up to this many neighbours are scanned, which is faster than a binary search.
+const SCANNED: usize = 64;
 
 /// The random choices of one round. Every shard computes the same ones.
 pub struct Sample {
@@ -69,13 +71,20 @@ impl Sample {
         let neighbours = shard.neighbours(agent);
         let draw = || self.draws.keyed(shard.agent_index(agent)).keyed(0).below(self.pool.len() as u64) as usize;
         let start = self.non_links.map_or(0, |_| draw());
-        let unlinked = |&position: &usize| {
-            pool_slots[position] != slot && neighbours.binary_search(&pool_slots[position]).is_err()
-        };
         positions.clear();
-        positions.extend(
-            (start..self.pool.len()).chain(0..start).filter(unlinked).take(self.non_links.unwrap_or(usize::MAX)),
-        );
+        for position in (start..self.pool.len()).chain(0..start) {
+            if positions.len() == self.non_links.unwrap_or(usize::MAX) {
+                break;
+            }
+            let other = pool_slots[position];
+            let is_linked = match neighbours.len() <= SCANNED {
+                true => neighbours.contains(&other),
+                false => neighbours.binary_search(&other).is_ok(),
+            };
+            if other != slot && !is_linked {
+                positions.push(position);
+            }
+        }
     }
 
     /// This shard's terms of the statistics that tell every shard about the sample.
