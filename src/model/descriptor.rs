@@ -46,6 +46,8 @@ pub struct Descriptor {
     pub takes_past_counts: bool,
     /// Whether the model is [`Revisable`](crate::Revisable). Such a method discounts coordinated reports.
     pub is_revisable: bool,
+    /// Whether the method needs only the sum of the neighbours' beliefs, so that they can be streamed.
+    pub sums_beliefs: bool,
     /// If the method is to start from the blocs, the reports that a bloc needs for each cell of its confusion table.
     pub bloc_start: fn(&Values) -> Option<f64>,
     /// The number of random starts to try on small data. See [`crate::starts`].
@@ -70,6 +72,7 @@ impl Descriptor {
             visits_all_pairs: false,
             takes_past_counts: false,
             is_revisable: false,
+            sums_beliefs: false,
             bloc_start: |_| None,
             random_starts: |_| 1,
         }
@@ -98,8 +101,6 @@ pub struct Footprint {
     pub report: f64,
     /// For each published belief.
     pub belief: f64,
-    /// Whether the method needs only the sum of the neighbours' beliefs, so that they can be streamed.
-    pub sums_beliefs: bool,
     /// For each local event, and for each replica of an event.
     pub event: f64,
     /// In each worker, however small its shard is.

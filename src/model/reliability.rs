@@ -1,9 +1,10 @@
 //! Each agent's reliability and confusion matrix after a fit. They are computed in the same way for every method.
 
 use corroborate_core::error::Result;
-use corroborate_core::math::{fixed, slices};
+use corroborate_core::math::{fixed, prefetch, slices};
 use corroborate_core::shard::Shard;
 
+use crate::tables::AHEAD;
 use crate::{AgentWeights, Collectives, Confusions, Model, ReportModel, Statistics, one_coin_matrix, variants};
 
 /// The weight of a prior whose only purpose is to avoid dividing by zero.
@@ -131,7 +132,11 @@ impl Population {
 /// The expected number of right reports in a range of local reports.
 #[inline]
 pub fn right(shard: &Shard, nu: &[f32], reports: std::ops::Range<usize>) -> f64 {
-    reports.map(|report| f64::from(nu[shard.cell(report)])).sum()
+    let of_report = |report: usize| {
+        prefetch(nu, shard.cell((report + AHEAD).min(shard.reports.len() - 1)));
+        f64::from(nu[shard.cell(report)])
+    };
+    reports.map(of_report).sum()
 }
 
 impl<'a> Profiler<'a> {

@@ -14,9 +14,6 @@ pub trait Revisable {
     /// Adds the message of every local report to the evidence.
     fn send(&self, shard: &Shard, evidence: &mut Accumulator);
 
-    /// Adds the messages that the local reports would have if no agent had a link. It leaves the model unchanged.
-    fn send_unlinked(&mut self, step: Step<'_>, evidence: &mut Accumulator);
-
     /// The log odds that a local report adds for one position in its event's row against another. If `against` is
     /// `None`, the comparison is with a label that no one gave.
     fn report_weight(&self, shard: &Shard, report: usize, towards: usize, against: Option<usize>) -> f32;
@@ -28,8 +25,9 @@ pub trait Revisable {
     /// report. Returns the reports whose messages have changed.
     fn discount(&mut self, shard: &Shard, weights: &[CoordinatedWeight]) -> Vec<u32>;
 
-    /// After the last round, measures how to turn total evidence into the probabilities that are reported.
-    fn calibrate(&mut self, step: Step<'_>, peers: &mut dyn Collectives) -> Result<Calibrated>;
+    /// After the last round, measures how to turn total evidence into the probabilities that are reported. With
+    /// `tries_unlinked`, it also measures [`Calibrated::owed_to_links`]. It leaves the model unchanged.
+    fn calibrate(&mut self, step: Step<'_>, tries_unlinked: bool, peers: &mut dyn Collectives) -> Result<Calibrated>;
 
     /// The logarithm of each label's prior probability. It is empty if the model has no label prior.
     fn log_prior(&self) -> &[f32] {
@@ -50,19 +48,24 @@ pub trait Revisable {
     fn total_evidence(&self, shard: &Shard, peers: &mut dyn Collectives) -> Result<Sums> {
         peers.sum_by_cell(&mut |evidence| self.send(shard, evidence))
     }
+}
 
-    /// About how many events of the job would get another label if the communities ignored the graph.
-    fn labels_owed_to_links(&mut self, mut step: Step<'_>, peers: &mut dyn Collectives) -> Result<u64> {
-        let unlinked = peers.sum_by_cell(&mut |evidence| self.send_unlinked(step.reborrow(), evidence))?;
-        let Step { shard, tables, .. } = step;
-        let mut logs = Vec::new();
-        let changes_label = |&event: &usize| {
-            logs.resize(shard.row(event).len(), 0.0);
-            log_odds(&unlinked[shard.row(event)], self.log_prior(), &mut logs);
-            logs[argmax(&tables.nu.local[shard.row(event)])] < logs[argmax(&logs)] && shard.gold_of(event).is_none()
-        };
-        peers.count((0..shard.events.local.len()).filter(changes_label).count())
-    }
+/// Counts the events of the job that would get another label if the communities ignored the graph. `unlinked` gives a
+/// local event's total evidence in that case.
+pub(crate) fn labels_owed_to_links<'a>(
+    shard: &Shard,
+    nu: &[f32],
+    log_prior: &[f32],
+    unlinked: impl Fn(usize) -> &'a [i64],
+    peers: &mut dyn Collectives,
+) -> Result<u64> {
+    let mut logs = Vec::new();
+    let changes_label = |&event: &usize| {
+        logs.resize(shard.row(event).len(), 0.0);
+        log_odds(unlinked(event), log_prior, &mut logs);
+        logs[argmax(&nu[shard.row(event)])] < logs[argmax(&logs)] && shard.gold_of(event).is_none()
+    };
+    peers.count((0..shard.events.local.len()).filter(changes_label).count())
 }
 
 /// A [`Revisable`] model that can recompute some agents without running a whole round.

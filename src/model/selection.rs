@@ -10,8 +10,8 @@ use serde::Serialize;
 
 use super::events::settle_by_softmax;
 use super::runaway::{self, Contradiction, Votes};
-use super::variants::{QUICK, THOROUGH, Variant, VoteWeigher, weight_of_vote};
-use super::{Calibrated, Calibration, Collectives, Revisable, SharedTables, Sums};
+use super::variants::{Ballots, QUICK, THOROUGH, Variant, VoteWeigher, weight_of_vote};
+use super::{Calibrated, Calibration, Collectives, Revisable, SharedTables, Sums, add_votes, count_votes};
 
 const NO_RIVAL: u16 = u16::MAX;
 
@@ -58,6 +58,7 @@ struct Variants<'a> {
     tables: &'a mut SharedTables,
     peers: &'a mut dyn Collectives,
     calibration: Calibration,
+    ballots: Ballots<'a>,
     /// The number of passes that fit [`Variant::OneSkill`].
     passes: usize,
     /// The agents' mean skill, once it is known.
@@ -77,10 +78,10 @@ impl Variants<'_> {
             Variant::CVisit if before == variant => {}
             Variant::CVisit => self.totals = self.model.total_evidence(self.shard, self.peers)?,
             Variant::Voting if before == variant && weights.is_none() => {}
-            Variant::Voting => self.totals = weigher.vote(self.skill, weights, self.peers)?,
+            Variant::Voting => self.totals = weigher.vote(self.ballots, self.skill, weights, self.peers)?,
             Variant::OneSkill => {
                 if before != Variant::Voting || self.skill.is_some() {
-                    self.totals = weigher.vote(None, None, self.peers)?;
+                    self.totals = weigher.vote(self.ballots, None, None, self.peers)?;
                 }
                 self.skill = Some(weigher.learn(self.tables, &mut self.totals, self.passes, weights, self.peers)?);
             }
@@ -140,7 +141,9 @@ pub fn check_against_votes(
     peers: &mut dyn Collectives,
 ) -> Result<Option<Contradiction>> {
     let Some(labels) = shard.matrix_labels() else { return Ok(None) };
-    let votes = VoteWeigher::new(shard, model, labels as f32).vote(None, None, peers)?;
+    let counts = &count_votes(&peers.sum_by_cell(&mut |evidence| add_votes(evidence, shard))?);
+    let ballots = Ballots { counts, has_coordinated: peers.count(model.coordinated().contains(&1).into())? > 0 };
+    let votes = VoteWeigher::new(shard, model, labels as f32).vote(ballots, None, None, peers)?;
     runaway::check(shard, |event| verdicts[event].into(), as_votes(shard, &votes), peers)
 }
 
@@ -155,17 +158,19 @@ pub struct Selected {
     pub nu: Option<Vec<f32>>,
 }
 
-/// Chooses a variant after C-VISIT has been fitted. The other variants use the table of nu as scratch space, and it is
-/// restored at the end.
+/// Chooses a variant after C-VISIT has been fitted. `votes` has the number of reports in each local cell.
+///
+/// The other variants use the table of nu as scratch space, and it is restored at the end.
 pub fn select_variant(
     shard: &Shard,
     tables: &mut SharedTables,
     model: &dyn Revisable,
-    Calibrated { mut calibration, evidence }: Calibrated,
+    Calibrated { mut calibration, evidence, .. }: Calibrated,
+    votes: &[u32],
     keeps_meaning: bool,
     peers: &mut dyn Collectives,
 ) -> Result<Selected> {
-    let gold_events = peers.count(shard.gold.len())?;
+    let [gold_events, with_coordinated] = peers.counts([shard.gold.len(), model.coordinated().contains(&1).into()])?;
     let nu = tables.nu.local.clone();
     let mut variants = Variants {
         shard,
@@ -173,6 +178,7 @@ pub fn select_variant(
         tables,
         peers,
         calibration: calibration.clone(),
+        ballots: Ballots { counts: votes, has_coordinated: with_coordinated > 0 },
         passes: if gold_events > 0 { THOROUGH } else { QUICK },
         skill: None,
         current: Variant::CVisit,

@@ -17,8 +17,6 @@ pub struct Widths {
     pub belief: usize,
     /// How many of those words can be other than 0. The rest are padding, and are not sent to other processes.
     pub belief_used: usize,
-    /// Whether the method reads beliefs only through [`NeighbourSums`].
-    pub sums_beliefs: bool,
     /// See [`SharedTables::event_parameters`].
     pub event_parameters: usize,
     /// See [`Evidence::tallies`].
@@ -120,6 +118,8 @@ pub(super) struct Lookahead<'a> {
     beliefs: &'a [f32],
     belief_words: usize,
     evidence: &'a Accumulator,
+    /// The number of sums for each event in `evidence`.
+    width: usize,
     labels: usize,
     /// The events of the reports in this batch, and in the next one.
     now: std::slice::Iter<'a, u32>,
@@ -133,6 +133,7 @@ impl<'a> Lookahead<'a> {
         shard: &'a Shard,
         tables: &'a SharedTables,
         evidence: &'a Accumulator,
+        width: usize,
         block: &Range<usize>,
         next: Option<&Range<usize>>,
     ) -> Self {
@@ -144,7 +145,7 @@ impl<'a> Lookahead<'a> {
         let belief_words = tables.beliefs.width;
         let neighbours = if beliefs.is_empty() { &[] } else { &shard.links.indices()[shard.link_ends_of_all(next)] };
         let neighbours = neighbours.chunks(neighbours.len().div_ceil(2 * now.len().max(1)).clamp(1, 8));
-        Self { nu, beliefs, belief_words, evidence, labels: shard.sizes.labels, now, later, neighbours }
+        Self { nu, beliefs, belief_words, evidence, width, labels: shard.sizes.labels, now, later, neighbours }
     }
 
     /// Call this once for each report in the first loop over the batch.
@@ -160,7 +161,7 @@ impl<'a> Lookahead<'a> {
     #[inline(always)]
     pub fn second_half(&mut self) {
         if let Some(&event) = self.now.next() {
-            self.evidence.prefetch(event as usize * self.labels);
+            self.evidence.prefetch(event as usize * self.width);
         }
         self.beliefs();
     }

@@ -60,6 +60,15 @@ pub fn weight_of_vote(choices: f32) -> f32 {
     odds(choices, FIRST_SKILL).ln()
 }
 
+/// What a plain vote is computed from.
+#[derive(Clone, Copy)]
+pub struct Ballots<'a> {
+    /// The number of reports in each local cell.
+    pub counts: &'a [u32],
+    /// Whether any report of the job is coordinated.
+    pub has_coordinated: bool,
+}
+
 /// Computes the evidence of the two simpler variants.
 pub struct VoteWeigher<'a> {
     shard: &'a Shard,
@@ -74,31 +83,52 @@ impl<'a> VoteWeigher<'a> {
         Self { shard, model, coordinated: model.coordinated(), choices }
     }
 
+    /// The log odds of a local report, which are `if_independent` unless it is coordinated.
+    #[inline(always)]
+    fn weight_of(&self, report: usize, if_independent: f32) -> f32 {
+        if self.coordinated[report] == 0 {
+            return if_independent;
+        }
+        self.model.report_weight(self.shard, report, self.shard.reports.labels[report].into(), None)
+    }
+
     /// Adds a report to the evidence, and prefetches the cell of a later report.
     #[inline(always)]
     fn send(&self, evidence: &mut Accumulator, report: usize, weight: f32, weights: &mut Option<&mut Vec<f32>>) {
         let shard = self.shard;
-        let own = usize::from(self.shard.reports.labels[report]);
         if report + AHEAD < shard.reports.len() {
             evidence.prefetch(shard.cell(report + AHEAD));
         }
-        let weight =
-            if self.coordinated[report] == 0 { weight } else { self.model.report_weight(shard, report, own, None) };
+        let weight = self.weight_of(report, weight);
         evidence.add(shard.cell(report), fixed::from_evidence(weight));
         weights.iter_mut().for_each(|weights| weights.push(weight));
     }
 
     /// The total evidence if all agents have the same skill. It appends each local report's log odds to `weights`.
+    ///
+    /// The totals follow from the counts. Only the coordinated reports have to be sent, to correct their weights.
     pub fn vote(
         &self,
+        ballots: Ballots<'_>,
         skill: Option<f32>,
-        mut weights: Option<&mut Vec<f32>>,
+        weights: Option<&mut Vec<f32>>,
         peers: &mut dyn Collectives,
     ) -> Result<Sums> {
+        let reports = 0..self.shard.reports.len();
         let weight = odds(self.choices, skill.unwrap_or(FIRST_SKILL)).ln();
-        peers.sum_by_cell(&mut |evidence| {
-            (0..self.shard.reports.len()).for_each(|report| self.send(evidence, report, weight, &mut weights));
-        })
+        if let Some(weights) = weights {
+            weights.extend(reports.clone().map(|report| self.weight_of(report, weight)));
+        }
+        let unit = fixed::from_evidence(weight);
+        let correct = &mut |evidence: &mut Accumulator| {
+            for report in reports.clone().filter(|&report| self.coordinated[report] != 0) {
+                evidence.add(self.shard.cell(report), fixed::from_evidence(self.weight_of(report, weight)) - unit);
+            }
+        };
+        let mut totals =
+            if ballots.has_coordinated { peers.sum_by_cell(correct)? } else { vec![0; ballots.counts.len()] };
+        totals.iter_mut().zip(ballots.counts).for_each(|(total, &count)| *total += unit * i64::from(count));
+        Ok(totals)
     }
 
     /// Fits a skill for each agent in some `passes`, starting from the `totals` of [`Self::vote`]. It overwrites

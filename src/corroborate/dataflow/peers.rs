@@ -22,6 +22,10 @@ impl Collectives for Peers<'_> {
         self.data.cell_routes().total(self.mesh, self.data.shard.cells().1, add)
     }
 
+    fn sum_by_event(&mut self, width: usize, add: &mut dyn FnMut(&mut Accumulator)) -> Result<Sums> {
+        self.data.event_routes.total(self.mesh, width, add)
+    }
+
     fn share_nu(&mut self, tables: &mut SharedTables) -> Result<()> {
         self.data.cell_routes().share(self.mesh, &mut tables.nu)
     }

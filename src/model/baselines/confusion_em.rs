@@ -144,7 +144,7 @@ kernel!(
         let mut totals = Vec::new();
         let mut blocks = shard.batches().peekable();
         while let Some(block) = blocks.next() {
-            let mut ahead = Lookahead::new(shard, tables, evidence, &block, blocks.peek());
+            let mut ahead = Lookahead::new(shard, tables, evidence, shard.sizes.labels, &block, blocks.peek());
             let span = shard.reports.of_all(block.clone());
             tables.gather_nu(shard, span.clone(), labels, &mut rows);
             totals.resize(rows.len(), 0.0);

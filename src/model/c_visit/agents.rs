@@ -39,10 +39,27 @@ pub enum Purpose {
     Learn,
     /// An update of a saved model: the same, but without damping or statistics.
     Revise,
-    /// Calibration: change nothing, and add [`super::calibration::packed`] residuals in place of evidence.
-    Residuals,
-    /// Change nothing, and add the messages that reports would have if no agent had a link.
-    Unlinked,
+    /// Change nothing, and add some measurements in place of evidence.
+    Calibrate(Measurements),
+}
+
+/// What a pass for calibration adds up. Each event has a row of sums for each measurement that is taken, in this order.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Measurements {
+    /// The [`super::calibration::packed`] residuals.
+    pub residuals: bool,
+    /// The messages that the reports would have if no agent had a link.
+    pub unlinked: bool,
+}
+
+impl Purpose {
+    /// The number of sums that the pass keeps for each event.
+    pub fn sums_per_event(self, labels: usize) -> usize {
+        match self {
+            Self::Calibrate(Measurements { residuals: true, unlinked: true }) => 2 * labels,
+            _ => labels,
+        }
+    }
 }
 
 kernel!(
@@ -56,13 +73,14 @@ kernel!(
     ) -> AgentSums {
         let Step { shard, tables, round } = step;
         let mut steps = Steps::<L, R>::new(model, shard, round, purpose);
+        let width = purpose.sums_per_event(shard.sizes.labels);
         for (index, batch) in batches.iter().enumerate() {
             steps.leave_reports_out(tables, batch.clone());
-            let mut ahead = Lookahead::new(shard, tables, evidence, batch, batches.get(index + 1));
+            let mut ahead = Lookahead::new(shard, tables, evidence, width, batch, batches.get(index + 1));
             steps.update_communities(tables, &mut ahead);
-            if purpose == Purpose::Residuals {
-                steps.find_residuals(&mut ahead);
-                steps.send_residuals(evidence);
+            if let Purpose::Calibrate(measurements) = purpose {
+                steps.measure(measurements, &mut ahead);
+                steps.send_measurements(measurements, evidence);
             } else {
                 steps.update_messages(&mut ahead);
                 steps.send_messages(evidence);
@@ -90,7 +108,9 @@ struct Steps<'a, L, const R: usize> {
     fits: [L; BATCH],
     /// The link ends inside each community, since the end of the last block.
     inside: L,
+    /// The results of [`Self::measure`], with a row for each report of the batch.
     residuals: Vec<i64>,
+    unlinked: Vec<f32>,
     sums: AgentSums,
 }
 
@@ -102,8 +122,6 @@ struct AgentBatch {
     nu: Vec<f32>,
     /// q of step 1.
     cavity: Vec<f32>,
-    /// A copy of the messages, for a pass that must not change the model's own.
-    trial: Vec<f32>,
 }
 
 impl AgentBatch {
@@ -140,6 +158,7 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
             fits: [L::zero(); BATCH],
             inside: L::zero(),
             residuals: Vec::new(),
+            unlinked: Vec::new(),
             model,
             shard,
             purpose,
@@ -178,9 +197,6 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
         for ((cavity, nu), message) in batch.cavity.iter_mut().zip(&batch.nu).zip(messages) {
             *cavity = nu / message;
         }
-        if self.purpose == Purpose::Unlinked {
-            messages.clone_into(&mut batch.trial);
-        }
     }
 
     /// Step 2: each agent's community, from its neighbours and from its reports.
@@ -215,9 +231,6 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     /// Sets `beliefs` to log h of step 2, and counts the link ends inside each community.
     #[inline(always)]
     fn find_fields(&mut self, tables: &SharedTables) {
-        if self.purpose == Purpose::Unlinked {
-            return self.beliefs.fill(self.neighbours.field(L::zero(), 0));
-        }
         for (agent, neighbour_sum) in self.batch.agents.clone().zip(&mut self.beliefs) {
             *neighbour_sum = sum_neighbours(self.shard, tables, agent);
         }
@@ -247,27 +260,21 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     fn update_messages(&mut self, ahead: &mut Lookahead<'_>) {
         let shard = self.shard;
         let labels = self.labels();
-        let is_trial = self.purpose == Purpose::Unlinked;
         let damping =
             if self.purpose == Purpose::Learn { self.model.membership.values.c_visit.damping as f32 } else { 0.0 };
         let first = self.batch.reports.start * labels;
-        let mut trial = std::mem::take(&mut self.batch.trial);
         for (agent, position) in self.batch.agents.clone().zip(0..BATCH) {
             let belief = self.beliefs[position];
             let reports = self.batch.of(shard, &self.model.coordinated, agent, labels);
-            let messages = if is_trial { &mut trial[..] } else { &mut self.model.messages[first..] };
             self.scorer.count::<R>(&reports);
-            let messages = &mut messages[self.batch.rows(shard, agent, labels)];
+            let messages = &mut self.model.messages[first..][self.batch.rows(shard, agent, labels)];
             self.scorer.rescore::<R>(&reports, belief, damping, messages, ahead);
             self.scorer.counts.clear::<R>(labels);
-            if !is_trial {
-                self.store_belief(agent, belief);
-            }
+            self.store_belief(agent, belief);
             if self.flushes(agent) {
                 self.scorer.mu_sums.flush::<R>(labels, self.model.mu.communities, &mut self.sums.confusions);
             }
         }
-        self.batch.trial = trial;
     }
 
     /// Stores an agent's new phi, if it is among the agents that publish a new belief in this round.
@@ -286,31 +293,48 @@ impl<'a, L: Lanes, const R: usize> Steps<'a, L, R> {
     #[inline(always)]
     fn send_messages(&mut self, evidence: &mut Accumulator) {
         let labels = self.labels();
-        let AgentBatch { reports, nu: logs, trial, .. } = &mut self.batch;
-        let kept = &self.model.messages[reports.start * labels..reports.end * labels];
-        take_logs::<L>(if self.purpose == Purpose::Unlinked { trial } else { kept }, logs);
+        let AgentBatch { reports, nu: logs, .. } = &mut self.batch;
+        take_logs::<L>(&self.model.messages[reports.start * labels..reports.end * labels], logs);
         add_evidence(evidence, self.shard, reports.clone(), labels, logs);
     }
 
     /// Takes the place of step 3 when the pass is for calibration.
     #[inline(always)]
-    fn find_residuals(&mut self, ahead: &mut Lookahead<'_>) {
+    fn measure(&mut self, Measurements { residuals, unlinked }: Measurements, ahead: &mut Lookahead<'_>) {
         let labels = self.labels();
+        let without_links = self.neighbours.field(L::zero(), 0).softmax(self.neighbours.lane_mask);
         self.residuals.clear();
-        for (agent, &belief) in self.batch.agents.clone().zip(&self.beliefs) {
+        if unlinked {
+            let reports = &self.batch.reports;
+            self.model.messages[reports.start * labels..reports.end * labels].clone_into(&mut self.unlinked);
+        }
+        for (agent, position) in self.batch.agents.clone().zip(0..BATCH) {
             let reports = self.batch.of(self.shard, &self.model.coordinated, agent, labels);
             self.scorer.count::<R>(&reports);
-            self.scorer.residuals::<R>(&reports, belief, &mut self.residuals, ahead);
+            if residuals {
+                self.scorer.residuals::<R>(&reports, self.beliefs[position], &mut self.residuals, ahead);
+            }
+            if unlinked {
+                let belief = self.mixer.belief(without_links, self.fits[position]);
+                let messages = &mut self.unlinked[self.batch.rows(self.shard, agent, labels)];
+                self.scorer.rescore::<R>(&reports, belief, 0.0, messages, ahead);
+            }
             self.scorer.counts.clear::<R>(labels);
         }
     }
 
     #[inline(always)]
-    fn send_residuals(&self, evidence: &mut Accumulator) {
+    fn send_measurements(&mut self, Measurements { residuals, unlinked }: Measurements, sums: &mut Accumulator) {
         let labels = self.labels();
-        let events = &self.shard.reports.events[self.batch.reports.clone()];
-        for (&event, terms) in events.iter().zip(self.residuals.chunks_exact(labels)) {
-            evidence.add_row(event as usize * labels, terms);
+        let width = self.purpose.sums_per_event(labels);
+        slices::ln::<L>(&mut self.unlinked);
+        for (position, &event) in self.shard.reports.events[self.batch.reports.clone()].iter().enumerate() {
+            if residuals {
+                sums.add_row(event as usize * width, &self.residuals[position * labels..][..labels]);
+            }
+            if unlinked {
+                sums.add_evidence((event as usize + 1) * width - labels, &self.unlinked[position * labels..][..labels]);
+            }
         }
     }
 }

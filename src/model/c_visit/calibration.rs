@@ -64,10 +64,12 @@ impl Moments {
 }
 
 /// The moments for each true label, from the totals of [`packed`] residuals. An event counts by its nu.
-pub fn moments(shard: &Shard, nu: &[f32], residuals: &[i64]) -> Vec<Moments> {
+///
+/// `residuals` has a row of `width` sums for each local event, which starts with those totals.
+pub fn moments(shard: &Shard, nu: &[f32], residuals: &[i64], width: usize) -> Vec<Moments> {
     let labels = shard.sizes.labels;
     let mut sums = vec![Moments::default(); labels];
-    let events = residuals.chunks_exact(labels).zip(nu.chunks_exact(labels)).zip(&shard.event_reports);
+    let events = residuals.chunks_exact(width).zip(nu.chunks_exact(labels)).zip(&shard.event_reports);
     for ((packed, nu), &reports) in events.filter(|(_, reports)| (2..=MAX_REPORTS).contains(reports)) {
         for ((&packed, &nu), sums) in packed.iter().zip(nu).zip(&mut sums) {
             let low = i64::from(packed as i32);
@@ -97,6 +99,8 @@ pub fn correlation(moments: Vec<Moments>, peers: &mut dyn Collectives) -> Result
 pub struct Calibrated {
     pub calibration: Calibration,
     pub evidence: Sums,
+    /// About how many events of the job would get another label if the communities ignored the graph.
+    pub owed_to_links: Option<u64>,
 }
 
 /// How total evidence becomes the reported probabilities. It appears in `summary.json`.

@@ -84,8 +84,7 @@ impl Membership {
 
     /// A published belief has a byte for each community, so four communities share a word.
     pub fn widths(&self) -> Widths {
-        let widths = Widths::of_beliefs(self.has_graph(), self.width / 4, self.values.communities.div_ceil(4));
-        Widths { sums_beliefs: self.has_graph(), ..widths }
+        Widths::of_beliefs(self.has_graph(), self.width / 4, self.values.communities.div_ceil(4))
     }
 
     pub fn has_graph(&self) -> bool {

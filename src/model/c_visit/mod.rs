@@ -35,7 +35,7 @@ mod reports;
 
 use std::ops::Range;
 
-use agents::{AgentSums, Purpose};
+use agents::{AgentSums, Measurements, Purpose};
 pub use calibration::{Calibrated, Calibration};
 use candidates::CandidatesVisit;
 use corroborate_core::error::Result;
@@ -48,6 +48,7 @@ use crate::blocs::CoordinatedWeight;
 use crate::blocs::start::{AMPLE, Start};
 use crate::confusion::{one_coin, one_coin_matrix};
 use crate::events::{self, EventSums, LabelPrior, SumMode};
+use crate::revisable::labels_owed_to_links;
 use crate::settings::Values;
 use crate::{
     COORDINATED, Collectives, Column, Communities, Confusions, Descriptor, Dimensions, Estimates, EventReports,
@@ -58,10 +59,14 @@ use crate::{
 pub const C_VISIT: Descriptor = Descriptor {
     takes_candidates: true,
     is_revisable: true,
+    sums_beliefs: true,
     bloc_start: |values| values.c_visit.bloc_start.then_some(AMPLE),
     random_starts: |values| values.c_visit.starts,
     ..Descriptor::new(build, footprint)
 };
+
+/// With up to this many labels, an event's sums for both [`Measurements`] fit in one cache line.
+const MAX_LABELS_IN_ONE_PASS: usize = 4;
 
 fn build(values: &Values, shard: &Shard, _: EventReports) -> Box<dyn Model> {
     match shard.form() {
@@ -73,7 +78,7 @@ fn build(values: &Values, shard: &Shard, _: EventReports) -> Box<dyn Model> {
 fn footprint(size: Dimensions) -> Footprint {
     let report = 4.0 * size.labels + 1.0;
     let (agent, belief) = (size.lanes + 4.0, size.belief_lanes);
-    Footprint { agent, report, belief, sums_beliefs: true, ..Footprint::with_communities(size) }
+    Footprint { agent, report, belief, ..Footprint::with_communities(size) }
 }
 
 /// All local agents, in batches.
@@ -246,22 +251,35 @@ impl Revisable for CVisit {
         self.add_messages(shard, evidence, &all(shard), 1.0);
     }
 
-    fn send_unlinked(&mut self, step: Step<'_>, evidence: &mut Accumulator) {
-        let batches = all(step.shard);
-        self.pass(step, evidence, Purpose::Unlinked, &batches);
-    }
-
-    fn calibrate(&mut self, step: Step<'_>, peers: &mut dyn Collectives) -> Result<Calibrated> {
+    fn calibrate(&mut self, step: Step<'_>, tries_unlinked: bool, peers: &mut dyn Collectives) -> Result<Calibrated> {
         let Step { shard, tables, round } = step;
-        let residuals = peers.sum_by_cell(&mut |sums| {
-            self.pass(Step { shard, tables, round }, sums, Purpose::Residuals, &all(shard));
-        })?;
-        // The braces free the residuals here, before the evidence is allocated.
-        let moments = calibration::moments(shard, &tables.nu.local, &{ residuals });
+        let labels = self.mu.labels;
+        // One pass for both measurements is faster, but its table is twice as wide. That would raise the peak memory by
+        // a tenth or more if there are many labels, or so many replicas that the beliefs are streamed.
+        let is_table_large = labels > MAX_LABELS_IN_ONE_PASS || tables.neighbour_sums.is_some();
+        let passes: &[_] = match tries_unlinked && is_table_large {
+            true => &[(false, true), (true, false)],
+            false => &[(true, tries_unlinked)],
+        };
+        let (mut moments, mut owed_to_links) = (Vec::new(), None);
+        for &(residuals, unlinked) in passes {
+            let purpose = Purpose::Calibrate(Measurements { residuals, unlinked });
+            let width = purpose.sums_per_event(labels);
+            let totals = peers.sum_by_event(width, &mut |sums| {
+                self.pass(Step { shard, tables, round }, sums, purpose, &all(shard));
+            })?;
+            if residuals {
+                moments = calibration::moments(shard, &tables.nu.local, &totals, width);
+            }
+            if unlinked {
+                let evidence = |event: usize| &totals[event * width..][width - labels..width];
+                owed_to_links = Some(labels_owed_to_links(shard, &tables.nu.local, self.log_prior(), evidence, peers)?);
+            }
+        }
         let correlation = calibration::correlation(moments, peers)?;
         let mut calibration = Calibration::new(correlation, &self.label_prior.logs, self.mu.labels as f32, None);
         calibration.spares_lone = self.membership.values.c_visit.keep_meaning;
-        Ok(Calibrated { calibration, evidence: self.total_evidence(shard, peers)? })
+        Ok(Calibrated { calibration, evidence: self.total_evidence(shard, peers)?, owed_to_links })
     }
 
     fn log_prior(&self) -> &[f32] {

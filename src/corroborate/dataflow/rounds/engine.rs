@@ -61,7 +61,7 @@ impl Engine {
         let by_event = if descriptor.needs_event_reports { data.reports_by_event(mesh)? } else { Vec::new() };
         let mut model = (descriptor.build)(settings.values(), &data.shard, by_event);
         let widths = model.widths();
-        let streams = may_stream && widths.sums_beliefs;
+        let streams = may_stream && descriptor.sums_beliefs && widths.belief > 0;
         let mut beliefs = if streams {
             Replicated::private(data.shard.local_agents(), widths.belief)
         } else {

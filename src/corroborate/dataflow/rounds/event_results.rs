@@ -10,7 +10,7 @@ use corroborate_mesh::Mesh;
 use corroborate_model::reliability::{FitView, Population};
 use corroborate_model::runaway::{self, Contradiction, Votes};
 use corroborate_model::selection::{Selected, Selection, select_variant};
-use corroborate_model::{Calibration, Collectives, Step, add_votes, count_votes};
+use corroborate_model::{Calibration, Collectives, Revisable, Step, add_votes, count_votes};
 
 use super::Engine;
 use super::rare_rows::{self, RareRow};
@@ -132,36 +132,36 @@ impl Engine {
         let round = self.round + 1;
         let peers = &mut Peers { mesh, data };
         self.model.finish(Step { shard, tables, round }, peers)?;
-        let mut owed_to_links = None;
-        let (probabilities, calibration, selection, nu) = match self.model.revisable() {
-            Some(model) => {
-                if shard.sizes.links > 0 {
-                    owed_to_links = Some(model.labels_owed_to_links(Step { shard, tables, round }, peers)?);
-                }
-                let calibrated = model.calibrate(Step { shard, tables, round }, peers)?;
-                let Selected { selection, calibration, probabilities, nu } = select_variant(
-                    shard,
-                    tables,
-                    model,
-                    calibrated,
-                    self.settings.values().c_visit.keep_meaning,
-                    peers,
-                )?;
-                (probabilities, Some(calibration), Some(selection), nu)
-            }
-            None => (tables.nu.local.clone(), None, None, None),
-        };
+        let tries_unlinked = shard.sizes.links > 0;
+        let calibrate =
+            |model: &mut dyn Revisable| model.calibrate(Step { shard, tables, round }, tries_unlinked, peers);
+        let calibrated = self.model.revisable().map(calibrate).transpose()?;
+        let owed_to_links = calibrated.as_ref().and_then(|calibrated| calibrated.owed_to_links);
         let totals = peers.sum_by_cell(&mut |evidence| add_votes(evidence, shard))?;
-        let contradiction = match &selection {
-            Some(selection) => selection.contradiction,
-            // Skills that the user has given may rightly overrule any majority, so there is nothing to check.
-            None if shard.prior_counts.skills.is_some() => None,
+        let votes = count_votes(&totals);
+        let (probabilities, contradiction, calibration, selection, nu) = match self.model.revisable().zip(calibrated) {
+            Some((model, calibrated)) => {
+                drop(totals);
+                let keeps_meaning = self.settings.values().c_visit.keep_meaning;
+                let Selected { selection, calibration, probabilities, nu } =
+                    select_variant(shard, tables, model, calibrated, &votes, keeps_meaning, peers)?;
+                (probabilities, selection.contradiction, Some(calibration), Some(selection), nu)
+            }
             None => {
-                let votes = Votes { totals: &totals, unit: fixed::from_evidence(1.0) };
-                runaway::check(shard, |event| argmax(&probabilities[shard.row(event)]), votes, peers)?
+                let verdict = |event: usize| argmax(&tables.nu.local[shard.row(event)]);
+                let contradiction = match shard.prior_counts.skills {
+                    // Skills that the user has given may rightly overrule any majority, so there is nothing to check.
+                    Some(_) => None,
+                    None => runaway::check(
+                        shard,
+                        verdict,
+                        Votes { totals: &totals, unit: fixed::from_evidence(1.0) },
+                        peers,
+                    )?,
+                };
+                (tables.nu.local.clone(), contradiction, None, None, None)
             }
         };
-        let votes = count_votes(&totals);
         let is_plain_vote = self.settings.descriptor().is_plain_vote && shard.prior_counts.skills.is_none();
         let rare_row = |event: usize| {
             rare_rows::extend(data, event, &probabilities[shard.row(event)], &votes[shard.row(event)], is_plain_vote)

@@ -72,7 +72,7 @@ impl Engine {
     /// Measures how to turn total evidence into confidences.
     pub fn calibrate(&mut self, mesh: &mut Mesh) -> Result<Calibrated> {
         let step = Step { shard: &self.data.shard, tables: &mut self.tables, round: self.round + 1 };
-        revisable(&mut self.model)?.calibrate(step, &mut Peers { mesh, data: &self.data })
+        revisable(&mut self.model)?.calibrate(step, false, &mut Peers { mesh, data: &self.data })
     }
 
     /// The label of each local event.

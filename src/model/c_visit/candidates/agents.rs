@@ -5,7 +5,6 @@ use corroborate_core::math::{Lanes, fixed, prefetch};
 use corroborate_core::shard::Accumulator;
 
 use super::{CandidatesVisit, weight};
-use crate::c_visit::agents::Purpose;
 use crate::c_visit::field::{NeighbourField, link_ends_by_community};
 use crate::c_visit::membership::MembershipSums;
 use crate::c_visit::outliers::Mixer;
@@ -40,16 +39,16 @@ fn without_own_weight(nu: f32, weight: f32) -> f32 {
 }
 
 kernel!(
-    /// A pass over all local agents. Its purpose is either [`Purpose::Learn`] or [`Purpose::Unlinked`].
+    /// A pass over all local agents. Unless it `learns`, it changes nothing, and adds the weights that the reports would
+    /// have if no agent had a link.
     pub fn pass<L: Lanes>(
         model: &mut CandidatesVisit,
         step: Step<'_>,
         evidence: &mut Accumulator,
-        purpose: Purpose,
+        learns: bool,
     ) -> AgentSums {
         let Step { shard, tables, round } = step;
         let neighbours = NeighbourField::<L>::new(&model.membership, round);
-        let learns = purpose == Purpose::Learn;
         let mut mixer = Mixer::new(model.membership.outliers, neighbours.sizes());
         let settings = &model.membership.values.c_visit;
         let prior_total = settings.concentration as f32;

@@ -12,11 +12,11 @@ use corroborate_core::error::Result;
 use corroborate_core::math::{self, fixed};
 use corroborate_core::shard::{Accumulator, Shard};
 
-use super::agents::Purpose;
 use super::calibration::{self, Calibrated, Calibration};
 use super::membership::Membership;
 use crate::blocs::CoordinatedWeight;
 use crate::events::{self, EventSums};
+use crate::revisable::labels_owed_to_links;
 use crate::settings::Values;
 use crate::statistics::statistics;
 use crate::{
@@ -77,8 +77,8 @@ impl CandidatesVisit {
         }
     }
 
-    fn pass(&mut self, step: Step<'_>, evidence: &mut Accumulator, purpose: Purpose) -> AgentSums {
-        math::dispatch(self.membership.width, 0, agents::pass(self, step, evidence, purpose))
+    fn pass(&mut self, step: Step<'_>, evidence: &mut Accumulator, learns: bool) -> AgentSums {
+        math::dispatch(self.membership.width, 0, agents::pass(self, step, evidence, learns))
     }
 
     /// The log odds of a label that no one gave. We assume that no one gave about half of an event's possible labels.
@@ -132,17 +132,20 @@ impl Revisable for CandidatesVisit {
         (0..self.weights.len()).filter(changes).map(|report| report as u32).collect()
     }
 
-    fn send_unlinked(&mut self, step: Step<'_>, evidence: &mut Accumulator) {
-        self.pass(step, evidence, Purpose::Unlinked);
-    }
-
-    fn calibrate(&mut self, Step { shard, tables, .. }: Step<'_>, peers: &mut dyn Collectives) -> Result<Calibrated> {
+    fn calibrate(&mut self, step: Step<'_>, tries_unlinked: bool, peers: &mut dyn Collectives) -> Result<Calibrated> {
+        let Step { shard, tables, round } = step;
+        let mut owed_to_links = None;
+        if tries_unlinked {
+            let totals = peers.sum_by_cell(&mut |sums| _ = self.pass(Step { shard, tables, round }, sums, false))?;
+            let unlinked = |event: usize| &totals[shard.row(event)];
+            owed_to_links = Some(labels_owed_to_links(shard, &tables.nu.local, &[], unlinked, peers)?);
+        }
         let correlation = calibration::correlation(vec![guessing::moments(shard, tables, &self.votes)], peers)?;
         // Copiers are discounted already, so only the pairs of reports that both count by themselves need more.
         let alone = peers.count(self.coordinated.iter().filter(|&&mark| mark == 0).count())?;
         let correlation = correlation * (alone as f32 / shard.sizes.reports as f32).powi(2);
         let calibration = Calibration::new(correlation, &[], 1.0 / self.coincidence, Some(self.unclaimed()));
-        Ok(Calibrated { calibration, evidence: self.total_evidence(shard, peers)? })
+        Ok(Calibrated { calibration, evidence: self.total_evidence(shard, peers)?, owed_to_links })
     }
 
     fn rebuild(&mut self, Step { shard, tables, .. }: Step<'_>, peers: &mut dyn Collectives) -> Result<()> {
@@ -166,7 +169,7 @@ impl Model for CandidatesVisit {
     }
 
     fn agents(&mut self, mut step: Step<'_>, evidence: &mut Evidence<Accumulator>) -> Packed {
-        let sums = self.pass(step.reborrow(), &mut evidence.cells, Purpose::Learn);
+        let sums = self.pass(step.reborrow(), &mut evidence.cells, true);
         self.end_pass(step, sums)
     }
 
