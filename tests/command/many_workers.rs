@@ -26,6 +26,7 @@ struct Cost {
     peak: f64,
     estimate: f64,
     bytes: f64,
+    barriers: u64,
     /// For each phase, the processor time of all workers over that of the critical path.
     parallelism: [f64; 4],
     results: [String; 5],
@@ -41,7 +42,15 @@ fn cost(scratch: &Scratch, inputs: &str, processes: usize, threads: usize) -> Co
         let [all, path] = ["all_workers", "critical_path"].map(|key| summary["cpu_seconds"][phase][key].as_f64());
         all.unwrap() / path.unwrap()
     });
-    Cost { peak, estimate: estimate.parse::<f64>().unwrap() * MB, bytes, parallelism, results: scratch.results("o") }
+    let barriers = summary["cpu_seconds"]["total"]["barriers"].as_u64().unwrap();
+    Cost {
+        peak,
+        estimate: estimate.parse::<f64>().unwrap() * MB,
+        bytes,
+        barriers,
+        parallelism,
+        results: scratch.results("o"),
+    }
 }
 
 #[track_caller]
@@ -80,6 +89,9 @@ fn memory_and_traffic_depend_on_the_data_and_not_on_the_workers() {
     {
         assert!(cost.bytes < limit * MB, "{} bytes exchanged, against a limit of {limit} MB", cost.bytes);
     }
+    for (cost, limit) in [(&eight, 580), (&many, 580), (&two, 1350), (&apart, 1270), (&thin, 1500)] {
+        assert!(cost.barriers < limit, "{} barriers, against a limit of {limit}", cost.barriers);
+    }
     // If one worker did a whole phase alone, its parallelism would be 1. Other programs on the machine disturb a run now
     // and then, so it is enough if one of three layouts reaches the limit.
     for phase in 0..4 {
@@ -91,6 +103,21 @@ fn memory_and_traffic_depend_on_the_data_and_not_on_the_workers() {
     assert!(packed.peak < 1.25 * apart.peak, "{} against {}", packed.peak, apart.peak);
 }
 
+#[test]
+#[cfg(target_os = "linux")]
+fn the_estimate_holds_with_many_labels() {
+    let scratch = platform(60_000);
+    let mut reports = String::from("agent,event,label\n");
+    for (row, line) in scratch.read("reports.csv").lines().skip(1).enumerate() {
+        writeln!(reports, "{line}{}", row % 7).unwrap();
+    }
+    scratch.write("reports.csv", reports);
+    for (processes, threads) in [(1, 1), (1, 2), (4, 1)] {
+        let cost = cost(&scratch, "reports.csv --graph edges.csv --form matrix", processes, threads);
+        assert_well_estimated(&cost, &format!("{processes}x{threads}"));
+    }
+}
+
 /// With this many processes, each would keep replicas of more than eight times its own agents.
 #[test]
 fn streamed_beliefs_give_the_same_results_as_replicas() {
@@ -100,7 +127,9 @@ fn streamed_beliefs_give_the_same_results_as_replicas() {
         let job = format!("infer reports.csv --graph edges.csv --form {form} --rounds 3 --tolerance 0 --out o");
         let rounds = |flags: &str| {
             scratch.run(&format!("{job} {flags}")).ok();
-            (scratch.results("o"), scratch.json("o/summary.json")["cpu_seconds"]["rounds"]["barriers"].as_u64())
+            let summary = scratch.json("o/summary.json");
+            let measured = ["graph_effect", "calibration"].map(|key| summary.get(key).unwrap().clone());
+            ((scratch.results("o"), measured), summary["cpu_seconds"]["rounds"]["barriers"].as_u64())
         };
         let streaming = format!("--processes {processes} --threads 2 --checkpoint {form} --checkpoint-every 0");
         let (alone, _) = rounds("--threads 1");

@@ -45,6 +45,19 @@ pub fn process_of(key: u64, processes: usize) -> usize {
     (((mix(key) >> 32) * processes as u64) >> 32) as usize
 }
 
+/// The keys for which each process has sent records to this worker. Its replies go back the same way. It is empty in a
+/// job of one process.
+#[derive(Default)]
+pub struct Senders(pub Vec<Vec<u64>>);
+
+/// The keys whose totals over all workers are large, and the totals of some counts that have travelled with them.
+#[derive(Clone)]
+pub struct Frequent {
+    /// Each key with its total, in no particular order.
+    pub keys: Vec<[u64; 2]>,
+    pub counts: [u64; 2],
+}
+
 /// The records that a process has looked up, in one map for each thread. Every thread can read all the maps.
 ///
 /// A worker must read only the keys that it asked for. Other keys may or may not be present, depending on the number of

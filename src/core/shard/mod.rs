@@ -233,6 +233,14 @@ impl Shard {
         self.events.index_of(self.reports.events[report])
     }
 
+    /// Like [`Self::event_of`], for a loop over the reports in their order. It prefetches what a later call will need.
+    #[inline(always)]
+    pub fn event_of_next(&self, report: usize) -> u32 {
+        const AHEAD: usize = 24;
+        self.reports.events.get(report + AHEAD).inspect(|&&later| self.events.prefetch_index(later));
+        self.event_of(report)
+    }
+
     /// A local agent's reports on one event, which is given by its global index.
     pub fn reports_on(&self, agent: usize, event: u32) -> impl Iterator<Item = usize> {
         let reports = self.reports.of(agent);

@@ -42,13 +42,18 @@ impl<T: Word> Replicated<T> {
     pub fn new(table: Arc<SharedTable<T>>, space: &Space, width: usize) -> Self {
         let reading = table.read();
         let local = reading[space.local_rows(width)].to_vec();
-        Self { local, width, used: width, rows: space.local.clone(), table, reading: Some(reading) }
+        Self { reading: Some(reading), ..Self::closed(table, space, width, local) }
+    }
+
+    /// Like [`Self::new`], for a table that starts closed, with `local` rows that have not been shared yet.
+    pub fn closed(table: Arc<SharedTable<T>>, space: &Space, width: usize, local: Vec<T>) -> Self {
+        Self { local, width, used: width, rows: space.local.clone(), table, reading: None }
     }
 
     /// A table of which only the private buffer exists, with zeros in `rows` rows. It must not be shared.
     pub fn private(rows: usize, width: usize) -> Self {
         let table = Arc::new(SharedTable::zeros(0));
-        Self { local: vec![T::zeroed(); rows * width], ..Self::new(table, &Space::whole(0), width) }
+        Self::closed(table, &Space::whole(0), width, vec![T::zeroed(); rows * width])
     }
 
     /// Stops reading, so that rows can be written.

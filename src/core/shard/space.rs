@@ -3,6 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::shared::{ReadGuard, SharedTable};
+use crate::math::prefetch;
+
 /// The agents, events or candidates for which a process has a row: those that its workers own, and replicas of those
 /// that it needs from other processes. Their row numbers are *slots*, and all its threads use the same ones.
 ///
@@ -11,7 +14,7 @@ use std::sync::Arc;
 #[derive(Clone, Debug)]
 pub struct Space {
     /// The global index of each slot.
-    pub global: Arc<Vec<u32>>,
+    pub global: Arc<ReadGuard<u32>>,
     /// The slots that this worker owns.
     pub local: Range<usize>,
     /// The global index of the first slot that this worker owns.
@@ -20,14 +23,15 @@ pub struct Space {
 
 impl Space {
     /// `global` must be sorted, and contain all of the range `local` that this worker owns.
-    pub fn new(global: Arc<Vec<u32>>, local: Range<u32>) -> Self {
+    pub fn new(global: &Arc<SharedTable<u32>>, local: Range<u32>) -> Self {
+        let global = Arc::new(global.read());
         let start = global.partition_point(|&index| index < local.start);
         Self { global, local: start..start + local.len(), first: local.start }
     }
 
     /// The slots of a job with one worker, which equal the global indices.
     pub fn whole(count: usize) -> Self {
-        Self::new(Arc::new((0..count as u32).collect()), 0..count as u32)
+        Self::new(&SharedTable::collect(count, 0..), 0..count as u32)
     }
 
     #[expect(clippy::len_without_is_empty, reason = "no caller asks")]
@@ -45,8 +49,20 @@ impl Space {
     /// job of one process.
     #[inline(always)]
     pub fn index_of(&self, slot: u32) -> u32 {
-        let is_whole = self.global.last().is_some_and(|&last| last as usize + 1 == self.global.len());
-        if is_whole { slot } else { self.global[slot as usize] }
+        if self.is_whole() { slot } else { self.global[slot as usize] }
+    }
+
+    /// Prepares for a call of [`Self::index_of`].
+    #[inline(always)]
+    pub fn prefetch_index(&self, slot: u32) {
+        if !self.is_whole() {
+            prefetch(&self.global, slot as usize);
+        }
+    }
+
+    #[inline(always)]
+    fn is_whole(&self) -> bool {
+        self.global.last().is_some_and(|&last| last as usize + 1 == self.global.len())
     }
 
     /// The slots whose global indices lie in a range.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::Portable;
 use corroborate_core::error::Result;
-use corroborate_core::shard::keyed::{Keyed, Lookup};
+use corroborate_core::shard::keyed::{Frequent, Keyed, Lookup, Senders};
 use corroborate_core::shard::{Accumulator, Replicated, Space};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::Routes;
@@ -57,8 +57,17 @@ struct Addressed<R> {
 impl BlocPeers for Peers<'_> {
     type Routes = Routes;
 
-    fn reduce_by_key<V: Pod + Send>(&mut self, records: Keyed<V>, fold: impl Fn(&mut V, &V)) -> Result<Keyed<V>> {
-        self.mesh.reduce_by_key(records, fold)
+    fn reduce_by_key<V: Pod + Send>(
+        &mut self,
+        records: Keyed<V>,
+        fold: impl Fn(&mut V, &V),
+        senders: Option<&mut Senders>,
+    ) -> Result<Keyed<V>> {
+        self.mesh.reduce_and_note(records, fold, senders)
+    }
+
+    fn reply<V: Pod + Send + Sync>(&mut self, senders: Senders, owned: impl Into<Arc<Keyed<V>>>) -> Result<Lookup<V>> {
+        self.mesh.reply(senders, owned)
     }
 
     fn look_up<V: Pod + Send + Sync, K: IntoIterator<Item: Into<u64>>>(
@@ -69,8 +78,8 @@ impl BlocPeers for Peers<'_> {
         self.mesh.look_up(owned, keys)
     }
 
-    fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>> {
-        self.mesh.totals_by_key(terms)
+    fn frequent_keys(&mut self, terms: Frequent, min: u64) -> Result<Arc<Frequent>> {
+        self.mesh.frequent_keys(terms, min)
     }
 
     fn all_reduce<T: Portable>(&mut self, value: T, fold: impl Fn(T, T) -> T) -> Result<T> {
@@ -91,8 +100,8 @@ impl BlocPeers for Peers<'_> {
         self.mesh.shuffle(records, |Addressed { index, record }| accept(index, record))
     }
 
-    fn sum_by_slot(&mut self, routes: &Routes, add: &mut dyn FnMut(&mut Accumulator)) -> Result<Sums> {
-        routes.total(self.mesh, 1, add)
+    fn accumulator(&mut self, routes: &Routes) -> Result<Accumulator> {
+        routes.accumulator(self.mesh, 1)
     }
 
     fn routes_to_events(&mut self, events: &mut [u32]) -> Result<(Routes, Space)> {
@@ -109,7 +118,12 @@ impl BlocPeers for Peers<'_> {
         routes.replicate(self.mesh, local, width)
     }
 
-    fn refresh(&mut self, routes: &Routes, table: &mut Replicated<u32>) -> Result<()> {
-        routes.share(self.mesh, table)
+    fn refresh(
+        &mut self,
+        routes: &Routes,
+        table: &mut Replicated<u32>,
+        sums: Option<&mut Accumulator>,
+    ) -> Result<Sums> {
+        routes.share_closed(self.mesh, table, sums)
     }
 }

@@ -25,7 +25,7 @@ impl Mesh {
     /// Sends `part(p)` to each process `p`, and returns what each process has sent to this one.
     ///
     /// Only thread 0 of each process sends or receives anything, but all workers must call it.
-    fn among_processes<'a, T: Pod>(&mut self, part: impl Fn(usize) -> &'a [T]) -> Result<Vec<Vec<T>>> {
+    pub(super) fn among_processes<'a, T: Pod>(&mut self, part: impl Fn(usize) -> &'a [T]) -> Result<Vec<Vec<T>>> {
         let threads = self.threads;
         let processes = self.processes();
         // Each process starts with itself, so that they do not all send to process 0 at once.

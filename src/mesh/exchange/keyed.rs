@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;
-use corroborate_core::shard::keyed::{Keyed, Lookup, add_fields, process_of, thread_of};
+use corroborate_core::shard::keyed::{Frequent, Keyed, Lookup, Senders, add_fields, process_of, thread_of};
 
 use super::Mesh;
 
@@ -39,10 +39,16 @@ impl Mesh {
     /// Merges the records of all workers by key, and returns those whose keys this worker owns.
     ///
     /// The records arrive in no fixed order, so `fold` must be commutative and associative.
-    pub fn reduce_by_key<V: Pod + Send>(
+    pub fn reduce_by_key<V: Pod + Send>(&mut self, records: Keyed<V>, fold: impl Fn(&mut V, &V)) -> Result<Keyed<V>> {
+        self.reduce_and_note(records, fold, None)
+    }
+
+    /// Like [`Self::reduce_by_key`]. If it is given `senders`, it notes there who has sent what, for [`Self::reply`].
+    pub fn reduce_and_note<V: Pod + Send>(
         &mut self,
         mut records: Keyed<V>,
         fold: impl Fn(&mut V, &V),
+        mut senders: Option<&mut Senders>,
     ) -> Result<Keyed<V>> {
         let merge = |records: &mut Keyed<V>, key: u64, value: V| {
             records.entry(key).and_modify(|held| fold(held, &value)).or_insert(value);
@@ -61,7 +67,12 @@ impl Mesh {
             sorted.sort_by_cached_key(|record| record.0);
             let owner = self.owner_of_key();
             let entries = sorted.into_iter().map(|(key, value)| (owner(key), KeyValue { key, value }));
-            self.shuffle(entries, |KeyValue { key, value }| merge(&mut records, key, value))?;
+            let threads = self.threads;
+            senders.iter_mut().for_each(|senders| senders.0 = vec![Vec::new(); self.processes()]);
+            self.shuffle_from(entries, |from, KeyValue { key, value }| {
+                merge(&mut records, key, value);
+                senders.iter_mut().for_each(|senders| senders.0[from / threads].push(key));
+            })?;
         }
         Ok(records)
     }
@@ -88,31 +99,77 @@ impl Mesh {
         local: impl Into<Arc<Keyed<V>>>,
         keys: impl FnOnce() -> K,
     ) -> Result<Lookup<V>> {
-        let mut found = local.into();
+        let mut askers = Senders::default();
         if self.processes() > 1 {
-            found = Arc::new(self.fetch_records(&found, keys().into_iter().map(Into::into).collect())?);
+            askers = self.ask_owners(keys().into_iter().map(Into::into).collect())?;
         }
-        self.team.combine(found, |parts| parts).map(Lookup)
+        self.reply(askers, local)
     }
 
-    /// Returns the records for the `wanted` keys of all threads, as far as this thread is responsible for them.
-    fn fetch_records<V: Pod>(&mut self, local: &Keyed<V>, wanted: foldhash::HashSet<u64>) -> Result<Keyed<V>> {
+    /// Sends the `wanted` keys of all threads to their owners. Returns those that have reached this worker.
+    fn ask_owners(&mut self, wanted: foldhash::HashSet<u64>) -> Result<Senders> {
         let parts = self.distribute_by_key(wanted.into_iter().map(|key| (key, ())))?;
         let mut keys: Vec<u64> = parts.into_iter().flatten().map(|(key, ())| key).collect();
         keys.sort_unstable();
         keys.dedup();
-        let owner = self.owner_of_key();
-        let mut answers = Vec::new();
-        self.shuffle_from(keys.into_iter().map(|key| (owner(key), key)), |asker, key| {
-            answers.extend(local.get(&key).map(|&value| (asker, KeyValue { key, value })));
-        })?;
-        Ok(self.shuffled(answers)?.into_iter().map(|entry| (entry.key, entry.value)).collect())
+        let (owner, threads) = (self.owner_of_key(), self.threads);
+        let mut askers = vec![Vec::new(); self.processes()];
+        self.shuffle_from(keys.into_iter().map(|key| (owner(key), key)), |from, key| askers[from / threads].push(key))?;
+        Ok(Senders(askers))
+    }
+
+    /// Gives each worker the records for the keys that it has sent to [`Self::reduce_and_note`]. This takes one exchange
+    /// fewer than [`Self::look_up`], because the owners know already who needs what.
+    pub fn reply<V: Pod + Send + Sync>(
+        &mut self,
+        Senders(senders): Senders,
+        local: impl Into<Arc<Keyed<V>>>,
+    ) -> Result<Lookup<V>> {
+        let mut found = local.into();
+        if self.processes() > 1 {
+            let mut senders: Vec<_> = (self.team.thread..).step_by(self.threads).zip(senders).collect();
+            // Each process starts with itself, so that they do not all wait for room at process 0.
+            senders.rotate_left(self.process());
+            let keys = senders.into_iter().flat_map(|(worker, keys)| keys.into_iter().map(move |key| (worker, key)));
+            let replies = keys.filter_map(|(worker, key)| Some((worker, KeyValue { key, value: *found.get(&key)? })));
+            let mut received = Keyed::default();
+            self.shuffle(replies, |KeyValue { key, value }| _ = received.insert(key, value))?;
+            found = Arc::new(received);
+        }
+        self.team.combine(found, |parts| parts).map(Lookup)
     }
 
     /// Adds up the terms of all workers by key, and returns the totals for the keys that this worker had terms for.
     pub fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>> {
-        let keys: Vec<u64> = if self.processes() > 1 { terms.keys().copied().collect() } else { Vec::new() };
-        let local = self.sum_by_key(terms)?;
-        self.look_up(local, || keys)
+        let mut senders = Senders::default();
+        let local = self.reduce_and_note(terms, add_fields, Some(&mut senders))?;
+        self.reply(senders, local)
+    }
+
+    /// Adds up the `terms` of all workers, and gives every worker the keys whose total is at least `min`.
+    ///
+    /// It takes a single exchange, in which every process gets all terms. So the job's terms together must be few.
+    pub fn frequent_keys(&mut self, terms: Frequent, min: u64) -> Result<Arc<Frequent>> {
+        if self.processes() == 1 {
+            return self.team.combine(terms, |all| total_of(&all, min));
+        }
+        let of_process = self.team.combine(terms, |all| total_of(&all, 0))?;
+        let rows = if self.team.thread == 0 { [&of_process.keys[..], &[of_process.counts]].concat() } else { vec![] };
+        let decode = |mut keys: Vec<[u64; 2]>| Some(Frequent { counts: keys.pop()?, keys });
+        let all: Vec<_> = self.among_processes(|_| &rows)?.into_iter().filter_map(decode).collect();
+        self.team.follow_first(total_of(&all, min))
+    }
+}
+
+/// Adds up the `parts`, and keeps the keys whose total is at least `min`.
+fn total_of(parts: &[Frequent], min: u64) -> Frequent {
+    let mut totals = Keyed::<u64>::default();
+    totals.reserve(parts.iter().map(|part| part.keys.len()).sum());
+    for &[key, term] in parts.iter().flat_map(|part| &part.keys) {
+        *totals.entry(key).or_default() += term;
+    }
+    Frequent {
+        keys: totals.into_iter().filter(|&(_, total)| total >= min).map(Into::into).collect(),
+        counts: [0, 1].map(|position| parts.iter().map(|part| part.counts[position]).sum()),
     }
 }

@@ -37,8 +37,13 @@ pub struct Routes {
 /// How far a transfer to one counterpart has got.
 pub struct Cursor {
     pub to: usize,
+    topic: usize,
     position: usize,
 }
+
+// The topics of the parcels in an exchange that carries both.
+const ROWS: usize = 0;
+const SUMS: usize = 1;
 
 /// The number of words in a table's rows, and how many of those are sent.
 #[derive(Clone, Copy)]
@@ -78,6 +83,23 @@ pub(super) fn unpack_rows(parcel: &Parcel, size: RowSize, replicas: &mut [u32]) 
             }
         },
     );
+}
+
+/// Returns the positions in `rows` of the first few that have `changed`, up to `most` of them, and the number of rows
+/// that it has looked at. If `changed` is `None`, all rows count.
+fn first_changed(rows: &[u32], changed: Option<&BitSet>, most: usize) -> (Vec<u32>, usize) {
+    let Some(changed) = changed else { return ((0..most.min(rows.len()) as u32).collect(), most.min(rows.len())) };
+    let mut positions = vec![0u32; most];
+    let (mut count, mut seen) = (0, 0);
+    // Every position is written, and then kept or overwritten. A branch would often be mispredicted.
+    for &row in rows {
+        let Some(position) = positions.get_mut(count) else { break };
+        *position = seen;
+        count += usize::from(changed.contains(row));
+        seen += 1;
+    }
+    positions.truncate(count);
+    (positions, seen as usize)
 }
 
 /// Appends the rows of `sums` that are not all zero to `words`, each after the number of rows `skipped` before it.
@@ -129,7 +151,7 @@ impl Routes {
 
     /// A cursor at the start of the transfer to each counterpart.
     pub fn cursors(&self) -> Vec<Cursor> {
-        self.peers.iter().map(|peer| Cursor { to: peer.worker, position: 0 }).collect()
+        self.peers.iter().map(|peer| Cursor { to: peer.worker, topic: ROWS, position: 0 }).collect()
     }
 
     /// Makes a table of zeros with `width` values in each row. The threads of this process share it.
@@ -140,19 +162,16 @@ impl Routes {
 
     /// Makes a table that holds the global index of each slot.
     pub fn global_indices(&self, mesh: &Mesh) -> Result<Replicated<u32>> {
-        let table = mesh.team.share(|| {
-            let table = std::sync::Arc::new(SharedTable::zeros(self.space.len()));
-            table.write(0..self.space.len()).copy_from_slice(&self.space.global);
-            table
-        })?;
-        Ok(Replicated::new((*table).clone(), &self.space, 1))
+        let table =
+            mesh.team.fill_table(self.space.len(), |slots, out| out.copy_from_slice(&self.space.global[slots]))?;
+        Ok(Replicated::new(table, &self.space, 1))
     }
 
     /// Makes a table from every worker's `local` rows, and fills in the replicas.
     pub fn replicate<T: Word>(&self, mesh: &mut Mesh, local: Vec<T>, width: usize) -> Result<Replicated<T>> {
-        let mut table = self.table(mesh, width)?;
-        table.local = local;
-        self.share(mesh, &mut table)?;
+        let table = mesh.team.share(|| SharedTable::zeros(self.space.len() * width))?;
+        let mut table = Replicated::closed(table, &self.space, width, local);
+        self.share_closed(mesh, &mut table, None)?;
         Ok(table)
     }
 
@@ -184,29 +203,25 @@ impl Routes {
     ) -> Option<Parcel> {
         let offset = cursor.position;
         let shared = &self.peer(cursor.to).shared[offset..];
-        let most = (parcel_bytes(self.peers.len()) / size_of::<u32>() / (1 + size.used)).clamp(1, shared.len().max(1));
-        // The rows to send are listed first and without a branch, which would often be mispredicted.
-        let mut positions = vec![0u32; most];
-        let (mut count, mut seen) = (0, 0);
-        while count < most && seen < shared.len() {
-            positions[count] = seen as u32;
-            count += usize::from(changed.is_none_or(|changed| changed.contains(shared[seen])));
-            seen += 1;
-        }
+        let row_bytes = (1 + size.used) * size_of::<u32>();
+        let most = (parcel_bytes(self.peers.len()) / row_bytes).clamp(1, shared.len().max(1));
+        let (positions, seen) = first_changed(shared, changed, most);
         cursor.position += seen;
-        let mut words = vec![0; count * (1 + size.used)];
+        let bytes = positions.len() * row_bytes;
+        let mut words = vec![0u64; bytes.div_ceil(size_of::<u64>())];
         let mut next = 0;
         size.specialised(
             #[inline(always)]
             |used| {
-                for (sent, &position) in words.chunks_exact_mut(1 + used).zip(&positions) {
+                let rows = bytemuck::cast_slice_mut::<u64, u32>(&mut words).chunks_exact_mut(1 + used);
+                for (sent, &position) in rows.zip(&positions) {
                     sent[0] = position - std::mem::replace(&mut next, position + 1);
                     sent[1..].copy_from_slice(&local[shared[position as usize] as usize * size.width..][..used]);
                 }
             },
         );
-        let parcel = Parcel::of(cursor.to, 0, &words).in_rows_of((1 + size.used) * size_of::<u32>());
-        (count > 0).then_some(Parcel { offset, ..parcel })
+        (bytes > 0)
+            .then_some(Parcel { offset, ..Parcel::of_words(cursor.to, ROWS, words, bytes).in_rows_of(row_bytes) })
     }
 
     /// Overwrites replicas with the rows that their owner has sent. The table must be closed.
@@ -220,11 +235,41 @@ impl Routes {
     pub fn share<T: Word>(&self, mesh: &mut Mesh, table: &mut Replicated<T>) -> Result<()> {
         table.close();
         mesh.team.wait()?;
+        self.share_closed(mesh, table, None).map(drop)
+    }
+
+    /// Does the rest of [`Self::share`], if all threads have closed the table and have passed a barrier since.
+    ///
+    /// If there is an accumulator with one sum for each slot, it is added up in the same exchange, and the result has
+    /// the totals of the local rows. The accumulator is left at zero, and can be used again after the next barrier.
+    pub fn share_closed<T: Word>(
+        &self,
+        mesh: &mut Mesh,
+        table: &mut Replicated<T>,
+        mut sums: Option<&mut Accumulator>,
+    ) -> Result<Vec<i64>> {
         let changed = self.commit(table);
-        self.transfer(mesh, |cursor| self.changed_rows(table, &changed, cursor), |parcel| self.refresh(parcel, table))?;
-        mesh.team.wait()?;
+        let totals = sums.as_deref_mut().map(|sums| self.take_local(mesh, sums, 1)).transpose()?;
+        let mut totals = totals.unwrap_or_default();
+        let next = |cursor: &mut Cursor| {
+            if cursor.topic == ROWS {
+                if let Some(rows) = self.changed_rows(table, &changed, cursor) {
+                    return Some(rows);
+                }
+                (cursor.topic, cursor.position) = (SUMS, 0);
+            }
+            self.gathered_sums(sums.as_deref_mut()?, 1, cursor)
+        };
+        self.transfer(mesh, next, |parcel| match parcel.topic {
+            ROWS => self.refresh(parcel, table),
+            _ => self.absorb(parcel, &mut totals, 1),
+        })?;
+        // In a job of one process, nothing has been written since the barrier for the sums.
+        if sums.is_none() || !self.peers.is_empty() {
+            mesh.team.wait()?;
+        }
         table.open();
-        Ok(())
+        Ok(totals)
     }
 
     /// Makes an accumulator of zeros with `width` sums for each slot. The threads of this process share it.
@@ -255,8 +300,9 @@ impl Routes {
             );
             cursor.position += rows;
         }
-        let parcel = Parcel::of(cursor.to, 0, &words).in_rows_of((1 + width) * size_of::<i64>());
-        (!words.is_empty()).then_some(Parcel { offset, ..parcel })
+        let bytes = size_of_val(&words[..]);
+        let parcel = Parcel::of_words(cursor.to, SUMS, bytemuck::cast_vec(words), bytes);
+        (bytes > 0).then_some(Parcel { offset, ..parcel.in_rows_of((1 + width) * size_of::<i64>()) })
     }
 
     /// Adds the sums that another process has sent to the `totals` of the local rows.
@@ -275,13 +321,18 @@ impl Routes {
         );
     }
 
+    /// Waits until all threads of this process have added their terms, and takes the sums of the local rows.
+    fn take_local(&self, mesh: &Mesh, sums: &mut Accumulator, width: usize) -> Result<Vec<i64>> {
+        sums.flush();
+        mesh.team.wait()?;
+        Ok(sums.take(self.space.local_rows(width)))
+    }
+
     /// Lets every worker `add` terms to any slots, and returns the totals of this worker's local rows.
     pub fn total(&self, mesh: &mut Mesh, width: usize, add: impl FnOnce(&mut Accumulator)) -> Result<Vec<i64>> {
         let mut sums = self.accumulator(mesh, width)?;
         add(&mut sums);
-        sums.flush();
-        mesh.team.wait()?;
-        let mut totals = sums.take(self.space.local_rows(width));
+        let mut totals = self.take_local(mesh, &mut sums, width)?;
         let next = |cursor: &mut Cursor| self.gathered_sums(&mut sums, width, cursor);
         self.transfer(mesh, next, |parcel| self.absorb(parcel, &mut totals, width))?;
         Ok(totals)

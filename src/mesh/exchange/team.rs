@@ -5,10 +5,12 @@
 //! send a message to every other.
 
 use std::any::Any;
+use std::ops::Range;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use corroborate_core::error::{Error, Result};
+use corroborate_core::shard::{SharedTable, Word};
 
 use super::cpu_time;
 use crate::cluster::Control;
@@ -132,16 +134,31 @@ impl Team {
         self.share(|| ()).map(drop)
     }
 
+    /// Makes a table of `length` values for all threads. Each calls `fill` with the positions and the values of an equal
+    /// part of it.
+    pub fn fill_table<T: Word>(
+        &self,
+        length: usize,
+        fill: impl FnOnce(Range<usize>, &mut [T]),
+    ) -> Result<Arc<SharedTable<T>>> {
+        let table = self.share(|| SharedTable::zeros(length))?;
+        let part = length * self.thread / self.threads..length * (self.thread + 1) / self.threads;
+        fill(part.clone(), &mut table.write(part));
+        self.wait()?;
+        Ok(table)
+    }
+
     /// Gives `parts[i]` to thread `i`, and returns the parts that were given to this thread, in thread order.
     ///
     /// There may be fewer parts than threads. For example, if every thread passes one part, thread 0 gets them all.
     pub fn distribute<T: Send + 'static>(&self, parts: Vec<T>) -> Result<Vec<T>> {
-        let inboxes = self.combine(parts, |all| {
-            let mut inboxes: Vec<Vec<T>> = (0..self.threads).map(|_| Vec::new()).collect();
-            all.into_iter().for_each(|parts| inboxes.iter_mut().zip(parts).for_each(|(inbox, part)| inbox.push(part)));
-            inboxes.into_iter().map(Mutex::new).collect::<Vec<_>>()
-        })?;
-        let mut inbox = inboxes[self.thread].lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(std::mem::take(&mut inbox))
+        // Each thread fetches its own parts. If one thread sorted them all, that would take the square of the threads.
+        let parts: Vec<_> = parts.into_iter().map(|part| Mutex::new(Some(part))).collect();
+        let all = self.combine(parts, |all| all)?;
+        let mut received = Vec::new();
+        for part in all.iter().filter_map(|parts| parts.get(self.thread)) {
+            received.extend(part.lock().unwrap_or_else(PoisonError::into_inner).take());
+        }
+        Ok(received)
     }
 }

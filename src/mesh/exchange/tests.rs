@@ -1,18 +1,54 @@
-//! Checks the collectives against serial computations, on threads. `tests/command/cluster.rs` runs them between
-//! processes.
+//! Checks the collectives against serial computations. Where a job has several ranks, they are threads of the test, and
+//! are connected over loopback.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
 
 use corroborate_core::error::{Error, Result};
 use corroborate_core::math::random::Random;
-use corroborate_core::shard::keyed::{Keyed, add};
+use corroborate_core::shard::keyed::{Frequent, Keyed, add};
+use corroborate_core::shard::{Partition, SharedTable, Space};
 
 use super::*;
+use crate::cluster::{Coordinator, RankConfig, Token, join};
 use crate::{Workers, execute};
 
-/// Runs `work` on 1, 2, 5 and 16 workers, and yields the workers' results for each run.
-fn on_workers<T: Send + 'static>(work: fn(&mut Mesh) -> Result<T>) -> impl Iterator<Item = Vec<T>> {
-    [1, 2, 5, 16].into_iter().map(move |threads| execute(Workers::local(threads), work).unwrap())
+type Work<T> = fn(&mut Mesh) -> Result<T>;
+
+/// Runs `work` on a job of `size` ranks, and returns the results in the order of the workers.
+fn on_ranks<T: Send + 'static>(size: usize, threads: usize, work: Work<T>) -> Vec<T> {
+    let mut listener = Some(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
+    let coordinator: Coordinator = listener.as_ref().unwrap().local_addr().unwrap().to_string().parse().unwrap();
+    let token = Token::generate().unwrap();
+    let start = |rank| {
+        let config = RankConfig {
+            coordinator: coordinator.clone(),
+            other_hosts: Vec::new(),
+            rank,
+            size,
+            token: token.clone(),
+            job_id: String::new(),
+            listener: listener.take(),
+            has_own_threads: true,
+            join_timeout: Duration::from_secs(60),
+            peer_timeout: Duration::from_secs(60),
+        };
+        std::thread::spawn(move || {
+            let control = Arc::default();
+            let (network, _) = join(config, threads, "test", Ok(serde_json::json!({})), &control).unwrap();
+            execute(Workers { threads, network: Some(network), control }, work).unwrap()
+        })
+    };
+    let ranks: Vec<_> = (0..size).map(start).collect();
+    ranks.into_iter().flat_map(|rank| rank.join().unwrap()).collect()
+}
+
+/// Runs `work` on several layouts of ranks and threads, and yields the workers' results for each.
+fn on_workers<T: Send + 'static>(work: Work<T>) -> impl Iterator<Item = Vec<T>> {
+    let alone = [1, 2, 5, 16].into_iter().map(move |threads| execute(Workers::local(threads), work).unwrap());
+    alone.chain([(3, 1), (2, 3)].into_iter().map(move |(size, threads)| on_ranks(size, threads, work)))
 }
 
 /// The records that a worker sends. They are far more than flow control allows in flight, and unevenly addressed.
@@ -65,6 +101,65 @@ fn totals_by_key_are_the_plain_sums() {
         let mut plain = BTreeMap::new();
         (0..totals.len()).flat_map(terms).for_each(|(key, term)| *plain.entry(key).or_insert(0) += term);
         assert!(totals.iter().flatten().all(|(key, total)| plain[key] == *total));
+    }
+}
+
+#[test]
+fn frequent_keys_are_those_whose_total_reaches_the_minimum() {
+    const MIN: u64 = 12;
+    fn terms(worker: usize) -> Vec<[u64; 2]> {
+        let mut random = Random::new(worker as u64, "terms");
+        (0..100).map(|key| [key, random.below(14)]).filter(|[key, _]| key % 5 != worker as u64).collect()
+    }
+    let find = |mesh: &mut Mesh| {
+        let found =
+            mesh.frequent_keys(Frequent { keys: terms(mesh.index()), counts: [1, mesh.index() as u64] }, MIN)?;
+        Ok((found.keys.iter().map(|&[key, total]| (key, total)).collect::<BTreeMap<_, _>>(), found.counts))
+    };
+    for found in on_workers(find) {
+        let mut plain = BTreeMap::new();
+        (0..found.len()).flat_map(terms).for_each(|[key, term]| *plain.entry(key).or_insert(0) += term);
+        plain.retain(|_, total| *total >= MIN);
+        let workers = found.len() as u64;
+        assert!(!plain.is_empty());
+        assert!(found.iter().all(|(keys, counts)| *keys == plain && *counts == [workers, (0..workers).sum()]));
+    }
+}
+
+/// In each step, every worker changes some of its rows, and adds a term to every row of the job.
+#[test]
+fn one_exchange_shares_rows_and_adds_up_sums() {
+    const ROWS: u32 = 50_000;
+    const STEPS: u32 = 3;
+    fn value(row: u32, step: u32) -> u32 {
+        row + if row.is_multiple_of(3) { 1000 * step } else { 0 }
+    }
+    let exchange = |mesh: &mut Mesh| {
+        let partition = Partition::even(ROWS.into(), mesh.workers());
+        let owned = partition.range(mesh.index());
+        let space = Space::new(&SharedTable::collect(ROWS as usize, 0..), owned.clone());
+        let routes = Routes::new(mesh, space, &partition)?;
+        let mut table = routes.replicate(mesh, owned.clone().collect(), 1)?;
+        let mut sums = routes.accumulator(mesh, 1)?;
+        let mut found = Vec::new();
+        for step in 0..STEPS {
+            table.local = owned.clone().map(|row| value(row, step)).collect();
+            table.close();
+            mesh.team().wait()?;
+            (0..ROWS).for_each(|row| sums.add(row as usize, (row % 7 * step).into()));
+            let totals = routes.share_closed(mesh, &mut table, Some(&mut sums))?;
+            found.push((table.to_vec(), totals));
+        }
+        Ok(found)
+    };
+    for found in on_workers(exchange) {
+        for step in 0..STEPS {
+            let of_step = found.iter().map(|steps| &steps[step as usize]);
+            let rows: Vec<_> = (0..ROWS).map(|row| value(row, step)).collect();
+            assert!(of_step.clone().all(|(table, _)| *table == rows));
+            let plain = (0..ROWS).map(|row| i64::from(row % 7 * step) * found.len() as i64);
+            assert!(of_step.flat_map(|(_, totals)| totals.iter().copied()).eq(plain));
+        }
     }
 }
 

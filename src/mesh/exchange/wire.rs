@@ -66,8 +66,12 @@ impl Parcel {
     /// Copies `values` into a parcel for the worker `to`.
     pub fn of<T: Pod>(to: usize, topic: usize, values: &[T]) -> Self {
         let words = packing::words_of(bytemuck::cast_slice(values));
-        let bytes = size_of_val(values);
-        Self { from: 0, to, topic, offset: 0, bytes, columns: 0, is_packed: false, words }.in_rows_of(size_of::<T>())
+        Self::of_words(to, topic, words, size_of_val(values)).in_rows_of(size_of::<T>())
+    }
+
+    /// Makes a parcel of the first `bytes` of some `words`, without copying them. The rest must only be padding.
+    pub(super) fn of_words(to: usize, topic: usize, words: Vec<u64>, bytes: usize) -> Self {
+        Self { from: 0, to, topic, offset: 0, bytes, columns: 0, is_packed: false, words }
     }
 
     /// Sets the size of one record, which decides how the values are packed.

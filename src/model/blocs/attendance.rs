@@ -50,7 +50,7 @@ fn sample_pairs(shard: &Shard, random: Random) -> impl Iterator<Item = [u32; 2]>
         while pairs.is_empty() {
             let agent = agents.next()?;
             events.clear();
-            events.extend(shard.reports.of(agent).map(|report| shard.event_of(report)));
+            events.extend(shard.reports.of(agent).map(|report| shard.event_of_next(report)));
             events.dedup();
             let count = events.len();
             if count <= 2 * PARTNERS + 1 {
@@ -156,8 +156,8 @@ impl<P: BlocPeers> Search<'_, P> {
             links.starts.push(links.values.len() as u32);
         }
         drop((partners, slots, reports));
-        let nodes = self.peers.count(links.starts.windows(2).filter(|row| row[0] < row[1]).count())?;
-        let ends = self.peers.count(links.values.len())?;
+        let nodes = links.starts.windows(2).filter(|row| row[0] < row[1]).count();
+        let [nodes, ends] = self.peers.counts([nodes, links.values.len()])?;
         let graph = Graph { space: &space, starts: &links.starts, neighbours: &links.values, nodes, ends };
         let propagation = Propagation { graph, routes: &routes, random: random.keyed(1) };
         let mut clusters = propagation.first_sweeps(self)?;

@@ -148,7 +148,7 @@ impl<'a> ScoredEvent<'a> {
         by_label.sort_by(|a, b| b.1.total_cmp(&a.1));
         let mut named = gold.into_iter().chain(by_label.iter().map(|row| row.0).filter(|&label| Some(label) != gold));
         let labels: [Option<u32>; STATES] = std::array::from_fn(|state| named.next().filter(|_| state < STATES - 1));
-        let mut base = labels.map(|label| label.map_or(f64::NEG_INFINITY, |label| typical.share(label).ln()));
+        let mut base = labels.map(|label| label.map_or(f64::NEG_INFINITY, |label| typical.ln_share(label)));
         let named_share: f64 = labels.iter().flatten().map(|&label| typical.share(label)).sum();
         base[STATES - 1] = (1.0 - named_share).max(1e-12).ln();
         if gold.is_some() {
@@ -159,7 +159,7 @@ impl<'a> ScoredEvent<'a> {
             let majority = set.majority().0;
             if set.size() == 1 {
                 let state = labels.iter().position(|&label| label == Some(majority));
-                state.into_iter().for_each(|state| base[state] += typical.weight(typical.skill, majority));
+                state.into_iter().for_each(|state| base[state] += typical.weight(majority));
                 continue;
             }
             let under = |truth: Option<u32>| ln_probability(set, HONEST_WEIGHT, |label| typical.chance(truth, label));
@@ -167,7 +167,7 @@ impl<'a> ScoredEvent<'a> {
             let honest = labels.map(|truth| if truth.is_some() { under(truth) } else { unnamed });
             let slipped = |label: u32| slips * typical.share(label) / (1.0 - typical.share(majority));
             let repeated = |label: u32| if label == majority { 1.0 - slips } else { slipped(label) };
-            let together = typical.share(majority).ln() + ln_probability(set, SLIP_WEIGHT, repeated);
+            let together = typical.ln_share(majority) + ln_probability(set, SLIP_WEIGHT, repeated);
             let scale = honest.into_iter().fold(together, f64::max);
             let scaled = |log: f64| ((log - scale).exp() as f32).max(1e-30);
             let of_unnamed = scaled(unnamed);
@@ -255,11 +255,6 @@ impl<'a> CoordinationTest<'a> {
         Self { events: events.map(|event| ScoredEvent::new(&test, event, by_label)).collect(), ..test }
     }
 
-    /// Lists the bloc of each vote set that is judged.
-    pub fn blocs(&self) -> impl Iterator<Item = u32> {
-        self.events.iter().flat_map(|event| &event.sets).map(|scored| scored.set.bloc())
-    }
-
     /// Returns this worker's part of each bloc's evidence. `habits` has the totals of [`Self::habits`], or is empty.
     pub fn evidence(&self, suspicion: &Lookup<Suspicion>, habits: &Lookup<i64>) -> Keyed<RateEvidence> {
         let mut sums = Keyed::default();
@@ -293,19 +288,22 @@ impl<'a> CoordinationTest<'a> {
     pub fn habits(&self, suspicion: &Lookup<Suspicion>, bloc_reports: &Lookup<i64>) -> Keyed<i64> {
         let mut counts = Keyed::default();
         let by_label = &mut Vec::new();
+        let mut judged = self.events.iter().peekable();
         for event in 0..self.votes.events() {
+            let judged = judged.next_if(|scored| scored.event == event);
             let suspects = self.votes.sets(event).filter_map(|set| Some((set, *bloc_reports.get(set.bloc())?)));
             if suspects.clone().next().is_none() {
                 continue;
             }
             // A set that is alone on its event shows no habit. It still adds zeros, so that its keys are looked up.
             let has_others = i64::from(self.votes.sets(event).nth(1).is_some());
-            let scored = ScoredEvent::new(self, event, by_label);
+            let mut of_single_votes = None;
+            let scored = judged.unwrap_or_else(|| of_single_votes.insert(ScoredEvent::new(self, event, by_label)));
             let all = scored.odds(suspicion);
             let others = self.votes.on(event).len() - 1;
             for (set, reports) in suspects {
                 let majority = set.majority().0;
-                let factor = || self.typical.weight(self.typical.skill, majority).exp();
+                let factor = || self.typical.weight(majority).exp();
                 let single = |truth| if truth == Some(majority) { factor() } else { 1.0 };
                 let message = match scored.sets.binary_search_by_key(&set.bloc(), |scored| scored.set.bloc()) {
                     Ok(position) => scored.sets[position].message(suspicion),

@@ -11,7 +11,7 @@
 
 use corroborate_core::error::Result;
 use corroborate_core::math::fixed;
-use corroborate_core::shard::keyed::{Keyed, Lookup, add};
+use corroborate_core::shard::keyed::{Keyed, Lookup, Senders, add};
 
 use super::NO_BLOC;
 use super::coordination::{CoordinatedVotes, CoordinationTest, RATES, RateEvidence, SIZE_CLASSES, Suspicion};
@@ -63,15 +63,25 @@ impl Assessment {
     }
 }
 
+/// The result of one pass of step 2.
+struct Suspects {
+    /// The suspicion of each bloc whose key this worker owns, and the workers that need it.
+    owned: Keyed<Suspicion>,
+    senders: Senders,
+    /// The expected number of coordinating blocs in the job.
+    expected: f64,
+}
+
 impl<P: BlocPeers> Search<'_, P> {
-    /// Returns the suspicion of each bloc whose key this worker owns, and the expected number of coordinating blocs.
+    /// Adds up the evidence of all workers, and assesses each bloc. `tested` is the number of blocs, which is the same
+    /// in every pass, and is counted here if it is not known yet.
     ///
     /// A bloc is flagged if its posterior probability exceeds `threshold`. The prior odds fall with the number of blocs
     /// that are tested, and rise with the number of other blocs that seem to coordinate.
-    fn suspect(&mut self, evidence: Keyed<RateEvidence>, threshold: f64) -> Result<(Keyed<Suspicion>, f64)> {
-        let assessed: Vec<(u64, Assessment)> =
-            self.peers.sum_by_key(evidence)?.iter().map(|(&bloc, sums)| (bloc, Assessment::of(sums))).collect();
-        let tested = self.peers.count(assessed.len())? as f64;
+    fn suspect(&mut self, evidence: Keyed<RateEvidence>, tested: &mut Option<u64>, threshold: f64) -> Result<Suspects> {
+        let (evidence, senders) = self.peers.sum_for_reply(evidence)?;
+        let assessed: Vec<_> = evidence.into_iter().map(|(bloc, sums)| (bloc, Assessment::of(&sums))).collect();
+        let tested = *tested.insert(tested.map_or_else(|| self.peers.count(assessed.len()), Ok)?) as f64;
         let chance = |bloc: &Assessment, expected: f64| 1.0 / (1.0 + tested / expected * (-bloc.log_factor).exp());
         let expected: i64 = assessed.iter().map(|(_, bloc)| fixed::from_real(chance(bloc, PRIOR_EXPECTED))).sum();
         let expected = fixed::to_real(expected.total(&mut self.peers)?);
@@ -80,7 +90,7 @@ impl<P: BlocPeers> Search<'_, P> {
             let is_flagged = chance(&bloc, PRIOR_EXPECTED + others) > threshold;
             (key, Suspicion { rates: bloc.rates, is_flagged: is_flagged.into() })
         };
-        Ok((assessed.into_iter().map(suspicion).collect(), expected))
+        Ok(Suspects { owned: assessed.into_iter().map(suspicion).collect(), senders, expected })
     }
 
     /// Returns the coordinated vote sets of flagged blocs on local events, sorted by event.
@@ -89,13 +99,15 @@ impl<P: BlocPeers> Search<'_, P> {
         let test = CoordinationTest::new(self.shard, votes, &typical, settings.slips);
         let mut suspicion = Lookup::default();
         let mut flagged = Keyed::default();
+        let tested = &mut None;
         for pass in 0..PASSES {
-            let (owned, expected) = self.suspect(test.evidence(&suspicion, &Lookup::default()), settings.sure)?;
+            let evidence = test.evidence(&suspicion, &Lookup::default());
+            let Suspects { owned, senders, expected } = self.suspect(evidence, tested, settings.sure)?;
             if pass > 0 && expected < MIN_EXPECTED {
                 return Ok(Vec::new());
             }
             flagged = owned.iter().filter(|(_, bloc)| bloc.is_flagged != 0).map(|(&bloc, _)| (bloc, 1u32)).collect();
-            suspicion = self.peers.look_up(owned, || test.blocs())?;
+            suspicion = self.peers.reply(senders, owned)?;
         }
         if !self.any(!flagged.is_empty())? {
             return Ok(Vec::new());
@@ -109,8 +121,8 @@ impl<P: BlocPeers> Search<'_, P> {
         blocs().filter(|&bloc| flagged.get(bloc).is_some()).for_each(|bloc| add(&mut reports, bloc, 1i64));
         let reports = self.peers.totals_by_key(reports)?;
         let habits = self.peers.totals_by_key(test.habits(&suspicion, &reports))?;
-        let (decided, _) = self.suspect(test.evidence(&suspicion, &habits), settings.sure)?;
-        let decided = self.peers.look_up(decided, || test.blocs())?;
+        let decided = self.suspect(test.evidence(&suspicion, &habits), tested, settings.sure)?;
+        let decided = self.peers.reply(decided.senders, decided.owned)?;
 
         let (mut found, records) = test.coordinated_sets(&suspicion, &decided);
         let records = self.peers.totals_by_key(records)?;

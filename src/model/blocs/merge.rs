@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;
-use corroborate_core::shard::keyed::{Keyed, Lookup, pair};
+use corroborate_core::shard::keyed::{Keyed, Lookup, Senders, pair};
 
 use super::NO_BLOC;
 use super::search::{BlocPeers, Search};
@@ -58,7 +58,7 @@ impl<P: BlocPeers> Search<'_, P> {
         if !self.any(!offers.is_empty())? {
             return Ok(false);
         }
-        let best = self.peers.reduce_by_key(offers, |best, offer| *best = (*offer).max(*best))?;
+        let best = self.peers.reduce_by_key(offers, |best, offer| *best = (*offer).max(*best), None)?;
         let mut targets: Arc<Keyed<u32>> = Arc::new(best.into_iter().map(|(bloc, best)| (bloc, best.target)).collect());
         // Replacing each target by its own target halves the length of every chain.
         loop {
@@ -86,8 +86,9 @@ impl<P: BlocPeers> Search<'_, P> {
         loop {
             let mut highest = Keyed::default();
             groups().zip(&blocs).for_each(|(group, bloc)| keep_highest(highest.entry(group).or_default(), bloc));
-            let highest = self.peers.reduce_by_key(highest, keep_highest)?;
-            let highest = self.peers.look_up(highest, groups)?;
+            let mut senders = Senders::default();
+            let highest = self.peers.reduce_by_key(highest, keep_highest, Some(&mut senders))?;
+            let highest = self.peers.reply(senders, highest)?;
             let mut offers = Offers::default();
             for (group, &bloc) in groups().zip(&blocs).filter(|&(group, &bloc)| highest[group] > bloc) {
                 offers.add(bloc, highest[group], 1.0);
@@ -111,7 +112,7 @@ impl<P: BlocPeers> Search<'_, P> {
             let first = pair((!self.is_in_known_group(agent)).into(), self.shard.agent_index(agent) as u32);
             join(members.entry(key).or_insert(Members { first, count: 0 }), &Members { first, count: 1 });
         }
-        let blocs = self.peers.reduce_by_key(members, join)?.into_iter().filter(|(_, members)| members.count > 1);
+        let blocs = self.peers.reduce_by_key(members, join, None)?.into_iter().filter(|(_, members)| members.count > 1);
         let ids: Keyed<u32> = blocs.map(|(key, members)| (key, members.first as u32)).collect();
         let ids = self.peers.look_up(ids, || keys.iter().chain(more_keys).copied())?;
         Ok((keys.iter().map(|&key| ids.get(key).copied().unwrap_or(NO_BLOC)).collect(), ids))

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;
 use corroborate_core::math::random::{Random, mix};
-use corroborate_core::shard::keyed::{Keyed, Lookup, add, pair, unpair};
+use corroborate_core::shard::keyed::{Frequent, Keyed, Lookup, add, pair, unpair};
 use corroborate_core::shard::{Accumulator, Replicated};
 
 use super::graph::{Graph, other_than};
@@ -120,6 +120,14 @@ fn add_offers(graph: &Graph<'_>, leaks: &Keyed<i64>, volumes: &Lookup<Volume>, o
     }
 }
 
+/// What all workers learn between two sweeps.
+struct Survey {
+    large: LargeBlocs,
+    /// The number of nodes that have moved in the last sweep, and of their link ends.
+    moved_nodes: u64,
+    moved_ends: u64,
+}
+
 /// Label propagation on one graph. The caller keeps the table of blocs between the steps.
 pub struct Propagation<'a, P: BlocPeers> {
     pub graph: Graph<'a>,
@@ -148,44 +156,52 @@ impl<P: BlocPeers> Propagation<'_, P> {
         Ok(())
     }
 
+    /// Finds the large blocs for the next sweep. The same exchange counts the nodes that have `moved` in the last one.
+    fn survey(&self, peers: &mut P, local_blocs: &[u32], moved: &[u32], random: Random) -> Result<Survey> {
+        let graph = &self.graph;
+        let moved_ends = moved.iter().map(|&node| graph.link_ends(node as usize).len() as u64).sum();
+        let terms =
+            Frequent { keys: sample_volumes(graph, local_blocs, random), counts: [moved.len() as u64, moved_ends] };
+        let totals = peers.frequent_keys(terms, graph.ends.div_ceil(LARGE_ONE_IN))?;
+        let [moved_nodes, moved_ends] = totals.counts;
+        Ok(Survey { large: LargeBlocs::new(&totals.keys, graph.ends), moved_nodes, moved_ends })
+    }
+
     /// Sweeps until hardly any node moves. Merging makes up for the few that still would.
+    ///
+    /// Each sweep is followed by two exchanges: the survey, and one that shares the new blocs and tells the neighbours.
     fn sweep_until_settled(&self, search: &mut Search<'_, P>, blocs: &mut Replicated<u32>, level: u64) -> Result<()> {
         let (graph, peers) = (&self.graph, &mut search.peers);
         let Graph { nodes, ends, .. } = *graph;
+        let random = |number: u64| self.random.keyed(level).keyed(number);
+        let sweeps = if level == 0 { FIRST_SWEEPS } else { LATER_SWEEPS };
         let mut leads = vec![0u32; blocs.local.len()];
-        // The local nodes that have moved in the last sweep, and how many of all nodes moved in the one before it.
-        let mut moved: Vec<u32> = Vec::new();
-        let mut count_before = u64::MAX;
-        for number in 0..if level == 0 { FIRST_SWEEPS } else { LATER_SWEEPS } {
-            let random = self.random.keyed(level).keyed(number);
-            let volumes = peers.sum_by_key(sample_volumes(graph, blocs, random.keyed(0)))?;
-            let large = volumes.into_iter().filter(|&(_, volume)| volume as u64 * LARGE_ONE_IN >= ends);
-            let large: Vec<_> = large.map(|(bloc, volume)| (bloc as u32, volume as f32 / ends as f32)).collect();
-            // The counts of the last sweep travel with the large blocs of this one, which saves a barrier.
-            let moved_ends = moved.iter().map(|&node| graph.link_ends(node as usize).len() as u64).sum::<u64>();
-            let (large, count, moved_ends) =
-                peers.all_reduce((large, moved.len() as u64, moved_ends), |mut all, more| {
-                    all.0.extend(more.0);
-                    (all.0, all.1 + more.1, all.2 + more.2)
-                })?;
-            if number > 0 {
-                let has_stalled = count * STALLED_ONE_IN <= nodes && count > count_before - count_before / 5;
-                if count * SETTLED_ONE_IN <= nodes || has_stalled {
-                    break;
-                }
-                count_before = count;
-                if moved_ends * TELLING_ONE_IN <= ends {
-                    let moves = peers.sum_by_slot(self.routes, &mut |sums| tell_neighbours(graph, &moved, sums))?;
-                    let lowered = |lead: u32, moves: i64| (i64::from(lead) - 2 * moves).max(0) as u32;
-                    leads.iter_mut().zip(moves).for_each(|(lead, moves)| *lead = lowered(*lead, moves));
-                } else {
-                    leads.fill(0);
-                }
-            }
-            let next = sweep(graph, blocs, &LargeBlocs::new(&large), &mut leads, random.keyed(1));
-            moved = graph.linked_nodes(|node| next[node] != blocs.local[node]);
+        let mut moves = peers.accumulator(self.routes)?;
+        let mut survey = self.survey(peers, &blocs.local, &[], random(0).keyed(0))?;
+        let mut moved_before = u64::MAX;
+        for number in 0..sweeps {
+            let next = sweep(graph, blocs, &survey.large, &mut leads, random(number).keyed(1));
+            let moved = graph.linked_nodes(|node| next[node] != blocs.local[node]);
             blocs.local = next;
-            peers.refresh(self.routes, blocs)?;
+            blocs.close();
+            survey = self.survey(peers, &blocs.local, &moved, random(number + 1).keyed(0))?;
+
+            let count = survey.moved_nodes;
+            let has_stalled = count * STALLED_ONE_IN <= nodes && count > moved_before - moved_before / 5;
+            moved_before = count;
+            let is_last = number + 1 == sweeps || count * SETTLED_ONE_IN <= nodes || has_stalled;
+            if is_last || survey.moved_ends * TELLING_ONE_IN > ends {
+                peers.refresh(self.routes, blocs, None)?;
+                leads.fill(0);
+            } else {
+                tell_neighbours(graph, &moved, &mut moves);
+                let moves = peers.refresh(self.routes, blocs, Some(&mut moves))?;
+                let lowered = |lead: u32, moves: i64| (i64::from(lead) - 2 * moves).max(0) as u32;
+                leads.iter_mut().zip(moves).for_each(|(lead, moves)| *lead = lowered(*lead, moves));
+            }
+            if is_last {
+                break;
+            }
         }
         Ok(())
     }
@@ -193,22 +209,28 @@ impl<P: BlocPeers> Propagation<'_, P> {
     /// Merges each leaky bloc into a larger one, if it has a good offer. Returns whether any blocs have merged.
     fn merge_leaky(&self, search: &mut Search<'_, P>, blocs: &mut Replicated<u32>) -> Result<bool> {
         let (graph, peers) = (&self.graph, &mut search.peers);
-        let volumes = Arc::new(peers.sum_by_key(volumes(graph, blocs))?);
+        let (volumes, senders) = peers.sum_for_reply(volumes(graph, blocs))?;
+        let volumes = Arc::new(volumes);
         let terms = vec![volumes.values().map(Volume::leak).sum::<usize>() as i64, volumes.len() as i64, 1];
         let totals = terms.total(peers)?;
         let [leaking, count, workers] = [0, 1, 2].map(|position| totals[position] as u64);
         // No worker can meet more pairs of blocs than there are.
         let pairs = leaking.min(count.saturating_mul(count).saturating_mul(workers));
         let passes = pairs.div_ceil((graph.ends / MAX_PASSES).max(workers * MIN_PAIRS_PER_PASS));
-        let of_local_nodes = peers.look_up(Arc::clone(&volumes), || blocs.local.iter().copied())?;
+        let of_local_nodes = peers.reply(senders, Arc::clone(&volumes))?;
         let mut offers = Offers::default();
         for nodes in leaky_nodes(graph, blocs, &of_local_nodes, passes) {
             let leaks = peers.sum_by_key(leaks(graph, blocs, &nodes))?;
             add_offers(graph, &leaks, &peers.look_up(Arc::clone(&volumes), || both_halves(&leaks))?, &mut offers);
         }
         drop((volumes, of_local_nodes));
+        blocs.close();
         let has_merged = search.merge(offers, &mut blocs.local)?;
-        search.peers.refresh(self.routes, blocs)?;
+        if has_merged {
+            search.peers.refresh(self.routes, blocs, None)?;
+        } else {
+            blocs.open();
+        }
         Ok(has_merged)
     }
 }

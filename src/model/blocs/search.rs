@@ -6,7 +6,7 @@ use bytemuck::Pod;
 use corroborate_core::Portable;
 use corroborate_core::csr::CsrBuilder;
 use corroborate_core::error::Result;
-use corroborate_core::shard::keyed::{Keyed, Lookup, add, add_fields, unpair};
+use corroborate_core::shard::keyed::{Frequent, Keyed, Lookup, Senders, add, add_fields, unpair};
 use corroborate_core::shard::{Accumulator, Replicated, Shard, Space};
 
 use super::{CoordinatedVotes, NO_BLOC};
@@ -25,13 +25,28 @@ pub trait BlocPeers: Collectives {
     /// Records which rows of a table each process keeps replicas of.
     type Routes;
 
-    /// Combines all workers' records with `fold`, and returns those whose keys this worker owns.
-    fn reduce_by_key<V: Pod + Send>(&mut self, records: Keyed<V>, fold: impl Fn(&mut V, &V)) -> Result<Keyed<V>>;
+    /// Combines all workers' records with `fold`, and returns those whose keys this worker owns. If it is given
+    /// `senders`, it notes there who has sent what, for [`Self::reply`].
+    fn reduce_by_key<V: Pod + Send>(
+        &mut self,
+        records: Keyed<V>,
+        fold: impl Fn(&mut V, &V),
+        senders: Option<&mut Senders>,
+    ) -> Result<Keyed<V>>;
 
     /// Adds up the terms of all workers by key. Returns the totals of the keys that this worker owns.
     fn sum_by_key<V: Pod + Send>(&mut self, terms: Keyed<V>) -> Result<Keyed<V>> {
-        self.reduce_by_key(terms, add_fields)
+        self.reduce_by_key(terms, add_fields, None)
     }
+
+    /// Like [`Self::sum_by_key`], for totals that will get a [`Self::reply`].
+    fn sum_for_reply<V: Pod + Send>(&mut self, terms: Keyed<V>) -> Result<(Keyed<V>, Senders)> {
+        let mut senders = Senders::default();
+        Ok((self.reduce_by_key(terms, add_fields, Some(&mut senders))?, senders))
+    }
+
+    /// Gives each worker the `owned` records for the keys that it has sent. This is cheaper than [`Self::look_up`].
+    fn reply<V: Pod + Send + Sync>(&mut self, senders: Senders, owned: impl Into<Arc<Keyed<V>>>) -> Result<Lookup<V>>;
 
     /// Fetches the records of some `keys` from their owners. `owned` holds the records that this worker owns.
     fn look_up<V: Pod + Send + Sync, K: IntoIterator<Item: Into<u64>>>(
@@ -41,7 +56,13 @@ pub trait BlocPeers: Collectives {
     ) -> Result<Lookup<V>>;
 
     /// Adds up the terms of all workers by key. Returns the totals of the keys that this worker gave terms for.
-    fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>>;
+    fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>> {
+        let (totals, senders) = self.sum_for_reply(terms)?;
+        self.reply(senders, totals)
+    }
+
+    /// Adds up a few `terms` of all workers, and returns the keys whose total is at least `min`.
+    fn frequent_keys(&mut self, terms: Frequent, min: u64) -> Result<Arc<Frequent>>;
 
     /// Combines the values of all workers with `fold`, in the order of the workers.
     fn all_reduce<T: Portable>(&mut self, value: T, fold: impl Fn(T, T) -> T) -> Result<T>;
@@ -54,8 +75,8 @@ pub trait BlocPeers: Collectives {
         accept: impl FnMut(u32, R),
     ) -> Result<()>;
 
-    /// Lets `add` add terms to any slots of a table with one sum in each row. Returns the totals of the local rows.
-    fn sum_by_slot(&mut self, routes: &Self::Routes, add: &mut dyn FnMut(&mut Accumulator)) -> Result<Sums>;
+    /// Makes an accumulator with one sum for each slot, for [`Self::refresh`].
+    fn accumulator(&mut self, routes: &Self::Routes) -> Result<Accumulator>;
 
     /// Makes routes for a table of the local events and of `events`, whose global indices are replaced by their slots.
     fn routes_to_events(&mut self, events: &mut [u32]) -> Result<(Self::Routes, Space)>;
@@ -66,8 +87,16 @@ pub trait BlocPeers: Collectives {
     /// Makes a table from every worker's `local` rows, each of which has `width` values.
     fn replicate(&mut self, routes: &Self::Routes, local: Vec<u32>, width: usize) -> Result<Replicated<u32>>;
 
-    /// Brings the replicas of a table up to date after its local rows have changed.
-    fn refresh(&mut self, routes: &Self::Routes, table: &mut Replicated<u32>) -> Result<()>;
+    /// Brings the replicas of a table up to date after its local rows have changed, and opens it again. Every worker
+    /// must have closed the table before an earlier call of this trait, which spares a barrier here.
+    ///
+    /// The same exchange adds up the `sums`, if there are any, and returns the totals of the local rows.
+    fn refresh(
+        &mut self,
+        routes: &Self::Routes,
+        table: &mut Replicated<u32>,
+        sums: Option<&mut Accumulator>,
+    ) -> Result<Sums>;
 }
 
 /// One worker's part in the search for blocs. Each module adds its own step as methods.
@@ -98,7 +127,7 @@ impl<P: BlocPeers> Search<'_, P> {
         records: impl Iterator<Item = (u64, V)>,
         keys: impl Iterator<Item: Into<u64>>,
     ) -> Result<Lookup<V>> {
-        let owned = self.peers.reduce_by_key(records.collect(), |_, _| {})?;
+        let owned = self.peers.reduce_by_key(records.collect(), |_, _| {}, None)?;
         self.peers.look_up(owned, || keys)
     }
 

@@ -216,14 +216,14 @@ impl<P: BlocPeers> Search<'_, P> {
         let cells = labels * labels;
         let sizes = sum_by_bloc(blocs, |agent| shard.reports.of(agent).len() as i64);
         let mut large: Vec<u32> = sizes.keys().map(|&bloc| bloc as u32).collect();
-        let mut sizes = self.peers.sum_by_key(sizes)?;
+        let (mut sizes, senders) = self.peers.sum_for_reply(sizes)?;
         sizes.retain(|_, reports| *reports as f64 >= min_per_cell * cells.max(16) as f64);
-        let large_blocs = self.peers.count(sizes.len())?;
-        let large_reports = sizes.values().sum::<i64>().total(&mut self.peers)? as f64;
+        let [large_blocs, large_reports] = self.peers.counts([sizes.len(), sizes.values().sum::<i64>() as usize])?;
+        let large_reports = large_reports as f64;
         if labels < 2 || large_blocs <= communities as u64 || large_reports < MIN_SHARE * shard.sizes.reports as f64 {
             return Ok(None);
         }
-        let sizes = self.peers.look_up(sizes, || large.iter().copied())?;
+        let sizes = self.peers.reply(senders, sizes)?;
         large.retain(|&bloc| sizes.get(bloc).is_some());
         let row_of: foldhash::HashMap<u32, u32> = large.iter().copied().zip(0..).collect();
         let rows: Vec<u32> = blocs.iter().map(|bloc| row_of.get(bloc).copied().unwrap_or(NO_ROW)).collect();

@@ -24,16 +24,17 @@ const MAX_NEIGHBOURS: usize = 1 << 11;
 const SAMPLE_SIZE: u64 = 1 << 14;
 
 /// Estimates this worker's part of each bloc's volume, from nodes that are sampled in proportion to their degree.
-pub fn sample_volumes(graph: &Graph<'_>, blocs: &[u32], random: Random) -> Keyed<i64> {
+/// `local_blocs` has the bloc of each local node. The result has each bloc with its volume.
+pub fn sample_volumes(graph: &Graph<'_>, local_blocs: &[u32], random: Random) -> Vec<[u64; 2]> {
     let unit = graph.ends.div_ceil(SAMPLE_SIZE);
     let mut volumes = Keyed::default();
-    for (node, bloc) in graph.local_nodes(blocs) {
+    for (node, &bloc) in local_blocs.iter().enumerate() {
         let degree = graph.link_ends(node).len() as u64;
         if random.keyed(graph.global_index(node)).below(unit) < degree {
             add(&mut volumes, bloc, degree.max(unit) as i64);
         }
     }
-    volumes
+    volumes.into_iter().map(|(bloc, volume)| [bloc, volume as u64]).collect()
 }
 
 /// The position of a bloc in a hash table whose `size` is a power of two.
@@ -47,11 +48,12 @@ fn home(bloc: u32, size: usize) -> usize {
 pub struct LargeBlocs(Vec<(u32, f32)>);
 
 impl LargeBlocs {
-    pub fn new(shares: &[(u32, f32)]) -> Self {
-        let mut table = Self(vec![(NO_BLOC, 0.0); (16 * shares.len()).next_power_of_two()]);
-        for &(bloc, share) in shares {
-            let position = table.position(bloc);
-            table.0[position] = (bloc, share);
+    /// Takes each large bloc with its volume, and the number of all link ends.
+    pub fn new(volumes: &[[u64; 2]], ends: u64) -> Self {
+        let mut table = Self(vec![(NO_BLOC, 0.0); (16 * volumes.len()).next_power_of_two()]);
+        for &[bloc, volume] in volumes {
+            let position = table.position(bloc as u32);
+            table.0[position] = (bloc as u32, volume as f32 / ends as f32);
         }
         table
     }
@@ -176,10 +178,8 @@ mod tests {
             let (mut blocs, mut leads): (Vec<u32>, _) = ((0..NODES).collect(), vec![0; NODES as usize]);
             let mut with_lead = 0;
             for number in 0..15 {
-                let volumes = sample_volumes(&graph, &blocs, random.keyed(number)).into_iter();
-                let shares: Vec<_> = volumes.map(|(bloc, volume)| (bloc as u32, volume as f32 / ends as f32)).collect();
-                let run =
-                    |leads: &mut [u32]| sweep(&graph, &blocs, &LargeBlocs::new(&shares), leads, random.keyed(number));
+                let large = LargeBlocs::new(&sample_volumes(&graph, &blocs, random.keyed(number)), ends);
+                let run = |leads: &mut [u32]| sweep(&graph, &blocs, &large, leads, random.keyed(number));
                 with_lead += leads.iter().filter(|&&lead| lead > 2).count();
                 let next = run(&mut leads);
                 assert_eq!(next, run(&mut [0; NODES as usize]));

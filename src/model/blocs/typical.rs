@@ -22,8 +22,21 @@ const CANDIDATE_SHARE: f64 = 0.1;
 
 pub struct TypicalAgent {
     pub skill: f64,
-    /// Each label's share of all votes. It is empty if the events have candidates.
-    shares: Vec<f64>,
+    /// An entry for each label. It is empty if the events have candidates, which are all like `candidate`.
+    labels: Vec<TypicalLabel>,
+    candidate: TypicalLabel,
+}
+
+/// A label's share of all votes, with the logarithms that follow from it.
+struct TypicalLabel {
+    share: f64,
+    ln_share: f64,
+    weight: f64,
+}
+
+/// Returns the log odds that one report adds to a label with this `share`, if its agent has the given `skill`.
+fn weight(skill: f64, share: f64) -> f64 {
+    (skill / ((1.0 - skill) * share)).ln_1p()
 }
 
 statistics! {
@@ -94,12 +107,22 @@ impl TypicalAgent {
         let shares: Vec<f64> = votes().map(|votes| votes / all).collect();
         let agreement = totals.agreement as f64 / totals.sets.max(1) as f64;
         let chance = if shares.is_empty() { CANDIDATE_SHARE } else { shares.iter().map(|p| p * p).sum() };
-        Self { skill: ((agreement - chance) / (1.0 - chance)).clamp(0.04, 0.9).sqrt(), shares }
+        let skill = ((agreement - chance) / (1.0 - chance)).clamp(0.04, 0.9).sqrt();
+        let label = |share: f64| TypicalLabel { share, ln_share: share.ln(), weight: weight(skill, share) };
+        Self { skill, labels: shares.into_iter().map(label).collect(), candidate: label(CANDIDATE_SHARE) }
+    }
+
+    fn label(&self, label: u32) -> &TypicalLabel {
+        self.labels.get(label as usize).unwrap_or(&self.candidate)
     }
 
     /// Returns a label's share of all votes.
     pub fn share(&self, label: u32) -> f64 {
-        self.shares.get(label as usize).copied().unwrap_or(CANDIDATE_SHARE)
+        self.label(label).share
+    }
+
+    pub fn ln_share(&self, label: u32) -> f64 {
+        self.label(label).ln_share
     }
 
     /// Returns the probability of reporting `label`. A `truth` of `None` is some other label.
@@ -107,15 +130,15 @@ impl TypicalAgent {
         (1.0 - self.skill) * self.share(label) + if truth == Some(label) { self.skill } else { 0.0 }
     }
 
-    /// Returns the log odds that one report adds to its label, if its agent has the given `skill`.
-    pub fn weight(&self, skill: f64, label: u32) -> f64 {
-        (skill / ((1.0 - skill) * self.share(label))).ln_1p()
+    /// Returns the log odds that one report adds to its label.
+    pub fn weight(&self, label: u32) -> f64 {
+        self.label(label).weight
     }
 
     /// Returns the log odds that a flagged bloc's single vote adds to `label`. The bloc's skill comes from its track
     /// record, and is at most that of the typical agent.
     pub fn weight_of_bloc(&self, TrackRecord { right, by_chance, reports }: TrackRecord, label: u32) -> f32 {
         let skill = (right - by_chance) as f64 / (reports - by_chance).max(1) as f64;
-        self.weight(skill.clamp(MIN_SKILL * self.skill, self.skill), label) as f32
+        weight(skill.clamp(MIN_SKILL * self.skill, self.skill), self.share(label)) as f32
     }
 }

@@ -16,6 +16,7 @@
 mod zeroed;
 
 use std::collections::BTreeMap;
+use std::fmt::{self, Debug, Formatter};
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -64,6 +65,13 @@ impl<T: Pod> SharedTable<T> {
         Self { _values: values, span, loans: Mutex::default() }
     }
 
+    /// Makes a table of the first `length` of some values.
+    pub fn collect(length: usize, values: impl IntoIterator<Item = T>) -> Arc<Self> {
+        let table = Arc::new(Self::zeros(length));
+        table.write(0..length).iter_mut().zip(values).for_each(|(cell, value)| *cell = value);
+        table
+    }
+
     pub fn read(self: &Arc<Self>) -> ReadGuard<T> {
         let mut loans = self.loans();
         assert!(loans.writers.is_empty(), "a shared table is read while it is written");
@@ -98,6 +106,12 @@ impl<T> Deref for ReadGuard<T> {
     fn deref(&self) -> &[T] {
         // SAFETY: while this loan stands there is no writer, and the table is alive.
         unsafe { std::slice::from_raw_parts(self.span.start.as_ptr(), self.span.length) }
+    }
+}
+
+impl<T: Debug> Debug for ReadGuard<T> {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        self[..].fmt(formatter)
     }
 }
 
