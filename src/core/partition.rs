@@ -18,12 +18,14 @@ pub struct Partition {
 
 /// The fewest entries for each worker in a partition's guide.
 const GUIDE_PER_WORKER: usize = 16;
+/// The fewest entries in all. With so many, the search seldom has to go on, which would be a mispredicted branch.
+const MIN_GUIDE: usize = 1 << 11;
 
 /// Takes the first index of each worker, followed by the total.
 impl From<Vec<u32>> for Partition {
     fn from(bounds: Vec<u32>) -> Self {
         let total = bounds[bounds.len() - 1];
-        let shift = (total as usize / (GUIDE_PER_WORKER * bounds.len())).max(1).ilog2();
+        let shift = (total as usize / (GUIDE_PER_WORKER * bounds.len()).max(MIN_GUIDE)).max(1).ilog2();
         let owner = |index: u32| bounds[1..bounds.len() - 1].partition_point(|&bound| bound <= index) as u32;
         Self { guide: (0..=total >> shift).map(|cell| owner(cell << shift)).collect(), bounds, shift }
     }
@@ -133,14 +135,16 @@ impl Partition {
         self.bounds[workers.start]..self.bounds[workers.end]
     }
 
-    /// The worker that owns an index.
+    /// The worker that owns an index. An index past the end goes to the last worker.
     #[inline(always)]
     pub fn owner(&self, index: u32) -> usize {
         let (guide, bounds) = (&*self.guide, self.bounds.as_slice());
-        let cell = (index >> self.shift) as usize;
-        let last = bounds.len() - 2;
-        let mut worker = if cell < guide.len() { guide[cell] as usize } else { last };
-        while worker < last && bounds[worker + 1] <= index {
+        // This is not tested in the loop, where a comparison with the last worker would often be mispredicted.
+        if index >= bounds[bounds.len() - 1] {
+            return bounds.len() - 2;
+        }
+        let mut worker = guide[(index >> self.shift) as usize] as usize;
+        while bounds[worker + 1] <= index {
             worker += 1;
         }
         worker

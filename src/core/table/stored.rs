@@ -173,6 +173,9 @@ impl ReportTable {
             for Answer { event, label, optional, .. } in self.events.positions(agent).map(|at| self.answer(at)) {
                 let report = mix(id ^ u64::from(event) << 16 ^ u64::from(label));
                 add(&mut sums.reports, report);
+                if optional.is_empty() {
+                    continue;
+                }
                 for (column, sum) in OPTIONAL_COLUMNS.iter().zip(&mut sums.optional) {
                     let Some(bytes) = column.value(&optional) else { continue };
                     add(sum, bytes.iter().fold(report, |hash, &byte| mix(hash ^ u64::from(byte))));

@@ -163,11 +163,19 @@ impl Mesh {
 
 /// Adds up the `parts`, and keeps the keys whose total is at least `min`.
 fn total_of(parts: &[Frequent], min: u64) -> Frequent {
+    /// The bits of a key's hash that choose its bucket.
+    const BITS: u32 = 11;
+    // All workers wait for this, and most keys are rare. So the terms are first added up in a few buckets, which is much
+    // faster than a hash table. A key can be frequent only if its bucket is.
+    let bucket = |key: u64| (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - BITS)) as usize;
+    let terms = || parts.iter().flat_map(|part| &part.keys);
+    let mut buckets = [0; 1 << BITS];
+    terms().for_each(|&[key, term]| buckets[bucket(key)] += term);
     let mut totals = Keyed::<u64>::default();
-    totals.reserve(parts.iter().map(|part| part.keys.len()).sum());
-    for &[key, term] in parts.iter().flat_map(|part| &part.keys) {
-        *totals.entry(key).or_default() += term;
-    }
+    totals.reserve(buckets.iter().filter(|&&total| total >= min).count());
+    terms()
+        .filter(|&&[key, _]| buckets[bucket(key)] >= min)
+        .for_each(|&[key, term]| *totals.entry(key).or_default() += term);
     Frequent {
         keys: totals.into_iter().filter(|&(_, total)| total >= min).map(Into::into).collect(),
         counts: [0, 1].map(|position| parts.iter().map(|part| part.counts[position]).sum()),

@@ -11,6 +11,9 @@ use super::Mesh;
 use super::flow_control::parcel_bytes;
 use super::wire::Parcel;
 
+/// The first size of the buffer for one receiver. Growing all buffers from nothing would take many allocations.
+const FIRST_BUFFER_BYTES: usize = 1 << 10;
+
 /// A value that can be shuffled: a plain struct of numbers, or any serialisable value wrapped in [`Json`].
 pub trait Record: Sized {
     /// The size of each record in a parcel, or 1 if the records are text. It decides how the parcel is packed.
@@ -77,9 +80,12 @@ impl Mesh {
         let full = parcel_bytes(workers);
         let mut take = |parcel: Parcel| R::take_all(&parcel, |record| accept(parcel.from, record));
         let parcel = |to: usize, bytes: &[u8]| Parcel::of(to, 0, bytes).in_rows_of(R::ROW_BYTES);
-        let mut buffers = vec![Vec::new(); workers];
+        let mut buffers = vec![Vec::<u8>::new(); workers];
         records.into_iter().try_for_each(|(to, record)| {
             let buffer = &mut buffers[to];
+            if buffer.capacity() == 0 {
+                buffer.reserve_exact(full.min(FIRST_BUFFER_BYTES));
+            }
             record.put(buffer)?;
             if buffer.len() + size_of::<R>() > full {
                 exchange.send(parcel(to, buffer), &mut take)?;
