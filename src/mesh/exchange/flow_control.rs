@@ -25,10 +25,10 @@ const PER_RECEIPT: u8 = 2;
 const MIN_LARGE_BYTES: usize = 1 << 10;
 /// The size of the parcels of a worker that sends to this many `receivers`.
 ///
-/// The sender fills one buffer for each receiver, and together they should take about 512 KiB. The upper bound is there
+/// The sender fills one buffer for each receiver, and together they should take about 1 MiB. The upper bound is there
 /// because timely's buffers grow to the largest message and never shrink.
 pub fn parcel_bytes(receivers: usize) -> usize {
-    ((512 << 10) / receivers.max(1)).clamp(4 << 10, 128 << 10)
+    ((1 << 20) / receivers.max(1)).clamp(4 << 10, 128 << 10)
 }
 
 /// Acknowledges [`PER_RECEIPT`] parcels. It holds the index of the worker that has received them.
