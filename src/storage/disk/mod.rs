@@ -188,11 +188,12 @@ impl Storage for Disk {
     fn write_shared(
         &self,
         folder: &Path,
-        _: &str,
+        name: &str,
         draft: &SharedDraft,
         offset: u64,
         chunks: &[&[u8]],
     ) -> io::Result<Vec<String>> {
+        shared::evict(&folder.join(name), offset, chunks.iter().map(|chunk| chunk.len() as u64).sum());
         shared::write(&folder.join(&draft.id), offset, chunks).map(|()| Vec::new())
     }
 

@@ -50,3 +50,21 @@ pub fn write(path: &Path, mut offset: u64, chunks: &[&[u8]]) -> io::Result<()> {
     }
     file.sync_data()
 }
+
+/// Drops a range of the file at `path` from the page cache, if there is such a file. Its contents do not change.
+///
+/// The worker that replaces an earlier result would otherwise free all its pages alone, while the others wait.
+#[cfg(target_os = "linux")]
+pub fn evict(path: &Path, offset: u64, bytes: u64) {
+    use rustix::fs::{Advice, Mode, OFlags, fadvise, open};
+
+    // The flags keep this from blocking or following a link, should the path change after the check.
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    if bytes > 0 && path.symlink_metadata().is_ok_and(|about| about.is_file()) {
+        let _ = open(path, flags, Mode::empty())
+            .and_then(|file| fadvise(file, offset, bytes.try_into().ok(), Advice::DontNeed));
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn evict(_: &Path, _: u64, _: u64) {}
