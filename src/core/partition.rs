@@ -18,7 +18,7 @@ pub struct Partition {
 
 /// The fewest entries for each worker in a partition's guide.
 const GUIDE_PER_WORKER: usize = 16;
-/// The fewest entries in all. With so many, the search seldom has to go on, which would be a mispredicted branch.
+/// The fewest entries in a guide. With so many, an entry nearly always names the owner itself, and no search is needed.
 const MIN_GUIDE: usize = 1 << 11;
 
 /// Takes the first index of each worker, followed by the total.
@@ -139,7 +139,7 @@ impl Partition {
     #[inline(always)]
     pub fn owner(&self, index: u32) -> usize {
         let (guide, bounds) = (&*self.guide, self.bounds.as_slice());
-        // This is not tested in the loop, where a comparison with the last worker would often be mispredicted.
+        // Handling this case first spares the loop a test for the last worker, which would often be mispredicted.
         if index >= bounds[bounds.len() - 1] {
             return bounds.len() - 2;
         }

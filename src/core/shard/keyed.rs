@@ -50,11 +50,13 @@ pub fn process_of(key: u64, processes: usize) -> usize {
 #[derive(Default)]
 pub struct Senders(pub Vec<Vec<u64>>);
 
-/// The keys whose totals over all workers are large, and the totals of some counts that have travelled with them.
+/// The input and the result of a search for the keys with large totals. A worker passes its own terms, and gets back
+/// the totals over all workers.
 #[derive(Clone)]
 pub struct Frequent {
-    /// Each key with its total, in no particular order.
+    /// Each key with its term or total, in no particular order.
     pub keys: Vec<[u64; 2]>,
+    /// Two counts that are added up in the same exchange, which saves a barrier.
     pub counts: [u64; 2],
 }
 

@@ -235,7 +235,7 @@ impl Shard {
 
     /// Like [`Self::event_of`], for a loop over the reports in their order. It prefetches what a later call will need.
     #[inline(always)]
-    pub fn event_of_next(&self, report: usize) -> u32 {
+    pub fn event_of_prefetching(&self, report: usize) -> u32 {
         const AHEAD: usize = 24;
         self.reports.events.get(report + AHEAD).inspect(|&&later| self.events.prefetch_index(later));
         self.event_of(report)

@@ -78,6 +78,10 @@ impl BlocPeers for Peers<'_> {
         self.mesh.look_up(owned, keys)
     }
 
+    fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>> {
+        self.mesh.totals_by_key(terms)
+    }
+
     fn frequent_keys(&mut self, terms: Frequent, min: u64) -> Result<Arc<Frequent>> {
         self.mesh.frequent_keys(terms, min)
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;
+use corroborate_core::math::random::mix;
 use corroborate_core::shard::keyed::{Frequent, Keyed, Lookup, Senders, add_fields, process_of, thread_of};
 
 use super::Mesh;
@@ -118,8 +119,8 @@ impl Mesh {
         Ok(Senders(askers))
     }
 
-    /// Gives each worker the records for the keys that it has sent to [`Self::reduce_and_note`]. This takes one exchange
-    /// fewer than [`Self::look_up`], because the owners know already who needs what.
+    /// Gives each worker the records for the keys that it has sent to [`Self::reduce_and_note`]. This takes one
+    /// exchange fewer than [`Self::look_up`], because the owners know already who needs what.
     pub fn reply<V: Pod + Send + Sync>(
         &mut self,
         Senders(senders): Senders,
@@ -165,9 +166,9 @@ impl Mesh {
 fn total_of(parts: &[Frequent], min: u64) -> Frequent {
     /// The bits of a key's hash that choose its bucket.
     const BITS: u32 = 11;
-    // All workers wait for this, and most keys are rare. So the terms are first added up in a few buckets, which is much
-    // faster than a hash table. A key can be frequent only if its bucket is.
-    let bucket = |key: u64| (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - BITS)) as usize;
+    // All workers wait for this, and most keys are rare. So the terms are first added up in an array of buckets, which
+    // is much faster than a hash table. A key can reach `min` only if its bucket does.
+    let bucket = |key: u64| (mix(key) >> (u64::BITS - BITS)) as usize;
     let terms = || parts.iter().flat_map(|part| &part.keys);
     let mut buckets = [0; 1 << BITS];
     terms().for_each(|&[key, term]| buckets[bucket(key)] += term);

@@ -25,9 +25,10 @@ pub fn words_of(bytes: &[u8]) -> Vec<u64> {
     words
 }
 
-/// Calls `work` with the number of columns. The usual numbers get code of their own, which can use vector instructions.
+/// Calls `work` with the number of `columns` in a row. It is compiled separately for each of the usual numbers, so that
+/// its loops over a row can be unrolled and vectorised.
 #[inline(always)]
-fn specialised<T>(columns: usize, work: impl FnOnce(usize) -> T) -> T {
+pub fn specialised<T>(columns: usize, work: impl FnOnce(usize) -> T) -> T {
     match columns {
         1 => work(1),
         2 => work(2),

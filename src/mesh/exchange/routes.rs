@@ -16,6 +16,7 @@ use corroborate_core::shard::{Accumulator, BitSet, Partition, Replicated, Shared
 
 use super::Mesh;
 use super::flow_control::parcel_bytes;
+use super::packing::specialised;
 use super::wire::Parcel;
 
 /// What this worker exchanges with one of its counterparts.
@@ -41,7 +42,7 @@ pub struct Cursor {
     position: usize,
 }
 
-// The topics of the parcels in an exchange that carries both.
+// The topics of the parcels. One exchange can carry both rows and sums.
 const ROWS: usize = 0;
 const SUMS: usize = 1;
 
@@ -56,24 +57,13 @@ impl RowSize {
     pub fn of<T>(table: &Replicated<T>) -> Self {
         Self { width: table.width, used: table.used }
     }
-
-    /// Calls `work` with `used`. Short rows get code of their own, in which copying a row is not a call.
-    #[inline(always)]
-    fn specialised(self, work: impl FnOnce(usize)) {
-        match self.used {
-            1 => work(1),
-            2 => work(2),
-            3 => work(3),
-            4 => work(4),
-            used => work(used),
-        }
-    }
 }
 
 /// Copies the rows in a parcel to the `replicas` of all rows that its sender shares.
 pub(super) fn unpack_rows(parcel: &Parcel, size: RowSize, replicas: &mut [u32]) {
     let mut position = parcel.offset;
-    size.specialised(
+    specialised(
+        size.used,
         #[inline(always)]
         |used| {
             for row in parcel.values::<u32>().chunks_exact(1 + used) {
@@ -210,7 +200,8 @@ impl Routes {
         let bytes = positions.len() * row_bytes;
         let mut words = vec![0u64; bytes.div_ceil(size_of::<u64>())];
         let mut next = 0;
-        size.specialised(
+        specialised(
+            size.used,
             #[inline(always)]
             |used| {
                 let rows = bytemuck::cast_slice_mut::<u64, u32>(&mut words).chunks_exact_mut(1 + used);
@@ -294,7 +285,8 @@ impl Routes {
             let rows = (full / (1 + width)).clamp(1, replicas.len() - cursor.position);
             let first = replicas.start + cursor.position;
             let taken = sums.take(first * width..(first + rows) * width);
-            RowSize { width, used: width }.specialised(
+            specialised(
+                width,
                 #[inline(always)]
                 |width| append_unless_zero(&taken, width, &mut skipped, &mut words),
             );
@@ -309,7 +301,8 @@ impl Routes {
     pub fn absorb(&self, parcel: &Parcel, totals: &mut [i64], width: usize) {
         let shared = &self.peer(parcel.from).shared;
         let mut position = parcel.offset;
-        RowSize { width, used: width }.specialised(
+        specialised(
+            width,
             #[inline(always)]
             |width| {
                 for row in parcel.values::<i64>().chunks_exact(1 + width) {

@@ -84,7 +84,7 @@ impl Mesh {
         records.into_iter().try_for_each(|(to, record)| {
             let buffer = &mut buffers[to];
             if buffer.capacity() == 0 {
-                buffer.reserve_exact(full.min(FIRST_BUFFER_BYTES));
+                buffer.reserve_exact(FIRST_BUFFER_BYTES);
             }
             record.put(buffer)?;
             if buffer.len() + size_of::<R>() > full {

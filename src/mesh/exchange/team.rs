@@ -134,8 +134,8 @@ impl Team {
         self.share(|| ()).map(drop)
     }
 
-    /// Makes a table of `length` values for all threads. Each calls `fill` with the positions and the values of an equal
-    /// part of it.
+    /// Makes a table of `length` values for all threads. Each thread fills an equal part of it, by calling `fill`
+    /// with the positions and the values of that part.
     pub fn fill_table<T: Word>(
         &self,
         length: usize,
@@ -152,7 +152,7 @@ impl Team {
     ///
     /// There may be fewer parts than threads. For example, if every thread passes one part, thread 0 gets them all.
     pub fn distribute<T: Send + 'static>(&self, parts: Vec<T>) -> Result<Vec<T>> {
-        // Each thread fetches its own parts. If one thread sorted them all, that would take the square of the threads.
+        // Each thread fetches its own parts. With T threads, one that handed them all out would have T² to move.
         let parts: Vec<_> = parts.into_iter().map(|part| Mutex::new(Some(part))).collect();
         let all = self.combine(parts, |all| all)?;
         let mut received = Vec::new();

@@ -50,7 +50,7 @@ fn sample_pairs(shard: &Shard, random: Random) -> impl Iterator<Item = [u32; 2]>
         while pairs.is_empty() {
             let agent = agents.next()?;
             events.clear();
-            events.extend(shard.reports.of(agent).map(|report| shard.event_of_next(report)));
+            events.extend(shard.reports.of(agent).map(|report| shard.event_of_prefetching(report)));
             events.dedup();
             let count = events.len();
             if count <= 2 * PARTNERS + 1 {

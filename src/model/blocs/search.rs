@@ -56,10 +56,7 @@ pub trait BlocPeers: Collectives {
     ) -> Result<Lookup<V>>;
 
     /// Adds up the terms of all workers by key. Returns the totals of the keys that this worker gave terms for.
-    fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>> {
-        let (totals, senders) = self.sum_for_reply(terms)?;
-        self.reply(senders, totals)
-    }
+    fn totals_by_key<V: Pod + Send + Sync>(&mut self, terms: Keyed<V>) -> Result<Lookup<V>>;
 
     /// Adds up a few `terms` of all workers, and returns the keys whose total is at least `min`.
     fn frequent_keys(&mut self, terms: Frequent, min: u64) -> Result<Arc<Frequent>>;

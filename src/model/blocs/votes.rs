@@ -99,8 +99,9 @@ impl<P: BlocPeers> Search<'_, P> {
     pub(super) fn gather_votes(&mut self, sources: &[u32]) -> Result<EventVotes> {
         let shard = self.shard;
         // Records travel as 32-bit words, which compress best.
-        let words =
-            |(agent, report)| (shard.event_of_next(report), [sources[agent], shard.reports.labels[report].into()]);
+        let words = |(agent, report)| {
+            (shard.event_of_prefetching(report), [sources[agent], shard.reports.labels[report].into()])
+        };
         let mut votes = CsrBuilder::new(shard.events.owned());
         let accept = |event, [source, label]: [u32; 2]| votes.push(event, Vote { source, label: label as u16 });
         self.peers.send(Owner::OfEvent, shard.agents_and_reports().map(words), accept)?;
