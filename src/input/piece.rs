@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::formats::parquet;
 use super::formats::scan::{LineCounter, ScanError, ScanState};
-use super::formats::text::{self, TextFormat, TextRange};
+use super::formats::text::{self, TextRange};
 use super::layouts::{self, Layout, RowReader};
 use super::options::{Kind, MAX_RECORD, ReadOptions};
 use super::plan::TextPlan;
@@ -231,7 +231,7 @@ impl Piece<'_> {
     /// Whether guessing would save a second download: the piece is part of a remote file, and could start inside
     /// quotes.
     pub fn is_worth_a_guess(&self) -> bool {
-        let has_quoted_fields = matches!(self.probe, Probe::Plain(plan) if plan.format != TextFormat::JsonLines);
+        let has_quoted_fields = matches!(self.probe, Probe::Plain(plan) if plan.format.has_quotes());
         !self.is_first && self.file.is_remote() && has_quoted_fields
     }
 
@@ -242,7 +242,7 @@ impl Piece<'_> {
         let mut survey = QuoteSurvey { ends_in_quotes: [false, true], first_record: lines.end, lines: lines.clone() };
         let is_alone = self.is_first && Some(lines.end) >= self.file.size();
         let mut has_quotes = false;
-        if plan.format != TextFormat::JsonLines && !is_alone && !is_guess {
+        if plan.format.has_quotes() && !is_alone && !is_guess {
             self.scan(lines.clone(), true, |_, part| {
                 has_quotes = memchr::memchr(b'"', part).is_some();
                 !has_quotes

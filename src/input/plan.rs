@@ -37,8 +37,11 @@ fn split_head(head: &[u8], mark: usize, banner: &str, context: FileContext<'_>) 
         if context.kind == Kind::Reports && context.path_columns.iter().any(|c| in_path(&c)) { 2 } else { min_fields };
     let split = dialect::choose(head, mark, min_fields, |row| layouts::known_roles(row, context));
     let repeats_first_words = || 2 * count_distinct(split.rows.iter().map(|row| &row[0])) < split.rows.len();
+    let has_blanks = split.rows.last().is_some_and(|row| row[0].contains(' '));
     match split.separator {
-        _ if layouts::is_matrix_market(banner) => SplitRows::new(head, mark, Separator::Blanks),
+        _ if layouts::is_matrix_market(banner) || layouts::is_konect(banner) && has_blanks => {
+            SplitRows::new(head, mark, Separator::Blanks)
+        }
         // This is one column of labels, and the blanks are inside labels of several words.
         Separator::Blanks if context.kind.is_known_labels() && context.options.wide && repeats_first_words() => {
             SplitRows::new(head, mark, Separator::Byte(b'\t'))
@@ -86,9 +89,8 @@ impl TextPlan {
         }
 
         let line_at = |at: usize| head[at..].split(|&byte| byte == b'\n' || byte == b'\r').next().unwrap_or_default();
-        let banner = Some(line_at(head.len() - body.len())).filter(|line| {
-            context.kind == Kind::Graph && (is_comment(line) || layouts::is_matrix_market(&decode(line)))
-        });
+        let banner = Some(line_at(head.len() - body.len()))
+            .filter(|line| context.kind == Kind::Graph && is_comment(line) || layouts::is_matrix_market(&decode(line)));
         let banner = decode(banner.unwrap_or_default()).into_owned();
         let mut split = separator.map_or_else(
             || split_head(&head, mark, &banner, context),
@@ -109,12 +111,15 @@ impl TextPlan {
         if let Some(&at) = split.starts.iter().take(dialect::MAX_TITLES).find(starts_json) {
             return Err(fault(at, "JSON Lines start here; remove what stands above this line".into()));
         }
+        let second = body.split(|&byte| byte == b'\n').nth(1).filter(|line| is_comment(line));
+        let comment = decode(second.unwrap_or_default()).into_owned();
         let is_double_spaced = split.is_double_spaced();
         let is_whole = text.is_whole && split.starts.last() == Some(&head.len());
-        let sample = Sample { rows: std::mem::take(&mut split.rows), is_whole, banner, ..Sample::default() };
+        let sample = Sample { rows: std::mem::take(&mut split.rows), is_whole, banner, comment, ..Sample::default() };
         let found = layouts::find(&sample, context).map_err(|(row, problem)| fault(split.starts[row], problem))?;
         let mut layout = Layout { is_double_spaced, ..found.layout };
         let titles = split.starts[..found.titles].iter().filter(|&&at| !is_comment(&head[at..]));
+        let titles = titles.filter(|&&at| !dialect::is_decoration(line_at(at)));
         let titles: Vec<String> = titles.map(|&at| quoted(line_at(at))).collect();
         if !titles.is_empty() {
             layout.warnings.push(format!("taken as a title and skipped: {}", titles.join(", ")));
@@ -141,6 +146,7 @@ impl TextPlan {
             TextFormat::Json => "JSON".into(),
             TextFormat::Keyed => "JSON with ids for keys".into(),
             TextFormat::Delimited(Separator::Byte(byte), _) => format!("separated by {:?}", char::from(byte)),
+            TextFormat::Delimited(Separator::Colons, _) => "separated by '::'".into(),
             TextFormat::Delimited(..) => "separated by blanks".into(),
         };
         let format = code_page.map_or(format.clone(), |code_page| format!("{format}, in {code_page}"));

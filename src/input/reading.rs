@@ -76,7 +76,8 @@ pub fn read_whole(file: &InputFile, options: &ReadOptions, tables: &mut Tables) 
     match sources::open(file, u64::MAX, options)? {
         Opened::Parquet => Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
         Opened::Arrow(source) => {
-            let mut batches = ArrowRows::open(path, source, MemoryBudget::new(options.memory_limit))?;
+            let mut batches =
+                ArrowRows::open(path, source, options.is_grid(file.kind), MemoryBudget::new(options.memory_limit))?;
             let Some(sample) = batches.sample()? else { return check_may_be_empty(file, options) };
             let found = layouts::find(&sample, context(file, options));
             let layout = found.map_err(|(_, problem)| Error::line(path, 1, problem))?.layout;
@@ -85,7 +86,9 @@ pub fn read_whole(file: &InputFile, options: &ReadOptions, tables: &mut Tables) 
             batches.read(sample, &mut rows).map(|()| rows.finish())
         }
         Opened::Container(source) => {
-            let mut book = workbook::read(source, file.kind, options).map_err(|problem| Error::file(path, problem))?;
+            let has_links = |header: &[String]| layouts::known_roles(header, context(file, options)) == 2;
+            let book = workbook::read(source, file.kind, options, &has_links);
+            let mut book = book.map_err(|problem| Error::file(path, problem))?;
             if book.sheets.is_empty() {
                 book.sheets.push(workbook::Sheet { name: String::new(), csv: Box::new(std::io::empty()) });
             }

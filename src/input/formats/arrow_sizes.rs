@@ -9,7 +9,7 @@ use std::io::{self, BufRead, Cursor, Read};
 use crate::budget::MemoryBudget;
 
 /// The mark that precedes the length of a message.
-const CONTINUATION: [u8; 4] = [0xff; 4];
+pub const CONTINUATION: [u8; 4] = [0xff; 4];
 
 /// A reader that passes a stream on unchanged, but fails if a batch is too large. It leaves damage for the decoder to
 /// report.
@@ -31,6 +31,11 @@ impl<R: Read> SizeCheck<R> {
     pub fn new(source: R, budget: MemoryBudget) -> Self {
         let inspected = Cursor::default();
         Self { source, budget, inspected, position: 0, body_length: 0, buffers: Vec::new(), unpacked: 0 }
+    }
+
+    /// Returns what has not yet been taken from the source.
+    pub fn rest(&mut self) -> &mut R {
+        &mut self.source
     }
 
     /// Takes up to `count` bytes from the source, and returns them.

@@ -7,6 +7,14 @@ use crate::sources::decode;
 /// The most title rows that may come before a header.
 pub const MAX_TITLES: usize = 30;
 
+/// Whether a line only frames a table: a Markdown fence, a rule such as `+---+`, or a database's count of the rows.
+pub fn is_decoration(line: &[u8]) -> bool {
+    let count = line.strip_prefix(b"(").and_then(|rest| str::from_utf8(rest).ok()?.split_once(' '));
+    line.starts_with(b"```")
+        || line.len() > 3 && line.iter().all(|byte| b"+-=".contains(byte))
+        || count.is_some_and(|(count, rest)| is_number(count) && ["row)", "rows)", "rows affected)"].contains(&rest))
+}
+
 /// The rows at the start of a text, as split with one separator.
 pub struct SplitRows {
     pub separator: Separator,
@@ -52,8 +60,8 @@ impl SplitRows {
         let is_dashes =
             |cell: &String| cell.is_empty() || cell.contains('-') && cell.bytes().all(|byte| b":-+= ".contains(&byte));
         let is_rule = |row: &Vec<String>| row.iter().all(is_dashes) && row.iter().any(|cell| cell.len() > 1);
-        let rule = self.rows.iter().take(MAX_TITLES).position(is_rule);
-        if let Some(row) = rule.filter(|&row| row > 0 && self.separator == Separator::Byte(b'|')) {
+        let rule = (1..self.rows.len().min(MAX_TITLES)).find(|&row| is_rule(&self.rows[row]));
+        if let Some(row) = rule.filter(|_| self.separator == Separator::Byte(b'|')) {
             self.rows.remove(row);
             self.starts.remove(row);
             self.ends.remove(row - 1);
@@ -106,12 +114,25 @@ impl SplitRows {
 /// for.
 pub fn choose(head: &[u8], start: usize, min_fields: usize, known_roles: impl Fn(&[String]) -> usize) -> SplitRows {
     let present = [b'\t', b';', b',', b'|'].into_iter().filter(|&byte| byte == b',' || head.contains(&byte));
-    let separators = present.map(Separator::Byte).chain([Separator::Blanks]);
+    let first_line = head.split(|byte| b"\r\n".contains(byte)).next().filter(|line| !line.contains(&b' '));
+    let colons = first_line.and_then(|line| memchr::memmem::find(line, b"::")).map(|_| Separator::Colons);
+    let separators = present.map(Separator::Byte).chain(colons).chain([Separator::Blanks]);
     let mut splits: Vec<_> = separators.map(|separator| SplitRows::new(head, start, separator)).collect();
     let blanks = splits.len() - 1;
     let score = |index: usize| {
         let split = &splits[index];
-        let named = split.rows.iter().take(MAX_TITLES).map(|row| known_roles(row)).max();
+        // A line that another separator splits like most others is no header with blanks, even if it has words such as
+        // "source" and "opinion".
+        let is_prose = |start: &usize| {
+            let splits_it = |other: &SplitRows| {
+                other.starts.iter().zip(&other.rows).any(|(at, row)| at == start && row.len() >= min_fields)
+            };
+            index == blanks
+                && splits[..blanks].iter().any(|other| splits_it(other) && other.evenness(min_fields).1 > 0.9)
+        };
+        let top = split.rows.iter().zip(&split.starts).take(MAX_TITLES);
+        let named = top.map(|(row, start)| Some(known_roles(row)).filter(|&named| named < 2 || !is_prose(start)));
+        let named = named.max().flatten();
         let (enough, even) = split.evenness(min_fields);
         let named = named.filter(|&named| named >= 2 && (index < blanks || enough >= 0.5)).unwrap_or(0);
         // Where runs of tabs align the columns, splitting at each tab gives empty fields in only some rows. Blanks are

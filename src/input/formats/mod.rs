@@ -3,6 +3,7 @@
 
 pub mod arrow;
 pub mod arrow_cells;
+mod arrow_file;
 mod arrow_sizes;
 mod chunks;
 pub mod dialect;
@@ -10,6 +11,7 @@ pub mod graphs;
 pub mod json;
 mod json_rows;
 pub mod keyed;
+mod pandas;
 pub mod parquet;
 mod records;
 pub mod scan;

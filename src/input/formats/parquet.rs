@@ -17,6 +17,7 @@ use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescPtr;
 
 use super::chunks::Chunks;
+use super::pandas::{self, PandasIndex};
 use super::records::{RecordSink, Sample};
 use super::values::{self, Clock};
 use crate::options::MAX_RECORD;
@@ -129,7 +130,7 @@ impl ColumnDecoder {
     }
 }
 
-fn write_float(value: &(impl Into<f64> + std::fmt::Display + Copy), out: &mut Vec<u8>) -> io::Result<()> {
+fn write_float(value: &(impl Into<f64> + std::fmt::Display + Copy + Default), out: &mut Vec<u8>) -> io::Result<()> {
     values::float(*value).map_or(Ok(()), |value| write!(out, "{value}"))
 }
 
@@ -230,33 +231,11 @@ fn name_of(column: &ColumnDescPtr) -> String {
     kept.map(|(_, part)| &**part).collect::<Vec<_>>().join(".")
 }
 
-/// The index of a pandas data frame, which pandas describes in the file's metadata.
-struct PandasIndex {
-    name: String,
-    /// The start and step of a `RangeIndex`. No column stores such an index, so it is read as one extra column.
-    range: Option<(i64, i64)>,
-}
-
-impl PandasIndex {
-    /// Finds the index. A range without a name is kept only if it names the rows of a grid, and is not 0, 1, 2...
-    fn of(file: &ParquetFile, is_grid: bool) -> Option<Self> {
-        let metadata = file.metadata().file_metadata();
-        let pandas = metadata.key_value_metadata()?.iter().find(|pair| pair.key == "pandas")?;
-        let about: serde_json::Value = serde_json::from_str(pandas.value.as_ref()?).ok()?;
-        let [index] = &about["index_columns"].as_array()?[..] else { return None };
-        if let Some(name) = index.as_str() {
-            return Some(Self { name: name.into(), range: None });
-        }
-        let range = (index["start"].as_i64()?, index["step"].as_i64()?);
-        let name = index["name"].as_str().or((is_grid && range != (0, 1)).then_some("__index_level_0__"))?;
-        let is_new = metadata.schema_descr().columns().iter().all(|column| column.name() != name);
-        is_new.then(|| Self { name: name.into(), range: Some(range) })
-    }
-
-    /// Returns the value of a range index in a row.
-    fn at(&self, row: u64) -> Option<String> {
-        self.range.map(|(start, step)| (i128::from(start) + i128::from(step) * i128::from(row)).to_string())
-    }
+fn pandas_index(file: &ParquetFile, is_grid: bool) -> Option<PandasIndex> {
+    let metadata = file.metadata().file_metadata();
+    let pandas = metadata.key_value_metadata()?.iter().find(|pair| pair.key == pandas::KEY)?;
+    let columns = metadata.schema_descr().columns().iter().map(|column| column.name());
+    PandasIndex::new(pandas.value.as_ref()?, columns, is_grid)
 }
 
 /// Returns a sample of the first rows, and the number of rows in each row group. `is_grid` says that the table
@@ -288,7 +267,7 @@ pub fn sample(source: &InputFile, is_grid: bool) -> Result<(Sample, Vec<u64>)> {
         }
     }
     let is_whole = groups.iter().fold(0u64, |sum, &rows| sum.saturating_add(rows)) < rows.len() as u64;
-    let index = PandasIndex::of(&file, is_grid);
+    let index = pandas_index(&file, is_grid);
     if let Some(range) = index.as_ref().filter(|index| index.range.is_some()) {
         rows[0].push(range.name.clone());
         rows[1..].iter_mut().zip(0..).for_each(|(row, number)| row.extend(range.at(number)));
@@ -302,7 +281,7 @@ pub fn read(source: &InputFile, is_grid: bool, groups: &[(usize, u64)], sink: &m
     let path = &*source.path;
     let (file, chunks) = open(source)?;
     let stored = file.metadata().file_metadata().schema_descr().num_columns();
-    let index = PandasIndex::of(&file, is_grid).filter(|_| sink.used().contains(&stored));
+    let index = pandas_index(&file, is_grid).filter(|_| sink.used().contains(&stored));
     for (turn, &(group, first)) in groups.iter().enumerate() {
         for &(soon, _) in groups[turn..].iter().take(2) {
             announce(&file, &chunks, soon, sink.used().iter().copied(), u64::MAX);

@@ -25,6 +25,8 @@ pub struct Sample {
     pub index: Option<usize>,
     /// The first line of the file, if it is a comment. Some graph formats identify themselves there.
     pub banner: String,
+    /// The second line of the file, if that is a comment too.
+    pub comment: String,
 }
 
 impl Sample {

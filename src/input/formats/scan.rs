@@ -13,8 +13,18 @@ use crate::sources::BYTE_ORDER_MARK;
 pub enum Separator {
     Byte(u8),
     Blanks,
+    /// Two colons, as in MovieLens. Quotes have no special meaning.
+    Colons,
     /// Each line is one field, and quotes have no special meaning.
     None,
+}
+
+impl Separator {
+    /// Whether a field can be in quotes, and so can hold a line break.
+    #[inline(always)]
+    pub fn has_quotes(self) -> bool {
+        matches!(self, Self::Byte(_) | Self::Blanks)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -159,10 +169,15 @@ impl Scanner {
         record.fields.clear();
         record.unescaped.clear();
         let unfinished = ScanError::Unfinished { in_quotes: false };
-        if self.separator == Separator::None || self.comments && is_comment(&text[at..]) {
+        if !self.separator.has_quotes() || self.comments && is_comment(&text[at..]) {
             let end = at + memchr::memchr2(b'\n', b'\r', &text[at..]).ok_or(unfinished)?;
             if self.separator == Separator::None && !text[at..end].trim_ascii().is_empty() {
                 record.push(at..end);
+            } else if self.separator == Separator::Colons && !(self.comments && is_comment(&text[at..])) {
+                let line = at;
+                for stop in memchr::memmem::find_iter(&text[line..end], "::").map(|stop| line + stop).chain([end]) {
+                    record.push(std::mem::replace(&mut at, stop + 2)..stop);
+                }
             }
             return Ok(end + 1);
         }

@@ -45,6 +45,10 @@ impl TextFormat {
         !matches!(self, Self::Json | Self::Keyed)
     }
 
+    pub fn has_quotes(self) -> bool {
+        matches!(self, Self::Delimited(separator, _) if separator.has_quotes())
+    }
+
     pub fn scanner(self) -> Scanner {
         match self {
             Self::Delimited(separator, comments) => Scanner::new(separator, comments),

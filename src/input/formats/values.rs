@@ -13,9 +13,10 @@ use num_bigint::{BigInt, Sign};
 /// Returns what to print for a float, or `None` for NaN, which stands for a missing value.
 ///
 /// pandas stores a column of integers that has gaps as floats. Rust prints `7.0` as `7`, which restores the integers.
+/// Negative zero prints as `0`.
 #[inline]
-pub fn float(value: impl Into<f64> + Display + Copy) -> Option<impl Display> {
-    (!value.into().is_nan()).then_some(value)
+pub fn float<F: Into<f64> + Display + Copy + Default>(value: F) -> Option<impl Display> {
+    (!value.into().is_nan()).then(|| if value.into() == 0.0 { F::default() } else { value })
 }
 
 /// Prints a decimal that is stored as a big-endian two's complement integer, with `scale` digits after the point.

@@ -55,23 +55,35 @@ pub fn is_matrix_market(banner: &str) -> bool {
     banner.starts_with('%') && banner.to_lowercase().trim_start_matches(['%', ' ']).starts_with("matrixmarket")
 }
 
+pub fn is_konect(banner: &str) -> bool {
+    ["sym ", "asym "].iter().any(|word| banner.trim_start_matches(['%', ' ']).starts_with(word))
+}
+
 fn matrix_market(sample: &Sample, options: &ReadOptions) -> Result<Option<Detected>, RowError> {
     let banner = sample.banner.to_lowercase();
     if !banner.contains("coordinate") {
         return Err((0, format!("this Matrix Market file is a dense array; write it in coordinate form for {GRAPH}")));
     }
     let row = sample.rows.iter().position(|row| !row[0].starts_with('%')).unwrap_or(0);
-    let sizes: Option<Vec<u64>> = sample.rows[row].iter().map(|cell| cell.parse().ok()).collect();
-    let Some(&[height @ ..=0xffff_ffff, width, entries]) = sizes.as_deref() else {
-        return Err((row, "a Matrix Market file has its rows, columns and entries here; mend the line".into()));
-    };
+    let numbers =
+        |words: &mut dyn Iterator<Item = &str>| words.map(|word| word.parse().ok()).collect::<Option<Vec<u64>>>();
+    // Some files of Network Repository have their sizes only in a comment, with the number of entries first.
+    let comment = numbers(&mut sample.comment.split_whitespace().skip(1));
+    let (height, width, entries, first_row) =
+        match (numbers(&mut sample.rows[row].iter().map(|cell| &**cell)).as_deref(), comment.as_deref()) {
+            (Some(&[height @ ..=0xffff_ffff, width, entries]), _) => (height, width, entries, row + 1),
+            (Some(&[_, _]), Some(&[entries, height @ ..=0xffff_ffff, width])) => (height, width, entries, row),
+            _ => {
+                return Err((row, "a Matrix Market file has its rows, columns and entries here; mend the line".into()));
+            }
+        };
     if height != width {
         return Err((row, format!("the matrix is {height} by {width}, which is not square, {}", no_agents())));
     }
     let has_weights = !banner.contains("pattern") && options.graph_format != Some(GraphFormat::Pairs);
     let weight = has_weights.then_some(Weight { column: 2, zero_is_no_link: true });
     let nodes = Some(nodes("a Matrix Market file", height as usize, entries as usize, false));
-    Ok(found(sample, row + 1, Links::Pairs { ends: [0, 1], weight }, nodes))
+    Ok(found(sample, first_row, Links::Pairs { ends: [0, 1], weight }, nodes))
 }
 
 /// Recognises an adjacency matrix. Here and below, `is_forced` means that the user has named the format.
@@ -242,14 +254,13 @@ pub fn find_other(sample: &Sample, options: &ReadOptions) -> Result<Option<Detec
     if options.graph_columns.is_some() && said != Some(GraphFormat::Adjacency) {
         return Ok(None);
     }
-    let is_konect = ["sym ", "asym "].iter().any(|word| sample.banner.trim_start_matches(['%', ' ']).starts_with(word));
     let not_matrix =
         || (0, format!("{} is no row of a matrix; leave out {GRAPH_FORMAT}", quoted(sample.rows[0].join(" "))));
     match said {
         Some(GraphFormat::Matrix) => matrix(sample, true)?.ok_or_else(not_matrix).map(Some),
         Some(GraphFormat::Metis) => metis(sample, true),
         Some(GraphFormat::Adjacency) => adjacency(sample, true),
-        None if !is_konect => {
+        None if !is_konect(&sample.banner) => {
             [matrix, metis, adjacency].iter().find_map(|find| find(sample, false).transpose()).transpose()
         }
         _ => Ok(None),

@@ -37,7 +37,7 @@ pub use changes::{ChangeFilter, kind_of_change, removes_by_name};
 pub use frames::columns_of;
 pub use header::{find, has_keys_for_ids};
 pub use layout::Layout;
-pub use links::is_matrix_market;
+pub use links::{is_konect, is_matrix_market};
 pub use long::find as find_long;
 pub use optional::parse_optional;
 pub use roles::known_roles;

@@ -100,8 +100,11 @@ pub fn known_roles(row: &[String], context: FileContext<'_>) -> usize {
     let named = |path_columns: &PathColumns| {
         let table = SampleTable::of(&Sample::default(), FileContext { path_columns, ..context }, row, &[]);
         let platform = Platform::of(&table);
-        let is_name = |given: &&str| context.kind == Kind::Reports || numbered(given).is_none();
-        let is_known = |role: &&&str| match context.options.given(context.kind, role).filter(is_name) {
+        let is_known = |role: &&&str| match context.options.given(context.kind, role) {
+            Some(given) if context.kind != Kind::Reports && numbered(given).is_some() => {
+                let name = numbered(given).and_then(|column| row.get(column));
+                name.is_some_and(|name| names::suits(name, role) || names::is_truth(name) || names::is_index(name))
+            }
             Some(given) => table.look_up(given, false).map_or(true, |fields| !fields.is_empty()),
             None => candidates(&table, &platform, role).is_ok_and(|found| !found.0.is_empty()),
         };

@@ -66,8 +66,11 @@ impl Spellings {
     }
 
     fn add(&mut self, label: &[u8]) -> u32 {
+        // Rounding a small negative number gives `-0.0`, which is the label `0.0`. A plain `-0` may be a vote of its own.
+        let text = String::from_utf8_lossy(label);
+        let zero = text.strip_prefix('-').filter(|rest| rest.starts_with("0.") && rest.parse() == Ok(0.0));
         self.handles.insert(label.into(), self.counted.len() as u32);
-        self.counted.push((String::from_utf8_lossy(label).into_owned(), 0));
+        self.counted.push((zero.unwrap_or(&text).into(), 0));
         self.counted.len() as u32 - 1
     }
 }

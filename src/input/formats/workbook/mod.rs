@@ -11,6 +11,8 @@ use corroborate_core::remedy::{AGENT_BY_SHEET, ONE_SHEET};
 
 use self::cells::SheetBuilder;
 use self::survey::{BYTES_PER_DENSE_CELL, survey};
+use super::dialect::SplitRows;
+use super::scan::Separator;
 use crate::budget::MemoryBudget;
 use crate::options::{Kind, ReadOptions, SHEET};
 use crate::sources::catch_panic;
@@ -28,6 +30,20 @@ pub struct Sheet {
     pub name: String,
     pub csv: Box<dyn Read>,
 }
+
+impl Sheet {
+    /// Returns the cells of the first row, which stays in `csv`.
+    fn first_row(&mut self) -> Vec<String> {
+        let mut head = Vec::new();
+        // The text is made in memory, so reading it cannot fail.
+        let _ = self.csv.by_ref().take(1 << 16).read_to_end(&mut head);
+        let row = SplitRows::new(&head, 0, Separator::Byte(b',')).rows.into_iter().next();
+        self.csv = Box::new(Cursor::new(head).chain(std::mem::replace(&mut self.csv, Box::new(std::io::empty()))));
+        row.unwrap_or_default()
+    }
+}
+
+type HeaderTest<'a> = &'a dyn Fn(&[String]) -> bool;
 
 pub struct Workbook {
     pub sheets: Vec<Sheet>,
@@ -112,8 +128,15 @@ fn read_sheet(book: &mut Book<'_>, name: &str, budget: &MemoryBudget) -> Result<
 /// Reads the sheets that hold this kind of input.
 ///
 /// That is the sheet that the user named or that is called after the kind, or else the only visible sheet with content.
-/// If `--columns` uses `@sheet`, it is every sheet that is not called after another kind.
-fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions, budget: &MemoryBudget) -> Result<Vec<Sheet>, String> {
+/// If `--columns` uses `@sheet`, it is every sheet that is not called after another kind. For a graph, it may also
+/// be the only sheet whose first row passes `has_links`.
+fn sheets(
+    bytes: &[u8],
+    kind: Kind,
+    options: &ReadOptions,
+    has_links: HeaderTest<'_>,
+    budget: &MemoryBudget,
+) -> Result<Vec<Sheet>, String> {
     let mut book = open(bytes, budget)?;
     let all = book.sheets_metadata().to_vec();
     let named = options.sheet.as_deref().filter(|_| kind == Kind::Reports);
@@ -131,6 +154,12 @@ fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions, budget: &MemoryBudget
             found.extend(read_sheet(&mut book, &sheet.name, budget)?);
         }
     }
+    if kind == Kind::Graph && found.len() > 1 {
+        let is_graph: Vec<bool> = found.iter_mut().map(|sheet| has_links(&sheet.first_row())).collect();
+        if let [only] = (0..found.len()).filter(|&sheet| is_graph[sheet]).collect::<Vec<_>>()[..] {
+            return Ok(vec![found.swap_remove(only)]);
+        }
+    }
     if found.len() < 2 || takes_all {
         return Ok(found);
     }
@@ -142,7 +171,12 @@ fn sheets(bytes: &[u8], kind: Kind, options: &ReadOptions, budget: &MemoryBudget
 }
 
 /// Loads a workbook into memory, and returns the sheets that hold this kind of input.
-pub fn read(source: impl Read, kind: Kind, options: &ReadOptions) -> Result<Workbook, String> {
+pub fn read(
+    source: impl Read,
+    kind: Kind,
+    options: &ReadOptions,
+    has_links: HeaderTest<'_>,
+) -> Result<Workbook, String> {
     let mut bytes = Vec::new();
     if source.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(damaged)? as u64 > MAX_BYTES {
         let limit = MAX_BYTES >> 20;
@@ -153,7 +187,7 @@ pub fn read(source: impl Read, kind: Kind, options: &ReadOptions) -> Result<Work
         let survey = survey(&bytes)?;
         budget.admit(survey.bytes_to_open).map_err(too_large)?;
         let warning = survey.has_padded_numbers.then(|| PADDED_NUMBERS.into());
-        Ok(Workbook { warning, sheets: sheets(&bytes, kind, options, &budget)? })
+        Ok(Workbook { warning, sheets: sheets(&bytes, kind, options, has_links, &budget)? })
     };
     catch_panic(read).map_err(|_| damaged("its parts do not fit together"))?
 }

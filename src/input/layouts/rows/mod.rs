@@ -13,6 +13,7 @@ use sink::{AnswerSink, Cells};
 use super::changes::ChangeFilter;
 use super::layout::{Layout, RowKind};
 use crate::formats::RecordSink;
+use crate::formats::dialect::is_decoration;
 use crate::options::ReadOptions;
 use crate::sources::{BYTE_ORDER_MARK, InputFile};
 use crate::tables::{FileKey, OneColumn, RowLabel, Tables, Unplaced, Waiting, file_key};
@@ -92,6 +93,9 @@ impl RecordSink for RowReader<'_> {
     #[inline]
     fn record<'c>(&mut self, length: usize, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
         let layout = self.sink.layout;
+        if length == 1 && self.min_fields.max(layout.names.len()) > 1 && is_decoration(cell(0)) {
+            return Ok(());
+        }
         if length < self.min_fields {
             let cause = format!("the row has {length} of the {} fields that it needs", self.min_fields);
             return Err(format!("{cause} ({}); complete or remove it", layout.describe(self.sink.kind)));
