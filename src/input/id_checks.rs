@@ -9,7 +9,7 @@
 //! The checks use only samples of columns, so they apply equally to files, data frames and updates. The checks that
 //! need just one table are in `layouts`.
 
-use corroborate_core::error::quoted;
+use corroborate_core::error::{listed, quoted};
 use corroborate_core::remedy::{AS_ADJACENCY, GRAPH_COLUMNS, GROUPS};
 
 use super::options::GraphColumns;
@@ -98,7 +98,14 @@ pub fn of_links(evidence: &IdEvidence, is_agent: &dyn Fn(&str) -> bool) -> Verdi
         }
         let wrong = quoted(&wrong.name);
         let cause = format!("the column {wrong} was taken for an end of the links, but others fit the agents better");
-        return refuse(cause, format!("choose the two, as with {}", GRAPH_COLUMNS.of(&ends.join(","))));
+        let all = listed(better.iter().map(|column| &column.name), 12);
+        return refuse(
+            cause,
+            match better.len() {
+                2 => format!("choose the two, as with {}", GRAPH_COLUMNS.of(&ends.join(","))),
+                _ => format!("choose two of {all} with {GRAPH_COLUMNS}"),
+            },
+        );
     }
     let strange = [(first, second), (second, first)].into_iter().find(|(one, other)| {
         let other_is_end = fit(other) >= 0.5 && other.values.len() >= MIN_DISTINCT;

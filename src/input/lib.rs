@@ -28,7 +28,8 @@
 //! 3. [`pieces`] divides the files among the workers.
 //! 4. [`Piece::survey`] and [`starts`] find where the first record of each piece starts.
 //! 5. [`Piece::read`] adds a piece's rows to its worker's [`Tables`]. A [`Dictionary`] gives ids their handles.
-//! 6. [`id_checks`] tests each table's ids against the other inputs.
+//! 6. One worker's [`Judge`] tests the columns that were chosen for the reports, on samples of all files.
+//! 7. [`id_checks`] tests each table's ids against the other inputs.
 //!
 //! # Modules
 //!
@@ -40,6 +41,7 @@
 //! | `formats` | from bytes to records. [`ArrowCells`] also serves Python's data frames |
 //! | `layouts` | from records to reports, links and known labels |
 //! | `tables` | what one worker has read, with counts and notes |
+//! | `judge` | tests the reading of the reports, and suggests another |
 //! | `piece`, `plan`, `reading` | connect those stages for one piece of a file |
 //! | `options`, `flags` | what the user has said about the files |
 //! | `budget` | refuses input that would exhaust the memory |
@@ -51,6 +53,7 @@ mod budget;
 mod flags;
 mod formats;
 pub mod id_checks;
+mod judge;
 mod layouts;
 mod options;
 mod piece;
@@ -63,9 +66,10 @@ pub use budget::MemoryBudget;
 pub use flags::Reading;
 pub use formats::arrow_cells::ArrowCells;
 pub use formats::scan::csv_rows;
-pub use layouts::{columns_of, kind_of_change, parse_optional, removes_by_name};
+pub use judge::{FileSample, Judge, Totals};
+pub use layouts::{Marks, columns_of, kind_of_change, parse_optional, removes_by_name};
 pub use options::{GraphColumns, Kind, ReadOptions};
-pub use piece::{Piece, pieces, probe, starts, too_large};
+pub use piece::{Piece, Probe, pieces, probe, starts, too_large};
 pub use sources::{list, signature};
 pub use tables::{
     Arrival, Attribute, ChosenBy, ColumnSample, Counts, Courier, Dictionary, FileNote, GraphRows, IdEvidence, IdSize,

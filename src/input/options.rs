@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use corroborate_core::remedy::Remedy;
+use corroborate_core::error::printable;
+use corroborate_core::remedy::{COLUMNS, Remedy};
 use corroborate_core::table::OPTIONAL_COLUMNS;
 use serde::{Deserialize, Serialize};
 
@@ -143,10 +144,6 @@ pub struct ReadOptions {
     /// The bytes of memory that a process may use. If the user gives none, loading fills in what the system allows.
     #[serde(skip)]
     pub memory_limit: Option<u64>,
-    /// The columns are a suggestion that is being tested before it is shown to the user. A failed check is then always
-    /// an error, and no further suggestion is tested.
-    #[serde(skip)]
-    pub is_trial: bool,
 }
 
 impl ReadOptions {
@@ -247,6 +244,15 @@ impl ColumnNames {
     /// Whether any role uses a term, as `agent=@sheet+user` uses `@sheet`.
     pub(super) fn mention(&self, term: &str) -> bool {
         self.given().any(|given| given.split('+').any(|one| one.trim() == term))
+    }
+
+    /// Writes a `--columns` flag with these names and some `new` ones, ready to paste into a shell.
+    pub(super) fn flag_with(&self, new: &[(&str, String)]) -> String {
+        let written = |role: &&str| {
+            let name = new.iter().find(|named| named.0 == *role).map(|named| &*named.1).or(self.of(role))?;
+            Some(format!("{role}={}", printable(name)))
+        };
+        COLUMNS.of(&Self::ROLES.iter().filter_map(written).collect::<Vec<_>>().join(",")).to_string()
     }
 
     /// Returns what the user wrote for each role that they named.

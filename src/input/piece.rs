@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::formats::parquet;
 use super::formats::scan::{LineCounter, ScanError, ScanState};
 use super::formats::text::{self, TextRange};
+use super::judge::FileSample;
 use super::layouts::{self, Layout, RowReader};
 use super::options::{Kind, MAX_RECORD, ReadOptions};
 use super::plan::TextPlan;
@@ -40,12 +41,30 @@ pub enum Probe {
     Whole,
 }
 
-/// Looks at the start of a file to find out how it can be divided and, if it can, what its layout is.
-pub fn probe(file: &InputFile, options: &ReadOptions) -> Result<Probe> {
-    file.checked(look_at(file, options))
+impl Probe {
+    /// Returns the layout, unless it is found only when the file is read.
+    fn layout(&self) -> Option<&Layout> {
+        match self {
+            Self::Plain(plan) => Some(&plan.layout),
+            Self::Parquet(layout, _) => Some(layout),
+            Self::Whole => None,
+        }
+    }
+
+    /// Whether the judge can decide before the files are read: it has all its samples, or will refuse one of them.
+    pub fn can_be_judged(files: &[InputFile], probes: &[Self]) -> bool {
+        files.iter().zip(probes).all(|(file, probe)| file.judged_rows == 0 || probe.layout().is_some())
+            || probes.iter().filter_map(Self::layout).any(|layout| layout.unclear.is_some())
+    }
 }
 
-fn look_at(file: &InputFile, options: &ReadOptions) -> Result<Probe> {
+/// Looks at the start of a file to find out how it can be divided and, if it can, what its layout is. In that case it
+/// adds the file's sample for the judge to `samples`.
+pub fn probe(file: &InputFile, options: &ReadOptions, samples: &mut Vec<FileSample>) -> Result<Probe> {
+    file.checked(look_at(file, options, samples))
+}
+
+fn look_at(file: &InputFile, options: &ReadOptions, samples: &mut Vec<FileSample>) -> Result<Probe> {
     if file.size().is_none() {
         return Ok(Probe::Whole);
     }
@@ -53,11 +72,14 @@ fn look_at(file: &InputFile, options: &ReadOptions) -> Result<Probe> {
         Opened::Parquet => {
             let (sample, groups) = parquet::sample(file, options.is_grid(file.kind))?;
             let found = layouts::find(&sample, context(file, options));
-            Ok(Probe::Parquet(found.map_err(|(_, problem)| Error::file(&file.path, problem))?.layout.into(), groups))
+            let found = found.map_err(|(_, problem)| Error::file(&file.path, problem))?;
+            samples.extend(FileSample::of(file, &sample, &found));
+            Ok(Probe::Parquet(found.layout.into(), groups))
         }
         Opened::Text(text) if text.is_plain && graph_format(file, &text)?.is_none() => {
             let can_split = |plan: &TextPlan| !plan.layout.counts_rows() && plan.format.has_lines();
-            let plan = TextPlan::of(&file.path, &text, None, context(file, options))?.filter(can_split);
+            let mut plan = TextPlan::of(file, &text, None, context(file, options))?.filter(can_split);
+            samples.extend(plan.as_mut().and_then(|plan| plan.sample.take()));
             Ok(plan.map_or(Probe::Whole, |plan| Probe::Plain(plan.into())))
         }
         _ => Ok(Probe::Whole),
@@ -266,12 +288,27 @@ impl Piece<'_> {
     }
 
     /// Reads the piece into `tables`. For plain text, it reads the records that start within `starts`. If `is_guess`,
-    /// they must also end there, which is how a wrong guess is detected.
-    pub fn read(&self, starts: Range<u64>, is_guess: bool, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
-        self.file.checked(self.decode(starts, is_guess, options, tables))
+    /// they must also end there, which is how a wrong guess is detected. If the file's layout is found only now, its
+    /// sample for the judge is added to `samples`.
+    pub fn read(
+        &self,
+        starts: Range<u64>,
+        is_guess: bool,
+        options: &ReadOptions,
+        tables: &mut Tables,
+        samples: &mut Vec<FileSample>,
+    ) -> Result<()> {
+        self.file.checked(self.decode(starts, is_guess, options, tables, samples))
     }
 
-    fn decode(&self, starts: Range<u64>, is_guess: bool, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
+    fn decode(
+        &self,
+        starts: Range<u64>,
+        is_guess: bool,
+        options: &ReadOptions,
+        tables: &mut Tables,
+        samples: &mut Vec<FileSample>,
+    ) -> Result<()> {
         let file = self.file;
         match self.probe {
             Probe::Plain(plan) => {
@@ -288,7 +325,7 @@ impl Piece<'_> {
                 let mut rows = RowReader::new(tables, file, layout, options);
                 parquet::read(file, options.is_grid(file.kind), &self.groups, &mut rows).map(|()| rows.finish())
             }
-            Probe::Whole => read_whole(file, options, tables),
+            Probe::Whole => read_whole(file, options, tables, samples),
         }
     }
 }

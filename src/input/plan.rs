@@ -1,7 +1,5 @@
 //! Works out from the start of a text how to read any of its records: the format, the separator and the layout.
 
-use std::path::Path;
-
 use corroborate_core::error::{Error, quoted};
 use corroborate_core::remedy::ENCODING;
 use serde::{Deserialize, Serialize};
@@ -10,6 +8,7 @@ use super::formats::dialect::{self, SplitRows};
 use super::formats::scan::{LineCounter, Separator, is_comment};
 use super::formats::text::{self, TextFormat};
 use super::formats::{Sample, count_distinct, json, keyed};
+use super::judge::FileSample;
 use super::layouts::{self, FileContext, Layout};
 use super::options::Kind;
 use super::sources::{BYTE_ORDER_MARK, InputFile, TextStream, decode};
@@ -25,6 +24,9 @@ pub struct TextPlan {
     /// The file is known to be Unicode, because of its format or a byte order mark, or because it has been converted.
     pub is_unicode: bool,
     doubt: Option<Doubt>,
+    /// The rows for the judge. They are taken out before the plan is sent to other workers.
+    #[serde(skip)]
+    pub sample: Option<FileSample>,
 }
 
 /// Splits the start of a text into rows, using the separator that fits it best. The rows start at the offset `mark`,
@@ -52,7 +54,13 @@ fn split_head(head: &[u8], mark: usize, banner: &str, context: FileContext<'_>) 
 
 impl TextPlan {
     /// Makes the plan for JSON text. The data starts at `mark`, which is the length of the byte order mark.
-    fn of_json(body: &[u8], is_whole: bool, mark: usize, context: FileContext<'_>) -> Result<Option<Self>, String> {
+    fn of_json(
+        file: &InputFile,
+        body: &[u8],
+        is_whole: bool,
+        mark: usize,
+        context: FileContext<'_>,
+    ) -> Result<Option<Self>, String> {
         let keyed = keyed::sample(body, is_whole).filter(|keyed| layouts::has_keys_for_ids(&keyed.rows[1..], context));
         let sample = if keyed.is_some() { keyed } else { json::sample(body, is_whole)? };
         let Some(sample) = sample else { return Ok(None) };
@@ -62,17 +70,20 @@ impl TextPlan {
         }
         let unkeyed = if json::is_lines(body) { TextFormat::JsonLines } else { TextFormat::Json };
         let format = if sample.is_keyed { TextFormat::Keyed } else { unkeyed };
-        Ok(Some(Self { format, layout: found.layout, data_start: mark as u64, is_unicode: true, doubt: None }))
+        let sample = FileSample::of(file, &sample, &found);
+        Ok(Some(Self { format, layout: found.layout, data_start: mark as u64, is_unicode: true, doubt: None, sample }))
     }
+
     /// Makes the plan for a text. Returns `None` if the text has only blanks and comments.
     ///
     /// The separator is detected, unless the caller knows it because the text was made from a workbook.
     pub fn of(
-        path: &Path,
+        file: &InputFile,
         text: &TextStream,
         separator: Option<Separator>,
         context: FileContext<'_>,
     ) -> Result<Option<Self>, Error> {
+        let path = &*file.path;
         let mut head = text.head.clone();
         head.extend(text.is_whole.then_some(b'\n'));
         let fault =
@@ -84,7 +95,7 @@ impl TextPlan {
             return Err(fault(at, problem));
         }
         if json::is_json(body) {
-            let plan = Self::of_json(body, text.is_whole, mark, context);
+            let plan = Self::of_json(file, body, text.is_whole, mark, context);
             return plan.map_err(|problem| fault(head.len() - body.len(), problem));
         }
 
@@ -117,6 +128,7 @@ impl TextPlan {
         let is_whole = text.is_whole && split.starts.last() == Some(&head.len());
         let sample = Sample { rows: std::mem::take(&mut split.rows), is_whole, banner, comment, ..Sample::default() };
         let found = layouts::find(&sample, context).map_err(|(row, problem)| fault(split.starts[row], problem))?;
+        let sample = FileSample::of(file, &sample, &found);
         let mut layout = Layout { is_double_spaced, ..found.layout };
         let titles = split.starts[..found.titles].iter().filter(|&&at| !is_comment(&head[at..]));
         let titles = titles.filter(|&&at| !dialect::is_decoration(line_at(at)));
@@ -136,6 +148,7 @@ impl TextPlan {
             data_start: data_start.min(text.head.len()) as u64,
             is_unicode: mark > 0 || text.encoding.is_some(),
             doubt: found.doubt,
+            sample,
         }))
     }
 

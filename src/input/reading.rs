@@ -10,7 +10,8 @@ use super::formats::arrow::ArrowRows;
 use super::formats::scan::{LineCounter, Separator};
 use super::formats::text::{self, TextFormat, TextRange};
 use super::formats::{graphs, workbook};
-use super::layouts::{self, CellCleaner, ChangeFilter, FileContext, RowReader, find_long, removes_by_name};
+use super::judge::FileSample;
+use super::layouts::{self, CellCleaner, ChangeFilter, FileContext, Layout, RowReader, removes_by_name};
 use super::options::{GraphFormat, Kind, ReadOptions, SHEET};
 use super::plan::TextPlan;
 use super::sources::{self, InputFile, Opened, TextStream, unreadable};
@@ -19,7 +20,7 @@ use super::tables::{FileNote, Tables, Unplaced, file_key};
 pub fn context<'a>(file: &'a InputFile, options: &'a ReadOptions) -> FileContext<'a> {
     let removes = options.are_removals || options.removals.is_some() && removes_by_name(&file.path, &options.batch);
     let InputFile { kind, ref path_columns, has_siblings, .. } = *file;
-    FileContext { kind, options, path_columns, has_siblings, removes, find_long }
+    FileContext { kind, options, path_columns, has_siblings, removes }
 }
 
 /// Returns the format of a graph file that is not a table, such as GraphML. Returns `None` for any other text.
@@ -70,8 +71,14 @@ fn read_graph(
     Ok(())
 }
 
-/// Reads a file that cannot be divided among workers.
-pub fn read_whole(file: &InputFile, options: &ReadOptions, tables: &mut Tables) -> Result<()> {
+/// Reads a file that cannot be divided among workers, and adds its sample for the judge to `samples`. If its layout is
+/// unclear, no row is read, and the judge will refuse it.
+pub fn read_whole(
+    file: &InputFile,
+    options: &ReadOptions,
+    tables: &mut Tables,
+    samples: &mut Vec<FileSample>,
+) -> Result<()> {
     let path = file.path.as_path();
     match sources::open(file, u64::MAX, options)? {
         Opened::Parquet => Err(Error::file(path, "Parquet cannot be read from a pipe; name the file itself")),
@@ -80,7 +87,9 @@ pub fn read_whole(file: &InputFile, options: &ReadOptions, tables: &mut Tables) 
                 ArrowRows::open(path, source, options.is_grid(file.kind), MemoryBudget::new(options.memory_limit))?;
             let Some(sample) = batches.sample()? else { return check_may_be_empty(file, options) };
             let found = layouts::find(&sample, context(file, options));
-            let layout = found.map_err(|(_, problem)| Error::line(path, 1, problem))?.layout;
+            let found = found.map_err(|(_, problem)| Error::line(path, 1, problem))?;
+            samples.extend(FileSample::of(file, &sample, &found));
+            let layout @ Layout { unclear: None, .. } = found.layout else { return Ok(()) };
             tables.notes.push(layout.note(file, "Arrow"));
             let mut rows = RowReader::new(tables, file, &layout, options);
             batches.read(sample, &mut rows).map(|()| rows.finish())
@@ -98,14 +107,14 @@ pub fn read_whole(file: &InputFile, options: &ReadOptions, tables: &mut Tables) 
             for workbook::Sheet { name, csv } in book.sheets {
                 sheet.path_columns = [&file.path_columns[..], &[(SHEET.into(), name)]].concat();
                 let text = TextStream::new(csv).map_err(|cause| unreadable(path, cause))?;
-                read_table(&sheet, text, true, options, tables)?;
+                read_table(&sheet, text, true, options, tables, samples)?;
                 tables.notes.last_mut().into_iter().for_each(|note| note.warnings.extend(book.warning.take()));
             }
             Ok(())
         }
         Opened::Text(text) => match graph_format(file, &text)? {
             Some(format) => read_graph(file, format, text, options, tables),
-            None => read_table(file, text, false, options, tables),
+            None => read_table(file, text, false, options, tables, samples),
         },
     }
 }
@@ -123,10 +132,15 @@ fn read_table(
     is_sheet: bool,
     options: &ReadOptions,
     tables: &mut Tables,
+    samples: &mut Vec<FileSample>,
 ) -> Result<()> {
     let path = file.path.as_path();
-    let plan = TextPlan::of(path, &text, is_sheet.then_some(Separator::Byte(b',')), context(file, options))?;
-    let Some(plan) = plan else { return check_may_be_empty(file, options) };
+    let plan = TextPlan::of(file, &text, is_sheet.then_some(Separator::Byte(b',')), context(file, options))?;
+    let Some(mut plan) = plan else { return check_may_be_empty(file, options) };
+    samples.extend(plan.sample.take());
+    if plan.layout.unclear.is_some() {
+        return Ok(());
+    }
     let code_page = text.encoding.map(|encoding| encoding.name()).filter(|name| !name.starts_with("UTF-16"));
     let mut note = if is_sheet { plan.note_as(file, "a workbook") } else { plan.note(file, code_page) };
     if let Some(name) = code_page.filter(|_| options.encoding.is_none()) {

@@ -16,14 +16,17 @@ fn read(bytes: &[u8], kind: Kind, workers: usize, options: &ReadOptions) -> Resu
     std::fs::write(&file, bytes).unwrap();
     let read = || -> Result<_> {
         let files = list(&[(kind, file.path().into())])?;
-        let probes = [probe(&files[0], options)?];
+        let mut samples = Vec::new();
+        let probes = [probe(&files[0], options, &mut samples)?];
         let mut tables = Tables::default();
         let pieces = pieces(&files, &probes, workers);
         let surveys = pieces.iter().map(|piece| piece.survey(false)).collect::<Result<Vec<_>>>()?;
-        pieces
-            .iter()
-            .zip(starts(&pieces, &surveys))
-            .try_for_each(|(piece, starts)| piece.read(starts, false, options, &mut tables))?;
+        if Probe::can_be_judged(&files, &probes) {
+            Judge::new(std::mem::take(&mut samples), options).check_samples()?;
+        }
+        let mut ranges = pieces.iter().zip(starts(&pieces, &surveys));
+        let read = ranges.try_for_each(|(piece, starts)| piece.read(starts, false, options, &mut tables, &mut samples));
+        Judge::new(samples, options).check_samples().and(read)?;
         tables.flush()?;
         let agent = |handle: u32| tables.agents.text(handle);
         let reports = tables.rows.reports();

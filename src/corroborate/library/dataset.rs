@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use corroborate_core::error::{Error, Result, quoted};
 use corroborate_core::table::OPTIONAL_COLUMNS;
-use corroborate_input::{ChosenBy, ColumnSample, IdEvidence, Kind, ReadOptions, Reading, Tables};
+use corroborate_input::{ChosenBy, ColumnSample, FileSample, IdEvidence, Kind, Marks, ReadOptions, Reading, Tables};
 
 use crate::dataflow::Source;
 use crate::dataflow::load::{NamedCount, PriorCountsSource};
@@ -15,6 +15,8 @@ use crate::job::run::threads;
 
 /// The number of a table's first rows that are checked against the other inputs.
 const SAMPLE: usize = 2000;
+/// The number of tables of reports whose first rows go to the judge of readings.
+const JUDGED_TABLES: usize = 4;
 /// A table of reports has these columns: agent, event and label. The optional columns follow, and the time is the
 /// first.
 const REQUIRED_COLUMNS: usize = 3;
@@ -47,9 +49,16 @@ impl Input {
         corroborate_input::columns_of(self.kind(), names)
     }
 
-    /// Adds one row.
-    fn add_row(self, tables: &mut Tables, cells: &[&[u8]]) -> std::result::Result<(), String> {
+    /// Adds one row. `marks` are the labels that the user has declared to be missing.
+    fn add_row(self, tables: &mut Tables, cells: &[&[u8]], marks: Option<&Marks>) -> std::result::Result<(), String> {
+        let is_mark = |label: &[u8]| marks.is_some_and(|marks| marks.contains(&String::from_utf8_lossy(label)));
         match (self, cells) {
+            (Self::Reports, &[_, _, label, ..]) if is_mark(label) => {
+                tables.counts.report_rows += 1;
+                tables.counts.missing_labels += 1;
+                Ok(())
+            }
+            (Self::Gold | Self::Truth, &[event, label]) if is_mark(label) => tables.pair(self.kind(), event, b""),
             (Self::Reports, &[agent, event, label, ref optional @ ..]) => {
                 let optional =
                     std::array::from_fn(|column| optional.get(column).copied().filter(|_| !label.is_empty()));
@@ -67,7 +76,13 @@ impl Input {
     }
 
     /// Adds one worker's share of a table's rows.
-    fn add_share(self, rows: &dyn Rows, tables: &mut Tables, (worker, workers): (usize, usize)) -> Result<()> {
+    fn add_share(
+        self,
+        rows: &dyn Rows,
+        tables: &mut Tables,
+        marks: Option<&Marks>,
+        (worker, workers): (usize, usize),
+    ) -> Result<()> {
         let (count, width) = rows.size();
         let mut scratch = [const { String::new() }; MAX_COLUMNS];
         if worker == 0 && matches!(self, Self::Reports | Self::Links) && width > 1 {
@@ -88,7 +103,7 @@ impl Input {
                 *cell = rows.cell(row, column, scratch).as_bytes();
             }
             let taken = cells.get(..width).ok_or_else(|| format!("{width} columns do not fit"));
-            taken.and_then(|cells| self.add_row(tables, cells)).map_err(|problem| {
+            taken.and_then(|cells| self.add_row(tables, cells, marks)).map_err(|problem| {
                 let what = ["report", "link", "gold label", "group", "true label"][self as usize];
                 Error::data(format!("{what} {}: {problem}", row + 1))
             })
@@ -221,7 +236,7 @@ impl Dataset {
     }
 
     /// Sets how the files are read. It takes the command's flags, such as `--wide` and `--columns=agent=rater`.
-    /// `docs/input.md` lists them all.
+    /// `docs/input.md` lists them all. `--missing` also applies to the rows in memory.
     pub fn reading(&mut self, flags: impl IntoIterator<Item = impl Into<String>>) -> Result<&mut Self> {
         Arc::make_mut(&mut self.0).options = Reading::parse(flags.into_iter().map(Into::into))?.options();
         Ok(self)
@@ -250,9 +265,27 @@ impl Dataset {
     pub(super) fn unchecked_source(&self) -> Source {
         let contents = Arc::clone(&self.0);
         let DatasetContents { paths, options, past, .. } = &*self.0;
-        let fill = move |tables: &mut Tables, worker: usize, workers: usize| {
-            contents.in_memory().try_for_each(|(input, rows)| input.add_share(rows, tables, (worker, workers)))
+        let marks = options.missing.as_ref().map(Marks::new);
+        let sample = |rows: &dyn Rows| {
+            let (count, width) = rows.size();
+            let row = |row: usize| (0..width).map(|column| rows.cell(row, column, &mut String::new()).into()).collect();
+            FileSample::in_memory((0..count.min(SAMPLE)).map(row).collect(), options)
         };
-        Source { memory: Some(Arc::new(fill)), paths: paths.clone(), options: options.clone(), past: past.clone() }
+        let reports = self.0.in_memory().filter(|(input, rows)| {
+            *input == Input::Reports && (REQUIRED_COLUMNS..=MAX_COLUMNS).contains(&rows.size().1)
+        });
+        let samples = Arc::new(reports.take(JUDGED_TABLES).map(|(_, rows)| sample(rows)).collect());
+        let fill = move |tables: &mut Tables, worker: usize, workers: usize| {
+            contents
+                .in_memory()
+                .try_for_each(|(input, rows)| input.add_share(rows, tables, marks.as_ref(), (worker, workers)))
+        };
+        Source {
+            memory: Some(Arc::new(fill)),
+            samples,
+            paths: paths.clone(),
+            options: options.clone(),
+            past: past.clone(),
+        }
     }
 }

@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 use corroborate_core::error::quoted;
-use corroborate_core::remedy::COLUMNS;
+use corroborate_core::remedy::{COLUMNS, MISSING};
 use serde::{Deserialize, Serialize};
 
 use crate::formats::{MAX_DEPTH, json};
@@ -20,7 +20,7 @@ pub enum Step {
     Index(usize),
     /// `[]`: each element of a list, or each value of an object.
     Each,
-    /// `{}`: each key of an object.
+    /// `{}`: each key of an object, or each position in a list, counted from 0.
     Keys,
     /// `[key=value]`: each element whose member `key` has this value.
     Where(String, String),
@@ -102,8 +102,11 @@ pub fn expand(fields: &[Field], cells: &[Cow<'_, str>], emit: &mut Emit<'_>) -> 
     }
     let mut texts: Vec<Cow<'_, str>> = Vec::new();
     for (field, cell) in fields.iter().zip(cells) {
-        let not_json =
-            || format!("{} leads into {}, which is no JSON list or object", quoted(&field.name), quoted(&**cell));
+        let not_json = || {
+            let cause =
+                format!("{} leads into {}, which is no JSON list or object", quoted(&field.name), quoted(&**cell));
+            format!("{cause}; if that value means no label, list it in {MISSING}")
+        };
         texts.push(if field.path.is_empty() || cell.is_empty() {
             "".into()
         } else if field.path == [Step::Each] {
@@ -123,6 +126,7 @@ fn branches<'a>(json: &'a str, step: &Step, may_split: bool) -> Result<Vec<Cow<'
     let members = || json::members(json).into_iter().flatten();
     let string = |text: &str| serde_json::json!(text).to_string().into();
     Ok(match json::elements(json) {
+        Some(list) if *step == Step::Keys => (0..list.len()).map(|position| position.to_string().into()).collect(),
         _ if *step == Step::Keys => members().map(|(key, _)| string(&key)).collect(),
         Some(list) => list.into_iter().map(Cow::Borrowed).collect(),
         None if json.starts_with('{') || ["", "null"].contains(&json) => members().map(|pair| pair.1.into()).collect(),

@@ -1,9 +1,12 @@
-//! Finds the roles of a data frame's columns. Only the names are used, and not the values.
+//! The layout of a data frame. The roles of its columns follow from their names alone.
 
 use corroborate_core::error::{Error, Result, listed};
 
+use super::fields::{Field, Origin};
+use super::layout::{Basis, JsonLabels, Layout, Long, RowKind};
+use super::missing::Marks;
 use super::names;
-use crate::options::Kind;
+use crate::options::{Kind, ReadOptions};
 
 /// Returns the position in `columns` of each role of a kind. For a graph with a weight, the weight's position comes
 /// last.
@@ -54,4 +57,16 @@ pub fn columns_of(kind: Kind, columns: &[&str]) -> Result<Vec<usize>> {
         if let [position] = positions[..] { Ok(position) } else { Err(unclear(role, positions)) }
     };
     found.iter().zip(kind.roles()).map(only).collect()
+}
+
+impl Layout {
+    /// Returns the layout of reports in memory, which have an agent, an event, a label and perhaps a time.
+    pub(crate) fn of_memory(width: usize, options: &ReadOptions) -> Self {
+        let names = ["agent", "event", "label", "time"].map(String::from).to_vec();
+        let [agent, event, labels, mut time] = [0, 1, 2, 3].map(|c| vec![Field::new(&names[c], Origin::Column(c))]);
+        let (bases, optional) = (vec![Basis::Given; 3], [time.pop().filter(|_| width > 3)]);
+        let shape = RowKind::Long(Long { ids: vec![agent, event], labels, bases, optional, ..Long::default() });
+        let missing = Marks::new(options.missing.iter().flatten());
+        Self { shape, nested: JsonLabels::Kept, names, missing, ..Self::default() }
+    }
 }

@@ -3,25 +3,28 @@
 //! A wide grid has a row for each event and a column for each agent. A grid by agent, such as a survey, is the
 //! transpose.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use corroborate_core::error::{listed, quoted};
 use corroborate_core::remedy::{BY_AGENT, COLUMNS, HEADER, NO_HEADER, WIDE};
 
+use super::column::MIN_ROWS;
 use super::fields::Field;
-use super::grid_labels::GridLabels;
 use super::layout::{Detected, Grid, JsonLabels, Layout, RowError, RowKind};
-use super::missing::{self, Gaps};
+use super::missing::Marks;
+use super::names;
 use super::sample_table::{FileContext, SampleTable, column, counts_up, filled, numbered};
-use super::{answers, hints, names};
 use crate::formats::dialect::MAX_TITLES;
 use crate::formats::{Sample, commonest, count_distinct, is_number, json};
 use crate::options::ANONYMOUS;
 use crate::tables::fold;
 
-fn all_distinct<'a>(mut cells: impl Iterator<Item = &'a str>, marks: &[String]) -> bool {
+/// The most labels that a grid's layout lists.
+const MAX_SCALE: usize = 200;
+
+fn all_distinct<'a>(mut cells: impl Iterator<Item = &'a str>, marks: &Marks) -> bool {
     let mut seen = HashSet::new();
-    cells.all(|cell| !cell.is_empty() && !marks.iter().any(|mark| mark == cell) && seen.insert(cell))
+    cells.all(|cell| !cell.is_empty() && !marks.contains(cell) && seen.insert(cell))
 }
 
 /// Returns the distinct labels in some rows. The first column is left out, because it may hold ids.
@@ -30,7 +33,7 @@ fn labels(rows: &[Vec<String>]) -> HashSet<String> {
 }
 
 /// Whether the first row is a header: its cells all differ, and do not occur below as labels. Fails if that is unclear.
-fn has_header(rows: &[Vec<String>], marks: &[String]) -> Result<bool, String> {
+fn has_header(rows: &[Vec<String>], marks: &Marks) -> Result<bool, String> {
     let first = &rows[0][..filled(&rows[0])];
     if first.first().is_some_and(|name| names::suits(name, "event") || names::is_respondent(name)) {
         return Ok(true);
@@ -67,7 +70,7 @@ fn has_subtitles(rows: &[Vec<String>]) -> bool {
 }
 
 /// Finds the column that holds the ids of the rows, for when the user has not named it.
-fn find_id(table: &SampleTable<'_>, marks: &[String]) -> Option<usize> {
+fn find_id(table: &SampleTable<'_>, marks: &Marks) -> Option<usize> {
     let rows = table.rows;
     let by_agent = table.context.options.by_agent;
     let labels = labels(rows);
@@ -90,31 +93,18 @@ fn find_id(table: &SampleTable<'_>, marks: &[String]) -> Option<usize> {
         .or((has_index || first_has_ids).then_some(0))
 }
 
-/// Writes some columns as in `--columns`, using ranges such as `ann1..ann9` where possible.
-fn ranges(table: &SampleTable<'_>, columns: &[usize]) -> String {
-    let is_clear = |name: String| !name.contains(['+', ',', '\'', '"']) && numbered(&name).is_none();
-    // Column numbers would be ambiguous if some columns had numbers for names.
-    let has_numeric_names = table.names.iter().any(|name| numbered(name).is_some());
-    let by_name = has_numeric_names || columns.iter().all(|&c| is_clear(table.field(c).name));
-    let name = |c: usize| if by_name { table.field(c).name } else { (c + 1).to_string() };
-    let range = |run: &[usize]| {
-        if let [only] = run { name(*only) } else { format!("{}..{}", name(run[0]), name(run[run.len() - 1])) }
-    };
-    columns.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join("+")
-}
-
 pub fn survey_advice(why: &str) -> String {
     format!(
         "{why}, so this is a survey, with a row for each agent and a column for each event; read it with {BY_AGENT}"
     )
 }
 
-/// Chooses the id column and the label columns of a grid, and checks that they hold nothing else.
+/// Chooses the id column and the label columns of a grid.
 fn lay_out(table: &SampleTable<'_>, import_ids: Option<&[String]>) -> Result<Layout, String> {
     let options = table.context.options;
     let names = table.names;
     let [of_rows, of_columns] = if options.by_agent { ["agent", "event"] } else { ["event", "agent"] };
-    let marks = missing::marks(options);
+    let marks = Marks::of(options);
     let id = match options.columns.of(of_rows) {
         Some(given) => table.given(given)?,
         None => find_id(table, &marks).map(|c| table.field(c)).into_iter().collect(),
@@ -153,67 +143,24 @@ fn lay_out(table: &SampleTable<'_>, import_ids: Option<&[String]>) -> Result<Lay
         let remedy = format!("give each {of_columns}'s column one, or choose the columns with {choice}");
         return Err(format!("column {} has no name of its own; {remedy}", c + 1));
     }
-    let mut warnings = Vec::new();
-    let scale = GridLabels::new(table, &columns, &marks);
-    let strange = scale.odd_columns();
-    let is_total = |row: &Vec<String>| {
-        id.iter().filter_map(Field::column).any(|c| row.get(c).is_some_and(|name| names::is_total(name)))
-    };
-    let doubt = if !options.by_agent && (scale.counts_votes() || scale.is_cross_table()) {
-        Some("the cells look like counts of votes, with a column for each label. Write a row for each vote".to_owned())
-    } else {
-        let odd = scale.odd_rows().find(|row| !is_total(row)).map(|row| listed(row, 4));
-        odd.map(|row| {
-            format!("the row {row} has none of the others' labels, as totals and a second header do. Remove it")
-        })
-    };
-    if given.is_some() {
-        warnings.extend(doubt);
-        let strange = listed(strange.iter().map(|&c| table.field(c).name), 6);
-        warnings
-            .extend((!strange.is_empty()).then(|| format!("{strange} are unlike the other {of_columns}s' columns")));
-    } else if let Some(doubt) = doubt.filter(|_| strange.is_empty() || scale.counts_votes()) {
-        return Err(format!("{doubt}, or if the reading is right, name the columns with {choice}"));
-    } else if !strange.is_empty() {
-        let rest: Vec<usize> = columns.iter().copied().filter(|c| !strange.contains(c)).collect();
-        let flag =
-            hints::flag(table, &[(of_columns, if rest.is_empty() { "NAME".into() } else { ranges(table, &rest) })]);
-        let strange = listed(strange.iter().map(|&c| table.field(c).name), 12);
-        return Err(format!(
-            "not every column seems to be an {of_columns}'s: see {strange}. Choose those that are with {flag}"
-        ));
-    }
-
-    // A separator at the end of each line makes an empty column. It is ignored, because it says nothing about how
-    // missing labels are written.
-    let used: &Vec<usize> =
-        &columns.iter().copied().filter(|&c| column(table.rows, c).any(|cell| !cell.is_empty())).collect();
-    let cells = || {
-        table.rows.iter().enumerate().flat_map(|(r, row)| {
-            used.iter().map(move |&c| (if options.by_agent { c } else { r }, row.get(c).map_or("", |cell| cell)))
-        })
-    };
-    let is_label = |cell: &(usize, &str)| !cell.1.is_empty() && !marks.iter().any(|mark| mark == cell.1);
-    let said: Vec<_> = cells().filter(is_label).map(|(event, label)| (event.to_string(), label.to_owned())).collect();
-    let gaps = if said.len() < cells().count() { Gaps::Blank } else { Gaps::Unseen };
-    let more_marks = missing::judge(&said, gaps, options)?;
-    let list = answers::find_option_set(said.iter().map(|cell| &*cell.1));
-    if let Some(list) = list.filter(|_| given.is_none() && options.multi_select.is_none()) {
-        return Err(format!("{}. If it is one label, name the columns of {of_columns}s", answers::several(list)));
-    }
-    let has_json = said.iter().any(|cell| json::nested(&cell.1).is_some());
+    let mut grid = Grid { by_agent: options.by_agent, id, columns, takes_all: given.is_none(), scale: None };
+    let rows = table.rows.iter().filter(|row| !grid.is_total(row));
+    let cells = rows.flat_map(|row| grid.columns.iter().filter_map(|&c| row.get(c)));
+    let values: foldhash::HashSet<&str> = cells.map(String::as_str).collect();
+    let scale = Some(values.iter().map(|value| fold(value)).collect::<BTreeSet<_>>());
+    grid.scale = scale.filter(|scale| scale.len() <= MAX_SCALE && table.rows.len() * grid.columns.len() >= MIN_ROWS);
+    let has_json = values.iter().any(|value| json::nested(value).is_some());
+    let missing = marks.with_dot(values.iter().copied(), options);
     let previews = ["survey preview", "survey test", "spam", "1", "2", "8", "9"].map(String::from).to_vec();
     let status = table.called(|name| import_ids.is_some() && name == "Status");
-    let max_fields = Some(table.width.max(columns.iter().max().map_or(0, |c| c + 1)));
-    let scale = scale.common;
+    let max_fields = Some(table.width.max(grid.columns.iter().max().map_or(0, |c| c + 1)));
     Ok(Layout {
         names: names.into(),
         max_fields,
         rejections: status.into_iter().map(|field| (field, previews.clone())).collect(),
         platform: import_ids.map(|_| "Qualtrics".into()),
-        shape: RowKind::Grid(Grid { by_agent: options.by_agent, id, columns, takes_all: given.is_none(), scale }),
-        warnings,
-        missing: [marks, more_marks].concat(),
+        shape: RowKind::Grid(grid),
+        missing,
         nested: if table.is_json || has_json { JsonLabels::Unwrapped } else { JsonLabels::Refused },
         ..Layout::default()
     })
@@ -222,7 +169,7 @@ fn lay_out(table: &SampleTable<'_>, import_ids: Option<&[String]>) -> Result<Lay
 /// Finds the titles and the header of a grid, and returns its layout.
 pub fn find(sample: &Sample, context: FileContext<'_>) -> Result<Detected, RowError> {
     let options = context.options;
-    let marks = missing::marks(context.options);
+    let marks = Marks::of(context.options);
     let usual = commonest(sample.rows.iter().map(Vec::len));
     let is_short = |row: &&Vec<String>| row.len() == 1 && usual > 1 && !sample.is_named;
     let mut titles = sample.rows.iter().take(MAX_TITLES).take_while(is_short).count();

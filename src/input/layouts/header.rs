@@ -5,11 +5,12 @@ use corroborate_core::remedy::{HEADER, NO_HEADER};
 
 use super::fields::Field;
 use super::layout::{Detected, Layout, Links, RowError, RowKind};
+use super::missing::Marks;
 use super::roles::known_roles;
 use super::sample_table::{FileContext, SampleTable, column, filled, numbered};
-use super::{grid, hints, links, long, missing, names, report_checks};
+use super::{grid, links, long, names};
 use crate::formats::dialect::MAX_TITLES;
-use crate::formats::{Sample, count_distinct, is_comment_row, is_number};
+use crate::formats::{Sample, count_distinct, is_comment_row, is_number, json};
 use crate::options::{ColumnNames, GraphFormat, Kind, ReadOptions};
 use crate::sources::PathColumns;
 use crate::tables::Doubt;
@@ -80,12 +81,10 @@ fn by_row(sample: &Sample, context: FileContext<'_>) -> Option<Detected> {
     let is_in_path = context.path_columns.iter().any(|(name, _)| is_label(name) && !rows[0].contains(name));
     (context.kind.is_known_labels() && !is_in_path && rows.iter().all(|row| filled(row) <= 1)).then(|| {
         let is_named = names::is_truth(&rows[0][0]) || names::suits(&rows[0][0], "label");
-        let has_header = sample.is_named
-            || is_named
-            || stands_out(rows, &[0]) && !missing::marks(context.options).contains(&rows[0][0]);
+        let has_header =
+            sample.is_named || is_named || stands_out(rows, &[0]) && !Marks::of(context.options).contains(&rows[0][0]);
         let names = if has_header { rows[0].clone() } else { Vec::new() };
-        let layout =
-            Layout { names, max_fields: Some(1), missing: missing::marks(context.options), ..Layout::default() };
+        let layout = Layout { names, max_fields: Some(1), missing: Marks::of(context.options), ..Layout::default() };
         Detected { layout, titles: 0, first_row: has_header.into(), doubt: None }
     })
 }
@@ -105,18 +104,22 @@ fn graph_columns_in_path(header: &[String], context: FileContext<'_>) -> PathCol
 /// key and its value.
 pub fn has_keys_for_ids(members: &[Vec<String>], context: FileContext<'_>) -> bool {
     let keys: Vec<String> = members.iter().map(|member| member[0].clone()).collect();
-    let table = SampleTable::of(&Sample::default(), context, &keys, &[]);
+    let table = SampleTable::plain(context, &keys, &[]);
     let mut given = ColumnNames::ROLES.iter().filter_map(|role| context.options.given(context.kind, role));
     let has_column = |found: Vec<Field>| found.iter().any(|field| field.column().is_some());
     let is_named = given.any(|given| table.look_up(given, false).is_ok_and(has_column));
     let starts = |mark: char| members.iter().all(|member| member[1].starts_with(mark));
-    let is_alike =
-        starts('{') || starts('[') && !context.options.is_grid(context.kind) || context.kind != Kind::Reports;
+    // Lists are the rows of a grid if they are equally long. With a key such as `item`, they are a table's columns.
+    let lengths = count_distinct(members.iter().map(|member| json::elements(&member[1]).map(|list| list.len())));
+    let are_rows = lengths == 1 && context.options.multi_select.is_none() && known_roles(&keys, context) == 0;
+    let is_alike = starts('{')
+        || starts('[') && (are_rows || !context.options.is_grid(context.kind))
+        || context.kind != Kind::Reports;
     keys.len() > 1 && is_alike && !is_named && known_roles(&keys, context) < 2
 }
 
-/// Returns the layout of a grid that is an object of objects. The outer keys are its rows, and the inner keys its
-/// columns.
+/// Returns the layout of a grid that is an object of objects or of lists. The outer keys are its rows, and the inner
+/// keys or positions its columns.
 fn keyed_grid(sample: &Sample, context: FileContext<'_>) -> Result<Detected, RowError> {
     let mut options = ReadOptions { wide: false, by_agent: false, ..context.options.clone() };
     let outer = Some("key".into());
@@ -155,7 +158,7 @@ fn lay_out(sample: &Sample, context: FileContext<'_>, row: usize, has_header: bo
     Ok(Detected { layout, titles: row, first_row, doubt: None })
 }
 
-/// Returns the layout of reports whose first row has no known names. Fails if that row still looks like a header.
+/// Returns the layout of reports whose first row has no known names. It is unclear if that row looks like a header.
 fn bare_reports(sample: &Sample, context: FileContext<'_>, top: usize) -> Result<Detected, RowError> {
     let options = context.options;
     let below = &sample.rows[top..];
@@ -178,14 +181,13 @@ fn bare_reports(sample: &Sample, context: FileContext<'_>, top: usize) -> Result
     if recurring(below, 0, &columns) > 0 || !is_odd {
         return lay_out(sample, context, top, false);
     }
-    let table = SampleTable::of(sample, context, &below[0], &below[1..]);
-    let unnamed = Kind::Reports.roles().iter().filter(|role| options.columns.of(role).is_none());
-    let open: Vec<_> = unnamed.map(|&role| (role, Vec::new())).collect();
-    let advice =
-        report_checks::grid_advice(&table).unwrap_or_else(|| hints::advice(&table, &open, hints::Settled::default()));
-    let names = listed(&below[0], 20);
-    let cause = format!("the first row ({names}) looks like a header, but its names are not known");
-    Err((top, format!("{cause}. {advice}. If the row is data, pass {NO_HEADER}, or else {HEADER}")))
+    let mut found = lay_out(sample, context, top, true)?;
+    let cause = format!("the first row ({}) looks like a header, but its names are not known", listed(&below[0], 4));
+    if found.layout.unclear.is_none() {
+        return Err((top, format!("{cause}. If the row is data, pass {NO_HEADER}, or else {HEADER}")));
+    }
+    found.layout.unclear = Some(format!("{cause}.\nIf that row is data, pass {NO_HEADER}"));
+    Ok(found)
 }
 
 /// Returns the layout of links, groups or known labels whose first row has no known names.
@@ -201,7 +203,7 @@ fn bare_pairs(sample: &Sample, context: FileContext<'_>, top: usize) -> Result<D
         graph.chain(kind.roles().iter().filter_map(|role| context.options.given(kind, role))).collect();
     let numbers: Option<Vec<usize>> = given.iter().map(|name| numbered(name).filter(|&c| c < below[0].len())).collect();
     let is_wide_header = below[0].len() > 2
-        && below[0].iter().all(|cell| links::weight(cell).is_none() && !missing::marks(context.options).contains(cell))
+        && below[0].iter().all(|cell| links::weight(cell).is_none() && !Marks::of(context.options).contains(cell))
         && below.len() > 5
         && recurring(below, 0, &[0, 1]) == 0
         && stands_out(below, &(0..below[0].len()).collect::<Vec<_>>());
@@ -265,7 +267,7 @@ fn is_second_header(rows: &[Vec<String>]) -> bool {
             && (is_phrase && others.clone().all(|cell| !cell.contains(' ')) || is_wordy && others.all(is_number))
     };
     let columns: Vec<usize> = (0..first.len()).collect();
-    let is_mark = |c: &usize| missing::marks(&ReadOptions::default()).contains(&first[*c]);
+    let is_mark = |c: &usize| Marks::of(&ReadOptions::default()).contains(&first[*c]);
     rest.len() >= 4
         && recurring(rows, 0, &columns) == 0
         && columns.iter().filter(|c| is_unlike(c) && !is_mark(c)).count() >= 2
@@ -294,7 +296,7 @@ fn second_header(found: &Detected, rows: &[Vec<String>]) -> Option<usize> {
 pub fn find(sample: &Sample, context: FileContext<'_>) -> Result<Detected, RowError> {
     let mut found = guess(sample, context)?;
     let rows = &sample.rows[found.first_row.min(sample.rows.len())..];
-    let Some(row) = second_header(&found, rows) else { return Ok(found) };
+    let Some(row) = second_header(&found, rows).filter(|_| found.layout.unclear.is_none()) else { return Ok(found) };
     let options = context.options;
     let kind = context.kind;
     let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[row], 4));
@@ -319,6 +321,15 @@ fn guess(sample: &Sample, context: FileContext<'_>) -> Result<Detected, RowError
     }
     if options.is_grid(kind) {
         return if sample.is_keyed { keyed_grid(sample, context) } else { grid::find(sample, context) };
+    }
+    if kind == Kind::Reports && links::is_matrix_market(&sample.banner) {
+        // The first row after the comments has the sizes of the matrix.
+        return lay_out(
+            sample,
+            context,
+            rows.iter().position(|row| !is_comment_row(row)).map_or(0, |row| row + 1),
+            false,
+        );
     }
     let other = match kind {
         Kind::Graph if sample.is_named && !graph_columns_in_path(&rows[0], context).is_empty() => None,

@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use corroborate_core::error::{quoted, shown};
 use serde::{Deserialize, Serialize};
 
-use super::fields::{Field, spelled};
+use super::fields::{Field, Step, spelled};
+use super::missing::Marks;
 use super::optional::PerOptional;
-use crate::options::{DateOrder, Kind};
+use crate::options::{ANONYMOUS, DateOrder, Kind};
 use crate::sources::{InputFile, PathColumns};
-use crate::tables::{Doubt, FileNote, Guess, IdEvidence, Unplaced};
+use crate::tables::{Doubt, FileNote, IdEvidence, Unplaced};
 
 /// How to turn the records of one file into reports, links or known labels.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -24,12 +25,13 @@ pub struct Layout {
     /// A row is skipped as rejected if one of these fields has one of the listed values, ignoring case.
     pub rejections: Vec<(Field, Vec<String>)>,
     /// The marks that mean "no label", such as `NA`.
-    pub missing: Vec<String>,
+    pub missing: Marks,
     pub nested: JsonLabels,
     /// Blank lines are only spacing, so they do not count as rows.
     pub is_double_spaced: bool,
     pub platform: Option<String>,
-    pub guess: Option<Guess>,
+    /// Why some roles of the reports have no column. The judge then refuses the file, and no row is read.
+    pub unclear: Option<String>,
     pub evidence: Option<IdEvidence>,
     /// The nodes of a matrix or a METIS graph. They are matched with the agents after all files have been read.
     pub nodes: Option<Unplaced>,
@@ -60,6 +62,20 @@ pub enum RowKind {
     ByRow,
 }
 
+/// Why some fields were chosen for a role.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Basis {
+    /// The user has named these fields. Together they play the role.
+    Given,
+    /// A platform's rule names these fields. For an id they play the role together, and for a label they are
+    /// alternatives.
+    Platform,
+    /// The names of these fields suit the role. They are alternatives.
+    Name,
+    /// The table has no header, so its columns are taken in order.
+    Position,
+}
+
 /// The layout of a long table, in which a row has ids and a label for them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Long {
@@ -67,6 +83,8 @@ pub struct Long {
     pub ids: Vec<Vec<Field>>,
     /// The label's field. If there are several, each is a separate question, unless they are one-hot.
     pub labels: Vec<Field>,
+    /// Why the fields of each role were chosen.
+    pub bases: Vec<Basis>,
     /// If the label's fields are one-hot, the label that each of them stands for.
     pub one_hot: Option<Vec<String>>,
     /// The field of each optional column, if the user has named one.
@@ -80,6 +98,17 @@ pub struct Long {
 }
 
 impl Long {
+    /// Returns the fields of a report's agent, event and label.
+    pub fn roles(&self) -> [&[Field]; 3] {
+        [&self.ids[0], &self.ids[1], &self.labels]
+    }
+
+    /// Whether each row is a vote with no agent, as opposed to a list of such votes.
+    pub fn has_anonymous_rows(&self) -> bool {
+        let is_anonymous = self.ids[0].first().is_some_and(|agent| agent.name == ANONYMOUS);
+        is_anonymous && !self.labels.iter().all(|label| label.path.contains(&Step::Each))
+    }
+
     pub fn time(&self) -> Option<&Field> {
         let [time, ..] = &self.optional;
         time.as_ref()
@@ -102,8 +131,15 @@ pub struct Grid {
     pub columns: Vec<usize>,
     /// The user has not chosen the columns, so all of them hold labels.
     pub takes_all: bool,
-    /// The common labels, if a small set of labels fills most of the sample.
+    /// The labels in the sample, if they are few. They tell a row of totals from an agent or event called `all`.
     pub scale: Option<BTreeSet<String>>,
+}
+
+impl Grid {
+    /// Whether a row's name says that it sums up the other rows.
+    pub fn is_total(&self, row: &[String]) -> bool {
+        self.id.iter().filter_map(|id| row.get(id.column()?)).any(|name| super::names::is_total(name))
+    }
 }
 
 /// The layout of a graph that is stored as a table.
@@ -180,6 +216,7 @@ impl Layout {
     /// Whether a row's meaning depends on its position in the file. Such text cannot be divided by byte range.
     pub fn counts_rows(&self) -> bool {
         match &self.shape {
+            RowKind::Long(long) => long.has_anonymous_rows(),
             RowKind::Grid(grid) => grid.id.is_empty(),
             RowKind::ByRow | RowKind::Links(Links::Matrix { .. } | Links::Metis { .. }) => true,
             _ => false,
@@ -231,7 +268,7 @@ impl Layout {
         let columns = self.describe(kind);
         let mut note = FileNote { path: shown(&file.path), kind, format, columns, ..FileNote::default() };
         note.has_header = !self.names.is_empty();
-        (note.guess, note.evidence, note.warnings) = (self.guess.clone(), self.evidence.clone(), self.warnings.clone());
+        (note.evidence, note.warnings) = (self.evidence.clone(), self.warnings.clone());
         match &self.shape {
             RowKind::Long(long) if kind == Kind::Reports => {
                 note.positions = long.ids.iter().flatten().chain(&long.labels).filter_map(Field::column).collect();

@@ -2,10 +2,12 @@
 
 use std::collections::HashSet;
 
-use corroborate_core::error::quoted;
+use corroborate_core::error::{listed, quoted};
 use corroborate_core::remedy::{AS_ADJACENCY, AS_PAIRS, AS_WEIGHTED, GRAPH, GRAPH_COLUMNS, GRAPH_FORMAT, GROUPS};
 
+use super::column::MIN_ROWS;
 use super::layout::{Detected, Layout, Links, RowError, RowKind, Weight};
+use super::missing::Marks;
 use super::names;
 use super::sample_table::{SampleTable, column, filled, numbered};
 use crate::formats::{Sample, count_distinct, is_comment_row, is_number, mostly};
@@ -198,7 +200,11 @@ fn adjacency(sample: &Sample, is_forced: bool) -> Result<Option<Detected>, RowEr
     }
     let starts_with_agent = first.len() > 1 && first[0].len() > 1 && names::is_link_end(&first[0]);
     let has_names = starts_with_agent && (is_plural(&first[1]) || names::is_link_end(&first[1]));
-    let has_header = sample.is_named || columns.is_some() || has_names;
+    let are_numbered = first.len() > 2
+        && !is_number(&first[1])
+        && count_distinct(first[1..].iter().map(|name| names::pattern(name))) == 1
+        && sample.rows[1..].iter().flatten().all(|cell| names::pattern(cell) != names::pattern(&first[1]));
+    let has_header = sample.is_named || columns.is_some() || has_names || are_numbered;
     let narrowed = |row: &Vec<String>| {
         columns.map_or_else(|| row.clone(), |columns| columns.map(|c| row.get(c).cloned().unwrap_or_default()).into())
     };
@@ -232,7 +238,11 @@ fn adjacency(sample: &Sample, is_forced: bool) -> Result<Option<Detected>, RowEr
             ..IdEvidence::default()
         };
         let mut found = found(sample, has_header.into(), Links::Adjacency { separators, columns }, None);
-        found.iter_mut().for_each(|found| found.layout.evidence = Some(evidence.clone()));
+        // A table with columns such as `friend1` to `friend5` has gaps, which may be written as `NA`.
+        let missing = if are_numbered { Marks::of(&ReadOptions::default()) } else { Marks::default() };
+        found.iter_mut().for_each(|found| {
+            (found.layout.evidence, found.layout.missing) = (Some(evidence.clone()), missing.clone())
+        });
         return Ok(found);
     }
     if has_own_rows && are_ids && !has_header && lists.len() >= 10 && 2 * count_distinct(&further) > lists.len() {
@@ -276,7 +286,7 @@ fn find_weight(table: &SampleTable<'_>, taken: &[usize], banner: &str) -> Option
     // its key.
     let is_key = |cell: &String| cell.strip_suffix("':").is_some_and(names::is_weight);
     let after_key = || table.rows.iter().find_map(|row| row.iter().position(is_key)).map(|key| key + 1);
-    let by_name = || free().find(|&c| table.names.get(c).is_some_and(|name| names::is_weight(name)));
+    let by_name = || free().find(|&c| table.names.get(c).is_some_and(|name| names::is_weight(name) || name == "Freq"));
     let named = free().find(is_sign).or_else(by_name).or_else(after_key);
     let said = table.context.options.graph_format;
     let next = free().next().filter(|_| table.names.is_empty() || said.is_some());
@@ -288,6 +298,60 @@ fn find_weight(table: &SampleTable<'_>, taken: &[usize], banner: &str) -> Option
     // A column of only zeros is usually not a weight. But in a partitioned table, one file may hold all the zeros.
     let has_others = values(column).any(|x| x != 0.0) || named.is_some() && table.context.has_siblings;
     Some(Weight { column, zero_is_no_link: said.is_some() || is_weight && has_others })
+}
+
+/// Refuses a table that was taken for a list of pairs, if its rows seem to be something other than one link each.
+fn check_rows_are_links(
+    table: &SampleTable<'_>,
+    ends: [usize; 2],
+    chosen: ChosenBy,
+    weighed: Option<Weight>,
+) -> Result<(), String> {
+    let rows = table.rows.len();
+    let count = |c: usize, values: &[f64]| {
+        column(table.rows, c).filter(|cell| weight(cell).is_some_and(|x| values.contains(&x))).count()
+    };
+    let [a, b] = ends.map(|c| count_distinct(column(table.rows, c)));
+    let is_like_end =
+        |name: &&String| table.names.get(ends[1]).is_some_and(|end| names::pattern(end) == names::pattern(name));
+    // In a table of all pairs of agents, some column says which of them are linked.
+    let has_all_pairs =
+        a.min(b) >= 5 && rows >= MIN_ROWS && (10 * rows >= 9 * a * b || a.abs_diff(b) < 2 && 2 * rows >= a * b);
+    let is_unused = |c: &usize| !ends.contains(c) && weighed.is_none_or(|weight| !weight.zero_is_no_link);
+    let flag =
+        (0..table.width).filter(is_unused).find(|&c| has_all_pairs && (rows / 4..rows).contains(&count(c, &[0.0])));
+    Err(if rows > 5 && table.width > 5 && (1..table.width.min(20)).all(|c| 10 * count(c, &[0.0, 1.0]) > 8 * rows) {
+        format!(
+            "this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass {AS_PAIRS}"
+        )
+    } else if rows <= 2 && table.names.is_empty() && table.width > 8 {
+        format!(
+            "there are only two rows, which may be all sources and all targets; transpose them, or pass {AS_PAIRS} or {AS_ADJACENCY}"
+        )
+    } else if table.names.iter().filter(is_like_end).count() > 2 {
+        let cause = format!("{} may each name a neighbour", listed(table.names.iter().filter(is_like_end), 4));
+        format!(
+            "{cause}. If a row is an agent and only its neighbours, pass {AS_ADJACENCY}; otherwise choose two columns with {GRAPH_COLUMNS}"
+        )
+    } else if let Some(c) = flag {
+        let all = [ends[0], ends[1], c].map(|c| table.field(c).name);
+        format!(
+            "nearly every pair of agents has a row, and {} is often 0. If 0 means no link, pass {}",
+            quoted(&all[2]),
+            GRAPH_COLUMNS.of(&all.join(","))
+        )
+    } else if chosen == ChosenBy::Place
+        && !table.names.is_empty()
+        && table.width > 2
+        && ends.iter().any(|&c| column(table.rows, c).any(str::is_empty))
+    {
+        format!(
+            "no two names say which columns are the ends of a link; choose among {} with {GRAPH_COLUMNS}",
+            listed(table.names, 20)
+        )
+    } else {
+        return Ok(());
+    })
 }
 
 /// Returns the layout of a list of pairs. `change` is the column that marks rows as added or removed.
@@ -309,16 +373,6 @@ pub fn pairs(table: &SampleTable<'_>, change: Option<usize>, banner: &str) -> Re
         (_, &[a, b, ..], _) | (_, _, &[a, b, ..]) => ([a, b], ChosenBy::Place),
         _ => return Err(format!("a link needs two columns, one for each agent; choose them with {GRAPH_COLUMNS}")),
     };
-    let is_of_flags = |c: usize| {
-        10 * column(table.rows, c).filter(|cell| weight(cell).is_some_and(|x| x == 0.0 || x == 1.0)).count()
-            > 8 * table.rows.len()
-    };
-    let is_large = table.rows.len() > 5 && table.width > 5;
-    if is_large && (1..table.width.min(20)).all(is_of_flags) && table.context.options.graph_format.is_none() {
-        return Err(format!(
-            "this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass {AS_PAIRS}"
-        ));
-    }
     // Without a header, a column before the ends is probably an index or a time, and not a weight.
     let before = (0..ends[0].max(ends[1])).filter(|_| table.names.is_empty());
     let taken: Vec<usize> = ends.into_iter().chain(change).chain(before).collect();
@@ -326,6 +380,9 @@ pub fn pairs(table: &SampleTable<'_>, change: Option<usize>, banner: &str) -> Re
         Some(name) => Some(Weight { column: column_of(name)?, zero_is_no_link: true }),
         None => find_weight(table, &taken, banner),
     };
+    if given.is_none() && table.context.options.graph_format.is_none() {
+        check_rows_are_links(table, ends, chosen, weight)?;
+    }
     let sample = |c: usize| {
         let name = Some(table.field(c).name).filter(|name| numbered(name).is_none() && !name.contains([',', '+', '=']));
         ColumnSample::new(name.unwrap_or((c + 1).to_string()), column(table.rows, c))

@@ -3,16 +3,15 @@
 use corroborate_core::error::listed;
 use corroborate_core::remedy::COLUMNS;
 
-use super::column_stats::{Agreement, ColumnStats};
-use super::fields::{Field, Origin};
-use super::hints::{self, Settled};
-use super::layout::{JsonLabels, Layout, Long, RowKind};
+use super::column::{Agreement, Column};
+use super::fields::{Field, Origin, spelled};
+use super::layout::{Basis, JsonLabels, Layout, Long, RowKind};
+use super::missing::Marks;
 use super::platforms::{PLAIN, Platform};
-use super::roles::{self, Basis};
 use super::sample_table::{FileContext, SampleTable};
-use super::{answers, missing, names, nested, report_checks, time};
-use crate::formats::count_distinct;
-use crate::options::Kind;
+use super::{answers, names, roles, time};
+use crate::options::{ANONYMOUS, Kind};
+use crate::tables::{ChosenBy, ColumnSample, IdEvidence};
 
 /// Until July 2021, Community Notes set one of these columns in place of `helpfulnessLevel`. Each comes with the label
 /// that it stands for.
@@ -23,49 +22,56 @@ type Choices = Vec<(Vec<Field>, Basis)>;
 
 /// Whether these fields are one-hot: no row has two of them set, and nearly every row has one.
 fn is_one_hot(table: &SampleTable<'_>, fields: &[Field]) -> bool {
-    let set = |row: &Vec<String>| row.iter().map(|cell| answers::flag(cell).map(usize::from)).sum::<Option<usize>>();
-    let counts: Option<Vec<usize>> = table.values(fields).iter().map(set).collect();
-    let is_so = |counts: Vec<usize>| {
-        counts.iter().all(|&count| count <= 1) && 10 * counts.iter().sum::<usize>() >= 9 * counts.len()
-    };
-    fields.len() > 1 && table.context.options.multi_select.is_none() && counts.is_some_and(is_so)
+    fields.len() > 1 && table.context.options.multi_select.is_none() && {
+        let (rows, columns) = table.columns(&fields.chunks(1).collect::<Vec<_>>());
+        let flag = |column: &Column, row: usize| answers::flag(column.cell(row));
+        let set = |row: usize| columns.iter().map(|column| flag(column, row).map(usize::from)).sum::<Option<usize>>();
+        let counts: Option<Vec<usize>> = (0..rows.len()).map(|row| set(row).filter(|&count| count <= 1)).collect();
+        counts.is_some_and(|counts| 10 * counts.iter().sum::<usize>() >= 9 * counts.len())
+    }
 }
 
-/// Chooses the label among the candidates in `found`, judging by their values. The result is one field or a set of
-/// one-hot fields, or `None` if the values do not settle it.
-fn narrow(table: &SampleTable<'_>, platform: &Platform, found: &[Field], settled: Settled<'_>) -> Option<Vec<Field>> {
-    let stats = |field: &Field| ColumnStats::of_field(table, field);
+/// Chooses the label among the candidates in `found`, given the fields of the agent and the event. The result is one
+/// field or a set of one-hot fields, or `None` if the values do not settle it.
+fn narrow(table: &SampleTable<'_>, platform: &Platform, found: &[Field], ids: [&[Field]; 2]) -> Option<Vec<Field>> {
     if found.len() == 1 && platform.bookkeeping.is_empty() {
         return Some(found.into());
     }
-    let is_free = |field: &Field| !settled.agent.contains(field) && !settled.event.contains(field);
+    let is_free = |field: &Field| !ids.concat().contains(field);
     let pool: Vec<Field> = if found.is_empty() { table.fields().filter(is_free).collect() } else { found.into() };
-    let (flags, others): (Vec<Field>, Vec<Field>) = pool.into_iter().partition(|field| stats(field).has_flags);
-    let has_rival = || others.iter().any(|field| hints::fits(table, field, "label", settled));
-    if (table.rows.len() >= 5 || !found.is_empty()) && is_one_hot(table, &flags) && !has_rival() {
+    let measure = |field: &Field| {
+        let columns = table.columns(&[ids[1], std::slice::from_ref(field)]).1;
+        (Agreement::of(&columns[0], &columns[1]), columns[0].distinct(), columns[1].clone())
+    };
+    let pool: Vec<_> = pool.iter().map(|field| (field, measure(field))).collect();
+    let select = |test: &dyn Fn(&Agreement, usize, &Column) -> bool| -> Vec<Field> {
+        let passing = pool.iter().filter(|(_, (agreement, events, column))| test(agreement, *events, column));
+        passing.map(|&(field, _)| field.clone()).collect()
+    };
+    let has_flags =
+        |column: &Column| column.distinct() > 0 && column.values.iter().all(|value| answers::flag(value).is_some());
+    let flags = select(&|_, _, column| has_flags(column));
+    let rivals = select(&|agreement, _, column| !has_flags(column) && column.may_be_labels() && !agreement.is_fixed());
+    if (table.rows.len() >= 5 || !found.is_empty()) && rivals.is_empty() && is_one_hot(table, &flags) {
         return Some(flags);
     }
-    if platform.bookkeeping.is_empty() {
-        return None;
-    }
     // A column of the task's own data is the same in all rows of an event, but answers vary.
-    let agreement = |field: &Field| Agreement::of_field(table, settled.event, field);
-    let varies = |field: &&Field| Some(agreement(field)).is_some_and(|agreement| agreement.alike < agreement.pairs);
-    let answers: Vec<Field> = found.iter().filter(varies).cloned().collect();
-    let called_label = || found.iter().filter(|field| names::plain(&field.name) == "label").cloned().collect();
-    let chosen = match answers.len() {
-        // If all agents agree, no column varies. The label is then the column with far fewer values than there are
-        // events.
-        0 => Some(called_label()).filter(|named: &Vec<Field>| !named.is_empty()).unwrap_or_else(|| {
-            let events = count_distinct(table.values(settled.event));
-            let is_few =
-                |field: &&Field| Some(stats(field).distinct).is_some_and(|count| count > 1 && 3 * count <= events);
-            found.iter().filter(|field| agreement(field).is_fixed()).filter(is_few).cloned().collect()
+    let varies = |agreement: &Agreement| agreement.alike < agreement.pairs;
+    let chosen = match select(&|agreement, _, _| varies(agreement)).len() {
+        // If all agents agree, the label is the column with far fewer values than there are events.
+        0 => Some(select(&|_, _, column| names::plain(&column.name) == "label"))
+            .filter(|named| !named.is_empty())
+            .unwrap_or_else(|| {
+                select(&|agreement, events, column| {
+                    agreement.is_fixed() && (2..=events / 3).contains(&column.distinct())
+                })
+            }),
+        1 => select(&|agreement, _, column| {
+            varies(agreement) && (column.may_be_labels() || column.has_json() || names::suits(&column.name, "label"))
         }),
-        1 if hints::fits(table, &answers[0], "label", settled) || stats(&answers[0]).has_json => answers,
-        _ => hints::suiting(&answers, "label"),
+        _ => select(&|agreement, _, column| varies(agreement) && names::suits(&column.name, "label")),
     };
-    (chosen.len() == 1).then_some(chosen)
+    (chosen.len() == 1 && !platform.bookkeeping.is_empty() && !found.is_empty()).then_some(chosen)
 }
 
 /// Returns the layout of a long table. Its columns are chosen by name if it has a header, and otherwise by position.
@@ -73,7 +79,7 @@ pub fn find(table: &SampleTable<'_>) -> Result<Layout, String> {
     if table.names.is_empty() { finish(table, &PLAIN, positions(table)?) } else { by_name(table) }
 }
 
-/// Returns the layout of a table with a header. If a role is unclear, the error shows the flag that would settle it.
+/// Returns the layout of a table with a header. A role of the reports may stay unclear.
 fn by_name(table: &SampleTable<'_>) -> Result<Layout, String> {
     let kind = table.context.kind;
     let platform = Platform::of(table);
@@ -93,48 +99,38 @@ fn by_name(table: &SampleTable<'_>) -> Result<Layout, String> {
         (choices, open) =
             ([swapped, !swapped].map(|second| (vec![table.field(second.into())], Basis::Name)).into(), Vec::new());
     }
-    // If the chosen event leaves no column that fits as the agent, it may really be a category of events.
-    if kind == Kind::Reports && open.contains(&0) && !open.contains(&1) && choices[1].1 == Basis::Name {
-        let fitting = |event: &[Field]| {
-            hints::candidates(table, "agent", Settled { event, labels: &choices[2].0, ..Settled::default() }).len()
-        };
-        let is_few = 20 * ColumnStats::of_field(table, &choices[1].0[0]).distinct < table.rows.len();
-        if is_few && fitting(&choices[1].0) == 0 && fitting(&[]) > 1 {
-            open.insert(1, 1);
-        }
-    }
-    let known = |role: &str| {
-        let index = roles.iter().position(|other| *other == role).filter(|index| !open.contains(index));
-        index.map_or(Vec::new(), |index| choices[index].0.clone())
-    };
-    let agent = known("agent");
-    let event = known("event");
-    let settled = Settled { agent: &agent, event: &event, labels: &[] };
     if kind == Kind::Reports && choices[last].1 != Basis::Given {
         open.retain(|&index| index != last);
-        match narrow(table, &platform, &choices[last].0, settled) {
+        let ids = [0, 1].map(|index| if open.contains(&index) { &[][..] } else { &choices[index].0 });
+        match narrow(table, &platform, &choices[last].0, ids) {
             Some(fields) => choices[last].0 = fields,
             None => open.push(last),
         }
     }
-    if let Some(&first) = open.first() {
-        let cause = match &choices[first].0[..] {
-            [_] | [] => format!("no column's name says that it holds the {}", roles[first]),
-            several => {
-                format!("{} could each be the {}", listed(several.iter().map(|field| &field.name), 8), roles[first])
-            }
-        };
-        let labels = if open.contains(&last) { &[][..] } else { &choices[last].0 };
-        let open: Vec<_> = open.iter().map(|&index| (roles[index], choices[index].0.clone())).collect();
-        let platform =
-            if platform.name.is_empty() { String::new() } else { format!("in this export of {}, ", platform.name) };
-        let is_agent_open = kind == Kind::Reports && first == 0;
-        let advice = is_agent_open.then(|| nested::advice(table)).flatten();
-        let advice = advice.unwrap_or_else(|| hints::advice(table, &open, Settled { labels, ..settled }));
-        let as_grid = report_checks::grid_advice(table).map_or(String::new(), |advice| advice + ". ");
-        return Err(format!("{platform}{cause}. {as_grid}{advice}"));
+    let Some(&first) = open.first() else { return finish(table, &platform, choices) };
+    let mut cause = match &choices[first].0[..] {
+        [_] | [] => format!("no column's name says that it holds the {}", roles[first]),
+        several => format!("{} could each be the {}", listed(several.iter().map(|field| &field.name), 8), roles[first]),
+    };
+    if kind != Kind::Reports {
+        let choice = roles.join("=NAME,") + "=NAME";
+        return Err(format!(
+            "{cause}. The columns are {}; choose with {}",
+            listed(table.names, 20),
+            kind.flag().of(&choice)
+        ));
     }
-    finish(table, &platform, choices)
+    if !platform.name.is_empty() {
+        cause = format!("in this export of {}, {cause}", platform.name);
+    }
+    open.into_iter().for_each(|index| choices[index].0.clear());
+    let (shape, missing) = (RowKind::Long(long_of(choices)), Marks::of(table.context.options));
+    Ok(Layout { names: table.names.into(), shape, missing, unclear: Some(cause), ..Layout::default() })
+}
+
+fn long_of(choices: Choices) -> Long {
+    let (mut ids, bases): (Vec<_>, Vec<_>) = choices.into_iter().unzip();
+    Long { labels: ids.pop().unwrap_or_default(), ids, bases, ..Long::default() }
 }
 
 /// Chooses the fields of a table without a header. The user or the file's path may name some, and the rest are taken in
@@ -148,7 +144,7 @@ pub fn positions(table: &SampleTable<'_>) -> Result<Choices, String> {
         let choice = match options.given(kind, role) {
             Some(given) => (table.given(given)?, Basis::Given),
             None if in_path.len() == 1 => (in_path, Basis::Name),
-            None => (vec![table.field(next)], Basis::Name),
+            None => (vec![table.field(next)], Basis::Position),
         };
         next += usize::from(!matches!(choice.0[0].origin, Origin::Fixed(_)));
         choices.push(choice);
@@ -156,12 +152,10 @@ pub fn positions(table: &SampleTable<'_>) -> Result<Choices, String> {
     Ok(choices)
 }
 
-/// Builds the layout from the chosen fields, and checks it against the sample.
+/// Builds the layout from the chosen fields.
 fn finish(table: &SampleTable<'_>, platform: &Platform, choices: Choices) -> Result<Layout, String> {
     let FileContext { kind, options, .. } = table.context;
-    let (mut ids, bases): (Vec<_>, Vec<_>) = choices.into_iter().unzip();
-    let labels = ids.pop().unwrap_or_default();
-    let mut long = Long { ids, labels, ..Long::default() };
+    let mut long = long_of(choices);
     if is_one_hot(table, &long.labels) {
         long.one_hot = Some(answers::one_hot_labels(&long.labels.iter().map(|field| &*field.name).collect::<Vec<_>>()));
     }
@@ -170,7 +164,7 @@ fn finish(table: &SampleTable<'_>, platform: &Platform, choices: Choices) -> Res
         let given = options.columns.of(role).filter(|given| !table.context.removes || table.given(given).is_ok());
         *field = given.map(|given| table.given(given)).transpose()?.map(|mut fields| fields.swap_remove(0));
     }
-    if let Some(times) = long.time().map(|field| table.values_of(field)) {
+    if let Some(times) = long.time().map(|field| table.column(field).cells().map(String::from).collect::<Vec<_>>()) {
         long.dates = time::date_order(&times, options.dates, platform.is_month_first)?;
         long.has_dates = time::are_dates(&times);
     }
@@ -185,24 +179,32 @@ fn finish(table: &SampleTable<'_>, platform: &Platform, choices: Choices) -> Res
         return Err(format!("column {name} has two roles; give each its own with {COLUMNS}"));
     }
     let has_path = long.labels.iter().any(|label| !label.path.is_empty());
-    let nested = match bases[bases.len() - 1] {
+    let nested = match long.bases[long.ids.len()] {
         _ if table.is_json || !platform.name.is_empty() || has_path => JsonLabels::Unwrapped,
-        Basis::Platform | Basis::Name if kind == Kind::Reports => JsonLabels::Refused,
+        Basis::Platform | Basis::Name | Basis::Position if kind == Kind::Reports => JsonLabels::Refused,
         _ => JsonLabels::Kept,
     };
     let last_column = long.fields().filter_map(Field::column).max().map_or(0, |column| column + 1);
     let mut layout = Layout {
         names: table.names.into(),
         max_fields: Some(table.width.max(last_column)),
-        missing: missing::marks(options),
+        missing: Marks::of(options),
         nested,
         platform: Some(platform.name.to_owned()).filter(|name| !name.is_empty()),
         ..Layout::default()
     };
     if kind == Kind::Reports {
-        layout.rejections = platform.rejections(table);
-        long.questions = report_checks::one_question(table, platform, &long)?;
-        report_checks::check(table, &long, &bases, &mut layout)?;
+        layout.rejections = platform.rejections(table, &long.labels[0]);
+        long.questions = platform.one_question(table, &long)?;
+        let columns = table.columns(&long.roles()).1;
+        layout.missing = layout.missing.with_dot(columns[2].values.iter().map(String::as_str), options);
+        // Ids such as `7.0` are looked up later, because other inputs may have them as `7`.
+        let ids = long.ids.iter().zip(&columns).map(|(fields, ids)| ColumnSample::new(spelled(fields), ids.cells()));
+        let chosen = if long.bases[..2] == [Basis::Given; 2] { ChosenBy::User } else { ChosenBy::Name };
+        let has_floats = columns[..2].iter().any(|ids| ids.example().ends_with(".0"));
+        layout.evidence = has_floats.then(|| IdEvidence { ids: ids.collect(), chosen, ..IdEvidence::default() });
+        let warning = "the labels have no agents' names, so each is a vote, and no one's skill can be learned";
+        layout.warnings.extend((long.ids[0][0].name == ANONYMOUS).then(|| warning.into()));
     }
     Ok(Layout { shape: RowKind::Long(long), ..layout })
 }

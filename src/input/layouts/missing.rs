@@ -1,89 +1,61 @@
 //! Marks that stand for a missing label, such as `NA`.
 
-use corroborate_core::error::quoted;
-use corroborate_core::remedy::MISSING;
+use serde::{Deserialize, Serialize};
 
-use super::column_stats::{Agreement, MIN_ROWS};
 use crate::formats::is_number;
 use crate::options::ReadOptions;
-use crate::tables::{FAILED_FORMULAS, fold};
+use crate::tables::FAILED_FORMULAS;
 
 /// The marks that R, pandas, spreadsheets and databases write for a missing value.
 const USUAL_MARKS: [&str; 17] = [
     "NA", "N/A", "n/a", "<NA>", "#NA", "NaN", "nan", "NAN", "-nan", "NaT", "NULL", "null", "Null", "(null)", "<null>",
     "[NULL]", "\\N",
 ];
-/// Values that are marks in some data sets and real labels in others.
-const AMBIGUOUS_MARKS: [&str; 10] = ["-1", "-1.0", ".", "None", "-", "?", "-9", "-99", "-999", "-9999"];
 
-/// Returns the marks that the user has listed, or else the default ones.
-pub fn marks(options: &ReadOptions) -> Vec<String> {
-    let usual = || USUAL_MARKS.into_iter().chain(FAILED_FORMULAS).map(String::from).collect();
-    options.missing.clone().unwrap_or_else(usual)
+/// A set of marks. A number matches by its value, so the mark `-1` also matches `-1.0` and `-1e0`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Marks {
+    texts: Vec<String>,
+    numbers: Vec<f64>,
 }
 
-/// How a table is already known to show that an agent gave no label.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Gaps {
-    /// The table is long, so it can simply leave out the row.
-    Absent,
-    /// The table is a grid, and some cells are empty or hold a known mark.
-    Blank,
-    /// The table is a grid, and every cell is filled.
-    Unseen,
+/// Returns the value of a number. A code such as `007` has none, and neither has a number that a float would round.
+fn value(cell: &str) -> Option<f64> {
+    let is_code = matches!(cell.as_bytes(), [b'0', b'0'..=b'9', ..]);
+    cell.parse().ok().filter(|number: &f64| number.abs() < 1e15 && !is_code)
 }
 
-/// Decides which of the doubtful values in a sample are marks. `rows` are pairs of event and label.
-///
-/// Agents agree on a real label about as often as on other labels, but they agree on leaving a gap only by chance. A
-/// value that could be either is an error, unless the user has listed the marks.
-pub fn judge(rows: &[(String, String)], gaps: Gaps, options: &ReadOptions) -> Result<Vec<String>, String> {
-    let mut found = Vec::new();
-    // If the other labels are -1 and 1, a 0 often means no answer.
-    let labels: std::collections::BTreeSet<String> = rows.iter().map(|row| fold(&row.1)).collect();
-    let zeros = if labels.iter().eq(["-1", "0", "1"]) { &["0", "0.0"][..] } else { &[] };
-    let occurs = |mark: &&str| options.missing.is_none() && rows.iter().any(|row| row.1 == *mark);
-    for mark in zeros.iter().copied().chain(AMBIGUOUS_MARKS).filter(occurs) {
-        let others = || rows.iter().filter(|row| row.1 != mark).map(|(event, label)| (&**event, &**label));
-        let numbers: Option<Vec<f64>> = others().map(|row| row.1.parse().ok().filter(|_| is_number(row.1))).collect();
-        let range = numbers.and_then(|all| all.iter().map(|&x| [x, x]).reduce(|[a, b], [x, _]| [a.min(x), b.max(x)]));
-        if mark == "." && range.is_some() {
-            found.push(mark.into());
-            continue;
-        }
-        let share = 1.0 - others().count() as f64 / rows.len() as f64;
-        let on_mark = Agreement::of(rows.iter().map(|row| (&*row.0, if row.1 == mark { "1" } else { "0" })));
-        let rest = Agreement::of(others());
-        // A rating scale such as -1, 0, 1 is symmetric around 0. A code for no answer, such as -99, lies outside the
-        // scale.
-        let (is_on_scale, is_outside) = match (mark.parse::<f64>(), range) {
-            _ if zeros.contains(&mark) => (false, false),
-            (Ok(code), Some([low, high])) => (
-                low < code || low > 0.0 && high == -code,
-                low >= 0.0 && (code < -1.0 && high < -code || high > 1.0 && gaps == Gaps::Unseen),
-            ),
-            _ => (mark == "-" && others().any(|row| row.1 == "+"), false),
-        };
-        let is_doubtful = match gaps {
-            _ if is_on_scale => false,
-            _ if is_outside => true,
-            Gaps::Blank => false,
-            Gaps::Unseen => {
-                rows.len() >= MIN_ROWS && (share > 0.6 || on_mark.kappa() < 0.1 || on_mark.kappa() < 0.5 * rest.kappa())
-            }
-            Gaps::Absent => {
-                let is_frequent = share >= 0.1 && rows.len() >= 5 * MIN_ROWS;
-                on_mark.has_enough_pairs()
-                    && is_frequent
-                    && rest.kappa() >= 0.15
-                    && on_mark.kappa() < 0.2 * rest.kappa()
-            }
-        };
-        if is_doubtful {
-            let cause = format!("{} may be a label, or a mark for none, as when an agent abstains", quoted(mark));
-            let [as_mark, as_label] = [mark, "NA"].map(|marks| MISSING.of(marks));
-            return Err(format!("{cause}. Pass {as_mark} if it is a mark, or {as_label} if it is a label"));
-        }
+impl Marks {
+    pub fn new(texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let texts: Vec<String> = texts.into_iter().map(Into::into).collect();
+        Self { numbers: texts.iter().filter_map(|text| value(text)).collect(), texts }
     }
-    Ok(found)
+
+    /// Returns the marks that the user has listed, or else the default ones.
+    pub fn of(options: &ReadOptions) -> Self {
+        options.missing.as_ref().map_or_else(|| Self::new(USUAL_MARKS.into_iter().chain(FAILED_FORMULAS)), Self::new)
+    }
+
+    /// Adds the mark `.` if a sample of `labels` has it among numbers, unless the user has listed the marks.
+    pub(super) fn with_dot<'a>(mut self, labels: impl Iterator<Item = &'a str> + Clone, options: &ReadOptions) -> Self {
+        let mut others = labels.clone().filter(|label| !["", "."].contains(label) && !self.contains(label)).peekable();
+        let is_mark = labels.clone().any(|label| label == ".") && others.peek().is_some() && others.all(is_number);
+        self.texts.extend((is_mark && options.missing.is_none()).then(|| ".".into()));
+        self
+    }
+
+    pub fn contains(&self, cell: &str) -> bool {
+        self.texts.iter().any(|text| text == cell)
+            || !self.numbers.is_empty() && value(cell).is_some_and(|number| self.numbers.contains(&number))
+    }
+
+    /// Returns every byte that a mark can start with.
+    pub(super) fn first_bytes(&self) -> impl Iterator<Item = u8> {
+        let spellings = self.numbers.iter().map(|number| match number {
+            0.0 => "0-+.".into(),
+            ..0.0 => "-".into(),
+            _ => format!("0+.{:.1}", format!("{number:e}")),
+        });
+        self.texts.iter().filter_map(|text| text.bytes().next()).chain(spellings.flat_map(String::into_bytes))
+    }
 }

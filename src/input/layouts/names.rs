@@ -35,9 +35,22 @@ pub fn suits(name: &str, role: &str) -> bool {
     }
 }
 
-/// Whether a name suits a list of agents, such as `annotators`.
-pub fn is_agents(name: &str) -> bool {
-    suits(name.strip_suffix('s').unwrap_or(name), "agent")
+/// Returns a name with each number in it as `#`. So `rater1` and `Rater_12` have the same pattern.
+pub fn pattern(name: &str) -> String {
+    let mut letters: Vec<char> = plain(name).chars().map(|c| if c.is_ascii_digit() { '#' } else { c }).collect();
+    letters.dedup_by(|a, b| [*a, *b] == ['#'; 2]);
+    letters.into_iter().collect()
+}
+
+/// Whether a word in a name suggests people (`true`) or the things that they judge (`false`). Such a word is too weak to
+/// choose a column by, but it tells the agent from the event.
+pub fn is_about_people(name: &str) -> Option<bool> {
+    let has = |words: &str| words.split(' ').any(|word| plain(name).contains(word));
+    let people =
+        has("worker turk annotator rater judge reviewer labeler labeller evaluator voter user coder createdby @ {}");
+    let things =
+        has("item task question doc image text sentence pair url clip video stimul example instance post tweet");
+    (people != things).then_some(people)
 }
 
 /// Whether a name suits a list of neighbours.
@@ -88,6 +101,12 @@ pub fn is_side_column(name: &str) -> bool {
     let is_count =
         matches!(parts[..], ["n" | "num", rest, ..] if rest.len() > 2 && rest.chars().all(char::is_alphabetic));
     is_truth(name) || is_about_labels || is_count || is_one_of(name, "group") || is_in(&plain(name), words)
+}
+
+/// Whether a name has a word for a label that is known or is made from the others, as `label_gold` has.
+pub fn is_summary(name: &str) -> bool {
+    let words = "gold golden truth true gt maj majority consensus final adjudicated aggregate aggregated agg target";
+    name.to_lowercase().split(|c: char| !c.is_alphabetic()).any(|word| is_in(word, words))
 }
 
 /// Whether a name suits a measurement, such as a duration. It is never an id or a label, even if its values repeat.

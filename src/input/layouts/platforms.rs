@@ -2,7 +2,10 @@
 //!
 //! Fields are written as in `--columns`.
 
-use super::fields::Field;
+use corroborate_core::error::{listed, quoted};
+
+use super::fields::{Field, Step, spelled};
+use super::layout::Long;
 use super::names;
 use super::sample_table::SampleTable;
 
@@ -135,10 +138,46 @@ impl Platform {
         PLATFORMS.into_iter().find(|platform| platform.signature.iter().all(has)).unwrap_or(PLAIN)
     }
 
-    pub fn rejections(&self, table: &SampleTable<'_>) -> Vec<(Field, Vec<String>)> {
-        let found = |&(spelling, values): &(&str, &[&str])| {
-            Some((table.look_up(spelling, false).ok()?.pop()?, values.iter().map(|&value| value.into()).collect()))
-        };
-        self.rejections.iter().filter_map(found).collect()
+    /// Returns the fields that mark a row as rejected, each with the values that do so.
+    pub fn rejections(&self, table: &SampleTable<'_>, label: &Field) -> Vec<(Field, Vec<String>)> {
+        let find = |spelling: &str| table.look_up(spelling, false).ok()?.pop();
+        // In a list of responses, as Argilla writes it, each has a status.
+        let beside = [
+            label.name.rsplit_once("[].").map(|(list, _)| format!("{list}[].status")),
+            label.name.strip_suffix("[]").map(|list| format!("{list}.status[]")),
+        ];
+        let status = beside.iter().flatten().filter_map(|spelling| find(spelling));
+        let status = status.filter(|status| table.column(status).values.contains(&"submitted".into()));
+        let fixed = self.rejections.iter().filter_map(|&(spelling, values)| Some((find(spelling)?, values)));
+        let all = fixed.chain(status.map(|status| (status, &["discarded", "draft"][..])));
+        all.map(|(field, values)| (field, values.iter().map(|&value| value.into()).collect())).collect()
+    }
+
+    /// Checks that an export holds only one question, unless the question is part of the event.
+    ///
+    /// Returns the fields that identify the question, each with its value, so that later rows can be checked too.
+    pub fn one_question(&self, table: &SampleTable<'_>, long: &Long) -> Result<Vec<(Field, String)>, String> {
+        let mut found = Vec::new();
+        let (event, label) = (&long.ids[1], &long.labels[0]);
+        let is_picked = label.path.iter().any(|step| matches!(step, Step::Index(_) | Step::Where(..)));
+        for field in self.questions.iter().flat_map(|spelling| table.look_up(spelling, false).unwrap_or_default()) {
+            let is_unrelated = !field.path.is_empty() && (is_picked || label.origin != field.origin);
+            if event.contains(&field) || long.labels.contains(&field) || is_unrelated {
+                continue;
+            }
+            let values = table.column(&field).values.split_off(1);
+            if values.len() > 1 {
+                let each =
+                    table.context.options.columns.flag_with(&[("event", format!("{}+{}", spelled(event), field.name))]);
+                let list = field.name.rsplit_once("[].").filter(|(list, _)| label.name.starts_with(list));
+                let one = list.map_or(String::new(), |(list, key)| {
+                    format!(", or pick one with label={list}[{key}=VALUE]{}", &label.name[list.len() + 2..])
+                });
+                let cause = format!("{} has several questions ({})", quoted(&field.name), listed(&values, 8));
+                return Err(format!("{cause}; make an event of each with {each}{one}"));
+            }
+            found.extend(values.into_iter().map(|value| (field.clone(), value)));
+        }
+        Ok(found)
     }
 }

@@ -2,24 +2,12 @@
 //! names in the header.
 
 use super::fields::Field;
+use super::layout::Basis;
 use super::names;
 use super::platforms::Platform;
 use super::sample_table::{FileContext, SampleTable, numbered};
-use crate::formats::Sample;
 use crate::options::Kind;
 use crate::sources::PathColumns;
-
-/// Why some fields were chosen for a role.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Basis {
-    /// The user has named these fields. Together they play the role.
-    Given,
-    /// A platform's rule names these fields. For an id they play the role together, and for a label they are
-    /// alternatives.
-    Platform,
-    /// The names of these fields suit the role. They are alternatives.
-    Name,
-}
 
 /// Returns the fields that could play a role, and why they were chosen.
 pub fn candidates(table: &SampleTable<'_>, platform: &Platform, role: &str) -> Result<(Vec<Field>, Basis), String> {
@@ -98,7 +86,7 @@ pub fn known_roles(row: &[String], context: FileContext<'_>) -> usize {
         return (in_row + in_path.filter(is_end).count()).min(2);
     }
     let named = |path_columns: &PathColumns| {
-        let table = SampleTable::of(&Sample::default(), FileContext { path_columns, ..context }, row, &[]);
+        let table = SampleTable::plain(FileContext { path_columns, ..context }, row, &[]);
         let platform = Platform::of(&table);
         let is_known = |role: &&&str| match context.options.given(context.kind, role) {
             Some(given) if context.kind != Kind::Reports && numbered(given).is_some() => {

@@ -5,13 +5,12 @@ use std::borrow::Cow;
 use corroborate_core::error::{listed, quoted};
 use corroborate_core::remedy::COLUMNS;
 
-use super::fields::{self, Field, Origin};
-use super::layout::Layout;
+use super::column::Column;
+use super::fields::{self, Field, Origin, spelled};
 use super::names;
-use crate::formats::{SAMPLE_ROWS, Sample, commonest, json};
+use crate::formats::{SAMPLE_ROWS, Sample, commonest, count_distinct, json};
 use crate::options::{ANONYMOUS, Kind, ReadOptions};
 use crate::sources::PathColumns;
-use crate::tables::joined;
 
 /// What is known of a file before it is opened.
 #[derive(Clone, Copy)]
@@ -22,12 +21,14 @@ pub struct FileContext<'a> {
     pub has_siblings: bool,
     /// Whether the file holds rows to remove. Such a file need not have the time column.
     pub removes: bool,
-    /// Finds the layout of a long table. `hints` tests its suggestions with this. It is passed as a function because
-    /// its code depends on `hints`.
-    pub find_long: fn(&SampleTable<'_>) -> Result<Layout, String>,
 }
 
 impl<'a> FileContext<'a> {
+    /// Returns the context of reports that have no path.
+    pub fn of_reports(options: &'a ReadOptions) -> Self {
+        Self { kind: Kind::Reports, options, path_columns: const { &Vec::new() }, has_siblings: false, removes: false }
+    }
+
     /// Returns the path columns that come from partitions, which excludes `@file` and the like.
     pub fn partitions(self) -> impl Iterator<Item = &'a (String, String)> {
         self.path_columns.iter().filter(|(name, _)| !name.starts_with('@'))
@@ -42,10 +43,7 @@ pub struct SampleTable<'a> {
     pub names: &'a [String],
     pub rows: &'a [Vec<String>],
     pub width: usize,
-    /// These rows are all the input of this kind.
-    pub is_whole: bool,
     pub is_json: bool,
-    pub is_keyed: bool,
     /// The column that identifies the rows according to the format, such as a pandas index.
     pub index: Option<usize>,
 }
@@ -72,10 +70,14 @@ pub fn counts_up<'a>(cells: impl Iterator<Item = &'a str> + Clone) -> bool {
 impl<'a> SampleTable<'a> {
     /// Returns a view of some rows of a sample under the header `names`, which is empty if there is no header.
     pub fn of(sample: &Sample, context: FileContext<'a>, names: &'a [String], rows: &'a [Vec<String>]) -> Self {
-        let Sample { is_json, is_keyed, index, .. } = *sample;
+        let Sample { is_json, index, .. } = *sample;
         let width = if names.is_empty() { commonest(rows.iter().map(Vec::len)) } else { names.len() };
-        let is_whole = sample.is_whole && rows.len() <= SAMPLE_ROWS && !context.has_siblings;
-        Self { context, names, rows: &rows[..rows.len().min(SAMPLE_ROWS)], width, is_whole, is_json, is_keyed, index }
+        Self { context, names, rows: &rows[..rows.len().min(SAMPLE_ROWS)], width, is_json, index }
+    }
+
+    /// Returns a view of any number of rows that come from no particular format.
+    pub fn plain(context: FileContext<'a>, names: &'a [String], rows: &'a [Vec<String>]) -> Self {
+        Self { context, names, rows, width: names.len(), is_json: false, index: None }
     }
 
     pub fn field(&self, column: usize) -> Field {
@@ -169,61 +171,69 @@ impl<'a> SampleTable<'a> {
         Some(self.look_up(spelling, true)?).filter(|fields| !fields.is_empty()).ok_or_else(unknown)
     }
 
-    /// Returns the values of some fields in each row. Rows in which the fields cannot be read are left out.
-    pub fn values(&self, fields: &[Field]) -> Vec<Vec<String>> {
-        let mut found = Vec::new();
-        for row in self.rows {
+    /// Reads a column for each group of fields, and returns them after the row that each of their cells comes from. A
+    /// row with a list gives several cells. A row in which the fields cannot be read gives empty ones.
+    pub fn columns(&self, groups: &[&[Field]]) -> (Vec<usize>, Vec<Column>) {
+        let fields = groups.concat();
+        let (mut rows, mut cells) = (Vec::new(), vec![Vec::new(); groups.len()]);
+        for (number, row) in self.rows.iter().enumerate() {
             let cell = |field: &'_ Field| match &field.origin {
                 Origin::Column(column) => Cow::Borrowed(row.get(*column).map_or("", String::as_str)),
                 Origin::Fixed(value) => Cow::Owned(value.clone()),
             };
-            let mut keep = |values: &[Cow<'_, str>]| {
-                found.push(values.iter().map(|value| value.trim().to_owned()).collect());
+            let mut keep = |mut values: &[Cow<'_, str>]| {
+                rows.push(number);
+                for (group, cells) in groups.iter().zip(&mut cells) {
+                    cells.push(values.split_off(..group.len()).unwrap_or_default().join("|"));
+                }
                 Ok(())
             };
             // The error for such a row is reported later, when the row is read.
-            let _ = fields::expand(fields, &fields.iter().map(cell).collect::<Vec<_>>(), &mut keep);
-            if found.len() >= 5 * SAMPLE_ROWS {
+            let _ =
+                fields::expand(&fields, &fields.iter().map(cell).collect::<Vec<_>>(), &mut keep).or_else(|_| keep(&[]));
+            if rows.len() >= 5 * SAMPLE_ROWS {
                 break;
             }
         }
-        found
-    }
-
-    pub fn values_of(&self, field: &Field) -> Vec<String> {
-        self.values(std::slice::from_ref(field)).concat()
-    }
-
-    /// Returns pairs of an id and a field's value, leaving out empty values. The id is made from the fields in `id`.
-    pub fn pairs(&self, id: &[Field], field: &Field) -> Vec<(String, String)> {
-        let pair = |mut row: Vec<String>| {
-            let value = row.pop().filter(|value| !value.is_empty())?;
-            Some((joined(row.iter().map(String::as_str)), value))
+        let column = |(group, cells): (&&[Field], Vec<String>)| {
+            Column::new(&spelled(group), cells.iter().map(|cell| cell.trim()))
         };
-        self.values(&[id, std::slice::from_ref(field)].concat()).into_iter().filter_map(pair).collect()
+        (rows, groups.iter().zip(cells).map(column).collect())
     }
 
-    /// Whether one of the first rows has a cell that is a list of several elements.
-    pub fn has_lists(&self) -> bool {
-        let is_list = |json: Cow<'_, str>| json::elements(&json).is_some_and(|list| list.len() > 1);
-        self.rows.iter().take(30).flatten().filter_map(|cell| json::nested(cell)).any(is_list)
+    pub fn column(&self, field: &Field) -> Column {
+        self.columns(&[std::slice::from_ref(field)]).1.swap_remove(0)
     }
 
-    /// Returns the fields of the plain values inside a field that holds JSON. An object of flags counts as one value.
+    /// Returns the fields of the plain values inside a field that holds JSON or lists such as `a,b`.
     pub fn leaves(&self, field: &Field) -> Vec<Field> {
         fn walk(json: &str, path: String, found: &mut Vec<String>) {
+            // An object of flags counts as one value.
             match (json::elements(json), json::members(json).filter(|members| !json::are_flags(members))) {
-                _ if found.len() >= 40 || path.len() > 120 || found.contains(&path) => {}
+                _ if found.len() >= 100 || path.len() > 120 => {}
                 (Some(list), _) => list.iter().take(5).for_each(|element| walk(element, format!("{path}[]"), found)),
                 (_, Some(members)) => {
-                    members.iter().for_each(|(key, value)| walk(value, format!("{path}.{key}"), found))
+                    // If values repeat or are all objects, the keys may be ids.
+                    let values = || members.iter().map(|member| member.1);
+                    if count_distinct(values()) < members.len()
+                        || members.len() > 1 && values().all(|value| value.starts_with('{'))
+                    {
+                        walk("", format!("{path}{{}}"), found);
+                        values().take(5).for_each(|value| walk(value, format!("{path}[]"), found));
+                    }
+                    members.iter().take(20).for_each(|(key, value)| walk(value, format!("{path}.{key}"), found))
                 }
-                _ => found.push(path),
+                _ if json.contains([',', ';', '|']) && !json.contains(' ') && !json.starts_with('{') => {
+                    walk("", path + "[]", found)
+                }
+                _ => found.extend(Some(path).filter(|path| !found.contains(path))),
             }
         }
         let mut found = Vec::new();
-        for json in self.values_of(field).iter().filter_map(|cell| json::nested(cell)).take(30) {
-            walk(&json, String::new(), &mut found);
+        for cell in
+            field.column().into_iter().flat_map(|c| column(self.rows, c).filter(|cell| !cell.is_empty()).take(30))
+        {
+            walk(&json::nested(cell).unwrap_or(cell.into()), String::new(), &mut found);
         }
         found.iter().filter(|path| !path.is_empty()).filter_map(|path| field.inside(path)).collect()
     }

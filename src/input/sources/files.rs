@@ -11,6 +11,10 @@ use super::file::{InputFile, unreadable};
 use super::partitions::{self, PathColumns};
 use crate::options::Kind;
 
+/// The judge of readings gets rows from at most this many files, and at most this many rows in all.
+const JUDGED_FILES: usize = 64;
+const JUDGED_ROWS: usize = 8000;
+
 /// The most levels of folders to search. The limit also ends a loop of symbolic links.
 const MAX_FOLDER_DEPTH: usize = 8;
 
@@ -42,6 +46,9 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<InputFile>> {
     let mut counts = [0; Kind::COUNT];
     files.iter().for_each(|file| counts[file.kind as usize] += 1);
     files.iter_mut().for_each(|file| file.has_siblings = counts[file.kind as usize] > 1);
+    let judged = counts[Kind::Reports as usize].clamp(4, JUDGED_FILES);
+    let reports = files.iter_mut().filter(|file| file.kind == Kind::Reports);
+    reports.take(judged).for_each(|file| file.judged_rows = JUDGED_ROWS / judged);
     Ok(files)
 }
 

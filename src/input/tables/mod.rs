@@ -27,7 +27,7 @@ pub use dictionary::{Dictionary, Numbering};
 use foldhash::HashSet;
 pub use id_samples::{ChosenBy, ColumnSample, IdEvidence};
 pub use labels::{Labels, Spellings, best_spelling, fold, order, skeleton};
-pub use notes::{Doubt, FileNote, Guess};
+pub use notes::{Doubt, FileNote};
 pub use pending::{
     Attribute, ChosenOptions, FileKey, GraphRows, Node, OneColumn, Pending, RowEvent, RowLabel, Unplaced, Waiting,
     file_key, joined,

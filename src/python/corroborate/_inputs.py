@@ -21,8 +21,9 @@ PARTS = {
     "truth": {"event": "event", "label": "label"},
     "groups": {"agent": "agent", "group": "group"},
 }
-# The ways of reading that apply to tables too.
 WIDE = {"wide", "by_agent"}
+# The ways of reading that apply to tables too.
+FOR_TABLES = {*WIDE, "missing"}
 
 
 def is_path(value: Any) -> bool:
@@ -72,8 +73,8 @@ class Inputs:
 
     @staticmethod
     def check_reading(*parts: "Inputs") -> None:
-        if any(set(part._reading) - WIDE for part in parts) and not any(part._has_files for part in parts):
-            raise SettingsError("but for wide and by_agent, reading= is for files, and none is given")
+        if any(set(part._reading) - FOR_TABLES for part in parts) and not any(part._has_files for part in parts):
+            raise SettingsError("no file is given, so reading= can have only wide, by_agent and missing")
 
     def add(self, kind: str, value: Any) -> None:
         if value is None:

@@ -176,11 +176,13 @@ def long_table(value: Any, by_agent: bool, columns: Mapping[str, str]) -> pd.Dat
     frame = _row_ids(as_frame(value, "reports"), of_rows, columns.get(of_rows))
     height, width = frame.shape
     labels = [frame.iloc[:, place] for place in range(width)]
+    # The reports go row by row, so that the first of them show all columns to the judge of readings.
+    rows, places = np.divmod(np.arange(height * width), max(width, 1))
     table = pd.DataFrame(
         {
-            of_rows: frame.index.to_flat_index().take(np.tile(np.arange(height), width)),
-            of_columns: frame.columns.to_flat_index().repeat(height),
-            "label": pd.concat(labels, ignore_index=True) if labels else [],
+            of_rows: frame.index.to_flat_index().take(rows),
+            of_columns: frame.columns.to_flat_index().take(places),
+            "label": pd.concat(labels).take(places * height + rows).reset_index(drop=True) if labels else [],
         }
     )
     return table[table["label"].notna()]

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use corroborate_core::table::MergeCounts;
-use corroborate_input::{Counts, FileNote, Kind};
+use corroborate_input::{Counts, FileNote, Judge, Kind};
 
 /// When each local agent first reported.
 pub struct FirstReports {
@@ -37,8 +37,8 @@ pub struct Account {
     pub truth: Vec<TrueLabel>,
     /// `None` if the reports have no times.
     pub first_reports: Option<Arc<FirstReports>>,
-    /// Whether the reader had to guess which column of the report files holds the labels.
-    pub(super) is_label_guessed: bool,
+    /// The judge of how the reports were read. Only worker 0 has it, and only until the totals have been checked.
+    pub(super) judge: Option<Arc<Judge>>,
     /// Those of [`Kind::Truth`] and [`Kind::Gold`] whose label column the user has named.
     pub(super) named_labels: Vec<Kind>,
 }

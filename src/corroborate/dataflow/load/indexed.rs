@@ -169,7 +169,7 @@ impl IndexedRows {
         labels.merged = merged_spellings;
         account.merged_spellings = labels.merged_spellings();
         account.counts.repeated_links = sizes.links - data.shard.sizes.links;
-        account.check_reports(&data)?;
+        account.check_reports(mesh, &data)?;
         account.check_overlap(mesh, &data)?;
         account.warnings.extend(account.counts.warnings(&labels));
         account.warnings.extend(data.rare.warning(data.shard.form()));

@@ -1,9 +1,11 @@
 //! Sends the rows of truth and gold files to the owners of their events, and checks their labels against the reports'.
 
+use std::collections::BTreeSet;
+
 use bytemuck::Pod;
 use corroborate_core::error::{Error, Result, listed};
 use corroborate_core::shard::Ids;
-use corroborate_input::{Kind, Known, Labels};
+use corroborate_input::{Kind, Known, Labels, fold};
 use corroborate_mesh::Mesh;
 
 use super::account::{Account, TrueLabel};
@@ -117,8 +119,8 @@ impl KnownFile {
         Self { kind, path: account.file_of(kind), is_label_named: account.named_labels.contains(&kind) }
     }
 
-    /// Refuses the file if most of its labels do not occur in the reports, which suggests the wrong column. If the user
-    /// has named that column, it returns a warning instead.
+    /// Warns if many of the file's labels do not occur in the reports. It refuses the file if most do not, or if the
+    /// two number their classes from different starts, unless the user has named the label's column.
     ///
     /// `spellings` are the labels in this worker's part of the file, and `reported` those of all reports. `is_reported`
     /// tells for each of this worker's rows whether its label is among them.
@@ -131,18 +133,26 @@ impl KnownFile {
     ) -> Result<Option<String>> {
         let counts = is_reported.fold([0, 0], |[rows, known], is_known| [rows + 1, known + u64::from(is_known)]);
         let [rows, known] = mesh.count(counts)?;
-        if rows < MIN_ROWS_TO_CHECK || 2 * known >= rows || reported.len() < 2 {
+        if rows < MIN_ROWS_TO_CHECK || 10 * (rows - known) <= rows {
             return Ok(None);
         }
-        let (labels, reported) = (listed(smallest(mesh, 6, spellings.iter().cloned())?, 5), listed(reported, 5));
+        let labels = smallest(mesh, 100, spellings.iter().cloned())?;
         let flag = if self.kind == Kind::Gold { "gold" } else { "truth" };
-        let cause =
-            format!("most labels of the {flag} are none of the reports': it has {labels}, and they have {reported}");
-        if self.is_label_named {
+        let mut cause = format!("{} of {rows} rows of the {flag} have a label that nobody reported", rows - known);
+        if reported.len() < 2 {
             return Ok(Some(cause));
         }
-        let problem =
-            format!("{cause}. Write them alike, or choose its columns with --{flag}-columns event=NAME,label=NAME");
-        Err(Error::in_file(self.path.clone(), problem))
+        cause += &format!(": it has {}, and the reports have {}", listed(&labels, 5), listed(reported, 5));
+        let numbers = |labels: &[String], shift: i64| -> Option<BTreeSet<i64>> {
+            labels.iter().map(|label| fold(label).parse::<i64>().ok()?.checked_add(shift)).collect()
+        };
+        let is_shifted = numbers(&labels, 0)
+            .is_some_and(|own| [-1, 1].iter().any(|&by| numbers(reported, by).as_ref() == Some(&own)));
+        if self.is_label_named || 2 * known >= rows && !is_shifted {
+            return Ok(Some(cause));
+        }
+        let remedy = format!("Write them alike, or choose its columns with --{flag}-columns event=NAME,label=NAME");
+        let shift = if is_shifted { "\nOne may count its classes from 0, and the other from 1." } else { "" };
+        Err(Error::in_file(self.path.clone(), format!("{cause}.{shift}\n{remedy}")))
     }
 }

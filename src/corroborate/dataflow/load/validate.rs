@@ -3,8 +3,7 @@
 use std::path::Path;
 
 use corroborate_core::error::{Error, Result, listed, shown};
-use corroborate_core::remedy::LABEL_COLUMN;
-use corroborate_input::{FileNote, Kind, ReadOptions};
+use corroborate_input::{Kind, ReadOptions, Totals};
 use corroborate_mesh::Mesh;
 
 use super::account::Account;
@@ -12,10 +11,6 @@ use super::data::WorkerData;
 use super::ids::EXAMPLES;
 use super::known_labels::{KnownFile, KnownRows};
 use super::read::Source;
-
-/// The labels look like free text if there are more than this many, and at most one in this many pairs of reports on
-/// the same event agree.
-const FREE_TEXT: u64 = 50;
 
 impl Account {
     /// Adds the counts that only the loaded data shows, such as the number of agents with links.
@@ -42,26 +37,11 @@ impl Account {
         KnownRows::new(read.tables.truth, file).record_as_truth(mesh, data, self)
     }
 
-    /// Refuses reports whose columns were guessed, if the data shows that the guess was wrong. If the user named the
-    /// columns, it only warns.
-    pub(super) fn check_reports(&mut self, data: &WorkerData) -> Result<()> {
-        let sizes = &data.sizes;
-        let refuted =
-            |note: &FileNote| Some((note.path.clone(), note.guess.as_ref()?.refutation(sizes, &self.counts)?));
-        if let Some((file, problem)) = self.notes.iter().find_map(refuted) {
-            return Err(Error::in_file(Some(file), problem));
-        }
-        let Some(pairs) = data.candidates.as_ref().map(|candidates| candidates.pairs) else { return Ok(()) };
-        let labels = sizes.labels as u64;
-        let is_free_text =
-            labels > FREE_TEXT && FREE_TEXT * pairs.alike <= pairs.all && (pairs.all > 0 || 2 * labels > sizes.reports);
-        let problem =
-            format!("there are {labels} labels, and two agents hardly ever agree, so the label may be free text");
-        if is_free_text && self.is_label_guessed {
-            let problem = format!("{problem}. Choose the label column with {LABEL_COLUMN}");
-            return Err(Error::in_file(self.file_of(Kind::Reports), problem));
-        }
-        self.warnings.extend(is_free_text.then_some(problem));
+    /// Has the judge test the reading of the reports against the totals of all of them.
+    pub(super) fn check_reports(&mut self, mesh: &mut Mesh, data: &WorkerData) -> Result<()> {
+        let pairs = data.candidates.as_ref().map(|candidates| [candidates.pairs.all, candidates.pairs.alike]);
+        let (totals, judge) = (Totals { sizes: data.sizes, counts: self.counts, pairs }, self.judge.take());
+        self.warnings.extend(mesh.broadcast(|| judge.map_or(Ok(None), |judge| judge.check_totals(&totals)))?);
         Ok(())
     }
 

@@ -89,7 +89,9 @@ impl GraphRowReader {
                 let cells = columns.into_iter().map(|c| sink.cleaner.text(cell(c))).collect::<Result<Vec<_>, _>>()?;
                 let mut ids = neighbours(cells.iter().map(|cell| &**cell), separators);
                 let agent = ids.next().unwrap_or_default();
-                ids.try_for_each(|other| sink.tables.link(agent.as_bytes(), other.as_bytes()))?;
+                let marks = &sink.layout.missing;
+                ids.filter(|id| !marks.contains(id))
+                    .try_for_each(|other| sink.tables.link(agent.as_bytes(), other.as_bytes()))?;
             }
             &RowKind::Links(Links::Matrix { has_row_names, ref names }) => {
                 let size = self.size;

@@ -20,6 +20,8 @@ pub struct LongRowReader {
     fields: Vec<Field>,
     /// The columns of agent, event and label, if each is one whole cell. Such rows take a fast path.
     plain: Option<[usize; 3]>,
+    /// A text that tells this file from the other files of reports. It is empty if there are none.
+    file: String,
 }
 
 /// Makes an id from the values of its fields. If `unwraps`, a JSON object stands for its member `id`.
@@ -37,7 +39,7 @@ pub fn id<'a>(values: &'a [Cow<'_, str>], unwraps: bool) -> Result<Cow<'a, str>,
 }
 
 impl LongRowReader {
-    pub fn new(layout: &Layout) -> Self {
+    pub fn new(layout: &Layout, file: String) -> Self {
         let RowKind::Long(long) = &layout.shape else { return Self::default() };
         let fields: Vec<Field> =
             long.fields().chain(layout.rejections.iter().map(|rejection| &rejection.0)).cloned().collect();
@@ -46,7 +48,7 @@ impl LongRowReader {
             long.ids.len() == 2 && long.ids.iter().flatten().count() + long.labels.len() + long.questions.len() == 3;
         let plain =
             columns.filter(|_| is_plain && layout.nested != JsonLabels::Unwrapped).map(|all| [all[0], all[1], all[2]]);
-        Self { fields, plain }
+        Self { fields, plain, file }
     }
 
     #[inline(always)]
@@ -73,18 +75,21 @@ impl LongRowReader {
     fn any_row<'c>(&self, sink: &mut AnswerSink<'_>, long: &Long, cell: &dyn Cells<'c>) -> Result<(), String> {
         let mut cells = Vec::with_capacity(self.fields.len());
         for field in &self.fields {
-            cells.push(sink.text(field, &cell)?);
+            let text = sink.text(field, &cell)?;
+            cells.push(if !field.path.is_empty() && sink.is_mark(text.as_bytes()) { "".into() } else { text });
         }
         let is_anonymous = long.ids[0][0].name == ANONYMOUS;
-        let mut position = 0;
+        // A vote is named after its event, and after its position in the list or its row in the file.
+        let is_by_row = is_anonymous && long.has_anonymous_rows();
+        let (mut position, file) = if is_by_row { (sink.number, &*self.file) } else { (0, "") };
+        sink.number += 1;
         fields::expand(&self.fields, &cells, &mut |values| {
             if !is_anonymous {
                 return take(sink, long, values);
             }
-            // Each label in the list gets a new agent, named after the event and the label's position.
             position += 1;
             let agent =
-                format!("{}#{position}", joined(values[1..=long.ids[1].len()].iter().map(|value| value.trim())));
+                format!("{}#{position}{file}", joined(values[1..=long.ids[1].len()].iter().map(|value| value.trim())));
             take(sink, long, &[&[agent.into()], &values[1..]].concat())
         })
     }

@@ -40,7 +40,10 @@ impl<'a> RowReader<'a> {
             sink: AnswerSink::new(tables, source.kind, layout, options),
             min_fields: layout.needed().into_iter().max().map_or(0, |column| column + 1),
             used: layout.used(),
-            long: long::LongRowReader::new(layout),
+            long: long::LongRowReader::new(
+                layout,
+                if source.has_siblings { format!("@{file:x}") } else { String::new() },
+            ),
             links: links::GraphRowReader::new(layout, file),
             filter: ChangeFilter::new(&source.path, options),
             path: shown(&source.path),

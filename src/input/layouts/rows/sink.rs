@@ -47,7 +47,7 @@ impl<'a> AnswerSink<'a> {
     pub fn new(tables: &'a mut Tables, kind: Kind, layout: &'a Layout, options: &'a ReadOptions) -> Self {
         let cleaner = CellCleaner::default();
         let mut is_special = [options.multi_select.is_some(); 256];
-        for byte in layout.missing.iter().filter_map(|mark| mark.bytes().next()).chain(*b"[{") {
+        for byte in layout.missing.first_bytes().chain(*b"[{") {
             is_special[usize::from(byte)] = true;
         }
         Self { tables, kind, layout, options, cleaner, number: 0, is_numbered_in_file: false, is_special }
@@ -55,7 +55,7 @@ impl<'a> AnswerSink<'a> {
 
     /// Whether a cell is empty or is a mark for no label.
     pub fn is_mark(&self, label: &[u8]) -> bool {
-        label.is_empty() || self.layout.missing.iter().any(|mark| mark.as_bytes() == label)
+        label.is_empty() || str::from_utf8(label).is_ok_and(|label| self.layout.missing.contains(label))
     }
 
     /// Whether a status value is one of the `marks` that reject a row. If so, the row is counted.

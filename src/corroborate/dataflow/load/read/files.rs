@@ -8,9 +8,10 @@ use corroborate_core::Portable;
 use corroborate_core::error::{Error, Result, quoted};
 use corroborate_core::remedy::MULTI_SELECT;
 use corroborate_core::table::Report;
-use corroborate_input::{self as input, Counts, FileNote, Kind, Known, Piece, ReadOptions, Tables};
+use corroborate_input::{self as input, Counts, FileNote, FileSample, Kind, Known, Piece, Probe, ReadOptions, Tables};
 use corroborate_mesh::Mesh;
 
+use super::judging::judge;
 use super::pieces::flush;
 use super::{by_row, deferred, nodes, pieces};
 use crate::dataflow::load::account::Account;
@@ -24,7 +25,7 @@ const MAX_WARNINGS: usize = 50;
 fn share_out<T: Portable>(
     mesh: &mut Mesh,
     tasks: impl Iterator<Item = usize>,
-    task: impl Fn(usize) -> Result<T>,
+    mut task: impl FnMut(usize) -> Result<T>,
 ) -> Result<Arc<Vec<T>>> {
     let mut done = Vec::new();
     let mut failed = None;
@@ -74,7 +75,7 @@ impl RawRows {
     }
 }
 
-/// Reads the files into `tables`.
+/// Reads the files into `tables`. `samples` are those of the reports in memory, which are judged with the files.
 ///
 /// With `may_guess`, workers guess where the records in their pieces of a text file start, which saves a pass over the
 /// file. A line break within quotes can make the guess wrong. The result is then `None`, and the caller must read again
@@ -85,6 +86,7 @@ pub(super) fn read_files(
     options: &ReadOptions,
     may_guess: bool,
     mut tables: Tables,
+    mut samples: Vec<FileSample>,
 ) -> Result<Option<RawRows>> {
     let worker = mesh.index();
     let workers = mesh.workers();
@@ -93,17 +95,25 @@ pub(super) fn read_files(
     // Worker 0 has all the other single tasks, so in each process the files are dealt out from the last thread down.
     let local_workers = mesh.local_workers();
     let first = local_workers.start + (local_workers.end - 1 - worker);
-    let probes = share_out(mesh, (first..files.len()).step_by(workers), |file| input::probe(&files[file], options))?;
+    let probes = share_out(mesh, (first..files.len()).step_by(workers), |file| {
+        input::probe(&files[file], options, &mut samples)
+    })?;
+    let is_early = Probe::can_be_judged(files, &probes);
+    let judged = is_early.then(|| judge(mesh, std::mem::take(&mut samples), options)).transpose()?;
     let pieces = input::pieces(files, &probes, workers);
     let local = (0..pieces.len()).filter(|&piece| pieces[piece].worker == worker);
     let can_repeat = files.iter().all(|file| file.version.is_some());
     let is_guess = may_guess && can_repeat && pieces.iter().any(Piece::is_worth_a_guess);
     let starts = input::starts(&pieces, &share_out(mesh, local, |piece| pieces[piece].survey(is_guess))?);
 
-    match pieces::read_pieces(mesh, &pieces, &starts, is_guess, options, &mut tables) {
+    let read = match pieces::read_pieces(mesh, &pieces, &starts, is_guess, options, &mut tables, &mut samples) {
         Err(Error::Input { line: Some(_), .. }) if is_guess => return Ok(None),
-        other => other?,
-    }
+        read @ (Ok(()) | Err(Error::Input { line: Some(_), .. })) => read,
+        Err(error) => return Err(error),
+    };
+    // A wrong choice of columns explains an error in a row, so the judge comes first.
+    let judged = judged.map_or_else(|| judge(mesh, samples, options), Ok)?;
+    read?;
     // Worker 0 listed the files. If they are still unchanged there, every host has read the same versions.
     mesh.broadcast(|| files.iter().try_for_each(|file| file.check_unchanged()))?;
     deferred::expand_selections(mesh, &mut tables, options)?;
@@ -128,10 +138,10 @@ pub(super) fn read_files(
     let of_files =
         notes.iter().flat_map(|note| note.warnings.iter().map(|warning| format!("{}: {warning}", note.path)));
     warnings.extend(of_files.take(MAX_WARNINGS));
-    let is_label_guessed = options.columns.label.is_none() && paths.iter().any(|path| path.0 == Kind::Reports);
+    warnings.extend(judged.warnings.iter().take(MAX_WARNINGS).cloned());
     let mut named_labels = vec![Kind::Truth, Kind::Gold];
     named_labels.retain(|&kind| options.given(kind, "label").is_some());
-    let account = Account { notes, warnings, is_label_guessed, named_labels, ..Account::default() };
+    let account = Account { notes, warnings, named_labels, ..judged };
     Ok(Some(RawRows { tables, account }))
 }
 

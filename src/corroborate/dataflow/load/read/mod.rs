@@ -7,6 +7,7 @@ mod by_row;
 mod cross_check;
 mod deferred;
 mod files;
+mod judging;
 mod nodes;
 mod pieces;
 mod source;

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use corroborate_core::error::Result;
-use corroborate_input::{Arrival, Courier, Piece, ReadOptions, Tables, Take};
+use corroborate_input::{Arrival, Courier, FileSample, Piece, ReadOptions, Tables, Take};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::{Exchange, Parcel};
 
@@ -108,13 +108,15 @@ pub fn read_pieces(
     is_guess: bool,
     options: &ReadOptions,
     tables: &mut Tables,
+    samples: &mut Vec<FileSample>,
 ) -> Result<()> {
     let is_forwarded = corroborate_input::too_large(pieces, mesh.processes(), mesh.threads);
     let post = (mesh.processes() > 1).then(|| Post::open(mesh));
     tables.courier = post.clone().map(|post| Box::new(post) as _);
     let mut local = (0..pieces.len()).filter(|&piece| pieces[piece].worker == mesh.index());
     let failed = local.find_map(|piece| {
-        let read = |tables: &mut Tables| pieces[piece].read(starts[piece].clone(), is_guess, options, tables);
+        let mut read =
+            |tables: &mut Tables| pieces[piece].read(starts[piece].clone(), is_guess, options, tables, samples);
         let done = if is_forwarded[piece] { tables.forwarding(read) } else { read(tables) };
         Some((piece, done.err()?))
     });

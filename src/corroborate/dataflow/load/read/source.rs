@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use corroborate_core::error::{Error, Result};
 use corroborate_core::remedy::GRAPH_COLUMNS;
-use corroborate_input::{Dictionary, FileNote, Kind, MemoryBudget, ReadOptions, RemoteIds, Tables, list};
+use corroborate_input::{Dictionary, FileNote, FileSample, Kind, MemoryBudget, ReadOptions, RemoteIds, Tables, list};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::cluster::host::Host;
 use corroborate_mesh::exchange::parcel_bytes;
 
 use super::cross_check::cross_check;
 use super::files::{RawRows, read_files};
+use super::judging::judge;
 use super::pieces::flush;
-use crate::dataflow::load::account::Account;
 use crate::dataflow::load::data::WorkerData;
 
 /// A [`PriorCount`](corroborate_core::shard::PriorCount) whose labels are given by name.
@@ -40,6 +40,8 @@ pub type Generator = dyn Fn(&mut Tables, usize, usize) -> Result<()> + Send + Sy
 #[derive(Clone, Default)]
 pub struct Source {
     pub memory: Option<Arc<Generator>>,
+    /// The first rows of each table of reports in memory.
+    pub samples: Arc<Vec<FileSample>>,
     pub paths: Vec<(Kind, PathBuf)>,
     pub options: ReadOptions,
     pub past: PriorCountsSource,
@@ -106,10 +108,11 @@ impl Source {
             mesh.first_error(failed.map(|error| (mesh.index(), error)))?;
             flush(mesh, &mut tables)?;
         }
+        let samples = if mesh.index() == 0 { self.samples.to_vec() } else { Vec::new() };
         if self.paths.is_empty() {
-            return Ok(RawRows { tables, account: Account::default() });
+            return Ok(RawRows { tables, account: judge(mesh, samples, &options)? });
         }
-        read_files(mesh, &self.paths, &options, may_guess, tables)?
+        read_files(mesh, &self.paths, &options, may_guess, tables, samples)?
             .map_or_else(|| self.read_unchecked(mesh, is_batch, false), Ok)
     }
 }
