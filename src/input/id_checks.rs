@@ -94,7 +94,7 @@ pub fn of_links(evidence: &IdEvidence, is_agent: &dyn Fn(&str) -> bool) -> Verdi
         if is_certain && better.len() == 2 {
             let [a, b] = ends.each_ref().map(quoted);
             let note = format!("the columns {a} and {b} are taken for the ends, since only they hold agents");
-            return Verdict::Otherwise(GraphColumns { ends, weight: None }, note);
+            return Verdict::Otherwise(GraphColumns { ends, weight: None, is_guessed: true }, note);
         }
         let wrong = quoted(&wrong.name);
         let cause = format!("the column {wrong} was taken for an end of the links, but others fit the agents better");

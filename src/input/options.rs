@@ -196,6 +196,9 @@ roles!(agent, event, label, time, group, skill);
 pub struct GraphColumns {
     pub ends: [String; 2],
     pub weight: Option<String>,
+    /// The reader has found these columns by their ids, and the user has not named them.
+    #[serde(skip)]
+    pub is_guessed: bool,
 }
 
 impl FromStr for GraphColumns {
@@ -212,7 +215,7 @@ impl FromStr for GraphColumns {
             *entry.ok_or_else(malformed)? = Some(name.trim().into());
         }
         let [Some(source), Some(target), weight] = names else { return Err(malformed()) };
-        Ok(Self { ends: [source, target], weight })
+        Ok(Self { ends: [source, target], weight, is_guessed: false })
     }
 }
 

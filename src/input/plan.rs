@@ -107,7 +107,7 @@ impl TextPlan {
             || split_head(&head, mark, &banner, context),
             |separator| SplitRows::new(&head, mark, separator),
         );
-        split.drop_rule();
+        split.drop_decorations();
         split.name_row_names();
         if split.rows.is_empty() {
             return match split.stop {
@@ -131,7 +131,6 @@ impl TextPlan {
         let sample = FileSample::of(file, &sample, &found);
         let mut layout = Layout { is_double_spaced, ..found.layout };
         let titles = split.starts[..found.titles].iter().filter(|&&at| !is_comment(&head[at..]));
-        let titles = titles.filter(|&&at| !dialect::is_decoration(line_at(at)));
         let titles: Vec<String> = titles.map(|&at| quoted(line_at(at))).collect();
         if !titles.is_empty() {
             layout.warnings.push(format!("taken as a title and skipped: {}", titles.join(", ")));

@@ -20,7 +20,7 @@ import pandas as pd
 from harness import BINARY, SHARED, TOP, sh
 
 sys.path.append(str(SHARED / "reference"))
-exports, exports_more = map(importlib.import_module, ("exports", "exports_more"))
+exports, exports_more, exports_third = map(importlib.import_module, ("exports", "exports_more", "exports_third"))
 marked, real, rings, steady = map(importlib.import_module, ("marked", "real", "rings", "steady"))
 
 
@@ -130,7 +130,7 @@ def movies():
 
 def real_exports():
     for seed in range(3):
-        assert exports.run(BINARY, [*exports.CASES, *exports_more.CASES], seed) == 0
+        assert exports.run(BINARY, [*exports.CASES, *exports_more.CASES, *exports_third.CASES], seed) == 0
 
 
 def awkward_files():
@@ -156,6 +156,12 @@ def awkward_files():
         ("t4", 0, "reports  "),
         (".", 0, "from 240 rows"),
         ("r0.csv --truth tp", 0, "rows are used"),
+        ("third/cut.arrow", 2, "no footer"),
+        ("third/polars.arrow", 0, "reports    240 from 240 rows"),
+        ("third/zeros.csv", 0, 'labels     2: "0.0", "1.0"'),
+        ("third/wide.feather --wide", 0, 'event "1000"'),
+        ("third/r.csv --graph third/konect.txt", 0, "links      43 from"),
+        ("third/fence.md", 0, "reports    240 from 240 rows"),
     ]
     failed = []
     for words, code, text in cases:

@@ -254,10 +254,7 @@ fn a_first_row_is_neither_lost_nor_invented() {
         clean().replace("agent,event,label", "who,what,verdict"),
         format!("who,what,verdict\n{}", scratch.read("r.csv")),
     ] {
-        scratch
-            .write("odd.csv", text)
-            .run("infer odd.csv")
-            .exits(2, &["line 1", "\"who\"", "--columns", "--no-header"]);
+        scratch.write("odd.csv", text).run("infer odd.csv").exits(2, &["\"who\"", "--columns", "--no-header"]);
         assert!(scratch.run("infer odd.csv --no-header").ok().stdout.contains("p_verdict"));
     }
     scratch

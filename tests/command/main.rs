@@ -8,6 +8,7 @@ mod doc_examples;
 mod edge_cases;
 mod formats;
 mod infer;
+mod judge;
 mod kernels;
 mod label_meaning;
 mod large_data;

@@ -1,9 +1,10 @@
 //! Tests the readers on tables with the changes that people and tools commonly make. Each table must be read exactly as
-//! the clean one is, or be refused.
+//! the clean one is, or be refused. A table with usual column names and only harmless changes must be read. If a
+//! refusal suggests columns, they must give the clean table's result.
 //!
 //! `DISTURBED_CASES` sets the number of random cases, and `DISTURBED_FIRST` the first seed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write as _;
 use std::sync::Arc;
 
@@ -19,6 +20,12 @@ const EVENTS: usize = 30;
 /// Seeds of cases that a quick run would not reach: two headers over indexed links, and totals that share their
 /// numbers.
 const RARE: [u64; 8] = [8709, 10_976, 15_746, 21_461, 34_751, 48_144, 78_099, 88_671];
+/// Two of the formats that a table is written in.
+const CSV: usize = 12;
+const TUPLES: usize = 13;
+/// The changes that add nothing but columns with other names, or put the columns in another order.
+const HARMLESS: [&str; 8] =
+    ["reordered", "times", "measurements", "constant", "index", "gold beside", "backgrounds", "category beside"];
 
 #[derive(Clone)]
 struct MessyTable {
@@ -81,18 +88,30 @@ impl MessyTable {
             7 if self.has_header => {
                 self.text(&[&[vec!["---".into(); self.names.len()]], rows].concat(), ["| ", " | ", " |"]).into()
             }
+            8 if self.has_header && self.names.len() > 1 => {
+                let rule = vec![vec![vec!["-----"; self.names.len()].join("+")]];
+                let table = self.text(&[&rule, rows].concat(), [" ", " | ", ""]);
+                format!("{table}({} rows)\n\n", rows.len()).into()
+            }
+            9 if self.has_header => format!("```\n{}```\n", self.text(rows, ["", ",", ""])).into(),
+            10 if !self.names.iter().any(|name| name.contains(' ')) && !self.log.contains(&"second header") => {
+                self.text(rows, ["", "::", ""]).into()
+            }
+            TUPLES => self.text(rows, ["(", ",", ")"]).into(),
             _ => self.text(rows, ["", ",", ""]).into(),
         }
     }
 
     /// Writes it to a folder in some format, whole, in parts, or in partitions by one of its first `columns`.
     fn write(mut self, scratch: &Scratch, columns: &[String], random: &mut Random) -> String {
-        let (format, mut parts) = (random.below(10), BTreeMap::<String, Vec<Vec<String>>>::new());
+        let format = if self.log.contains(&"tuples") { TUPLES } else { random.below(CSV + 1) };
+        let mut parts = BTreeMap::<String, Vec<Vec<String>>>::new();
         let key = columns
             .get(random.below(4 * columns.len().max(1)))
             .and_then(|key| self.names.iter().position(|name| name == key));
-        let key =
-            key.filter(|_| self.has_header && !self.log.contains(&"totals") && !self.log.contains(&"second header"));
+        // One agent's share of a table of all pairs looks like that agent's links. Only a warning is possible there.
+        let is_one_piece = ["totals", "second header", "all pairs"].iter().any(|change| self.log.contains(change));
+        let key = key.filter(|_| self.has_header && !is_one_piece);
         let (count, name) = (self.rows.len().div_ceil(1 + random.below(2)), key.map(|key| self.names.remove(key)));
         for (number, mut row) in std::mem::take(&mut self.rows).into_iter().enumerate() {
             let path = match key.zip(name.as_ref()) {
@@ -112,6 +131,7 @@ struct Clean {
     /// Reports, links, gold, groups, and the reports as a grid.
     tables: [MessyTable; 5],
     are_numbers: bool,
+    are_coded: bool,
 }
 
 fn clean(random: &mut Random) -> Clean {
@@ -143,7 +163,113 @@ fn clean(random: &mut Random) -> Clean {
         MessyTable::new(&["worker", "group"], groups),
         MessyTable::new(&header, grid),
     ];
-    Clean { tables, are_numbers }
+    Clean { tables, are_numbers, are_coded }
+}
+
+/// Makes one of the changes that only a look at the values can reveal.
+fn mislead(table: &mut MessyTable, kind: usize, are_coded: bool, random: &mut Random) {
+    let rows = table.rows.clone();
+    let number = |id: &String| id.trim_start_matches(char::is_alphabetic).parse::<usize>().unwrap() % 1000;
+    let label =
+        |label: usize| if are_coded { (label % 3 + 1).to_string() } else { ["cat", "dog", "eel"][label % 3].into() };
+    let mut rewrite = |place: usize, cell: &dyn Fn(&Vec<String>) -> String| {
+        table.rows.iter_mut().for_each(|row| row[place] = cell(row));
+    };
+    let change = match (kind, random.below(if kind == 0 { 22 } else { 12 })) {
+        (0, 0) => {
+            rewrite(1, &|row| format!("1.3527{}E+18", number(&row[1]) / 4));
+            "rounded ids"
+        }
+        (0, 1) => {
+            rewrite(2, &|row| if number(&row[0]) % 2 == 0 { format!("class {}", row[2]) } else { row[2].clone() });
+            "two sets of labels"
+        }
+        (0, 2) => {
+            table.insert(3, "reference", |row| label(number(&rows[row][1])));
+            "gold beside"
+        }
+        (0, 3) => {
+            table.names[2] = "decision".into();
+            table.insert(3, "label", |row| label(number(&rows[row][1])));
+            "gold called label"
+        }
+        (0, 4) => {
+            table.names[2] = "choice".into();
+            table.insert(3, "rating", |_| (1 + random.below(5)).to_string());
+            "confidence called rating"
+        }
+        (0, 5) => {
+            table.names[0] = "judge".into();
+            table.insert(3, "source", |row| format!("set{}", number(&rows[row][1]) % 4));
+            "corpus called source"
+        }
+        (0, 6) => {
+            table.names[1] = "pair".into();
+            table.insert(3, "task", |row| format!("set{}", number(&rows[row][1]) % 4));
+            "category called task"
+        }
+        (0, 7) => {
+            table.insert(3, "topic", |row| format!("set{}", number(&rows[row][1]) % 4));
+            "category beside"
+        }
+        (0, 8) => {
+            (2..7).for_each(|k| table.insert(2, &format!("trait{k}"), |row| (number(&rows[row][0]) % k).to_string()));
+            "backgrounds"
+        }
+        (0, 9) => {
+            table.names = ["turker", "doc", "verdict"].map(String::from).into();
+            "unusual names"
+        }
+        (0, 10) => {
+            table.insert(0, "topic", |row| format!("t{}", number(&rows[row][1]) / 4));
+            table.has_header = false;
+            "topic first"
+        }
+        (0, 11) => {
+            table.has_header = false;
+            "tuples"
+        }
+        (1, 0) => {
+            let agents: BTreeSet<&String> = rows.iter().flatten().collect();
+            let row = |a: &String, b: &String| {
+                vec![a.clone(), b.clone(), u8::from(rows.contains(&vec![a.clone(), b.clone()])).to_string()]
+            };
+            table.rows = agents.iter().flat_map(|a| agents.iter().map(|b| row(a, b))).collect();
+            table.names.push("tie".into());
+            "all pairs"
+        }
+        (2, 0) if are_coded => {
+            rewrite(1, &|row| (number(&row[1]) - 1).to_string());
+            "classes from 0"
+        }
+        (4, 0) => {
+            let votes = |row: usize, label: &&String| rows[row][1..].iter().filter(|cell| cell == label).count();
+            let majority = |row: usize| {
+                rows[row][1..].iter().filter(|cell| !cell.is_empty()).max_by_key(|label| votes(row, label))
+            };
+            table.insert(AGENTS + 1, "MV", |row| majority(row).unwrap().clone());
+            "majority"
+        }
+        (4, 1) => {
+            table.insert(1, "label_gold", label);
+            "gold"
+        }
+        (4, 2) => {
+            table.insert(AGENTS + 1, "wave", |row| label(2 * row / EVENTS));
+            "sorted column"
+        }
+        (4, 3) => {
+            (1..4).for_each(|k| table.insert(AGENTS + k, &format!("WorkerId{k}"), |row| format!("A{}", (row + k) % 9)));
+            "workers' ids"
+        }
+        (4, gap @ (4 | 5)) if are_coded => {
+            let gaps = table.rows.iter_mut().flatten().filter(|cell| cell.is_empty());
+            gaps.for_each(|cell| *cell = if gap == 4 { "0" } else { "-1.000e+00" }.into());
+            "numbers for gaps"
+        }
+        _ => return,
+    };
+    table.log.push(change);
 }
 
 fn disturb(table: &mut MessyTable, kind: usize, are_numbers: bool, random: &mut Random) {
@@ -160,7 +286,9 @@ fn disturb(table: &mut MessyTable, kind: usize, are_numbers: bool, random: &mut 
     {
         table.rows.iter_mut().for_each(|row| row[if kind == 1 { draw % 2 } else { 0 }] += ".0");
     }
-    let is_bare = !is_grid && now(table, 5, "no header").is_some();
+    // Without its header, a table with two columns of labels or of ids could be read in either way.
+    let is_bare = !table.has_header
+        || !is_grid && width < 4 && !table.log.contains(&"all pairs") && now(table, 5, "no header").is_some();
     table.has_header = !is_bare;
     if !is_bare
         && !is_grid
@@ -201,13 +329,13 @@ fn disturb(table: &mut MessyTable, kind: usize, are_numbers: bool, random: &mut 
     }
 }
 
-fn fit(scratch: &Scratch, kind: usize, folder: &str) -> corroborate::Result<Fit> {
+fn fit(scratch: &Scratch, kind: usize, folder: &str, hint: Option<&str>) -> corroborate::Result<Fit> {
     let mut data = Dataset::new();
     data.file([Input::Reports, Input::Links, Input::Gold, Input::Groups, Input::Reports][kind], scratch.path(folder));
     if (1..4).contains(&kind) {
         data.file(Input::Reports, scratch.path("reports.csv"));
     }
-    data.reading((kind == 4).then_some("--wide"))?;
+    data.reading((kind == 4).then(|| "--wide".into()).into_iter().chain(hint.map(|hint| format!("--columns={hint}"))))?;
     // Only c-visit heeds groups.
     let method = if kind == 3 { Method::CVisit } else { Method::Majority };
     corroborate::infer_on(
@@ -221,30 +349,43 @@ fn fit(scratch: &Scratch, kind: usize, folder: &str) -> corroborate::Result<Fit>
 fn a_messy_table_is_read_as_the_clean_one_or_refused() {
     let setting = |name: &str, usual: u64| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
     let (first, cases) = (setting("DISTURBED_FIRST", 0), setting("DISTURBED_CASES", 1000));
-    let (mut refused, mut misread) = (0, Vec::new());
+    let (mut refused, mut hinted, mut usual, mut wrong) = (0, 0, 0, Vec::new());
     for seed in (first..first + cases).chain(RARE) {
         let (scratch, mut random, kind) =
             (Scratch::new(), Random(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)), seed as usize % 5);
-        let Clean { tables, are_numbers } = clean(&mut random);
+        let Clean { tables, are_numbers, are_coded } = clean(&mut random);
         let mut table = tables[kind].clone();
         scratch
-            .write("reports.csv", tables[0].encoded(&tables[0].rows, 9))
-            .write("clean.csv", table.encoded(&table.rows, 9));
+            .write("reports.csv", tables[0].encoded(&tables[0].rows, CSV))
+            .write("clean.csv", table.encoded(&table.rows, CSV));
         let keys = if kind == 4 { Vec::new() } else { table.names.clone() };
+        mislead(&mut table, kind, are_coded, &mut Random(!seed));
         disturb(&mut table, kind, are_numbers, &mut random);
+        let is_harmless = |change: &&str| if kind == 4 { *change == "totals" } else { HARMLESS.contains(change) };
+        let is_usual = table.log.iter().all(is_harmless) && !table.names.contains(&"whom".into());
         let done = table.write(&scratch, &keys, &mut random);
-        match fit(&scratch, kind, "disturbed") {
-            Ok(found) => {
-                let clean = fit(&scratch, kind, "clean.csv").unwrap();
-                if (found.truths, found.agents) != (clean.truths, clean.agents) {
-                    misread.push(format!("seed {seed}, kind {kind}: {}", &done[..done.len().min(220)]));
-                }
+        let mut fail = |what: &str| wrong.push(format!("seed {seed}, kind {kind}, {what}: {done:.220}"));
+        let mut found = fit(&scratch, kind, "disturbed", None);
+        usual += usize::from(is_usual);
+        if let Err(error) = &found {
+            assert_eq!(error.exit_code(), 2, "seed {seed}: {error}");
+            refused += 1;
+            let message = error.to_string();
+            if is_usual {
+                fail(&message);
+            } else if let Some(hint) = message.split_once("pass --columns ").and_then(|(_, rest)| rest.lines().next()) {
+                hinted += 1;
+                found = fit(&scratch, kind, "disturbed", Some(hint.trim_matches('\'')));
             }
-            Err(error) if error.exit_code() == 2 => refused += 1,
-            Err(error) => panic!("seed {seed}: {error}"),
+        }
+        if let Ok(found) = found {
+            let clean = fit(&scratch, kind, "clean.csv", None).unwrap();
+            if (found.truths, found.agents) != (clean.truths, clean.agents) {
+                fail("misread");
+            }
         }
     }
-    println!("{refused} of {} were refused", cases + RARE.len() as u64);
-    assert!(misread.is_empty(), "{} misread:\n{}", misread.len(), misread[..misread.len().min(60)].join("\n"));
-    assert!(2 * refused < cases, "{refused} were refused");
+    println!("of {cases} tables, {usual} had to be read, and {refused} were refused, {hinted} of them with a hint");
+    assert!(wrong.is_empty(), "{} wrong:\n{}", wrong.len(), wrong[..wrong.len().min(60)].join("\n"));
+    assert!(2 * refused < cases && 4 * usual > cases as usize && 20 * hinted > cases);
 }

@@ -78,14 +78,8 @@ impl Expected {
     #[track_caller]
     fn is_refused_with_hint(&self, file: impl AsRef<[u8]>, flags: &str, cause: &str, offer: &str) -> &Self {
         let message = self.0.write("x", &file).run(&format!("infer {flags}")).exits(2, &[cause]).stderr;
-        let offered = offer.split_once('<').map_or(offer.into(), |(start, _)| format!("{start}NAME"));
-        assert!(message.replace('\'', "").contains(&offered), "{offered}: {message}");
-        offer
-            .split(['<', '>'])
-            .nth(1)
-            .into_iter()
-            .for_each(|candidate| assert!(message.contains(&format!("\"{candidate}\" (")), "{message}"));
-        self.is_read_from(file, &format!("{flags} {}", offer.replace(['<', '>'], "")))
+        assert!(message.replace('\'', "").contains(offer), "{offer}: {message}");
+        self.is_read_from(file, &format!("{flags} {offer}"))
     }
 }
 
@@ -96,7 +90,7 @@ fn a_guessed_layout_is_checked_against_the_data() {
         rows("id,annotator,image,label\n", |a, e, l| format!("{},{a},{e},{l}", 100 * e + a)),
         "x",
         "unique",
-        "--columns event=<image>",
+        "--columns event=image",
     )
     .is_refused_with_hint(
         rows("worker,task,image,label\n", |a, e, l| format!("{a},batch{},{e},{l}", e / 20)),
@@ -114,19 +108,19 @@ fn a_guessed_layout_is_checked_against_the_data() {
         rows("user,item,response,kind\n", |a, e, l| format!("{a},{e},text {e},{l}")),
         "x",
         "task's own data",
-        "--columns label=<kind>",
+        "--columns label=kind",
     )
     .is_refused_with_hint(
         rows("user,item,answer,kind\n", |a, e, l| format!("{a},{e},so says {a} of {e},{l}")),
         "x",
         "free text",
-        "--columns label=<kind>",
+        "--columns label=kind",
     )
     .is_refused_with_hint(
         rows("source,item,label,who\n", |a, e, l| format!("2024-03-01 09:{a:02}:{e:02},{e},{l},{a}")),
         "x",
         "holds times",
-        "--columns agent=<who>",
+        "--columns agent=who",
     )
     .is_refused_with_hint(
         rows("user,item,label\n", |a, e, l| format!("{a},{e},{}", quoted(json!({ "kind": l, "ms": 100 * e + a })))),
@@ -236,9 +230,9 @@ fn the_id_of_a_record_with_a_list_of_reports_is_suggested() {
         (by_event, "agent=votes[].user,label=votes[].label", "event", "key"),
         (by_agent, "event=said[].item,label=said[].label", "agent", "who"),
     ] {
-        let (twin, offer) = (Expected::plain(), format!("For the {role}: \"{id}\""));
+        let (twin, offer) = (Expected::plain(), format!("{role}={id}"));
         twin.is_read_from(&file, &format!("x --columns {named},{role}={id}"));
-        twin.0.run("infer x").exits(2, &[&offer]);
+        twin.0.run("infer x").exits(2, &["Only one reading", &offer]);
         twin.0.run(&format!("infer x --columns {named}")).exits(2, &[&offer]);
     }
 }

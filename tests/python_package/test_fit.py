@@ -139,7 +139,7 @@ def test_names_and_settings(reports):
         (lambda r: corroborate.infer(r, communities=0), ValueError, "communities is 0"),
         (lambda r: corroborate.infer(r, rounds="many"), corroborate.SettingsError, "rounds"),
         (lambda r: corroborate.infer(r, threads=0), corroborate.SettingsError, "threads"),
-        (lambda r: corroborate.infer(r, reading={"missing": "-"}), corroborate.SettingsError, "for files"),
+        (lambda r: corroborate.infer(r, reading={"sheet": "a"}), corroborate.SettingsError, "no file"),
         (lambda r: corroborate.infer(r, reading={"wide": True}), corroborate.InputError, "not wide"),
         (lambda r: corroborate.infer(r, [(1, 2), 3]), corroborate.InputError, "link 2"),
         (lambda r: corroborate.infer(r, np.eye(5)), corroborate.InputError, "square array"),
@@ -227,3 +227,32 @@ def test_an_update_with_times_replaces_an_answer(reports):
     assert solo(later.update(remove_reports=row(second), columns=timed)) == (first, 1)
     with pytest.raises(corroborate.InputError, match="'at'"):
         fit.update(row(second), columns=timed)
+
+
+def panel():
+    """Five raters' labels for 60 events, as a wide frame."""
+    random = np.random.default_rng(0)
+    truth = random.integers(3, size=(60, 1))
+    labels = np.where(random.random((60, 5)) < 0.6, truth, random.integers(3, size=(60, 5)))
+    return pd.DataFrame(labels, columns=[f"rater{number}" for number in range(5)])
+
+
+def test_missing_marks_match_by_value_in_frames():
+    gaps = panel().mask(np.eye(60, 5, dtype=bool) | np.eye(60, 5, -30, dtype=bool))
+    wanted = corroborate.infer(gaps, reading={"wide": True}, method="majority").truths
+    marked = gaps.fillna(-1.0)
+    long = marked.rename_axis("task").melt(var_name="worker", value_name="label", ignore_index=False).reset_index()
+    for table, reading in ((marked, {"wide": True}), (long, {}), (long.astype({"label": str}), {})):
+        with pytest.warns(UserWarning, match="no label, skipped .*: 10"):
+            found = corroborate.infer(table, reading=reading | {"missing": [-1]}, method="majority").truths
+        assert sorted(found["confidence"]) == sorted(wanted["confidence"])
+
+
+def test_frames_that_fail_the_judge_are_read_with_a_warning():
+    wide = panel()
+    with pytest.warns(UserWarning, match='"MV" .*majority'):
+        corroborate.infer(wide.assign(MV=wide.mode(axis=1)[0]), reading={"wide": True}, method="majority")
+    alone = pd.DataFrame({"worker": "ann", "task": wide.index, "label": wide["rater0"]})
+    for table, cause in ((alone, "single agent"), (alone.assign(worker=wide.index % 3), "never meet")):
+        with pytest.warns(UserWarning, match=cause):
+            assert len(corroborate.infer(table, method="majority").truths) == 60

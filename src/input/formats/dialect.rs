@@ -11,7 +11,7 @@ pub const MAX_TITLES: usize = 30;
 pub fn is_decoration(line: &[u8]) -> bool {
     let count = line.strip_prefix(b"(").and_then(|rest| str::from_utf8(rest).ok()?.split_once(' '));
     line.starts_with(b"```")
-        || line.len() > 3 && line.iter().all(|byte| b"+-=".contains(byte))
+        || line.len() > 7 && line.iter().all(|byte| b"+-=".contains(byte))
         || count.is_some_and(|(count, rest)| is_number(count) && ["row)", "rows)", "rows affected)"].contains(&rest))
 }
 
@@ -55,16 +55,19 @@ impl SplitRows {
         split
     }
 
-    /// Removes the row of dashes under the header of a Markdown table.
-    pub fn drop_rule(&mut self) {
+    /// Removes the rows that only frame the table, and the row of dashes under the header of a Markdown table.
+    pub fn drop_decorations(&mut self) {
         let is_dashes =
             |cell: &String| cell.is_empty() || cell.contains('-') && cell.bytes().all(|byte| b":-+= ".contains(&byte));
         let is_rule = |row: &Vec<String>| row.iter().all(is_dashes) && row.iter().any(|cell| cell.len() > 1);
         let rule = (1..self.rows.len().min(MAX_TITLES)).find(|&row| is_rule(&self.rows[row]));
-        if let Some(row) = rule.filter(|_| self.separator == Separator::Byte(b'|')) {
-            self.rows.remove(row);
-            self.starts.remove(row);
-            self.ends.remove(row - 1);
+        let rule = rule.filter(|_| self.separator == Separator::Byte(b'|'));
+        for row in (0..self.rows.len()).rev() {
+            if Some(row) == rule || matches!(&self.rows[row][..], [line] if is_decoration(line.as_bytes())) {
+                self.rows.remove(row);
+                self.starts.remove(row);
+                self.ends.remove(row.saturating_sub(1));
+            }
         }
     }
 

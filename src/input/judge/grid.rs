@@ -104,7 +104,7 @@ impl<'a> Cells<'a> {
 
     /// Returns the names of the columns that have each doubt.
     fn doubts(&self) -> BTreeMap<Doubt, Vec<&'a String>> {
-        // The usual columns are the largest family of names that differ only by a number, such as `rater1` and `rater2`.
+        // The usual columns are the largest family of names that differ only by a number, as `a1` and `a2` do.
         let mut families = BTreeMap::<_, Vec<usize>>::new();
         (0..self.names.len()).for_each(|c| families.entry(names::pattern(self.names[c])).or_default().push(c));
         let large = families.into_values().filter(|family| family.len() > 1 && 3 * family.len() > self.names.len());

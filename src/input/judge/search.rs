@@ -19,7 +19,10 @@ pub struct Reading {
 
 /// Whether two columns mostly have the same values, as those of a grid do.
 pub fn share_values(a: &Column, b: &Column) -> bool {
-    let is_in = |a: &Column, b: &Column| a.mostly(|cell| b.values.iter().any(|value| value == cell));
+    let is_in = |a: &Column, b: &Column| {
+        let is_shared: Vec<bool> = a.values.iter().map(|value| !value.is_empty() && b.values.contains(value)).collect();
+        2 * a.codes.iter().filter(|&&code| is_shared[code as usize]).count() > a.cells().count()
+    };
     a.name != b.name && [a, b].iter().all(|one| (2..=100).contains(&one.distinct())) && is_in(a, b) && is_in(b, a)
 }
 

@@ -80,7 +80,7 @@ fn in_agreement(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
     let weak = (lacks_evidence || agreement.is_below(0.15)).then(|| doubt(pool, bar, &text));
     let is_chance = agreement.is_below(0.05) && agreement.kappa < 2.0 * agreement.error;
     // Real agents can be more consistent than the events are, so this is never more than a warning.
-    let is_mirrored = mirror.is_above_chance() && mirror.kappa > 0.1 && agreement.is_below(mirror.kappa / 2.0);
+    let is_mirrored = mirror.is_above_chance() && mirror.kappa > f64::max(0.1, 2.0 * agreement.highest());
     if is_mirrored && !names::suits(&agent.name, "agent") && weak.as_ref().is_none_or(|fault| fault.roles.is_empty()) {
         let text = "labels agree more for each agent than for each event; check that agents and events are not swapped";
         return Some(Fault::new(&[], text));

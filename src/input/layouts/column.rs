@@ -170,8 +170,13 @@ impl Agreement {
         self.has_enough_pairs() && self.kappa > f64::max(0.02, 4.0 * self.error)
     }
 
+    /// Returns the highest kappa that is plausible, given the size of the sample.
+    pub fn highest(&self) -> f64 {
+        self.kappa + 2.0 * self.error
+    }
+
     /// Whether the sample shows that kappa is less than `bound`. A small sample shows nothing.
     pub fn is_below(&self, bound: f64) -> bool {
-        self.has_enough_pairs() && self.kappa + 2.0 * self.error < bound
+        self.has_enough_pairs() && self.highest() < bound
     }
 }

@@ -35,7 +35,11 @@ fn labels(rows: &[Vec<String>]) -> HashSet<String> {
 /// Whether the first row is a header: its cells all differ, and do not occur below as labels. Fails if that is unclear.
 fn has_header(rows: &[Vec<String>], marks: &Marks) -> Result<bool, String> {
     let first = &rows[0][..filled(&rows[0])];
-    if first.first().is_some_and(|name| names::suits(name, "event") || names::is_respondent(name)) {
+    if first
+        .iter()
+        .find(|name| !name.is_empty())
+        .is_some_and(|name| names::suits(name, "event") || names::is_respondent(name))
+    {
         return Ok(true);
     }
     if first.len() < 2 || !all_distinct(first[1..].iter().map(String::as_str), marks) {

@@ -78,7 +78,8 @@ fn known_header(rows: &[Vec<String>], top: usize, context: FileContext<'_>) -> O
 fn by_row(sample: &Sample, context: FileContext<'_>) -> Option<Detected> {
     let rows = &sample.rows;
     let is_label = |name: &String| !name.starts_with('@') && (names::is_truth(name) || names::suits(name, "label"));
-    let is_in_path = context.path_columns.iter().any(|(name, _)| is_label(name) && !rows[0].contains(name));
+    let has_role = |name: &String| is_label(name) || context.has_siblings && names::suits(name, "event");
+    let is_in_path = context.path_columns.iter().any(|(name, _)| has_role(name) && !rows[0].contains(name));
     (context.kind.is_known_labels() && !is_in_path && rows.iter().all(|row| filled(row) <= 1)).then(|| {
         let is_named = names::is_truth(&rows[0][0]) || names::suits(&rows[0][0], "label");
         let has_header =
@@ -296,7 +297,7 @@ fn second_header(found: &Detected, rows: &[Vec<String>]) -> Option<usize> {
 pub fn find(sample: &Sample, context: FileContext<'_>) -> Result<Detected, RowError> {
     let mut found = guess(sample, context)?;
     let rows = &sample.rows[found.first_row.min(sample.rows.len())..];
-    let Some(row) = second_header(&found, rows).filter(|_| found.layout.unclear.is_none()) else { return Ok(found) };
+    let Some(row) = second_header(&found, rows) else { return Ok(found) };
     let options = context.options;
     let kind = context.kind;
     let cause = format!("the row {} is unlike all others, as a second header is", listed(&rows[row], 4));

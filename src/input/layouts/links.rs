@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use corroborate_core::error::{listed, quoted};
 use corroborate_core::remedy::{AS_ADJACENCY, AS_PAIRS, AS_WEIGHTED, GRAPH, GRAPH_COLUMNS, GRAPH_FORMAT, GROUPS};
 
-use super::column::MIN_ROWS;
+use super::column::repeats;
 use super::layout::{Detected, Layout, Links, RowError, RowKind, Weight};
 use super::missing::Marks;
 use super::names;
@@ -300,58 +300,34 @@ fn find_weight(table: &SampleTable<'_>, taken: &[usize], banner: &str) -> Option
     Some(Weight { column, zero_is_no_link: said.is_some() || is_weight && has_others })
 }
 
-/// Refuses a table that was taken for a list of pairs, if its rows seem to be something other than one link each.
-fn check_rows_are_links(
-    table: &SampleTable<'_>,
-    ends: [usize; 2],
-    chosen: ChosenBy,
-    weighed: Option<Weight>,
-) -> Result<(), String> {
+/// If the rows of a list of pairs seem to be something other than one link each, returns the message for that.
+fn other_rows(table: &SampleTable<'_>, ends: [usize; 2], weighed: Option<Weight>) -> Option<String> {
     let rows = table.rows.len();
-    let count = |c: usize, values: &[f64]| {
-        column(table.rows, c).filter(|cell| weight(cell).is_some_and(|x| values.contains(&x))).count()
-    };
-    let [a, b] = ends.map(|c| count_distinct(column(table.rows, c)));
-    let is_like_end =
-        |name: &&String| table.names.get(ends[1]).is_some_and(|end| names::pattern(end) == names::pattern(name));
+    let count = |c: usize, max: f64| column(table.rows, c).filter_map(weight).filter(|&x| x == 0.0 || x == max).count();
+    if rows > 5 && table.width > 5 && (1..table.width.min(20)).all(|c| 10 * count(c, 1.0) > 8 * rows) {
+        let cause = "this looks like an adjacency matrix, with a title, a total or a cell that is no number";
+        return Some(format!("{cause}; remove those, or pass {AS_PAIRS}"));
+    } else if rows == 2 && table.names.is_empty() && table.width > 8 {
+        return Some(format!(
+            "the two rows may be all sources and all targets; transpose them, or pass {AS_ADJACENCY}"
+        ));
+    }
+    let pattern = names::pattern(&table.field(ends[1]).name);
+    let alike: Vec<&String> = table.names.iter().filter(|name| names::pattern(name) == pattern).collect();
+    if alike.len() > 2 && pattern.contains(char::is_alphabetic) {
+        let remedy = format!("If a row is an agent and only its neighbours, pass {AS_ADJACENCY}");
+        return Some(format!("{} may each name a neighbour. {remedy}, or else {GRAPH_COLUMNS}", listed(alike, 4)));
+    }
     // In a table of all pairs of agents, some column says which of them are linked.
-    let has_all_pairs =
-        a.min(b) >= 5 && rows >= MIN_ROWS && (10 * rows >= 9 * a * b || a.abs_diff(b) < 2 && 2 * rows >= a * b);
-    let is_unused = |c: &usize| !ends.contains(c) && weighed.is_none_or(|weight| !weight.zero_is_no_link);
-    let flag =
-        (0..table.width).filter(is_unused).find(|&c| has_all_pairs && (rows / 4..rows).contains(&count(c, &[0.0])));
-    Err(if rows > 5 && table.width > 5 && (1..table.width.min(20)).all(|c| 10 * count(c, &[0.0, 1.0]) > 8 * rows) {
-        format!(
-            "this looks like an adjacency matrix, with a title, a total or a cell that is no number; remove those, or pass {AS_PAIRS}"
-        )
-    } else if rows <= 2 && table.names.is_empty() && table.width > 8 {
-        format!(
-            "there are only two rows, which may be all sources and all targets; transpose them, or pass {AS_PAIRS} or {AS_ADJACENCY}"
-        )
-    } else if table.names.iter().filter(is_like_end).count() > 2 {
-        let cause = format!("{} may each name a neighbour", listed(table.names.iter().filter(is_like_end), 4));
-        format!(
-            "{cause}. If a row is an agent and only its neighbours, pass {AS_ADJACENCY}; otherwise choose two columns with {GRAPH_COLUMNS}"
-        )
-    } else if let Some(c) = flag {
-        let all = [ends[0], ends[1], c].map(|c| table.field(c).name);
-        format!(
-            "nearly every pair of agents has a row, and {} is often 0. If 0 means no link, pass {}",
-            quoted(&all[2]),
-            GRAPH_COLUMNS.of(&all.join(","))
-        )
-    } else if chosen == ChosenBy::Place
-        && !table.names.is_empty()
-        && table.width > 2
-        && ends.iter().any(|&c| column(table.rows, c).any(str::is_empty))
-    {
-        format!(
-            "no two names say which columns are the ends of a link; choose among {} with {GRAPH_COLUMNS}",
-            listed(table.names, 20)
-        )
-    } else {
-        return Ok(());
-    })
+    let is_flag = |c: &usize| !ends.contains(c) && (rows / 4..rows).contains(&count(*c, 0.0));
+    let flag = (0..table.width).find(is_flag).filter(|_| weighed.is_none_or(|weight| !weight.zero_is_no_link))?;
+    let [a, b] = ends.map(|c| table.column(&table.field(c)));
+    let (fewest, product) = (a.distinct().min(b.distinct()), a.distinct() * b.distinct());
+    let is_full = 10 * rows >= 9 * product || a.distinct() == b.distinct() && 2 * rows >= product;
+    let all = [a.name.clone(), b.name.clone(), table.field(flag).name];
+    let cause = format!("nearly every pair of agents has a row, and {} is often 0", quoted(&all[2]));
+    let remedy = format!("If 0 means no link, pass {}, or else {AS_PAIRS}", GRAPH_COLUMNS.of(&all.join(",")));
+    (fewest >= 5 && is_full && repeats(&[&a, &b]) == 0).then(|| format!("{cause}. {remedy}"))
 }
 
 /// Returns the layout of a list of pairs. `change` is the column that marks rows as added or removed.
@@ -366,12 +342,20 @@ pub fn pairs(table: &SampleTable<'_>, change: Option<usize>, banner: &str) -> Re
         found.ok_or_else(|| format!("{} is no plain column; choose one with {GRAPH_COLUMNS}", quoted(name)))
     };
     let usable = matching(&|name| !name.is_empty() && !names::is_row_number(name));
+    let is_filled = |c: usize| !column(table.rows, c).any(str::is_empty);
     let (ends, chosen) = match (given, &known[..], &usable[..]) {
         (Some(given), ..) => ([column_of(&given.ends[0])?, column_of(&given.ends[1])?], ChosenBy::User),
         _ if table.names.is_empty() => ([0, 1], ChosenBy::Place),
         (_, &[a, b], _) => ([a, b], ChosenBy::Name),
-        (_, &[a, b, ..], _) | (_, _, &[a, b, ..]) => ([a, b], ChosenBy::Place),
-        _ => return Err(format!("a link needs two columns, one for each agent; choose them with {GRAPH_COLUMNS}")),
+        (_, &[a, b, ..], _) | (_, _, &[a, b, ..]) if table.width == 2 || is_filled(a) && is_filled(b) => {
+            ([a, b], ChosenBy::Place)
+        }
+        _ => {
+            return Err(format!(
+                "choose the two ends of a link among {} with {GRAPH_COLUMNS}",
+                listed(table.names, 20)
+            ));
+        }
     };
     // Without a header, a column before the ends is probably an index or a time, and not a weight.
     let before = (0..ends[0].max(ends[1])).filter(|_| table.names.is_empty());
@@ -380,8 +364,8 @@ pub fn pairs(table: &SampleTable<'_>, change: Option<usize>, banner: &str) -> Re
         Some(name) => Some(Weight { column: column_of(name)?, zero_is_no_link: true }),
         None => find_weight(table, &taken, banner),
     };
-    if given.is_none() && table.context.options.graph_format.is_none() {
-        check_rows_are_links(table, ends, chosen, weight)?;
+    if given.is_none_or(|given| given.is_guessed) && table.context.options.graph_format.is_none() {
+        other_rows(table, ends, weight).map_or(Ok(()), Err)?;
     }
     let sample = |c: usize| {
         let name = Some(table.field(c).name).filter(|name| numbered(name).is_none() && !name.contains([',', '+', '=']));

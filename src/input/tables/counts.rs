@@ -89,6 +89,11 @@ impl Counts {
                 self.agents_with_both, self.agents_with_reports
             ));
         }
+        let skipped = self.self_links + self.repeated_links + self.zero_links + self.negative_links;
+        let (links, linked) = (self.link_rows.saturating_sub(skipped), self.agents_with_links);
+        if linked >= 20 && 20 * u128::from(links) >= 9 * u128::from(linked) * u128::from(linked - 1) {
+            warnings.push("nearly every pair of agents is linked; check that each row of the graph is a link".into());
+        }
         if let [label] = &labels.names[..] {
             warnings.push(format!(
                 "every report gives the label {}, so nothing can be inferred. Add the reports that deny an event, or rows \

@@ -66,7 +66,7 @@ impl Spellings {
     }
 
     fn add(&mut self, label: &[u8]) -> u32 {
-        // Rounding a small negative number gives `-0.0`, which is the label `0.0`. A plain `-0` may be a vote of its own.
+        // Rounding a small negative number gives `-0.0`, which is `0.0`. A plain `-0` may be a vote of its own.
         let text = String::from_utf8_lossy(label);
         let zero = text.strip_prefix('-').filter(|rest| rest.starts_with("0.") && rest.parse() == Ok(0.0));
         self.handles.insert(label.into(), self.counted.len() as u32);
