@@ -221,3 +221,32 @@ fn a_graph_whose_rows_are_not_links_is_refused() {
     scratch.write("g", (0..900).map(|pair| format!("w{},w{}\n", pair / 30, pair % 30)).collect::<String>());
     scratch.run("infer r --graph g").exits(0, &["nearly every pair of agents is linked"]);
 }
+
+#[test]
+fn a_grid_column_is_not_dropped_for_its_values_alone() {
+    let row = |a: usize| format!("p{a},{},{},{},{}\n", noise(a, 1), noise(a, 2), noise(a, 3), 10 + a);
+    let file = (0..40).map(row).fold("participant,few,some,several,dozens\n".to_owned(), |text, row| text + &row);
+    assert_has(check(&file, "--by-agent", 2), &["\"dozens\" (the values", "event=NAME"]);
+    assert_has(check(&file, "--by-agent --columns event=few..dozens", 0), &["events     4"]);
+    assert_has(check(&grid("rater5", |event, _| label(5, event)), "--by-agent", 0), &["named like agents"]);
+    let file = long("id,valence,arousal\n", |a, e| format!("e{e},{},{}", label(a, e), label(a + 9, e)));
+    assert_has(check(&file, "--wide", 0), &["not a grid"]);
+}
+
+#[test]
+fn a_range_of_numbers_is_all_names_or_all_positions() {
+    let file = grid("x", |event, _| label(5, event)).replace("rater", "").replace(",x\n", ",5\n");
+    assert_has(check(&file, "--wide --columns agent=2..5", 0), &["agents     4,"]);
+    assert_has(check(&file, "--wide --columns agent=2..7", 0), &["agents     6,"]);
+}
+
+#[test]
+fn pythons_nan_in_json_is_an_empty_cell() {
+    let row = |a, e| {
+        format!(
+            r#"{{"worker": {a}, "task": "\"NaN{e}", "x": NaN, "label": {}}}"#,
+            if a == 0 { "NaN".into() } else { label(a, e).to_string() }
+        )
+    };
+    assert_has(check(&long("", row), "", 0), &["reports    300 from 360 rows", "NaN0"]);
+}

@@ -88,8 +88,24 @@ pub fn nested(cell: &str) -> Option<Cow<'_, str>> {
 
 /// Like [`nested`], but also turns a plain cell such as `a|b`, `a;b` or `a,b` into a JSON list.
 pub fn as_list(cell: &str) -> Option<Cow<'_, str>> {
-    let parts = || cell.split(['|', ';', ',']).map(str::trim).collect::<serde_json::Value>().to_string().into();
+    let parts = || cell.split(['|', ';', ',', '\n']).map(str::trim).collect::<serde_json::Value>().to_string().into();
     nested(cell).or_else(|| (!cell.starts_with(['[', '{'])).then(parts))
+}
+
+/// Python writes `NaN` for a missing number, although JSON has no such value. If a record has it outside strings, this
+/// returns the record with `null` in its place.
+pub(super) fn without_nan(record: &[u8]) -> Option<Vec<u8>> {
+    memchr::memmem::find(record, b"NaN")?;
+    let (mut fixed, mut in_string, mut is_escaped) = (Vec::new(), false, false);
+    for &byte in record {
+        in_string ^= byte == b'"' && !is_escaped;
+        is_escaped = byte == b'\\' && !is_escaped;
+        fixed.push(byte);
+        if !in_string && fixed.ends_with(b"NaN") {
+            fixed.splice(fixed.len() - 3.., *b"null");
+        }
+    }
+    (fixed.len() > record.len()).then_some(fixed)
 }
 
 /// Whether a text starts like a file of JSON records.
@@ -101,7 +117,7 @@ pub fn is_json(text: &[u8]) -> bool {
 /// Whether the first line is a whole object, as in JSON Lines.
 pub fn is_lines(text: &[u8]) -> bool {
     let line = text.split(|&byte| byte == b'\n' || byte == b'\r').next().unwrap_or_default();
-    serde_json::from_slice::<Object<'_>>(line).is_ok()
+    serde_json::from_slice::<Object<'_>>(without_nan(line).as_deref().unwrap_or(line)).is_ok()
 }
 
 /// Returns the cells of a record that is a list. Returns `None` for any other record.
@@ -126,6 +142,8 @@ pub fn sample(text: &[u8], is_whole: bool) -> Result<Option<Sample>, String> {
             Ok(None) if rows.len() == 1 && !is_whole => return Err("no whole JSON record starts the file".into()),
             _ => break,
         };
+        let fixed = without_nan(record);
+        let record = fixed.as_deref().unwrap_or(record);
         let mut row: Vec<String> = listed(record).into_iter().flatten().map(String::from).collect();
         let members = match record_members(record) {
             Err(problem) if rows.len() == 1 && row.is_empty() => return Err(problem),

@@ -55,7 +55,11 @@ impl JsonRowReader {
         }
         let mut values: Vec<(usize, Cow<'_, str>)> = Vec::new();
         let mut next = 0;
-        for (key, value) in json::record_members(record)? {
+        let members = match json::record_members(record) {
+            Ok(members) => members,
+            Err(problem) => return self.read(&json::without_nan(record).ok_or(problem)?, sink),
+        };
+        for (key, value) in members {
             // Keys usually come in the order of the columns, so trying the next column first saves hashing them.
             let is_next = sink.names().get(next).is_some_and(|name| *name == key);
             let Some(column) = is_next.then_some(next).or_else(|| self.column_of(&key)) else {

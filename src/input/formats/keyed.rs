@@ -8,6 +8,8 @@ use super::splitter::Splitter;
 /// Returns the key and the value of a member as cells.
 fn cells(member: &[u8]) -> Result<[String; 2], String> {
     let damaged = || "this is not a key with its JSON value; mend or remove it".to_owned();
+    let fixed = json::without_nan(member);
+    let member = fixed.as_deref().unwrap_or(member);
     let object = format!("{{{}}}", str::from_utf8(member).map_err(|_| damaged())?);
     let (key, value) = json::members(&object).and_then(|mut members| members.pop()).ok_or_else(damaged)?;
     Ok([key.into(), json::cell(value)?.into()])

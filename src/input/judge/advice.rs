@@ -6,7 +6,7 @@ use corroborate_core::remedy::{BY_AGENT, WIDE};
 use super::fault::{AGENT, EVENT};
 use super::pool::Pool;
 use super::search::{Reading, all_columns, passing, share_values};
-use crate::layouts::{Column, names};
+use crate::layouts::{Column, names, repeats};
 use crate::options::Kind;
 
 /// Lists every column with its number of distinct values and an example, after the `flag` that chooses among them.
@@ -16,16 +16,18 @@ pub fn table(pool: &Pool, flag: &str) -> String {
     let width = columns.iter().map(|column| short(&column.name, 80).chars().count()).fold(6, usize::max);
     let mut text = format!("Choose among these columns with {flag}:\n  {:width$}  distinct  example", "column");
     for column in &columns {
-        text += &format!(
-            "\n  {:width$}  {:8}  {}",
-            short(&column.name, 80),
-            column.distinct(),
-            short(column.example(), 30)
-        );
+        let (name, example) = (short(&column.name, 80), short(column.example(), 30));
+        text += &format!("\n  {name:width$}  {:8}  {example}", column.distinct());
     }
-    if !pool.options.is_grid(Kind::Reports) && columns.iter().any(|a| columns.iter().any(|b| share_values(a, b))) {
+    // In a grid, most columns share their values, apart from those that name the rows.
+    let repeating =
+        columns.iter().filter(|a| repeats(&[a]) > 0 && pool.table().fields().any(|field| field.name == a.name));
+    let (alike, others): (Vec<_>, Vec<_>) = repeating.partition(|a| columns.iter().any(|b| share_values(a, b)));
+    let is_grid = alike.len() > 1 + others.len();
+    let is_open = pool.is_positional() || pool.roles()[..2].iter().any(|fields| fields.is_empty());
+    if is_grid && is_open && !pool.options.is_grid(Kind::Reports) {
         text +=
-            &format!("\nIf each cell is a label, pass {WIDE} (a row for each event) or {BY_AGENT} (for each agent).");
+            &format!("\nIf each cell is a label, use {WIDE} (a row for each event) or {BY_AGENT} (for each agent).");
     }
     text
 }
@@ -61,7 +63,7 @@ pub fn on_columns(pool: &Pool, roles: &[usize]) -> String {
     let advice = match only(pool) {
         Some(only) => {
             let flag = flag(&|role| (only.is_new[role] || pool.is_positional()).then(|| only.names[role].clone()));
-            format!("Only one reading fits the first rows. If it is right, pass {flag}")
+            format!("Only one reading fits the first rows. If it is right, also pass {flag}")
         }
         None => table(pool, &flag(&|role| is_open(role).then(|| "NAME".into()))),
     };

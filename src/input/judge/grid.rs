@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use corroborate_core::error::listed;
+use corroborate_core::remedy::WIDE;
 
 use super::advice;
 use super::fault::{Fault, LABEL};
@@ -12,6 +13,8 @@ use crate::layouts::{Agreement, Column, MIN_ROWS, SampleTable, names};
 
 /// Why a column seems to hold something else, and whether that is certain enough to stop for.
 type Doubt = (&'static str, bool);
+/// The weakest reason to stop. A real agent or question can have it too.
+const OTHER_VALUES: &str = "the values are unlike the others'";
 
 /// Some columns of a grid's sample.
 struct Cells<'a> {
@@ -61,12 +64,13 @@ impl<'a> Cells<'a> {
     fn leads_of_majority(&self, c: usize) -> Option<Vec<usize>> {
         let mut leads = Vec::new();
         for row in self.rows.iter().filter(|row| row[c] > 0) {
-            let votes = |label: u32| row.iter().filter(|&&code| code == label).count();
-            let rival = row.iter().filter(|&&code| code > 0 && code != row[c]).map(|&code| votes(code)).max();
-            leads.push(rival.map_or(Some(None), |rival| (votes(row[c]) - 1).checked_sub(rival).map(Some))?);
+            let mut others: Vec<u32> = row.iter().copied().filter(|&code| code > 0 && code != row[c]).collect();
+            others.sort_unstable();
+            let Some(rival) = others.chunk_by(|a, b| a == b).map(<[_]>::len).max() else { continue };
+            leads.push(row.iter().filter(|&&code| code == row[c]).count().checked_sub(rival + 1)?);
         }
-        let is_copy = (0..self.names.len()).any(|other| other != c && self.rows.iter().all(|row| row[c] == row[other]));
-        (!is_copy).then(|| leads.into_iter().flatten().collect())
+        let is_copy = |other: usize| other != c && self.rows.iter().all(|row| row[c] == row[other]);
+        (leads.len() >= 5 && !(0..self.names.len()).any(is_copy)).then_some(leads)
     }
 
     /// Judges a column. `usual` are the columns whose names follow the grid's pattern, if it has one.
@@ -83,14 +87,15 @@ impl<'a> Cells<'a> {
         let is_unexplained = is_open || is_unusual || self.pool.layout.names.is_empty() || own.cells().all(is_number);
         let is_summary = !by_agent && !usual.contains(&c) && names::is_summary(name);
         let leads = (!by_agent && !usual.contains(&c)).then(|| self.leads_of_majority(c)).flatten().unwrap_or_default();
-        let is_decisive = leads.iter().filter(|&&lead| lead == 1).count() >= 15 || is_unusual && leads.len() >= 5;
+        let is_decisive = leads.iter().filter(|&&lead| lead == 1).count() >= 15 || is_unusual && !leads.is_empty();
         if names::is_side_column(name) || is_summary && is_unusual {
             Some(("the name suggests something else", true))
         } else if self.names.len() > 2 && filled >= 5 && (is_apart && is_open || is_off_scale && is_unexplained) {
-            Some(("the values are unlike the others'", true))
+            Some((if is_unusual { "the name and the values are unlike the others'" } else { OTHER_VALUES }, true))
         } else if is_decisive || leads.len() >= MIN_ROWS {
             Some(("it is always the others' majority", is_decisive))
         } else if is_unusual {
+            let usual = &usual[..usual.len().min(20)];
             // An agent with another kind of name, such as `expert`, still agrees with the others.
             let with_each = usual.iter().map(|&other| self.agreement(&[c, other])).filter(Agreement::has_enough_pairs);
             let bar = Some(self.agreement(usual)).filter(Agreement::is_above_chance).map(|usual| usual.kappa / 3.0);
@@ -159,20 +164,27 @@ fn ranges(table: &SampleTable<'_>, columns: &[usize]) -> String {
     columns.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join("+")
 }
 
-/// Suggests leaving out the `odd` columns if the rest then pass without a doubt. Otherwise it lists all columns.
-fn remedy(pool: &Pool, reports: [&Column; 3], role: &str, odd: &[&String]) -> String {
+/// Suggests leaving out the `odd` columns if their names speak against them, and the rest are plainly a grid. Otherwise
+/// it lists all columns.
+fn remedy(pool: &Pool, reports: [&Column; 3], role: &str, doubts: &[(Doubt, Vec<&String>)]) -> String {
+    let odd: Vec<&String> = doubts.iter().flat_map(|(_, odd)| odd).copied().collect();
     let rest = Cells::new(pool, reports, |name| !odd.contains(&name));
     // If columns such as `WorkerId1` say who gave the labels, the remaining columns are not agents.
     let names_agents = odd.iter().any(|name| names::suits(&names::pattern(name).replace('#', ""), "agent"));
-    let agree = || !names_agents && rest.agreement(&Vec::from_iter(0..rest.names.len())).is_above_chance();
+    let is_clear = !names_agents && doubts.iter().all(|((why, _), _)| *why != OTHER_VALUES);
+    let is_on_scale = |scale: &Vec<bool>| rest.rows.iter().flatten().all(|&code| code == 0 || scale[code as usize]);
+    let is_grid = || match pool.options.by_agent {
+        true => rest.scale.as_ref().is_some_and(is_on_scale),
+        false => rest.agreement(&Vec::from_iter(0..rest.names.len())).is_above_chance() && !rest.counts_votes(),
+    };
     let flag = |columns: String| pool.options.columns.flag_with(&[(role, columns)]);
-    if rest.names.len() < 2 || !rest.doubts().is_empty() || rest.counts_votes() || !pool.options.by_agent && !agree() {
-        return advice::table(pool, &flag("NAME".into())) + "\nWrite several columns as A+B, or as the range A..B.";
+    if !(is_clear && rest.names.len() > 1 && rest.doubts().is_empty() && is_grid()) {
+        return advice::table(pool, &flag("NAME".into()))
+            + "\nWrite A+B, or the range A..B. All that you name are read.";
     }
     let table = pool.table();
-    let is_kept = |c: &usize| !odd.contains(&&table.field(*c).name) && !pool.layout.needed().contains(c);
-    let kept: Vec<usize> = pool.layout.used().into_iter().filter(is_kept).collect();
-    format!("The other columns fit. If they are the {role}s, pass {}", flag(ranges(&table, &kept)))
+    let kept: Vec<usize> = (0..table.width).filter(|&c| rest.names.contains(&&table.field(c).name)).collect();
+    format!("The other columns fit. If they are the {role}s, also pass {}", flag(ranges(&table, &kept)))
 }
 
 pub fn faults(pool: &Pool, reports: [&Column; 3]) -> Vec<Fault> {
@@ -185,13 +197,19 @@ pub fn faults(pool: &Pool, reports: [&Column; 3]) -> Vec<Fault> {
         let each: Vec<String> = doubts.iter().map(|((why, _), odd)| format!("{} ({why})", listed(odd, 6))).collect();
         (!each.is_empty()).then(|| format!("not every column seems to be an {role}'s: {}", each.join(", ")))
     };
-    let odd: Vec<&String> = certain.iter().flat_map(|(_, odd)| odd).copied().collect();
-    faults.extend(
-        describe(&certain).map(|text| Fault::new(&[LABEL], text).with_remedy(remedy(pool, reports, role, &odd))),
-    );
+    let advised = |text| Fault::new(&[LABEL], text).with_remedy(remedy(pool, reports, role, &certain));
+    faults.extend(describe(&certain).map(advised));
     let text = |row| format!("the row {row} has none of the others' labels, as totals and a second header do");
     faults.extend(cells.odd_row().map(|row| Fault::new(&[LABEL], text(row)).mended_by("Remove it")));
     let is_chosen = pool.options.columns.of(role).is_some();
     faults.extend(describe(&likely).filter(|_| !is_chosen).map(|text| Fault::new(&[], text + "; all are read")));
+    let people = cells.names.iter().filter(|name| names::is_about_people(name) == Some(true) && !name.contains(' '));
+    if pool.options.by_agent && 2 * people.count() > cells.names.len() {
+        faults.push(Fault::new(&[], format!("the columns are named like agents; if they are, use {WIDE} instead")));
+    }
+    let ids = pool.layout.needed().into_iter().map(|c| pool.table().field(c)).collect::<Vec<_>>();
+    if (1..=cells.rows.len() / 2).contains(&pool.table().columns(&[&ids]).1[0].distinct()) {
+        faults.push(Fault::new(&[], "most rows repeat the id of another, so this may be a long table and not a grid"));
+    }
     faults
 }

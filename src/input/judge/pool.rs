@@ -11,6 +11,14 @@ use crate::sources::{InputFile, PathColumns, SCALE};
 
 /// The most columns that are tried or listed.
 pub const MAX_COLUMNS: usize = 200;
+/// The most bytes that the rows of a sample have on average.
+const ROW_BYTES: usize = 4096;
+
+/// Replaces the end of a long text by its hash. JSON stays whole, because values are looked up in it.
+fn shortened(cell: &String) -> String {
+    let is_long = cell.len() > 1024 && !cell.starts_with(['[', '{']);
+    if is_long { format!("{cell:.200} {}", xxhash_rust::xxh3::xxh3_64(cell.as_bytes())) } else { cell.clone() }
+}
 
 /// The first rows of one table of reports, with its proposed layout.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -27,12 +35,17 @@ impl FileSample {
     /// Returns the sample of a file, if the judge needs it. It always needs that of a file whose layout is unclear.
     pub(crate) fn of(file: &InputFile, sample: &Sample, found: &Detected) -> Option<Self> {
         let data = &sample.rows[found.first_row.min(sample.rows.len())..];
+        let mut room = file.judged_rows * ROW_BYTES;
+        let fits =
+            |row: &Vec<String>| room.checked_sub(row.iter().map(String::len).sum()).map(|left| room = left).is_some();
+        let rows = data.iter().take(file.judged_rows).map(|row| row.iter().map(shortened).collect());
+        let rows: Vec<Vec<String>> = rows.take_while(fits).collect();
         (file.kind == Kind::Reports && (file.judged_rows > 0 || found.layout.unclear.is_some())).then(|| Self {
             path: Some(shown(&file.path)),
             path_columns: file.path_columns.iter().filter(|(name, _)| !name.starts_with(SCALE)).cloned().collect(),
             layout: found.layout.clone(),
-            rows: data[..data.len().min(file.judged_rows)].into(),
-            is_whole: sample.is_whole && data.len() <= file.judged_rows,
+            is_whole: sample.is_whole && rows.len() == data.len(),
+            rows,
         })
     }
 
@@ -77,7 +90,8 @@ impl Pool {
             path_columns.retain(|(name, _)| has_several && !own.contains(name));
             let mut places = Vec::new();
             for name in own.iter().chain(path_columns.iter().map(|(name, _)| name)) {
-                let known = (0..names.len()).find(|c| !starts.is_empty() && names[*c] == *name && !places.contains(c));
+                let same = Some(places.len()).filter(|&c| names.get(c) == Some(name));
+                let known = same.or_else(|| starts.first().and_then(|_| names.iter().position(|other| other == name)));
                 places.push(known.unwrap_or(names.len()));
                 names.extend(known.is_none().then(|| name.clone()));
             }
@@ -145,7 +159,7 @@ impl Pool {
             let mut columns = vec![
                 Column::new("the columns", rows().flat_map(|_| used.iter().map(|(_, name)| name))),
                 Column::new("the rows", numbers.iter().flat_map(|number| std::iter::repeat_n(number, used.len()))),
-                Column::new("the grid", rows().flat_map(|row| used.iter().map(|(c, _)| &row[*c]))),
+                Column::new("labels", rows().flat_map(|row| used.iter().map(|(c, _)| &row[*c]))),
             ];
             columns.swap(AGENT, if grid.by_agent { EVENT } else { AGENT });
             columns
@@ -159,7 +173,7 @@ impl Pool {
     /// Returns the columns of a long table that have values and are not read. Path columns count if `with_paths`.
     pub fn unused(&self, with_paths: bool) -> Vec<Field> {
         let width = if with_paths { self.names.len() } else { self.layout.max_fields.unwrap_or(0) };
-        let used = if self.roles()[EVENT].is_empty() { (0..width).collect() } else { self.layout.used() };
+        let (width, used) = (if self.roles()[EVENT].is_empty() { 0 } else { width }, self.layout.used());
         let is_unused = |c: &usize| !used.contains(c) && self.rows.iter().any(|row| !row[*c].is_empty());
         (0..width).filter(is_unused).take(MAX_COLUMNS).map(|c| self.table().field(c)).collect()
     }

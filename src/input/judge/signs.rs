@@ -69,7 +69,7 @@ fn in_positions(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
 /// Finds signs that the labels are not the agents' answers about the events.
 fn in_agreement(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Fault> {
     let (agreement, mirror) = (Agreement::of(event, label), Agreement::of(agent, label));
-    let name = quoted(&label.name);
+    let name = label.shown();
     if agreement.is_fixed() {
         let text = format!("{name} is the same for all agents on each event, so it may be the task's own data");
         return Some(doubt(pool, 0.1, &text));
@@ -90,7 +90,8 @@ fn in_agreement(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
 
 pub fn in_sample(pool: &Pool) -> Vec<Fault> {
     if let Some(cause) = &pool.layout.unclear {
-        return vec![Fault::new(&Vec::from_iter((0..3).filter(|&role| pool.roles()[role].is_empty())), cause)];
+        let is_open = |role: &usize| pool.roles()[*role].iter().all(|field| pool.table().column(field).has_json());
+        return vec![Fault::new(&Vec::from_iter((0..3).filter(is_open)), cause)];
     }
     let [agent, event, label] = &pool.reports(&[])[..] else { return Vec::new() };
     let roles = [agent, event, label];

@@ -16,18 +16,18 @@ pub fn in_ids(agent: &Column, event: &Column) -> Option<Fault> {
     let is_rounded = |id: &&String| id.contains('+') && id.len() < 16 && id.parse::<f64>().is_ok_and(|x| x > 1e11);
     for (role, ids) in [(AGENT, agent), (EVENT, event)] {
         if let Some(id) = ids.values.iter().find(is_rounded).filter(|id| !id.starts_with('+')) {
-            let text =
-                format!("{} has rounded numbers such as {}, so ids may have merged", quoted(&ids.name), quoted(id));
+            let text = format!("{} has rounded numbers such as {}, so ids may have merged", ids.shown(), quoted(id));
             return Some(Fault::new(&[role], text).mended_by("Export the ids as text"));
         }
     }
-    let [name, example] = [&agent.name, agent.example()].map(quoted);
+    let (name, example) = (agent.shown(), quoted(agent.example()));
     if agent.mostly(|id| id.starts_with(['(', '[']) && !id.contains([')', ']'])) {
         let text = format!("the agents start with a bracket, as in {example}, so each row seems to be a tuple");
         return Some(Fault::new(&[AGENT], text).mended_by("Remove the brackets"));
     }
     let has_times = agent.has_measurements() || agent.is_more_varied_than(0.5) && agent.has_timestamps(2008);
-    has_times.then(|| Fault::new(&[AGENT], format!("the agent {name} holds times or measurements, such as {example}")))
+    has_times
+        .then(|| Fault::new(&[AGENT], format!("the agent, {name}, holds times or measurements, such as {example}")))
 }
 
 /// If the agents fall into two large groups that have no label in common, returns the labels of each.
@@ -52,7 +52,7 @@ fn two_vocabularies(agent: &Column, label: &Column) -> Option<[String; 2]> {
 
 /// Checks that the labels are single answers from one set, and not JSON, lists or free text.
 pub fn in_labels(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Fault> {
-    let name = quoted(&label.name);
+    let name = label.shown();
     let fault = |text: String| Some(Fault::new(&[LABEL], text));
     for (value, json) in label.values.iter().filter_map(|value| Some((value, json::nested(value)?))) {
         match (pool.layout.nested, answers::choices(&json)) {

@@ -1,5 +1,6 @@
 //! A column of a sample: what its values look like, and how well the values on one event agree.
 
+use corroborate_core::error::quoted;
 use foldhash::{HashMap, HashSet};
 
 use super::missing::Marks;
@@ -49,6 +50,11 @@ impl Column {
     pub fn joined(&self, other: &Self) -> Self {
         let pairs = self.codes.iter().zip(&other.codes).map(|(a, b)| format!("{a} {b}"));
         Self::new(&format!("{}+{}", self.name, other.name), pairs)
+    }
+
+    /// Returns the name for a message.
+    pub fn shown(&self) -> String {
+        if is_number(&self.name) { format!("column {}", self.name) } else { quoted(&self.name) }
     }
 
     /// Returns the text in a row. It is empty beyond the last row.

@@ -187,7 +187,9 @@ fn bare_reports(sample: &Sample, context: FileContext<'_>, top: usize) -> Result
     if found.layout.unclear.is_none() {
         return Err((top, format!("{cause}. If the row is data, pass {NO_HEADER}, or else {HEADER}")));
     }
-    found.layout.unclear = Some(format!("{cause}.\nIf that row is data, pass {NO_HEADER}"));
+    if known_roles(&below[0], context) == 0 {
+        found.layout.unclear = Some(format!("{cause}.\nIf that row is data, pass {NO_HEADER}"));
+    }
     Ok(found)
 }
 

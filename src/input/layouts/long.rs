@@ -40,37 +40,30 @@ fn narrow(table: &SampleTable<'_>, platform: &Platform, found: &[Field], ids: [&
     let is_free = |field: &Field| !ids.concat().contains(field);
     let pool: Vec<Field> = if found.is_empty() { table.fields().filter(is_free).collect() } else { found.into() };
     let measure = |field: &Field| {
-        let columns = table.columns(&[ids[1], std::slice::from_ref(field)]).1;
-        (Agreement::of(&columns[0], &columns[1]), columns[0].distinct(), columns[1].clone())
+        let mut columns = table.columns(&[ids[1], std::slice::from_ref(field)]).1;
+        (Agreement::of(&columns[0], &columns[1]), columns.swap_remove(1))
     };
-    let pool: Vec<_> = pool.iter().map(|field| (field, measure(field))).collect();
-    let select = |test: &dyn Fn(&Agreement, usize, &Column) -> bool| -> Vec<Field> {
-        let passing = pool.iter().filter(|(_, (agreement, events, column))| test(agreement, *events, column));
-        passing.map(|&(field, _)| field.clone()).collect()
+    let measured: Vec<_> = pool.iter().map(measure).collect();
+    let select = |test: &dyn Fn(&Agreement, &Column) -> bool| -> Vec<Field> {
+        pool.iter().zip(&measured).filter(|(_, (of, column))| test(of, column)).map(|pair| pair.0.clone()).collect()
     };
-    let has_flags =
-        |column: &Column| column.distinct() > 0 && column.values.iter().all(|value| answers::flag(value).is_some());
-    let flags = select(&|_, _, column| has_flags(column));
-    let rivals = select(&|agreement, _, column| !has_flags(column) && column.may_be_labels() && !agreement.is_fixed());
+    let has_flags = |column: &Column| column.distinct() > 0 && column.cells().all(|cell| answers::flag(cell).is_some());
+    let flags = select(&|_, column| has_flags(column));
+    let rivals = select(&|agreement, column| !has_flags(column) && column.may_be_labels() && !agreement.is_fixed());
     if (table.rows.len() >= 5 || !found.is_empty()) && rivals.is_empty() && is_one_hot(table, &flags) {
         return Some(flags);
     }
-    // A column of the task's own data is the same in all rows of an event, but answers vary.
-    let varies = |agreement: &Agreement| agreement.alike < agreement.pairs;
-    let chosen = match select(&|agreement, _, _| varies(agreement)).len() {
-        // If all agents agree, the label is the column with far fewer values than there are events.
-        0 => Some(select(&|_, _, column| names::plain(&column.name) == "label"))
-            .filter(|named| !named.is_empty())
-            .unwrap_or_else(|| {
-                select(&|agreement, events, column| {
-                    agreement.is_fixed() && (2..=events / 3).contains(&column.distinct())
-                })
-            }),
-        1 => select(&|agreement, _, column| {
-            varies(agreement) && (column.may_be_labels() || column.has_json() || names::suits(&column.name, "label"))
-        }),
-        _ => select(&|agreement, _, column| varies(agreement) && names::suits(&column.name, "label")),
-    };
+    // A column of the task's own data is the same in all rows of an event, but answers vary. If all agents agree, the
+    // label is the column with far fewer values than there are events.
+    let varying = select(&|agreement, _| agreement.alike < agreement.pairs).len();
+    let has_label = found.iter().any(|field| names::plain(&field.name) == "label");
+    let events = table.columns(&[ids[1]]).1[0].distinct();
+    let chosen = select(&|agreement, column| match varying {
+        0 if has_label => names::plain(&column.name) == "label",
+        0 => agreement.is_fixed() && (2..=events / 3).contains(&column.distinct()),
+        _ if agreement.alike == agreement.pairs => false,
+        _ => names::suits(&column.name, "label") || varying == 1 && (column.may_be_labels() || column.has_json()),
+    });
     (chosen.len() == 1 && !platform.bookkeeping.is_empty() && !found.is_empty()).then_some(chosen)
 }
 
@@ -113,12 +106,8 @@ fn by_name(table: &SampleTable<'_>) -> Result<Layout, String> {
         several => format!("{} could each be the {}", listed(several.iter().map(|field| &field.name), 8), roles[first]),
     };
     if kind != Kind::Reports {
-        let choice = roles.join("=NAME,") + "=NAME";
-        return Err(format!(
-            "{cause}. The columns are {}; choose with {}",
-            listed(table.names, 20),
-            kind.flag().of(&choice)
-        ));
+        let (names, choice) = (listed(table.names, 20), roles.join("=NAME,") + "=NAME");
+        return Err(format!("{cause}. The columns are {names}; choose with {}", kind.flag().of(&choice)));
     }
     if !platform.name.is_empty() {
         cause = format!("in this export of {}, {cause}", platform.name);

@@ -125,10 +125,15 @@ impl<'a> SampleTable<'a> {
             return Ok(vec![field]);
         }
         if let Some((first, last)) = term.split_once("..")
-            && let (Some(first), Some(last)) =
-                (single(first)?.and_then(|f| f.column()), single(last)?.and_then(|f| f.column()))
+            && let [Some(start), Some(end)] = [single(first)?, single(last)?].map(|field| field?.column())
         {
-            return Ok((first..=last).map(|column| self.field(column)).collect());
+            // Columns can have numbers for names. If one end is a position, a number at the other end is one too.
+            let is_mixed = self.named(first)?.is_some() != self.named(last)?.is_some();
+            let (start, end) = numbered(first)
+                .zip(numbered(last))
+                .filter(|ends| is_mixed && ends.1 < self.width)
+                .unwrap_or((start, end));
+            return Ok((start..=end).map(|column| self.field(column)).collect());
         }
         if term == ANONYMOUS {
             return Ok(vec![Field::new(term, Origin::Fixed(String::new()))]);
@@ -182,6 +187,9 @@ impl<'a> SampleTable<'a> {
                 Origin::Fixed(value) => Cow::Owned(value.clone()),
             };
             let mut keep = |mut values: &[Cow<'_, str>]| {
+                if rows.len() >= 5 * SAMPLE_ROWS {
+                    return Ok(());
+                }
                 rows.push(number);
                 for (group, cells) in groups.iter().zip(&mut cells) {
                     cells.push(values.split_off(..group.len()).unwrap_or_default().join("|"));
@@ -191,9 +199,6 @@ impl<'a> SampleTable<'a> {
             // The error for such a row is reported later, when the row is read.
             let _ =
                 fields::expand(&fields, &fields.iter().map(cell).collect::<Vec<_>>(), &mut keep).or_else(|_| keep(&[]));
-            if rows.len() >= 5 * SAMPLE_ROWS {
-                break;
-            }
         }
         let column = |(group, cells): (&&[Field], Vec<String>)| {
             Column::new(&spelled(group), cells.iter().map(|cell| cell.trim()))

@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 
 use corroborate_core::error::quoted;
-use corroborate_core::remedy::COLUMNS;
+use corroborate_core::remedy::{BY_AGENT, COLUMNS, WIDE};
 use corroborate_core::table::Optional;
 
 use super::cleaner::CellCleaner;
@@ -135,7 +135,11 @@ impl<'a> AnswerSink<'a> {
         }
         let json = json::nested(label).filter(|_| self.layout.nested != JsonLabels::Kept);
         let Some(json) = json else { return self.plain(subject, label.as_bytes()) };
-        match &answers::choices(&json).map_err(|cause| format!("{cause}; give the path to one in {COLUMNS}"))?[..] {
+        let remedy = |cause| match self.options.is_grid(self.kind) {
+            true => format!("{cause}, so this is no grid; leave out {WIDE} and {BY_AGENT} to see its columns"),
+            false => format!("{cause}; give the path to one in {COLUMNS}"),
+        };
+        match &answers::choices(&json).map_err(remedy)?[..] {
             [_, _, ..] => Err(answers::several(label)),
             _ if self.layout.nested == JsonLabels::Refused => Err(format!(
                 "the label {} is JSON, unlike those before; mend it, or name the column with {COLUMNS}",
