@@ -10,7 +10,7 @@ use super::formats::text::{self, TextFormat};
 use super::formats::{Sample, count_distinct, json, keyed};
 use super::judge::FileSample;
 use super::layouts::{self, FileContext, Layout};
-use super::options::Kind;
+use super::options::{ANONYMOUS, Kind};
 use super::sources::{BYTE_ORDER_MARK, InputFile, TextStream, decode};
 use super::tables::{Doubt, FileNote};
 
@@ -32,7 +32,8 @@ pub struct TextPlan {
 /// Splits the start of a text into rows, using the separator that fits it best. The rows start at the offset `mark`,
 /// which is the length of the byte order mark.
 fn split_head(head: &[u8], mark: usize, banner: &str, context: FileContext<'_>) -> SplitRows {
-    let min_fields = if context.options.is_grid(context.kind) { 2 } else { context.kind.roles().len() };
+    let has_no_agents = context.options.is_grid(context.kind) || context.options.columns.mention(ANONYMOUS);
+    let min_fields = if has_no_agents { 2 } else { context.kind.roles().len() };
     let in_path =
         |(name, _): &&(String, String)| !name.starts_with('@') || context.options.columns.agent.as_ref() == Some(name);
     let min_fields =

@@ -81,6 +81,7 @@ fn a_table_with_nothing_better_to_offer_is_read_with_a_warning() {
         warns(&|a, e| format!("me,{a}-{e},{}", label(a, e)), "single agent");
         warns(&|a, e| format!("{a}-{e},poll,{}", label(a, e)), "single event");
         warns(&|a, e| format!("w{a},{a}-{e},{}", label(a, e)), "never meet");
+        warns(&|a, e| format!("{a}-{e},e{e},{}", label(a, e)), "only one report");
         warns(&|a, e| format!("w{a},e{e},{}", (a + e) % 3), "little or no agreement");
     }
 }
@@ -142,7 +143,13 @@ fn a_file_without_a_header_needs_evidence_for_its_first_three_columns() {
     let file = long("", |a, e| format!("w{a},e{e},{},{}", noise(a, e), label(a, e)));
     assert_has(check(&file, "", 2), &["no agreement", "label=NAME"]);
     assert!(!check(&file, "--columns agent=1,event=2,label=4", 0).contains("warning"));
-    assert_has(check(&long("", |a, e| format!("e{e},w{a},{}", label(a, e))), "", 0), &["not swapped"]);
+    // Data that happens to equal the columns' numbers is no header.
+    assert_has(check("1,2,3\n4,5,6\n", "--columns agent=1,event=2,label=3", 0), &["reports    2 "]);
+    assert_has(
+        check(&grid("rater5", |e, _| label(5, e)).replace("item", ""), "", 2),
+        &["looks like a header", "--wide"],
+    );
+    assert_has(check(&long("", |a, e| format!("e{e},w{a},{}", label(a, e))), "", 0), &["swapped"]);
 }
 
 #[test]
@@ -196,6 +203,11 @@ fn anonymous_votes_in_rows_all_count() {
     scratch.write("votes/1", &votes).write("votes/2", &votes);
     scratch.run("check votes/1").exits(2, &["pass --columns agent=@anonymous"]);
     assert_has(scratch.run("check votes --columns agent=@anonymous --threads 3").ok().stdout, &["reports    720 "]);
+    let lists = long("", |a, e| format!("e{e}\t[{}, 1, {}]", label(a, e), 1 + e % 3));
+    assert_has(
+        check(&lists, "--columns agent=@anonymous,event=1,label=2[]", 0),
+        &["reports    1080 ", "events     60"],
+    );
 }
 
 #[test]

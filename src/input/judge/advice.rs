@@ -14,7 +14,8 @@ pub fn table(pool: &Pool, flag: &str) -> String {
     let columns: Vec<Column> = all_columns(pool).into_iter().map(|(_, column)| column).collect();
     let short = |text: &str, limit: usize| printable(&text.chars().take(limit).collect::<String>());
     let width = columns.iter().map(|column| short(&column.name, 80).chars().count()).fold(6, usize::max);
-    let mut text = format!("Choose among these columns with {flag}:\n  {:width$}  distinct  example", "column");
+    let note = if pool.is_whole { "" } else { " (only the first rows are counted)" };
+    let mut text = format!("Choose among these columns with {flag}{note}:\n  {:width$}  distinct  example", "column");
     for column in &columns {
         let (name, example) = (short(&column.name, 80), short(column.example(), 30));
         text += &format!("\n  {name:width$}  {:8}  {example}", column.distinct());

@@ -81,7 +81,7 @@ impl<'a> Cells<'a> {
         let count = |test: &dyn Fn(usize) -> bool| self.rows.iter().filter(|row| test(row[c] as usize)).count();
         let is_apart = 4 * count(&|code| self.columns_with[code] > 1) < filled;
         let is_off_scale = self.scale.as_ref().is_some_and(|scale| 3 * count(&|code| scale[code]) < 2 * filled);
-        let is_unusual = !usual.is_empty() && !usual.contains(&c) && !(by_agent && names::pattern(name).contains('#'));
+        let is_unusual = !usual.is_empty() && !usual.contains(&c);
         // Each question of a survey may have its own few answers, so a survey's column needs more evidence.
         let is_open = !by_agent || own.has_measurements() || 2 * own.distinct() > filled.max(8) || own.distinct() == 1;
         let is_unexplained = is_open || is_unusual || self.pool.layout.names.is_empty() || own.cells().all(is_number);
@@ -111,7 +111,11 @@ impl<'a> Cells<'a> {
     fn doubts(&self) -> BTreeMap<Doubt, Vec<&'a String>> {
         // The usual columns are the largest family of names that differ only by a number, as `a1` and `a2` do.
         let mut families = BTreeMap::<_, Vec<usize>>::new();
-        (0..self.names.len()).for_each(|c| families.entry(names::pattern(self.names[c])).or_default().push(c));
+        for (c, pattern) in self.names.iter().map(|name| names::pattern(name)).enumerate() {
+            // The questions of a survey are numbered in many ways, such as `A1`, `B1` and `Q2_1`.
+            let is_question = self.pool.options.by_agent && pattern.contains('#');
+            families.entry(if is_question { "#".into() } else { pattern }).or_default().push(c);
+        }
         let large = families.into_values().filter(|family| family.len() > 1 && 3 * family.len() > self.names.len());
         let kappa = |family: &[usize]| self.agreement(family).kappa;
         let usual = large.max_by(|a, b| a.len().cmp(&b.len()).then(kappa(a).total_cmp(&kappa(b)))).unwrap_or_default();
@@ -197,12 +201,14 @@ pub fn faults(pool: &Pool, reports: [&Column; 3]) -> Vec<Fault> {
         let each: Vec<String> = doubts.iter().map(|((why, _), odd)| format!("{} ({why})", listed(odd, 6))).collect();
         (!each.is_empty()).then(|| format!("not every column seems to be an {role}'s: {}", each.join(", ")))
     };
+    let is_chosen = pool.options.columns.of(role).is_some();
+    let likely = if is_chosen { Vec::new() } else { likely };
     let advised = |text| Fault::new(&[LABEL], text).with_remedy(remedy(pool, reports, role, &certain));
-    faults.extend(describe(&certain).map(advised));
+    faults.extend(describe(&[&certain[..], &likely].concat()).filter(|_| !certain.is_empty()).map(advised));
     let text = |row| format!("the row {row} has none of the others' labels, as totals and a second header do");
     faults.extend(cells.odd_row().map(|row| Fault::new(&[LABEL], text(row)).mended_by("Remove it")));
-    let is_chosen = pool.options.columns.of(role).is_some();
-    faults.extend(describe(&likely).filter(|_| !is_chosen).map(|text| Fault::new(&[], text + "; all are read")));
+    faults
+        .extend(describe(&likely).filter(|_| certain.is_empty()).map(|text| Fault::new(&[], text + "; all are read")));
     let people = cells.names.iter().filter(|name| names::is_about_people(name) == Some(true) && !name.contains(' '));
     if pool.options.by_agent && 2 * people.count() > cells.names.len() {
         faults.push(Fault::new(&[], format!("the columns are named like agents; if they are, use {WIDE} instead")));

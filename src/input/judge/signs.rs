@@ -1,7 +1,7 @@
 //! Finds the faults in a reading, first in the sample and then in the totals of all reports.
 
 use corroborate_core::error::quoted;
-use corroborate_core::remedy::COLUMNS;
+use corroborate_core::remedy::{BY_AGENT, COLUMNS, WIDE};
 use corroborate_core::shard::Sizes;
 
 use super::fault::{AGENT, EVENT, Fault, LABEL};
@@ -9,7 +9,7 @@ use super::pool::Pool;
 use super::search::{self, is_part_of_event, share_values, splits};
 use super::{grid, values};
 use crate::layouts::{Agreement, Basis, Column, MIN_ROWS, counts_up, names, repeats};
-use crate::options::Kind;
+use crate::options::{ANONYMOUS, Kind};
 use crate::tables::Counts;
 
 /// Labels look like free text if there are more than this many, and at most one in this many pairs agrees.
@@ -56,7 +56,7 @@ fn in_positions(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
     let has_row_ids = agent.distinct() == rows && (pool.is_whole || unused > 0);
     let is_grid = event.distinct() <= 12 && (rows >= 8 && share_values(event, label) || rows < MIN_ROWS && unused > 4);
     if is_grid && (has_row_ids || 2 * repeats(&[agent, event]) >= rows) {
-        Some(Fault::new(&[AGENT], "the file has no header, and looks like a grid of labels"))
+        Some(Fault::new(&[AGENT], format!("the file has no header, and looks like a grid, for {WIDE} or {BY_AGENT}")))
     } else if unused > 0 && rows >= MIN_ROWS && counts_up(agent.cells()) {
         Some(Fault::new(&[AGENT], "the file has no header, and its first column numbers the rows"))
     } else {
@@ -78,12 +78,12 @@ fn in_agreement(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
     let text = format!("in the first rows, agents show little or no agreement in {name}");
     let bar = if lacks_evidence { 0.0 } else { f64::max(0.25, 5.0 * agreement.kappa) };
     let weak = (lacks_evidence || agreement.is_below(0.15)).then(|| doubt(pool, bar, &text));
-    let is_chance = agreement.is_below(0.05) && agreement.kappa < 2.0 * agreement.error;
+    let is_chance = agreement.is_below(0.1) && agreement.kappa < 2.0 * agreement.error;
     // Real agents can be more consistent than the events are, so this is never more than a warning.
     let is_mirrored = mirror.is_above_chance() && mirror.kappa > f64::max(0.1, 2.0 * agreement.highest());
     if is_mirrored && !names::suits(&agent.name, "agent") && weak.as_ref().is_none_or(|fault| fault.roles.is_empty()) {
-        let text = "labels agree more for each agent than for each event; check that agents and events are not swapped";
-        return Some(Fault::new(&[], text));
+        let cause = "labels agree more for each agent than for each event";
+        return Some(Fault::new(&[], format!("{cause}. Strong views can explain that, and so can swapped columns")));
     }
     weak.filter(|fault| is_chance || !fault.roles.is_empty())
 }
@@ -122,13 +122,18 @@ pub fn in_totals(pool: &Pool, Totals { sizes, counts, pairs }: &Totals) -> Optio
         let is_refuted = is_large && (is_clear || has_more && pool.is_positional());
         Some(if is_refuted { Fault::new(&[role], text) } else { doubt(pool, 0.0, text) })
     };
-    if counts.agents_with_reports == 1 && sizes.events > 1 {
+    let is_anonymous = pool.roles()[AGENT].iter().any(|agent| agent.name == ANONYMOUS);
+    if again > 0 && is_anonymous {
+        return Some(Fault::new(&[], "some events have several lists of votes, and some of those votes were merged"));
+    } else if counts.agents_with_reports == 1 && sizes.events > 1 {
         return fault(AGENT, 10 * again > rows && !has_samples, "all reports come from a single agent");
     } else if sizes.events == 1 && is_large {
         return fault(EVENT, false, "all reports are on a single event");
     } else if sizes.events > 1 && 50 * sizes.events >= 49 * (rows - again) {
         let role = if 50 * sizes.events >= 49 * rows { EVENT } else { AGENT };
         return fault(role, has_more, "agents never meet, because nearly every event is unique to one agent");
+    } else if 50 * counts.agents_with_reports >= 49 * rows && is_large && !is_anonymous {
+        return fault(AGENT, false, "nearly every agent has only one report, so little can be learned about any");
     }
     // An unused column that is constant in the sample may tell events apart later in the file.
     let is_spare = |field| !pool.is_whole && pool.table().column(field).distinct() == 1;

@@ -21,7 +21,7 @@ pub fn in_ids(agent: &Column, event: &Column) -> Option<Fault> {
         }
     }
     let (name, example) = (agent.shown(), quoted(agent.example()));
-    if agent.mostly(|id| id.starts_with(['(', '[']) && !id.contains([')', ']'])) {
+    if agent.distinct() > 0 && agent.cells().all(|id| id.starts_with(['(', '[']) && !id.contains([')', ']'])) {
         let text = format!("the agents start with a bracket, as in {example}, so each row seems to be a tuple");
         return Some(Fault::new(&[AGENT], text).mended_by("Remove the brackets"));
     }

@@ -44,8 +44,7 @@ pub fn choices(json: &str) -> Result<Vec<String>, String> {
 
 /// Returns the error message for a label that holds several choices.
 pub fn several(cell: &str) -> String {
-    let label = quoted(cell);
-    format!("the label {label} holds several choices; pass {MULTI_SELECT} for an event with yes or no for each option")
+    format!("the label {} holds several choices. If one agent picked them all, pass {MULTI_SELECT}", quoted(cell))
 }
 
 /// Returns the options that a multi-select answer picks. The answer is either JSON or text with separators.

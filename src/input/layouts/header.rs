@@ -179,7 +179,9 @@ fn bare_reports(sample: &Sample, context: FileContext<'_>, top: usize) -> Result
     let is_odd = stands_out(below, &columns)
         || known_roles(&below[0], context) > 0
         || columns.iter().filter(|c| repeats(c)).count() > usize::from(!is_wordy) * 2;
-    if recurring(below, 0, &columns) > 0 || !is_odd {
+    // R and pandas leave the name of the first column empty.
+    let has_corner = below[0][0].is_empty() && below[0][1..].iter().all(|cell| !cell.is_empty());
+    if !has_corner && (recurring(below, 0, &columns) > 0 || !is_odd) {
         return lay_out(sample, context, top, false);
     }
     let mut found = lay_out(sample, context, top, true)?;

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use corroborate_core::error::{quoted, shown};
 use serde::{Deserialize, Serialize};
 
-use super::fields::{Field, Step, spelled};
+use super::fields::{Field, spelled};
 use super::missing::Marks;
 use super::optional::PerOptional;
-use crate::options::{ANONYMOUS, DateOrder, Kind};
+use crate::options::{DateOrder, Kind};
 use crate::sources::{InputFile, PathColumns};
 use crate::tables::{Doubt, FileNote, IdEvidence, Unplaced};
 
@@ -89,6 +89,8 @@ pub struct Long {
     pub one_hot: Option<Vec<String>>,
     /// The field of each optional column, if the user has named one.
     pub optional: PerOptional<Field>,
+    /// The votes have no agents, and an event has several rows. So each vote is named after its row.
+    pub numbers_votes: bool,
     pub dates: Option<DateOrder>,
     pub has_dates: Option<bool>,
     /// Fields that identify a platform's question, each with the only value that it may have.
@@ -101,12 +103,6 @@ impl Long {
     /// Returns the fields of a report's agent, event and label.
     pub fn roles(&self) -> [&[Field]; 3] {
         [&self.ids[0], &self.ids[1], &self.labels]
-    }
-
-    /// Whether each row is a vote with no agent, as opposed to a list of such votes.
-    pub fn has_anonymous_rows(&self) -> bool {
-        let is_anonymous = self.ids[0].first().is_some_and(|agent| agent.name == ANONYMOUS);
-        is_anonymous && !self.labels.iter().all(|label| label.path.contains(&Step::Each))
     }
 
     pub fn time(&self) -> Option<&Field> {
@@ -216,7 +212,7 @@ impl Layout {
     /// Whether a row's meaning depends on its position in the file. Such text cannot be divided by byte range.
     pub fn counts_rows(&self) -> bool {
         match &self.shape {
-            RowKind::Long(long) => long.has_anonymous_rows(),
+            RowKind::Long(long) => long.numbers_votes,
             RowKind::Grid(grid) => grid.id.is_empty(),
             RowKind::ByRow | RowKind::Links(Links::Matrix { .. } | Links::Metis { .. }) => true,
             _ => false,

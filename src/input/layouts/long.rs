@@ -4,12 +4,13 @@ use corroborate_core::error::listed;
 use corroborate_core::remedy::COLUMNS;
 
 use super::column::{Agreement, Column};
-use super::fields::{Field, Origin, spelled};
+use super::fields::{Field, Origin, Step, spelled};
 use super::layout::{Basis, JsonLabels, Layout, Long, RowKind};
 use super::missing::Marks;
 use super::platforms::{PLAIN, Platform};
 use super::sample_table::{FileContext, SampleTable};
 use super::{answers, names, roles, time};
+use crate::formats::count_distinct;
 use crate::options::{ANONYMOUS, Kind};
 use crate::tables::{ChosenBy, ColumnSample, IdEvidence};
 
@@ -185,7 +186,7 @@ fn finish(table: &SampleTable<'_>, platform: &Platform, choices: Choices) -> Res
     if kind == Kind::Reports {
         layout.rejections = platform.rejections(table, &long.labels[0]);
         long.questions = platform.one_question(table, &long)?;
-        let columns = table.columns(&long.roles()).1;
+        let (rows, columns) = table.columns(&long.roles());
         layout.missing = layout.missing.with_dot(columns[2].values.iter().map(String::as_str), options);
         // Ids such as `7.0` are looked up later, because other inputs may have them as `7`.
         let ids = long.ids.iter().zip(&columns).map(|(fields, ids)| ColumnSample::new(spelled(fields), ids.cells()));
@@ -193,7 +194,12 @@ fn finish(table: &SampleTable<'_>, platform: &Platform, choices: Choices) -> Res
         let has_floats = columns[..2].iter().any(|ids| ids.example().ends_with(".0"));
         layout.evidence = has_floats.then(|| IdEvidence { ids: ids.collect(), chosen, ..IdEvidence::default() });
         let warning = "the labels have no agents' names, so each is a vote, and no one's skill can be learned";
-        layout.warnings.extend((long.ids[0][0].name == ANONYMOUS).then(|| warning.into()));
+        if long.ids[0][0].name == ANONYMOUS {
+            layout.warnings.push(warning.into());
+            let has_lists = long.labels.iter().all(|label| label.path.contains(&Step::Each));
+            long.numbers_votes =
+                !has_lists || count_distinct(rows.iter().zip(&columns[1].codes)) > columns[1].distinct();
+        }
     }
     Ok(Layout { shape: RowKind::Long(long), ..layout })
 }

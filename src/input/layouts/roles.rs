@@ -89,7 +89,8 @@ pub fn known_roles(row: &[String], context: FileContext<'_>) -> usize {
         let table = SampleTable::plain(FileContext { path_columns, ..context }, row, &[]);
         let platform = Platform::of(&table);
         let is_known = |role: &&&str| match context.options.given(context.kind, role) {
-            Some(given) if context.kind != Kind::Reports && numbered(given).is_some() => {
+            // A column's number is no name, although a cell of data may have the same text.
+            Some(given) if given.starts_with(|c: char| c.is_ascii_digit()) && !given.contains(char::is_alphabetic) => {
                 let name = numbered(given).and_then(|column| row.get(column));
                 name.is_some_and(|name| names::suits(name, role) || names::is_truth(name) || names::is_index(name))
             }

@@ -79,17 +79,17 @@ impl LongRowReader {
             cells.push(if !field.path.is_empty() && sink.is_mark(text.as_bytes()) { "".into() } else { text });
         }
         let is_anonymous = long.ids[0][0].name == ANONYMOUS;
-        // A vote is named after its event, and after its position in the list or its row in the file.
-        let is_by_row = is_anonymous && long.has_anonymous_rows();
-        let (mut position, file) = if is_by_row { (sink.number, &*self.file) } else { (0, "") };
+        // A vote is named after its event, its position in the list, and if need be its row and file.
         sink.number += 1;
+        let row = if long.numbers_votes { format!(".{}{}", sink.number, self.file) } else { String::new() };
+        let mut position = 0;
         fields::expand(&self.fields, &cells, &mut |values| {
             if !is_anonymous {
                 return take(sink, long, values);
             }
             position += 1;
             let agent =
-                format!("{}#{position}{file}", joined(values[1..=long.ids[1].len()].iter().map(|value| value.trim())));
+                format!("{}#{position}{row}", joined(values[1..=long.ids[1].len()].iter().map(|value| value.trim())));
             take(sink, long, &[&[agent.into()], &values[1..]].concat())
         })
     }

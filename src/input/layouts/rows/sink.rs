@@ -137,7 +137,7 @@ impl<'a> AnswerSink<'a> {
         let Some(json) = json else { return self.plain(subject, label.as_bytes()) };
         let remedy = |cause| match self.options.is_grid(self.kind) {
             true => format!("{cause}, so this is no grid; leave out {WIDE} and {BY_AGENT} to see its columns"),
-            false => format!("{cause}; give the path to one in {COLUMNS}"),
+            false => format!("{cause}; give the path to one in {}", self.kind.flag()),
         };
         match &answers::choices(&json).map_err(remedy)?[..] {
             [_, _, ..] => Err(answers::several(label)),
