@@ -44,7 +44,7 @@ fn only(pool: &Pool) -> Option<Reading> {
         };
         [side(AGENT), side(EVENT).map(|is_agent| !is_agent)].into_iter().flatten().max()
     };
-    let mut all = passing(pool);
+    let mut all = passing(pool, false);
     all.retain(|reading| {
         direction(reading) != Some(false) && (0..3).all(|role| !reading.is_new[role] || pool.is_guessed(role))
     });

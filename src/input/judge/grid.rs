@@ -16,6 +16,10 @@ type Doubt = (&'static str, bool);
 /// The weakest reason to stop. A real agent or question can have it too.
 const OTHER_VALUES: &str = "the values are unlike the others'";
 
+/// Names follow no pattern if this many break it. In a grid of more columns, only those that break it are compared
+/// with all others, because that is slow.
+const MANY: usize = 100;
+
 /// Some columns of a grid's sample.
 struct Cells<'a> {
     pool: &'a Pool,
@@ -86,7 +90,8 @@ impl<'a> Cells<'a> {
         let is_open = !by_agent || own.has_measurements() || 2 * own.distinct() > filled.max(8) || own.distinct() == 1;
         let is_unexplained = is_open || is_unusual || self.pool.layout.names.is_empty() || own.cells().all(is_number);
         let is_summary = !by_agent && !usual.contains(&c) && names::is_summary(name);
-        let leads = (!by_agent && !usual.contains(&c)).then(|| self.leads_of_majority(c)).flatten().unwrap_or_default();
+        let may_be_majority = !by_agent && (is_unusual || usual.is_empty() && self.names.len() <= MANY);
+        let leads = may_be_majority.then(|| self.leads_of_majority(c)).flatten().unwrap_or_default();
         let is_decisive = leads.iter().filter(|&&lead| lead == 1).count() >= 15 || is_unusual && !leads.is_empty();
         if names::is_side_column(name) || is_summary && is_unusual {
             Some(("the name suggests something else", true))
@@ -116,7 +121,9 @@ impl<'a> Cells<'a> {
             let is_question = self.pool.options.by_agent && pattern.contains('#');
             families.entry(if is_question { "#".into() } else { pattern }).or_default().push(c);
         }
-        let large = families.into_values().filter(|family| family.len() > 1 && 3 * family.len() > self.names.len());
+        let width = self.names.len();
+        let large =
+            families.into_values().filter(|family| family.len() > 1.max(width / 3).max(width.saturating_sub(MANY)));
         let kappa = |family: &[usize]| self.agreement(family).kappa;
         let usual = large.max_by(|a, b| a.len().cmp(&b.len()).then(kappa(a).total_cmp(&kappa(b)))).unwrap_or_default();
         let mut found = BTreeMap::<_, Vec<_>>::new();

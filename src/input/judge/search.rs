@@ -85,7 +85,7 @@ fn candidates(pool: &Pool, role: usize, columns: &[Column], proposed: &Option<Co
 }
 
 /// Finds the readings among columns of equal length. `proposed` has the column of each role that is not unclear.
-fn among(pool: &Pool, columns: &[Column], proposed: &[Option<Column>; 3]) -> Vec<Reading> {
+fn among(pool: &Pool, columns: &[Column], proposed: &[Option<Column>; 3], one_change: bool) -> Vec<Reading> {
     let [agents, events, labels] = [AGENT, EVENT, LABEL].map(|role| candidates(pool, role, columns, &proposed[role]));
     let is_new = |role: usize, column: &Column| proposed[role].as_ref().is_none_or(|old| old.name != column.name);
     let is_named =
@@ -102,39 +102,48 @@ fn among(pool: &Pool, columns: &[Column], proposed: &[Option<Column>; 3]) -> Vec
         })
     };
     // An agent reports on an event about once, unless a column numbers its samples or gives their times.
-    let is_once = |agent: &Column, event: &Column| {
-        let rows = event.codes.len();
-        50 * agent.distinct() * event.distinct() >= 49 * rows && 50 * repeats(&[agent, event]) <= rows
+    let is_once = |ids: &[&Column]| {
+        let (rows, combinations) = (ids[0].codes.len(), ids.iter().map(|id| id.distinct()).product::<usize>());
+        50 * combinations >= 49 * rows && 50 * repeats(ids) <= rows
     };
     let mut found = Vec::new();
     for event in &events {
-        for agent in agents.iter().filter(|agent| repeats(&[agent, event]) < repeats(&[event])) {
+        let is_near = |agent: bool, label: bool| {
+            !one_change || [agent, is_new(EVENT, event), label].iter().filter(|&&is_new| is_new).count() < 2
+        };
+        let agrees =
+            |label: &&Column| is_near(false, is_new(LABEL, label)) && Agreement::of(event, label).is_above_chance();
+        let (agreed, again) = (Vec::from_iter(labels.iter().filter(agrees)), repeats(&[event]));
+        let is_worth_trying =
+            |agent: &&Column| (!agreed.is_empty() || is_named(EVENT, event)) && is_near(is_new(AGENT, agent), false);
+        for agent in agents.iter().filter(is_worth_trying).filter(|agent| repeats(&[agent, event]) < again) {
             let is_sample = |other: &Column| names::is_sample(&other.name) && splits(agent, event, other);
-            if is_once(agent, event) || pool.has_times() && !is_new(AGENT, agent) || columns.iter().any(is_sample) {
-                found.extend(labels.iter().filter_map(|label| reading([agent, event, label])));
-                continue;
-            }
-            // A named event may need a second column. Two named ones are tried in one order.
-            let is_second = |part: &&Column| !is_named(EVENT, part) || part.distinct() < event.distinct();
-            for part in events.iter().filter(|part| is_named(EVENT, event) && !is_once(agent, part)).filter(is_second) {
-                let both = event.joined(part);
-                let labels =
-                    labels.iter().filter(|label| is_once(agent, &both) && is_part_of_event(event, part, label));
-                found.extend(labels.filter_map(|label| reading([agent, &both, label])));
+            if is_once(&[agent, event]) || pool.has_times() && !is_new(AGENT, agent) || columns.iter().any(is_sample) {
+                found.extend(agreed.iter().filter_map(|label| reading([agent, event, label])));
+            } else if is_named(EVENT, event) && !one_change {
+                // A named event may need a second column. Two named ones are tried in one order.
+                let is_second = |part: &&Column| !is_named(EVENT, part) || part.distinct() < event.distinct();
+                let is_needed = |part: &&Column| is_once(&[agent, event, part]) && !is_once(&[agent, part]);
+                for part in events.iter().filter(is_second).filter(is_needed).filter(|part| splits(agent, event, part))
+                {
+                    let labels = labels.iter().filter(|label| is_part_of_event(event, part, label));
+                    found.extend(labels.filter_map(|label| reading([agent, &event.joined(part), label])));
+                }
             }
         }
         // If only the label varies within an event, no column can be the agent.
-        let varying = columns.iter().filter(|other| repeats(&[event, other]) < repeats(&[event]));
-        if proposed[AGENT].is_none() && varying.count() == 1 {
+        let varying = columns.iter().filter(|other| repeats(&[event, other]) < again);
+        if proposed[AGENT].is_none() && varying.take(2).count() == 1 {
             let anonymous = Column::new(ANONYMOUS, event.codes.iter().map(|_| ""));
-            found.extend(labels.iter().filter_map(|label| reading([&anonymous, event, label])));
+            found.extend(agreed.iter().filter_map(|label| reading([&anonymous, event, label])));
         }
     }
     found
 }
 
-/// Returns the readings that pass, other than the proposed one.
-pub fn passing(pool: &Pool) -> Vec<Reading> {
+/// Returns the readings that pass, other than the proposed one. With `one_change`, it mostly tries those that differ
+/// from it in just one role, which is much faster.
+pub fn passing(pool: &Pool, one_change: bool) -> Vec<Reading> {
     let all = if pool.options.is_grid(Kind::Reports) { Vec::new() } else { all_columns(pool) };
     let proposed = pool.roles().map(|fields| pool.table().columns(&[fields]));
     // Each way to expand the rows' lists is searched by itself. The other columns repeat for each element.
@@ -145,7 +154,7 @@ pub fn passing(pool: &Pool) -> Vec<Reading> {
         };
         let columns: Vec<Column> = all.iter().filter_map(|(rows, column)| aligned(rows, column)).collect();
         let proposed = proposed.each_ref().map(|(rows, own)| aligned(rows, &own[0]).filter(|own| own.distinct() > 0));
-        among(pool, &columns, &proposed)
+        among(pool, &columns, &proposed, one_change)
     };
     let shapes: std::collections::BTreeSet<&Vec<usize>> = all.iter().map(|(rows, _)| rows).collect();
     shapes.into_iter().flat_map(search).filter(|reading| reading.is_new.contains(&true)).collect()
@@ -159,5 +168,9 @@ pub fn better(pool: &Pool, bar: f64) -> Vec<Reading> {
         let is_near = pool.is_positional() || reading.is_new.iter().filter(|&&is_new| is_new).count() == 1;
         reading.kappa > bar && is_near && !reading.names.iter().all(is_used)
     };
-    if pool.unused(true).is_empty() { Vec::new() } else { passing(pool).into_iter().filter(is_better).collect() }
+    if pool.unused(true).is_empty() {
+        Vec::new()
+    } else {
+        passing(pool, !pool.is_positional()).into_iter().filter(is_better).collect()
+    }
 }

@@ -147,15 +147,18 @@ impl Agreement {
 
     /// Measures the agreement in pairs of an event's and a label's code. Pairs with an empty cell are left out.
     pub fn of_codes(rows: impl Iterator<Item = (u32, u32)>) -> Self {
-        let mut rows: Vec<(u32, u32)> = rows.filter(|row| row.0 > 0 && row.1 > 0).collect();
-        let mut labels: Vec<u32> = rows.iter().map(|row| row.1).collect();
+        let rows = rows.filter(|row| row.0 > 0 && row.1 > 0);
+        let mut rows: Vec<u64> = rows.map(|(event, label)| u64::from(event) << 32 | u64::from(label)).collect();
         rows.sort_unstable();
-        labels.sort_unstable();
         let pairs_in = |count: usize| count * count.saturating_sub(1) / 2;
-        let sizes = || rows.chunk_by(|a, b| a.0 == b.0).map(<[_]>::len);
+        let sizes = || rows.chunk_by(|a, b| a >> 32 == b >> 32).map(<[_]>::len);
         let pairs: usize = sizes().map(pairs_in).sum();
-        let alike: usize = rows.chunk_by(|a, b| a == b).map(|same| pairs_in(same.len())).sum();
-        let alike_anywhere: usize = labels.chunk_by(|a, b| a == b).map(|same| pairs_in(same.len())).sum();
+        let (mut alike, mut totals) = (0, HashMap::<u32, usize>::default());
+        for same in rows.chunk_by(|a, b| a == b) {
+            alike += pairs_in(same.len());
+            *totals.entry(same[0] as u32).or_default() += same.len();
+        }
+        let alike_anywhere: usize = totals.into_values().map(pairs_in).sum();
         let chance = (alike_anywhere as f64 / pairs_in(rows.len()).max(1) as f64).clamp(1e-6, 1.0 - 1e-6);
         let kappa = (alike as f64 / pairs.max(1) as f64 - chance) / (1.0 - chance);
         let error = (chance / (1.0 - chance) / pairs as f64).sqrt();
