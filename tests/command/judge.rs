@@ -143,6 +143,8 @@ fn a_file_without_a_header_needs_evidence_for_its_first_three_columns() {
     let file = long("", |a, e| format!("w{a},e{e},{},{}", noise(a, e), label(a, e)));
     assert_has(check(&file, "", 2), &["no agreement", "label=NAME"]);
     assert!(!check(&file, "--columns agent=1,event=2,label=4", 0).contains("warning"));
+    check(&file, "--columns label=1000000", 2);
+    assert_has(check("ann,e1,yes,a,b,c,d,e\nbob,e1,no,f,g,h,i,j\n", "", 0), &["reports    2 "]);
     // Data that happens to equal the columns' numbers is no header.
     assert_has(check("1,2,3\n4,5,6\n", "--columns agent=1,event=2,label=3", 0), &["reports    2 "]);
     assert_has(

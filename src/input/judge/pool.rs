@@ -35,9 +35,12 @@ impl FileSample {
     /// Returns the sample of a file, if the judge needs it. It always needs that of a file whose layout is unclear.
     pub(crate) fn of(file: &InputFile, sample: &Sample, found: &Detected) -> Option<Self> {
         let data = &sample.rows[found.first_row.min(sample.rows.len())..];
-        let mut room = file.judged_rows * ROW_BYTES;
-        let fits =
-            |row: &Vec<String>| room.checked_sub(row.iter().map(String::len).sum()).map(|left| room = left).is_some();
+        // In the pool, every row is as wide as the header.
+        let (mut room, empty_row) = (file.judged_rows * ROW_BYTES, 8 * found.layout.names.len());
+        let fits = |row: &Vec<String>| {
+            room = room.saturating_sub(empty_row + row.iter().map(String::len).sum::<usize>());
+            room > 0
+        };
         let rows = data.iter().take(file.judged_rows).map(|row| row.iter().map(shortened).collect());
         let rows: Vec<Vec<String>> = rows.take_while(fits).collect();
         (file.kind == Kind::Reports && (file.judged_rows > 0 || found.layout.unclear.is_some())).then(|| Self {
@@ -86,7 +89,8 @@ impl Pool {
         let has_several = samples.len() > 1;
         for FileSample { layout, path_columns, rows: own_rows, .. } in samples.iter_mut() {
             let mut own = layout.names.clone();
-            own.resize(layout.max_fields.unwrap_or(0).max(own.len()), String::new());
+            let longest = own_rows.iter().map(Vec::len).max().unwrap_or(0);
+            own.resize(layout.max_fields.unwrap_or(0).min(longest).max(own.len()), String::new());
             path_columns.retain(|(name, _)| has_several && !own.contains(name));
             let mut places = Vec::new();
             for name in own.iter().chain(path_columns.iter().map(|(name, _)| name)) {
@@ -151,7 +155,7 @@ impl Pool {
     pub fn reports(&self, others: &[Field]) -> Vec<Column> {
         let table = self.table();
         let mut columns = if let RowKind::Grid(grid) = &self.layout.shape {
-            let is_filled = |&&c: &&usize| self.rows.iter().any(|row| !row[c].is_empty());
+            let is_filled = |&&c: &&usize| c < self.names.len() && self.rows.iter().any(|row| !row[c].is_empty());
             let used: Vec<(usize, String)> =
                 grid.columns.iter().filter(is_filled).map(|&c| (c, table.field(c).name)).collect();
             let rows = || self.rows.iter().filter(|row| !grid.is_total(row));
@@ -172,7 +176,7 @@ impl Pool {
 
     /// Returns the columns of a long table that have values and are not read. Path columns count if `with_paths`.
     pub fn unused(&self, with_paths: bool) -> Vec<Field> {
-        let width = if with_paths { self.names.len() } else { self.layout.max_fields.unwrap_or(0) };
+        let width = if with_paths { usize::MAX } else { self.layout.max_fields.unwrap_or(0) }.min(self.names.len());
         let (width, used) = (if self.roles()[EVENT].is_empty() { 0 } else { width }, self.layout.used());
         let is_unused = |c: &usize| !used.contains(c) && self.rows.iter().any(|row| !row[*c].is_empty());
         (0..width).filter(is_unused).take(MAX_COLUMNS).map(|c| self.table().field(c)).collect()

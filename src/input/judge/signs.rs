@@ -8,6 +8,7 @@ use super::fault::{AGENT, EVENT, Fault, LABEL};
 use super::pool::Pool;
 use super::search::{self, is_part_of_event, share_values, splits};
 use super::{grid, values};
+use crate::formats::count_distinct;
 use crate::layouts::{Agreement, Basis, Column, MIN_ROWS, counts_up, names, repeats};
 use crate::options::{ANONYMOUS, Kind};
 use crate::tables::Counts;
@@ -54,7 +55,9 @@ fn in_repeats(pool: &Pool, agent: &Column, event: &Column) -> Option<Fault> {
 fn in_positions(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Fault> {
     let (rows, unused) = (agent.codes.len(), pool.unused(false).len());
     let has_row_ids = agent.distinct() == rows && (pool.is_whole || unused > 0);
-    let is_grid = event.distinct() <= 12 && (rows >= 8 && share_values(event, label) || rows < MIN_ROWS && unused > 4);
+    let cells = || pool.table().rows.iter().flat_map(|row| row.iter().skip(1));
+    let is_small_grid = rows < MIN_ROWS && unused > 4 && 4 * count_distinct(cells()) <= cells().count();
+    let is_grid = is_small_grid || rows >= 8 && event.distinct() <= 12 && share_values(event, label);
     if is_grid && (has_row_ids || 2 * repeats(&[agent, event]) >= rows) {
         Some(Fault::new(&[AGENT], format!("the file has no header, and looks like a grid, for {WIDE} or {BY_AGENT}")))
     } else if unused > 0 && rows >= MIN_ROWS && counts_up(agent.cells()) {

@@ -1,6 +1,6 @@
 //! Brings the samples of the reports to worker 0, which judges how they are read and tells the others.
 //!
-//! The samples have a fixed size in all, so this step does not grow with the number of workers or files.
+//! The rows of all samples together are limited in number and in bytes, however many workers and files there are.
 
 use std::sync::Arc;
 
