@@ -298,19 +298,8 @@ impl Piece<'_> {
         tables: &mut Tables,
         samples: &mut Vec<FileSample>,
     ) -> Result<()> {
-        self.file.checked(self.decode(starts, is_guess, options, tables, samples))
-    }
-
-    fn decode(
-        &self,
-        starts: Range<u64>,
-        is_guess: bool,
-        options: &ReadOptions,
-        tables: &mut Tables,
-        samples: &mut Vec<FileSample>,
-    ) -> Result<()> {
         let file = self.file;
-        match self.probe {
+        let mut decode = || match self.probe {
             Probe::Plain(plan) => {
                 tables.notes.extend(self.is_first.then(|| plan.note(file, None)));
                 let length = starts.end - starts.start;
@@ -326,6 +315,7 @@ impl Piece<'_> {
                 parquet::read(file, options.is_grid(file.kind), &self.groups, &mut rows).map(|()| rows.finish())
             }
             Probe::Whole => read_whole(file, options, tables, samples),
-        }
+        };
+        file.checked(decode())
     }
 }

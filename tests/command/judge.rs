@@ -264,3 +264,15 @@ fn pythons_nan_in_json_is_an_empty_cell() {
     };
     assert_has(check(&long("", row), "", 0), &["reports    300 from 360 rows", "NaN0"]);
 }
+
+#[test]
+fn two_sets_of_labels_are_refused_only_if_they_meet_on_events() {
+    let scratch = Scratch::new();
+    let batch = |stem: &str, words: [&str; 2]| {
+        long("worker,task,label\n", |a, e| format!("w{a},{stem}{e},{}", words[label(a, e) % 2]))
+    };
+    scratch.write("batches/1", batch("e", ["pos", "neg"])).write("batches/2", batch("e", ["good", "bad"]));
+    scratch.run("check batches").exits(2, &["on the same events"]);
+    scratch.write("batches/2", batch("other", ["good", "bad"])).run("check batches").ok();
+    assert_has(check(&(batch("e", ["0", "1"]) + &batch("e", ["False", "True"])), "", 2), &["\"True\""]);
+}

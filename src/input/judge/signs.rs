@@ -99,15 +99,18 @@ pub fn in_sample(pool: &Pool) -> Vec<Fault> {
     let [agent, event, label] = &pool.reports(&[])[..] else { return Vec::new() };
     let roles = [agent, event, label];
     let mut faults = Vec::from_iter(pool.is_positional().then(|| in_positions(pool, roles)).flatten());
-    if pool.options.is_grid(Kind::Reports) && (pool.roles()[LABEL].is_empty() || pool.path.is_none()) {
-        faults.extend(grid::faults(pool, roles));
-    } else {
-        faults.extend(values::in_ids(agent, event).into_iter().chain(in_repeats(pool, agent, event)));
+    let is_grid = pool.options.is_grid(Kind::Reports) && (pool.roles()[LABEL].is_empty() || pool.path.is_none());
+    faults.extend(if is_grid { grid::faults(pool, roles) } else { Vec::from_iter(values::in_ids(agent, event)) });
+    // Faults in the labels come before the others, because they distort the agreement.
+    let has_one_label = pool.roles()[LABEL].len() < 2 && pool.options.multi_select.is_none() && label.distinct() > 1;
+    if has_one_label {
+        let file = pool.table().called(|name| name == "@file" && !is_grid);
+        let by_file = || values::in_vocabulary(pool.reports(&file).get(3)?, event, label);
+        faults.extend(values::in_labels(pool, roles).or_else(|| (!file.is_empty()).then(by_file)?));
+        faults.extend(values::in_marks(pool, event, label));
     }
-    if pool.roles()[LABEL].len() < 2 && pool.options.multi_select.is_none() && label.distinct() > 1 {
-        let of_values = values::in_labels(pool, roles).into_iter().chain(values::in_marks(pool, event, label));
-        faults.extend(of_values.chain(in_agreement(pool, roles)));
-    }
+    faults.extend((!is_grid).then(|| in_repeats(pool, agent, event)).flatten());
+    faults.extend(has_one_label.then(|| in_agreement(pool, roles)).flatten());
     faults
 }
 

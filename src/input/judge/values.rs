@@ -5,15 +5,19 @@ use corroborate_core::remedy::MISSING;
 
 use super::fault::{AGENT, EVENT, Fault, LABEL, MARKS};
 use super::pool::Pool;
-use crate::formats::json;
+use crate::formats::{is_number, json};
 use crate::layouts::{Agreement, Column, JsonLabels, MIN_ROWS, Marks, answers};
+use crate::tables::fold;
 
 /// Values that are marks for a missing label in some data sets, and real labels in others.
 const AMBIGUOUS_MARKS: [&str; 10] = ["0", "-1", ".", "None", "-", "?", "-9", "-99", "-999", "-9999"];
 
 /// Finds values that cannot be ids, or that were damaged before they were read.
 pub fn in_ids(agent: &Column, event: &Column) -> Option<Fault> {
-    let is_rounded = |id: &&String| id.contains('+') && id.len() < 16 && id.parse::<f64>().is_ok_and(|x| x > 1e11);
+    // A spreadsheet keeps six digits of a long number, and a float keeps about 16.
+    let has_lost_digits = |id: &str, x: f64| x > if id.len() < 16 { 1e11 } else { 9e15 };
+    let is_rounded =
+        |id: &&String| id.contains('+') && id.replace(',', ".").parse().is_ok_and(|x| has_lost_digits(id, x));
     for (role, ids) in [(AGENT, agent), (EVENT, event)] {
         if let Some(id) = ids.values.iter().find(is_rounded).filter(|id| !id.starts_with('+')) {
             let text = format!("{} has rounded numbers such as {}, so ids may have merged", ids.shown(), quoted(id));
@@ -30,24 +34,32 @@ pub fn in_ids(agent: &Column, event: &Column) -> Option<Fault> {
         .then(|| Fault::new(&[AGENT], format!("the agent, {name}, holds times or measurements, such as {example}")))
 }
 
-/// If the agents fall into two large groups that have no label in common, returns the labels of each.
-fn two_vocabularies(agent: &Column, label: &Column) -> Option<[String; 2]> {
-    let rows = agent.codes.iter().zip(&label.codes).map(|(&agent, &label)| (agent as usize, label as usize));
-    let rows = rows.filter(|row| row.0 > 0 && row.1 > 0);
-    // Grow the set of labels that agents connect with the first one.
-    let (mut agents, mut labels) = (vec![false; agent.values.len()], vec![false; label.values.len()]);
+/// Checks that the `sources` of the labels, which are agents or files, do not fall into two large groups that meet on
+/// events but have no label in common.
+pub fn in_vocabulary(sources: &Column, event: &Column, label: &Column) -> Option<Fault> {
+    let rows = sources.codes.iter().zip(&label.codes).map(|(&source, &label)| (source as usize, label as usize));
+    let rows = Some(rows.filter(|row| row.0 > 0 && row.1 > 0)).filter(|_| (4..=30).contains(&label.distinct()))?;
+    // Grow the set of labels that sources connect with the first one.
+    let (mut reached, mut labels) = (vec![false; sources.values.len()], vec![false; label.values.len()]);
     let mut next = rows.clone().next();
     while let Some((_, new)) = next {
         labels[new] = true;
-        rows.clone().for_each(|(agent, label)| agents[agent] |= label == new);
-        next = rows.clone().find(|&(agent, label)| agents[agent] && !labels[label]);
+        rows.clone().for_each(|(source, label)| reached[source] |= label == new);
+        next = rows.clone().find(|&(source, label)| reached[source] && !labels[label]);
     }
     let side = |is_in: bool| {
         let names: Vec<&String> = (1..labels.len()).filter(|&l| labels[l] == is_in).map(|l| &label.values[l]).collect();
         let count = rows.clone().filter(|row| labels[row.1] == is_in).count();
         (names.len() > 1 && count >= MIN_ROWS.max(rows.clone().count() / 10)).then(|| listed(names, 3))
     };
-    Some([side(true)?, side(false)?])
+    let text = format!(
+        "some reports have labels such as {}, and others on the same events have {}",
+        side(true)?,
+        side(false)?
+    );
+    let sides = label.codes.iter().map(|&code| code.min(1) + u32::from(labels[code as usize]));
+    let meet = Agreement::of_codes(event.codes.iter().copied().zip(sides));
+    (10 * meet.alike < 9 * meet.pairs).then(|| Fault::new(&[LABEL], text).mended_by("Write the labels alike"))
 }
 
 /// Checks that the labels are single answers from one set, and not JSON, lists or free text.
@@ -75,9 +87,11 @@ pub fn in_labels(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Fau
     {
         return fault(format!("agents hardly ever agree in {name}, so it seems to be free text"));
     }
-    let [one, other] = (label.distinct() <= 30 && !pool.options.by_agent).then(|| two_vocabularies(agent, label))??;
-    let text = format!("some agents use only labels such as {one}, and the others only labels such as {other}");
-    Some(fault(text)?.mended_by("Write the labels alike in all rows"))
+    // True and False beside 1 and 0 come from two tools, even if the same agents have used both.
+    let has = |text: &str| label.values.iter().any(|value| fold(value) == text);
+    let tools = || Column::new("", label.codes.iter().map(|&code| is_number(&label.values[code as usize]).to_string()));
+    let sources = if ["true", "false", "0", "1"].into_iter().all(has) { &tools() } else { agent };
+    in_vocabulary(sources, event, label)
 }
 
 /// Whether a value may be a mark for a missing label. Agents agree on a real label about as often as on other labels,

@@ -105,7 +105,8 @@ pub fn is_side_column(name: &str) -> bool {
 
 /// Whether a name has a word for a label that is known or is made from the others, as `label_gold` has.
 pub fn is_summary(name: &str) -> bool {
-    let words = "gold golden truth true gt maj majority consensus final adjudicated aggregate aggregated agg target";
+    let words = "gold golden truth true gt actual correct expected reference solution answer target \
+                 maj majority consensus final adjudicated aggregate aggregated agg";
     name.to_lowercase().split(|c: char| !c.is_alphabetic()).any(|word| is_in(word, words))
 }
 
