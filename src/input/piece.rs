@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::formats::parquet;
 use super::formats::scan::{LineCounter, ScanError, ScanState};
 use super::formats::text::{self, TextRange};
-use super::judge::FileSample;
+use super::judge::{self, FileSample};
 use super::layouts::{self, Layout, RowReader};
 use super::options::{Kind, MAX_RECORD, ReadOptions};
 use super::plan::TextPlan;
@@ -53,7 +53,7 @@ impl Probe {
 
     /// Whether the judge can decide before the files are read: it has all its samples, or will refuse one of them.
     pub fn can_be_judged(files: &[InputFile], probes: &[Self]) -> bool {
-        files.iter().zip(probes).all(|(file, probe)| file.judged_rows == 0 || probe.layout().is_some())
+        files.iter().zip(probes).all(|(file, probe)| file.kind != Kind::Reports || probe.layout().is_some())
             || probes.iter().filter_map(Self::layout).any(|layout| layout.unclear.is_some())
     }
 }
@@ -72,15 +72,16 @@ fn look_at(file: &InputFile, options: &ReadOptions, samples: &mut Vec<FileSample
         Opened::Parquet => {
             let (sample, groups) = parquet::sample(file, options.is_grid(file.kind))?;
             let found = layouts::find(&sample, context(file, options));
-            let found = found.map_err(|(_, problem)| Error::file(&file.path, problem))?;
-            samples.extend(FileSample::of(file, &sample, &found));
+            let mut found = found.map_err(|(_, problem)| Error::file(&file.path, problem))?;
+            judge::submit(file, FileSample::of(file, &sample, &found), &mut found.layout, options, samples)?;
             Ok(Probe::Parquet(found.layout.into(), groups))
         }
         Opened::Text(text) if text.is_plain && graph_format(file, &text)?.is_none() => {
             let can_split = |plan: &TextPlan| !plan.layout.counts_rows() && plan.format.has_lines();
-            let mut plan = TextPlan::of(file, &text, None, context(file, options))?.filter(can_split);
-            samples.extend(plan.as_mut().and_then(|plan| plan.sample.take()));
-            Ok(plan.map_or(Probe::Whole, |plan| Probe::Plain(plan.into())))
+            let plan = TextPlan::of(file, &text, None, context(file, options))?.filter(can_split);
+            let Some(mut plan) = plan else { return Ok(Probe::Whole) };
+            judge::submit(file, plan.sample.take(), &mut plan.layout, options, samples)?;
+            Ok(Probe::Plain(plan.into()))
         }
         _ => Ok(Probe::Whole),
     }

@@ -10,7 +10,7 @@ use super::formats::arrow::ArrowRows;
 use super::formats::scan::{LineCounter, Separator};
 use super::formats::text::{self, TextFormat, TextRange};
 use super::formats::{graphs, workbook};
-use super::judge::FileSample;
+use super::judge::{self, FileSample};
 use super::layouts::{self, CellCleaner, ChangeFilter, FileContext, Layout, RowReader, removes_by_name};
 use super::options::{GraphFormat, Kind, ReadOptions, SHEET};
 use super::plan::TextPlan;
@@ -87,8 +87,8 @@ pub fn read_whole(
                 ArrowRows::open(path, source, options.is_grid(file.kind), MemoryBudget::new(options.memory_limit))?;
             let Some(sample) = batches.sample()? else { return check_may_be_empty(file, options) };
             let found = layouts::find(&sample, context(file, options));
-            let found = found.map_err(|(_, problem)| Error::line(path, 1, problem))?;
-            samples.extend(FileSample::of(file, &sample, &found));
+            let mut found = found.map_err(|(_, problem)| Error::line(path, 1, problem))?;
+            judge::submit(file, FileSample::of(file, &sample, &found), &mut found.layout, options, samples)?;
             let layout @ Layout { unclear: None, .. } = found.layout else { return Ok(()) };
             tables.notes.push(layout.note(file, "Arrow"));
             let mut rows = RowReader::new(tables, file, &layout, options);
@@ -137,7 +137,7 @@ fn read_table(
     let path = file.path.as_path();
     let plan = TextPlan::of(file, &text, is_sheet.then_some(Separator::Byte(b',')), context(file, options))?;
     let Some(mut plan) = plan else { return check_may_be_empty(file, options) };
-    samples.extend(plan.sample.take());
+    judge::submit(file, plan.sample.take(), &mut plan.layout, options, samples)?;
     if plan.layout.unclear.is_some() {
         return Ok(());
     }

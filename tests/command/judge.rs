@@ -276,3 +276,20 @@ fn two_sets_of_labels_are_refused_only_if_they_meet_on_events() {
     scratch.write("batches/2", batch("other", ["good", "bad"])).run("check batches").ok();
     assert_has(check(&(batch("e", ["0", "1"]) + &batch("e", ["False", "True"])), "", 2), &["\"True\""]);
 }
+
+#[test]
+fn a_file_beyond_those_that_are_pooled_is_judged_too() {
+    let scratch = Scratch::new();
+    let sheet = |name: &str, part: usize| grid(name, |event, _| label(5, event)).replace("\ne", &format!("\n{part}-"));
+    (10..80).for_each(|part| _ = scratch.write(&format!("sheets/{part}"), sheet("rater5", part)));
+    scratch.write("sheets/99", sheet("gold", 99)).run("check sheets --wide").exits(2, &["sheets/99", "\"gold\""]);
+    scratch.write("sheets/99", sheet("expert", 99)).run("infer sheets --wide").exits(0, &["sheets/99", "\"expert\""]);
+    // A file that cannot be divided is laid out only when it is read, after all the others were found sound.
+    (10..80).for_each(|part| {
+        _ = scratch.write(
+            &format!("long/{part}"),
+            long("worker,task,label\n", |a, e| format!("{a},{part}-{e},{}", label(a, e))),
+        )
+    });
+    scratch.write("long/99", r#"[{"this": 1, "that": 2, "said": 3}]"#).run("check long").exits(2, &["long/99"]);
+}

@@ -21,13 +21,15 @@ mod search;
 mod signs;
 mod values;
 
-use corroborate_core::error::{Error, Result};
+use corroborate_core::error::{Error, Result, shown};
 use fault::Fault;
 pub use pool::FileSample;
 use pool::Pool;
 pub use signs::Totals;
 
+use crate::layouts::Layout;
 use crate::options::ReadOptions;
+use crate::sources::InputFile;
 
 /// The samples of all reports. Files that are read in the same way share a pool.
 pub struct Judge(Vec<Pool>);
@@ -47,6 +49,26 @@ impl Judge {
         let decided = self.0.iter().filter_map(|pool| Some(decide(pool, signs::in_totals(pool, totals)?)));
         Ok(decided.collect::<Result<Vec<_>>>()?.into_iter().next())
     }
+}
+
+/// Adds a file's sample to those that are `pooled`. If there are too many files for that, it judges this one alone.
+pub(crate) fn submit(
+    file: &InputFile,
+    sample: Option<FileSample>,
+    layout: &mut Layout,
+    options: &ReadOptions,
+    pooled: &mut Vec<FileSample>,
+) -> Result<()> {
+    if file.pooled_rows.is_some() || layout.unclear.is_some() {
+        pooled.extend(sample);
+        return Ok(());
+    }
+    let warnings = Judge::new(Vec::from_iter(sample), options).check_samples()?;
+    // The warnings about a long table would repeat those about the pool, but each grid has its own columns.
+    let prefix = format!("{}: ", shown(&file.path));
+    let warnings = warnings.iter().filter_map(|warning| warning.strip_prefix(&prefix));
+    layout.warnings.extend(warnings.filter(|_| options.is_grid(file.kind)).map(String::from));
+    Ok(())
 }
 
 /// Turns a fault into an error if it concerns a guess, and otherwise into a warning.

@@ -4,7 +4,7 @@ use corroborate_core::error::shown;
 use serde::{Deserialize, Serialize};
 
 use super::fault::{AGENT, EVENT, LABEL, MARKS};
-use crate::formats::Sample;
+use crate::formats::{SAMPLE_ROWS, Sample};
 use crate::layouts::{Basis, Column, Detected, Field, FileContext, Layout, Origin, RowKind, SampleTable, spelled};
 use crate::options::{Kind, ReadOptions};
 use crate::sources::{InputFile, PathColumns, SCALE};
@@ -32,18 +32,21 @@ pub struct FileSample {
 }
 
 impl FileSample {
-    /// Returns the sample of a file, if the judge needs it. It always needs that of a file whose layout is unclear.
+    /// Returns the sample of a file of reports. A file that is not pooled is judged alone, on a sample of full size. If
+    /// its layout is unclear, the files that are pooled explain that better, so it gives no rows.
     pub(crate) fn of(file: &InputFile, sample: &Sample, found: &Detected) -> Option<Self> {
+        let alone = if found.layout.unclear.is_some() { 0 } else { SAMPLE_ROWS };
+        let limit = Some(file.pooled_rows.unwrap_or(alone)).filter(|_| file.kind == Kind::Reports)?;
         let data = &sample.rows[found.first_row.min(sample.rows.len())..];
         // In the pool, every row is as wide as the header.
-        let (mut room, empty_row) = (file.judged_rows * ROW_BYTES, 8 * found.layout.names.len());
+        let (mut room, empty_row) = (limit * ROW_BYTES, 8 * found.layout.names.len());
         let fits = |row: &Vec<String>| {
             room = room.saturating_sub(empty_row + row.iter().map(String::len).sum::<usize>());
             room > 0
         };
-        let rows = data.iter().take(file.judged_rows).map(|row| row.iter().map(shortened).collect());
+        let rows = data.iter().take(limit).map(|row| row.iter().map(shortened).collect());
         let rows: Vec<Vec<String>> = rows.take_while(fits).collect();
-        (file.kind == Kind::Reports && (file.judged_rows > 0 || found.layout.unclear.is_some())).then(|| Self {
+        Some(Self {
             path: Some(shown(&file.path)),
             path_columns: file.path_columns.iter().filter(|(name, _)| !name.starts_with(SCALE)).cloned().collect(),
             layout: found.layout.clone(),

@@ -26,8 +26,8 @@ pub struct InputFile {
     pub is_part: bool,
     /// Other files of the same kind are read with this one.
     pub has_siblings: bool,
-    /// How many of the first rows go to the judge of readings.
-    pub judged_rows: usize,
+    /// How many of the first rows are judged together with those of other files of reports, if any are.
+    pub pooled_rows: Option<usize>,
     /// The columns that come from the file's path.
     pub path_columns: PathColumns,
     /// The first failure of the file's storage. It is kept because a decoder would report it as damage, or ignore it.
@@ -93,7 +93,7 @@ impl InputFile {
     pub fn new(path: PathBuf, kind: Kind, version: Option<Version>, is_part: bool, partition: PathColumns) -> Self {
         let path_columns = [partition, partitions::of_name(&path)].concat();
         let (outage, first_seen) = Default::default();
-        Self { path, kind, version, is_part, has_siblings: false, judged_rows: 0, path_columns, outage, first_seen }
+        Self { path, kind, version, is_part, has_siblings: false, pooled_rows: None, path_columns, outage, first_seen }
     }
 
     pub fn size(&self) -> Option<u64> {

@@ -11,7 +11,7 @@ use super::file::{InputFile, unreadable};
 use super::partitions::{self, PathColumns};
 use crate::options::Kind;
 
-/// The judge of readings gets rows from at most this many files, and at most this many rows in all.
+/// The judge of readings pools rows from at most this many files, and at most this many rows in all.
 const JUDGED_FILES: usize = 64;
 const JUDGED_ROWS: usize = 8000;
 
@@ -48,7 +48,7 @@ pub fn list(paths: &[(Kind, PathBuf)]) -> Result<Vec<InputFile>> {
     files.iter_mut().for_each(|file| file.has_siblings = counts[file.kind as usize] > 1);
     let judged = counts[Kind::Reports as usize].clamp(4, JUDGED_FILES);
     let reports = files.iter_mut().filter(|file| file.kind == Kind::Reports);
-    reports.take(judged).for_each(|file| file.judged_rows = JUDGED_ROWS / judged);
+    reports.take(judged).for_each(|file| file.pooled_rows = Some(JUDGED_ROWS / judged));
     Ok(files)
 }
 
