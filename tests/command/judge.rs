@@ -233,6 +233,8 @@ fn a_graph_whose_rows_are_not_links_is_refused() {
     scratch.write("g", "w0 w0 w1 w1 w2 w2 w3 w3 w4\nw1 w2 w2 w3 w3 w4 w4 w5 w5\n");
     scratch.run("check r --graph g").exits(2, &["transpose"]);
     scratch.write("g", (0..900).map(|pair| format!("w{},w{}\n", pair / 30, pair % 30)).collect::<String>());
+    scratch.write("m", "a,b,c,d,e,f\n".to_owned() + &"w0,0,1,0,1,1\n".repeat(8));
+    scratch.run("check r --graph m --graph-columns a,b").exits(2, &["adjacency matrix"]);
     scratch.run("infer r --graph g").exits(0, &["nearly every pair of agents is linked"]);
 }
 
@@ -292,4 +294,12 @@ fn a_file_beyond_those_that_are_pooled_is_judged_too() {
         )
     });
     scratch.write("long/99", r#"[{"this": 1, "that": 2, "said": 3}]"#).run("check long").exits(2, &["long/99"]);
+}
+
+#[test]
+fn a_label_that_looks_like_a_rule_is_kept_in_a_file_of_one_column() {
+    let scratch = Scratch::new();
+    scratch.write("r", "item,a,b\ne1,--------,--------\ne2,x,x\ne3,x,--------\n");
+    scratch.write("k", "truth\n--------\nx\n--------\n");
+    assert_has(scratch.run("check r --wide --truth k").ok().stdout, &["3 of 3 rows are used"]);
 }

@@ -62,8 +62,12 @@ impl SplitRows {
         let is_rule = |row: &Vec<String>| row.iter().all(is_dashes) && row.iter().any(|cell| cell.len() > 1);
         let rule = (1..self.rows.len().min(MAX_TITLES)).find(|&row| is_rule(&self.rows[row]));
         let rule = rule.filter(|_| self.separator == Separator::Byte(b'|'));
+        // In a table of one column, such a line may be a value.
+        let has_columns = self.rows.iter().any(|row| row.len() > 1);
         for row in (0..self.rows.len()).rev() {
-            if Some(row) == rule || matches!(&self.rows[row][..], [line] if is_decoration(line.as_bytes())) {
+            if Some(row) == rule
+                || has_columns && matches!(&self.rows[row][..], [line] if is_decoration(line.as_bytes()))
+            {
                 self.rows.remove(row);
                 self.starts.remove(row);
                 self.ends.remove(row.saturating_sub(1));

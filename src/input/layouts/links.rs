@@ -300,14 +300,15 @@ fn find_weight(table: &SampleTable<'_>, taken: &[usize], banner: &str) -> Option
     Some(Weight { column, zero_is_no_link: said.is_some() || is_weight && has_others })
 }
 
+/// Counts the cells of a column that hold one of these weights.
+fn count_weights(table: &SampleTable<'_>, c: usize, weights: &[f64]) -> usize {
+    column(table.rows, c).filter_map(weight).filter(|x| weights.contains(x)).count()
+}
+
 /// If the rows of a list of pairs seem to be something other than one link each, returns the message for that.
 fn other_rows(table: &SampleTable<'_>, ends: [usize; 2], weighed: Option<Weight>) -> Option<String> {
     let rows = table.rows.len();
-    let count = |c: usize, max: f64| column(table.rows, c).filter_map(weight).filter(|&x| x == 0.0 || x == max).count();
-    if rows > 5 && table.width > 5 && (1..table.width.min(20)).all(|c| 10 * count(c, 1.0) > 8 * rows) {
-        let cause = "this looks like an adjacency matrix, with a title, a total or a cell that is no number";
-        return Some(format!("{cause}; remove those, or pass {AS_PAIRS}"));
-    } else if rows == 2 && table.names.is_empty() && table.width > 8 {
+    if rows == 2 && table.names.is_empty() && table.width > 8 {
         return Some(format!(
             "the two rows may be all sources and all targets; transpose them, or pass {AS_ADJACENCY}"
         ));
@@ -319,7 +320,7 @@ fn other_rows(table: &SampleTable<'_>, ends: [usize; 2], weighed: Option<Weight>
         return Some(format!("{} may each name a neighbour. {remedy}, or else {GRAPH_COLUMNS}", listed(alike, 4)));
     }
     // In a table of all pairs of agents, some column says which of them are linked.
-    let is_flag = |c: &usize| !ends.contains(c) && (rows / 4..rows).contains(&count(*c, 0.0));
+    let is_flag = |c: &usize| !ends.contains(c) && (rows / 4..rows).contains(&count_weights(table, *c, &[0.0]));
     let flag = (0..table.width).find(is_flag).filter(|_| weighed.is_none_or(|weight| !weight.zero_is_no_link))?;
     let [a, b] = ends.map(|c| table.column(&table.field(c)));
     let (fewest, product) = (a.distinct().min(b.distinct()), a.distinct() * b.distinct());
@@ -357,6 +358,12 @@ pub fn pairs(table: &SampleTable<'_>, change: Option<usize>, banner: &str) -> Re
             ));
         }
     };
+    let is_of_flags = |c: usize| 10 * count_weights(table, c, &[0.0, 1.0]) > 8 * table.rows.len();
+    let is_large = table.rows.len() > 5 && table.width > 5;
+    if is_large && (1..table.width.min(20)).all(is_of_flags) && table.context.options.graph_format.is_none() {
+        let cause = "this looks like an adjacency matrix, with a title, a total or a cell that is no number";
+        return Err(format!("{cause}; remove those, or pass {AS_PAIRS}"));
+    }
     // Without a header, a column before the ends is probably an index or a time, and not a weight.
     let before = (0..ends[0].max(ends[1])).filter(|_| table.names.is_empty());
     let taken: Vec<usize> = ends.into_iter().chain(change).chain(before).collect();

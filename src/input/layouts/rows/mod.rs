@@ -96,7 +96,7 @@ impl RecordSink for RowReader<'_> {
     #[inline]
     fn record<'c>(&mut self, length: usize, cell: impl Fn(usize) -> &'c [u8]) -> Result<(), String> {
         let layout = self.sink.layout;
-        if length == 1 && is_decoration(cell(0)) {
+        if length == 1 && layout.max_fields != Some(1) && is_decoration(cell(0)) {
             return Ok(());
         }
         if length < self.min_fields {
