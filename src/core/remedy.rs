@@ -94,7 +94,6 @@ type Fixed = Remedy<'static>;
 
 pub const COLUMNS: Fixed = Fixed::reading("columns");
 pub const LABEL_COLUMN: Fixed = COLUMNS.of("label=NAME");
-pub const AGENT_BY_FILE: Fixed = COLUMNS.of("agent=@file");
 pub const AGENT_BY_SHEET: Fixed = COLUMNS.of("agent=@sheet");
 pub const GRAPH_COLUMNS: Fixed = Fixed::reading("graph-columns");
 pub const GRAPH_FORMAT: Fixed = Fixed::reading("graph-format");

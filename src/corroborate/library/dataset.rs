@@ -54,8 +54,7 @@ impl Input {
         let is_mark = |label: &[u8]| marks.is_some_and(|marks| marks.contains(&String::from_utf8_lossy(label)));
         match (self, cells) {
             (Self::Reports, &[_, _, label, ..]) if is_mark(label) => {
-                tables.counts.report_rows += 1;
-                tables.counts.missing_labels += 1;
+                tables.skip_marked_report();
                 Ok(())
             }
             (Self::Gold | Self::Truth, &[event, label]) if is_mark(label) => tables.pair(self.kind(), event, b""),

@@ -27,8 +27,9 @@ pub fn table(pool: &Pool, flag: &str) -> String {
     let is_grid = alike.len() > 1 + others.len();
     let is_open = pool.is_positional() || pool.roles()[..2].iter().any(|fields| fields.is_empty());
     if is_grid && is_open && !pool.options.is_grid(Kind::Reports) {
-        text +=
-            &format!("\nIf each cell is a label, use {WIDE} (a row for each event) or {BY_AGENT} (for each agent).");
+        text += &format!(
+            "\nIf each cell is a label, use {WIDE} (a row for each event) or {BY_AGENT} (a row for each agent)."
+        );
     }
     text
 }
@@ -38,6 +39,8 @@ pub fn table(pool: &Pool, flag: &str) -> String {
 /// Agreement cannot tell the agent from the event, because real agents can be more consistent than events. So one of
 /// their names must show that.
 fn only(pool: &Pool) -> Option<Reading> {
+    // The result is `true` if a name supports the choice of agent and event, `false` if names only speak against it,
+    // and `None` if they say nothing.
     let direction = |reading: &Reading| {
         let side = |role: usize| {
             if reading.is_named[role] { Some(role == AGENT) } else { names::is_about_people(&reading.names[role]) }

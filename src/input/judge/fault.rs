@@ -1,10 +1,12 @@
 //! A sign that a reading is wrong.
 
+use corroborate_core::remedy::COLUMNS;
+
 /// The roles of a report, as indices into [`Kind::roles`](crate::Kind::roles).
 pub const AGENT: usize = 0;
 pub const EVENT: usize = 1;
 pub const LABEL: usize = 2;
-/// The marks for missing labels. They are no column, but like one they are either guessed or given by the user.
+/// The marks for missing labels. Like a column, they are either guessed or given by the user.
 pub const MARKS: usize = 3;
 
 pub struct Fault {
@@ -26,7 +28,6 @@ impl Fault {
 
     /// Adds a way to `mend` the file, and says that naming the columns overrules the judge.
     pub fn mended_by(self, mend: &str) -> Self {
-        let columns = corroborate_core::remedy::COLUMNS;
-        self.with_remedy(format!("{mend}. If the reading is right as it is, name the columns with {columns}."))
+        self.with_remedy(format!("{mend}. If the reading is right as it is, name the columns with {COLUMNS}."))
     }
 }

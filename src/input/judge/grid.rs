@@ -16,8 +16,8 @@ type Doubt = (&'static str, bool);
 /// The weakest reason to stop. A real agent or question can have it too.
 const OTHER_VALUES: &str = "the values are unlike the others'";
 
-/// Names follow no pattern if this many break it. In a grid of more columns, only those that break it are compared
-/// with all others, because that is slow.
+/// A grid has no naming pattern if this many names break it. The test for a majority column is slow, so in a grid with
+/// more columns than this, it is applied only to those that break the pattern.
 const MANY: usize = 100;
 
 /// Some columns of a grid's sample.
@@ -191,7 +191,7 @@ fn remedy(pool: &Pool, reports: [&Column; 3], role: &str, doubts: &[(Doubt, Vec<
     let flag = |columns: String| pool.options.columns.flag_with(&[(role, columns)]);
     if !(is_clear && rest.names.len() > 1 && rest.doubts().is_empty() && is_grid()) {
         return advice::table(pool, &flag("NAME".into()))
-            + "\nWrite A+B, or the range A..B. All that you name are read.";
+            + "\nTo name several columns, write A+B, or A..B for a range.";
     }
     let table = pool.table();
     let kept: Vec<usize> = (0..table.width).filter(|&c| rest.names.contains(&&table.field(c).name)).collect();

@@ -21,7 +21,7 @@ mod search;
 mod signs;
 mod values;
 
-use corroborate_core::error::{Error, Result, shown};
+use corroborate_core::error::{Error, Result};
 use fault::Fault;
 pub use pool::FileSample;
 use pool::Pool;
@@ -41,13 +41,21 @@ impl Judge {
 
     /// Judges the readings by the first rows of the files. Returns the warnings.
     pub fn check_samples(&self) -> Result<Vec<String>> {
-        self.0.iter().flat_map(|pool| signs::in_sample(pool).into_iter().map(|fault| decide(pool, fault))).collect()
+        let mut warnings = Vec::new();
+        for pool in &self.0 {
+            warnings.extend(judge_sample(pool)?.into_iter().map(|warning| pool.with_path(warning)));
+        }
+        Ok(warnings)
     }
 
     /// Judges the readings by the totals of all reports. Returns the warning, which is the same for all pools.
     pub fn check_totals(&self, totals: &Totals) -> Result<Option<String>> {
-        let decided = self.0.iter().filter_map(|pool| Some(decide(pool, signs::in_totals(pool, totals)?)));
-        Ok(decided.collect::<Result<Vec<_>>>()?.into_iter().next())
+        let mut first = None;
+        for pool in &self.0 {
+            let warning = signs::in_totals(pool, totals).map(|fault| decide(pool, fault)).transpose()?;
+            first = first.or(warning.map(|warning| pool.with_path(warning)));
+        }
+        Ok(first)
     }
 }
 
@@ -63,18 +71,25 @@ pub(crate) fn submit(
         pooled.extend(sample);
         return Ok(());
     }
-    let warnings = Judge::new(Vec::from_iter(sample), options).check_samples()?;
-    // The warnings about a long table would repeat those about the pool, but each grid has its own columns.
-    let prefix = format!("{}: ", shown(&file.path));
-    let warnings = warnings.iter().filter_map(|warning| warning.strip_prefix(&prefix));
-    layout.warnings.extend(warnings.filter(|_| options.is_grid(file.kind)).map(String::from));
+    for pool in Pool::of_each_reading(Vec::from_iter(sample), options) {
+        let warnings = judge_sample(&pool)?;
+        // The warnings about a long table would repeat those about the pooled files, but each grid has its own columns.
+        if options.is_grid(file.kind) {
+            layout.warnings.extend(warnings);
+        }
+    }
     Ok(())
+}
+
+/// Returns the warnings about a pool's sample, or fails at the first fault that concerns a guess.
+fn judge_sample(pool: &Pool) -> Result<Vec<String>> {
+    signs::in_sample(pool).into_iter().map(|fault| decide(pool, fault)).collect()
 }
 
 /// Turns a fault into an error if it concerns a guess, and otherwise into a warning.
 fn decide(pool: &Pool, Fault { text, roles, remedy }: Fault) -> Result<String> {
     if !roles.iter().any(|&role| pool.is_guessed(role)) {
-        return Ok(pool.path.as_ref().map_or(text.clone(), |path| format!("{path}: {text}")));
+        return Ok(text);
     }
     let remedy = remedy.unwrap_or_else(|| advice::on_columns(pool, &roles));
     Err(Error::in_file(pool.path.clone(), format!("{text}.\n{remedy}")))

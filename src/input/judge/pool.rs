@@ -71,8 +71,8 @@ pub struct Pool {
     pub options: ReadOptions,
     names: Vec<String>,
     rows: Vec<Vec<String>>,
-    /// The index of each file's first row.
-    pub starts: Vec<usize>,
+    /// The number of files.
+    pub files: usize,
     /// The rows are all that the files have.
     pub is_whole: bool,
 }
@@ -88,21 +88,23 @@ impl Pool {
     }
 
     fn new(samples: &mut [FileSample], options: &ReadOptions) -> Self {
-        let (mut names, mut rows, mut starts) = (Vec::<String>::new(), Vec::new(), Vec::new());
-        let has_several = samples.len() > 1;
-        for FileSample { layout, path_columns, rows: own_rows, .. } in samples.iter_mut() {
+        let (mut names, mut rows, files) = (Vec::<String>::new(), Vec::new(), samples.len());
+        for (file, FileSample { layout, path_columns, rows: own_rows, .. }) in samples.iter_mut().enumerate() {
             let mut own = layout.names.clone();
             let longest = own_rows.iter().map(Vec::len).max().unwrap_or(0);
             own.resize(layout.max_fields.unwrap_or(0).min(longest).max(own.len()), String::new());
-            path_columns.retain(|(name, _)| has_several && !own.contains(name));
+            path_columns.retain(|(name, _)| files > 1 && !own.contains(name));
             let mut places = Vec::new();
             for name in own.iter().chain(path_columns.iter().map(|(name, _)| name)) {
-                let same = Some(places.len()).filter(|&c| names.get(c) == Some(name));
-                let known = same.or_else(|| starts.first().and_then(|_| names.iter().position(|other| other == name)));
+                // Names can repeat, so a column keeps its position if the pool has its name there.
+                let known = match places.len() {
+                    _ if file == 0 => None,
+                    c if names.get(c) == Some(name) => Some(c),
+                    _ => names.iter().position(|other| other == name),
+                };
                 places.push(known.unwrap_or(names.len()));
                 names.extend(known.is_none().then(|| name.clone()));
             }
-            starts.push(rows.len());
             for mut cells in std::mem::take(own_rows) {
                 cells.resize(own.len(), String::new());
                 cells.extend(path_columns.iter().map(|(_, value)| value.clone()));
@@ -113,6 +115,7 @@ impl Pool {
         }
         rows.iter_mut().for_each(|row| row.resize(names.len(), String::new()));
         let (path, mut layout) = (samples[0].path.take(), std::mem::take(&mut samples[0].layout));
+        // A role that comes from the path, such as `agent=@file`, now has a column of its own.
         if let RowKind::Long(long) = &mut layout.shape {
             for field in long.ids.iter_mut().flatten().chain(&mut long.labels) {
                 let place = names.iter().position(|name| *name == field.name).filter(|_| field.column().is_none());
@@ -120,7 +123,12 @@ impl Pool {
             }
         }
         let is_whole = samples.iter().all(|sample| sample.is_whole);
-        Self { path, layout, options: options.clone(), names, rows, starts, is_whole }
+        Self { path, layout, options: options.clone(), names, rows, files, is_whole }
+    }
+
+    /// Puts the first file's path before a warning.
+    pub fn with_path(&self, warning: String) -> String {
+        self.path.as_ref().map(|path| format!("{path}: {warning}")).unwrap_or(warning)
     }
 
     pub fn table(&self) -> SampleTable<'_> {
@@ -168,7 +176,9 @@ impl Pool {
                 Column::new("the rows", numbers.iter().flat_map(|number| std::iter::repeat_n(number, used.len()))),
                 Column::new("labels", rows().flat_map(|row| used.iter().map(|(c, _)| &row[*c]))),
             ];
-            columns.swap(AGENT, if grid.by_agent { EVENT } else { AGENT });
+            if grid.by_agent {
+                columns.swap(AGENT, EVENT);
+            }
             columns
         } else {
             table.columns(&self.roles().into_iter().chain(others.chunks(1)).collect::<Vec<_>>()).1
@@ -179,8 +189,11 @@ impl Pool {
 
     /// Returns the columns of a long table that have values and are not read. Path columns count if `with_paths`.
     pub fn unused(&self, with_paths: bool) -> Vec<Field> {
+        if self.roles()[EVENT].is_empty() {
+            return Vec::new();
+        }
         let width = if with_paths { usize::MAX } else { self.layout.max_fields.unwrap_or(0) }.min(self.names.len());
-        let (width, used) = (if self.roles()[EVENT].is_empty() { 0 } else { width }, self.layout.used());
+        let used = self.layout.used();
         let is_unused = |c: &usize| !used.contains(c) && self.rows.iter().any(|row| !row[*c].is_empty());
         (0..width).filter(is_unused).take(MAX_COLUMNS).map(|c| self.table().field(c)).collect()
     }

@@ -24,8 +24,8 @@ pub struct Totals {
     pub pairs: Option<[u64; 2]>,
 }
 
-/// Returns a fault that right readings can have too. It concerns the roles that an unused column would fill better,
-/// with a kappa above `bar`. If there is no such column, it is only a warning.
+/// Returns a fault that a right reading can have too. It counts against a role only if an unused column would fill that
+/// role better, with a kappa above `bar`. Otherwise it is only a warning.
 fn doubt(pool: &Pool, bar: f64, text: &str) -> Fault {
     let better = search::better(pool, bar);
     let roles: Vec<usize> = (0..3).filter(|&role| better.iter().any(|reading| reading.is_new[role])).collect();
@@ -42,7 +42,7 @@ fn in_repeats(pool: &Pool, agent: &Column, event: &Column) -> Option<Fault> {
     }
     let columns = pool.reports(&pool.unused(true));
     // Batches often repeat each other's rows. So a column with one value in each file needs more evidence.
-    let is_by_file = |other: &Column| other.codes.chunk_by(|a, b| a == b).count() <= pool.starts.len();
+    let is_by_file = |other: &Column| other.codes.chunk_by(|a, b| a == b).count() <= pool.files;
     let is_telling = |other: &&Column| !is_by_file(other) || is_part_of_event(event, other, &columns[LABEL]);
     let found = columns[3..].iter().filter(|other| splits(agent, event, other)).find(is_telling)?;
     let [event, name] = [&event.name, &found.name].map(quoted);
@@ -59,7 +59,8 @@ fn in_positions(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
     let is_small_grid = rows < MIN_ROWS && unused > 4 && 4 * count_distinct(cells()) <= cells().count();
     let is_grid = is_small_grid || rows >= 8 && event.distinct() <= 12 && share_values(event, label);
     if is_grid && (has_row_ids || 2 * repeats(&[agent, event]) >= rows) {
-        Some(Fault::new(&[AGENT], format!("the file has no header, and looks like a grid, for {WIDE} or {BY_AGENT}")))
+        let text = format!("the file has no header, and looks like a grid of labels, which needs {WIDE} or {BY_AGENT}");
+        Some(Fault::new(&[AGENT], text))
     } else if unused > 0 && rows >= MIN_ROWS && counts_up(agent.cells()) {
         Some(Fault::new(&[AGENT], "the file has no header, and its first column numbers the rows"))
     } else {
@@ -86,7 +87,10 @@ fn in_agreement(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Faul
     let is_mirrored = mirror.is_above_chance() && mirror.kappa > f64::max(0.1, 2.0 * agreement.highest());
     if is_mirrored && !names::suits(&agent.name, "agent") && weak.as_ref().is_none_or(|fault| fault.roles.is_empty()) {
         let cause = "labels agree more for each agent than for each event";
-        return Some(Fault::new(&[], format!("{cause}. Strong views can explain that, and so can swapped columns")));
+        return Some(Fault::new(
+            &[],
+            format!("{cause}. Either agents have strong views, or agents and events are swapped"),
+        ));
     }
     weak.filter(|fault| is_chance || !fault.roles.is_empty())
 }
@@ -146,7 +150,8 @@ pub fn in_totals(pool: &Pool, Totals { sizes, counts, pairs }: &Totals) -> Optio
     let again = if has_more { again } else { counts.conflicting_reports };
     let are_many = 2 * again > rows || 5 * again > rows && pool.unused(false).iter().any(is_spare);
     let is_open = !has_samples && pool.basis(EVENT) != Basis::Platform && !pool.roles()[EVENT].is_empty();
-    let text =
-        format!("{again} of {rows} reports are repeats or conflicts. If agents changed their minds, name a time");
+    let text = format!(
+        "{again} of {rows} reports are repeats or conflicts. If an agent's latest label should count, name a time column"
+    );
     (are_many && is_large && is_open).then(|| Fault::new(&[AGENT, EVENT], text))
 }

@@ -78,7 +78,7 @@ pub fn in_labels(pool: &Pool, [agent, event, label]: [&Column; 3]) -> Option<Fau
     let agreement = Agreement::of(event, label);
     if let Some(list) = answers::find_option_set(label.values[1..].iter().map(String::as_str)) {
         let fault = fault(answers::several(list)).filter(|_| pool.is_guessed(LABEL))?;
-        return Some(fault.mended_by("Each option then counts by itself"));
+        return Some(fault.mended_by("Each option then becomes an event with the label yes or no"));
     } else if !agreement.has_enough_pairs() {
         return None;
     } else if 20 * agreement.alike < agreement.pairs

@@ -111,10 +111,10 @@ pub fn has_keys_for_ids(members: &[Vec<String>], context: FileContext<'_>) -> bo
     let is_named = given.any(|given| table.look_up(given, false).is_ok_and(has_column));
     let starts = |mark: char| members.iter().all(|member| member[1].starts_with(mark));
     // Lists are the rows of a grid if they are equally long. With a key such as `item`, they are a table's columns.
-    let lengths = count_distinct(members.iter().map(|member| json::elements(&member[1]).map(|list| list.len())));
-    let are_rows = lengths == 1 && context.options.multi_select.is_none() && known_roles(&keys, context) == 0;
+    let lengths = || count_distinct(members.iter().map(|member| json::elements(&member[1]).map(|list| list.len())));
+    let are_rows = || lengths() == 1 && context.options.multi_select.is_none() && known_roles(&keys, context) == 0;
     let is_alike = starts('{')
-        || starts('[') && (are_rows || !context.options.is_grid(context.kind))
+        || starts('[') && (!context.options.is_grid(context.kind) || are_rows())
         || context.kind != Kind::Reports;
     keys.len() > 1 && is_alike && !is_named && known_roles(&keys, context) < 2
 }
@@ -159,7 +159,8 @@ fn lay_out(sample: &Sample, context: FileContext<'_>, row: usize, has_header: bo
     Ok(Detected { layout, titles: row, first_row, doubt: None })
 }
 
-/// Returns the layout of reports whose first row has no known names. It is unclear if that row looks like a header.
+/// Returns the layout of reports whose first row has no known names. If that row still looks like a header,
+/// the layout is marked as unclear.
 fn bare_reports(sample: &Sample, context: FileContext<'_>, top: usize) -> Result<Detected, RowError> {
     let options = context.options;
     let below = &sample.rows[top..];
@@ -329,12 +330,8 @@ fn guess(sample: &Sample, context: FileContext<'_>) -> Result<Detected, RowError
     }
     if kind == Kind::Reports && links::is_matrix_market(&sample.banner) {
         // The first row after the comments has the sizes of the matrix.
-        return lay_out(
-            sample,
-            context,
-            rows.iter().position(|row| !is_comment_row(row)).map_or(0, |row| row + 1),
-            false,
-        );
+        let first_row = rows.iter().position(|row| !is_comment_row(row)).map_or(0, |row| row + 1);
+        return lay_out(sample, context, first_row, false);
     }
     let other = match kind {
         Kind::Graph if sample.is_named && !graph_columns_in_path(&rows[0], context).is_empty() => None,

@@ -54,6 +54,9 @@ fn narrow(table: &SampleTable<'_>, platform: &Platform, found: &[Field], ids: [&
     if (table.rows.len() >= 5 || !found.is_empty()) && rivals.is_empty() && is_one_hot(table, &flags) {
         return Some(flags);
     }
+    if platform.bookkeeping.is_empty() || found.is_empty() {
+        return None;
+    }
     // A column of the task's own data is the same in all rows of an event, but answers vary. If all agents agree, the
     // label is the column with far fewer values than there are events.
     let varying = select(&|agreement, _| agreement.alike < agreement.pairs).len();
@@ -65,7 +68,7 @@ fn narrow(table: &SampleTable<'_>, platform: &Platform, found: &[Field], ids: [&
         _ if agreement.alike == agreement.pairs => false,
         _ => names::suits(&column.name, "label") || varying == 1 && (column.may_be_labels() || column.has_json()),
     });
-    (chosen.len() == 1 && !platform.bookkeeping.is_empty() && !found.is_empty()).then_some(chosen)
+    (chosen.len() == 1).then_some(chosen)
 }
 
 /// Returns the layout of a long table. Its columns are chosen by name if it has a header, and otherwise by position.

@@ -43,7 +43,8 @@ pub fn pattern(name: &str) -> String {
 }
 
 /// Whether a word in a name suggests people (`true`) or the things that they judge (`false`). Such a word is too weak
-/// to choose a column by, but it tells the agent from the event.
+/// to choose a column by, but it tells the agent from the event. File names (`@file`) and the keys of an object (`{}`)
+/// count as people.
 pub fn is_about_people(name: &str) -> Option<bool> {
     let has = |words: &str| words.split(' ').any(|word| plain(name).contains(word));
     let people =

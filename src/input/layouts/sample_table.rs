@@ -12,6 +12,9 @@ use crate::formats::{SAMPLE_ROWS, Sample, commonest, count_distinct, json};
 use crate::options::{ANONYMOUS, Kind, ReadOptions};
 use crate::sources::PathColumns;
 
+/// The most cells that are taken from one column. Lists can make them more than the rows.
+const MAX_CELLS: usize = 5 * SAMPLE_ROWS;
+
 /// What is known of a file before it is opened.
 #[derive(Clone, Copy)]
 pub struct FileContext<'a> {
@@ -187,7 +190,7 @@ impl<'a> SampleTable<'a> {
                 Origin::Fixed(value) => Cow::Owned(value.clone()),
             };
             let mut keep = |mut values: &[Cow<'_, str>]| {
-                if rows.len() >= 5 * SAMPLE_ROWS {
+                if rows.len() >= MAX_CELLS {
                     return Ok(());
                 }
                 rows.push(number);
@@ -199,6 +202,9 @@ impl<'a> SampleTable<'a> {
             // The error for such a row is reported later, when the row is read.
             let _ =
                 fields::expand(&fields, &fields.iter().map(cell).collect::<Vec<_>>(), &mut keep).or_else(|_| keep(&[]));
+            if rows.len() >= MAX_CELLS {
+                break;
+            }
         }
         let column = |(group, cells): (&&[Field], Vec<String>)| {
             Column::new(&spelled(group), cells.iter().map(|cell| cell.trim()))

@@ -368,6 +368,12 @@ impl Tables {
         self.add(Row::Report { agent, event, label, optional })
     }
 
+    /// Counts a report whose label is a mark for a missing one, such as `NA`.
+    pub fn skip_marked_report(&mut self) {
+        self.counts.report_rows += 1;
+        self.counts.missing_labels += 1;
+    }
+
     /// Adds a link, unless it joins an agent to itself.
     #[inline]
     pub fn link(&mut self, a: &[u8], b: &[u8]) -> Result<(), String> {

@@ -108,8 +108,7 @@ impl<'a> AnswerSink<'a> {
             if self.kind != Kind::Reports {
                 return self.plain(subject, b"");
             }
-            self.tables.counts.report_rows += 1;
-            self.tables.counts.missing_labels += 1;
+            self.tables.skip_marked_report();
             return Ok(());
         }
         // A known label may be a set of options too. It may also be `yes` or `no` for one option's event, such as
@@ -136,7 +135,7 @@ impl<'a> AnswerSink<'a> {
         let json = json::nested(label).filter(|_| self.layout.nested != JsonLabels::Kept);
         let Some(json) = json else { return self.plain(subject, label.as_bytes()) };
         let remedy = |cause| match self.options.is_grid(self.kind) {
-            true => format!("{cause}, so this is no grid; leave out {WIDE} and {BY_AGENT} to see its columns"),
+            true => format!("{cause}, so the file is not a grid; leave out {WIDE} and {BY_AGENT} to see its columns"),
             false => format!("{cause}; give the path to one in {}", self.kind.flag()),
         };
         match &answers::choices(&json).map_err(remedy)?[..] {

@@ -1,6 +1,7 @@
 //! Brings the samples of the reports to worker 0, which judges how they are read and tells the others.
 //!
-//! The rows of all samples together are limited in number and in bytes, however many workers and files there are.
+//! The samples are limited in rows and in bytes, however many workers and files there are. Only the sheets of a
+//! workbook add to that limit, since each has a sample of its own.
 
 use std::sync::Arc;
 
