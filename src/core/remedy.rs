@@ -125,5 +125,7 @@ pub const SKILLS: Fixed = Fixed::new(Means::Input, "skills");
 
 pub const REVIEW: Fixed = Fixed::new(Means::Table, "review");
 pub const TRUTHS: Fixed = Fixed::new(Means::Table, "truths");
+pub const AGENTS: Fixed = Fixed::new(Means::Table, "agents");
+pub const BLOCS: Fixed = Fixed::new(Means::Table, "blocs");
 pub const SWAYED: Fixed = Fixed::new(Means::Table, "swayed");
 pub const SAVE: Fixed = Fixed::new(Means::Save, "save");

@@ -43,7 +43,9 @@ pub use corroborate_input::ArrowCells;
 #[doc(hidden)]
 pub use corroborate_model::metrics;
 pub use corroborate_model::settings::{Form, Method, Settings, SettingsBuilder, StatePrior};
-pub use job::present::{Bloc, Community, Explanation, Witness};
+pub use job::present::{
+    AgentExplanation, Bloc, BlocExplanation, BlocMember, Community, Explanation, Onset, Opposition, Witness,
+};
 pub use library::{
     Agent, Canceller, Candidate, Dataset, Fit, Input, Model, Output, Rows, Run, Table, Truth, infer, infer_on,
 };

@@ -70,7 +70,7 @@ def report_page():
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
     flags += " --disable-component-update --allow-file-access-from-files --user-data-dir=profile"
     flags += " --no-sandbox" * (os.geteuid() == 0)
-    for command, charts in (("infer", 2), ("compare", 3)):
+    for command, charts in (("infer", 3), ("compare", 4)):
         sh(BINARY, command, "r.csv", *SAMPLE[1:], "--truth", "t.csv", "--out", "o")
         dom = sh(
             shutil.which("chromium") or "google-chrome",

@@ -95,6 +95,51 @@ def known_fakes():
     assert exam["honest flagged"] == 0
 
 
+def flags_of(*words):
+    """Runs a command. Returns the flagged agents, and the members of isolated blocs."""
+    sh(BINARY, *words, "--threads", 1, "--out", "o")
+    agents, blocs = pd.read_csv("o/agents.csv"), pd.read_csv("o/blocs.csv")
+    return set(agents.agent[agents.flagged]), set(agents.agent[agents.bloc.isin(blocs.bloc[blocs.isolated])])
+
+
+def steady_flags():
+    """The flags on Bitcoin OTC stay put between seeds, and over its last 30 days."""
+    folder = real.DATA / "marked/bitcoin-otc-fraud"
+    reports, graph = real.part(folder, "reports"), ["--graph", real.part(folder, "edges")]
+    fakes, honest = (set(pd.read_csv(folder / f"{name}.csv").agent) for name in ("fakes", "honest"))
+    assert steady.measure(str(BINARY), folder)["flags kept"] >= 0.85
+    for seed in range(10):
+        flagged, _ = flags_of("infer", reports, *graph, "--seed", seed)
+        assert len(flagged & fakes) >= 37 and len(flagged & honest) <= 2, seed
+
+    rows = pd.read_csv(reports)
+    days = sorted(set(rows.time))[-30:]
+    rows[rows.time < days[0]].to_csv("r.csv", index=False)
+    ever, _ = flags_of("infer", "r.csv", *graph, "--save", "m")
+    cleared, again = set(), set()
+    for day in days:
+        rows[rows.time == day].to_csv("r.csv", index=False)
+        flagged, _ = flags_of("update", "m", "--add-reports", "r.csv", "--save", "m")
+        again |= flagged & cleared
+        ever |= flagged
+        cleared |= ever - flagged
+    assert 10 * len(again) < len(ever), (again, ever)
+
+
+def isolated_blocs():
+    """Most of the shop's colluders are listed as isolated, and next to no one in the ordinary sets."""
+    folder = real.DATA / "suspects/amazon-colluders"
+    fakes = set(pd.read_csv(folder / "fakes.csv").agent)
+    for seed in range(3):
+        flagged, isolated = flags_of("infer", real.part(folder, "reports"), "--seed", seed)
+        assert len(isolated & fakes) >= 1300 and len(isolated - fakes) <= 100 and not flagged, seed
+    listed = 0
+    for folder in (path for kind in ("crowd", "real") for path in (real.DATA / kind).glob("*/")):
+        graph = ["--graph", edges] if (edges := real.part(folder, "edges")) else []
+        listed += len(flags_of("infer", real.part(folder, "reports"), *graph, "--rounds", 1)[1])
+    assert listed <= 10
+
+
 def misspelt_labels():
     """Four misspelt labels cost at most .02 on each real set with 100 events or more, and .06 on each simulated one."""
     sets = [path for kind in ("crowd", "real", "marked") for path in sorted((real.DATA / kind).glob("*/"))]
@@ -260,6 +305,8 @@ CHECKS = [
     planted_rings,
     hidden_rings,
     known_fakes,
+    steady_flags,
+    isolated_blocs,
     misspelt_labels,
     degenerate_fits,
     old_checkpoint,

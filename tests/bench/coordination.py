@@ -43,12 +43,13 @@ def score(folder, known, before):
     table = sets.fit(folder)
     after, agents, blocs = sets.right(table("truths"), known), table("agents"), table("blocs")
     hit = known.index.isin(sets.read(folder / "targets.csv").event)
-    flagged = agents.bloc.isin(blocs.index[blocs.concert.astype(float) > 0])
+    discounted, flagged = agents.bloc.isin(blocs.index[blocs.concert.astype(float) > 0]), agents.flagged == "true"
     is_member = agents.index.isin(sets.read(folder / "members.csv").agent)
     return {
         "before": before[hit].mean(),
         "after": after[hit].mean(),
         "others": after[~hit].mean() - before[~hit].mean(),
+        "members found": discounted[is_member].mean(),
         "members flagged": flagged[is_member].mean(),
         "others flagged": flagged[~is_member].mean(),
     }
@@ -91,8 +92,7 @@ def known_fakes():
             known = sets.truth(folder)
             free = sets.fit(folder, "--config", WORK / "free.toml", graph=graph)("truths")
             fit = sets.fit(folder, graph=graph)
-            agents, blocs = fit("agents"), fit("blocs")
-            flagged = agents.index[agents.bloc.isin(blocs.index[blocs.concert.astype(float) > 0])]
+            flagged = fit("agents").query("flagged == 'true'").index
             said = [
                 f"voting {sets.voting(folder, known):.3f}",
                 f"c-visit {sets.right(fit('truths'), known).mean():.3f}",

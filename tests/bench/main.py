@@ -5,6 +5,7 @@ import os
 
 import accuracy
 import coordination
+import flags
 import labels
 import remote
 import review
@@ -17,9 +18,10 @@ from runs import WORK
 SIMULATED = [speed.peer, speed.formats, speed.growth, speed.sweep, speed.hubs, speed.loading, speed.tenfold]
 SIMULATED += [scaling.threads, scaling.critical_path, scaling.processes, scaling.shares, scaling.checkpoints]
 SIMULATED += [scaling.neighbours, labels.many_labels, updates.update, updates.follow, updates.drift]
-SIMULATED += [remote.bucket, accuracy.social]
+SIMULATED += [remote.bucket, accuracy.social, flags.large_rings]
 PUBLIC = [accuracy.public, accuracy.choices, accuracy.movies, review.reviewed, rivals.rivals, rivals.votes]
 PUBLIC += [accuracy.typos, coordination.planted_rings, coordination.attacks, coordination.known_fakes]
+PUBLIC += [flags.steady_flags, flags.nightly_flags, flags.isolated_blocs]
 BY_NAME = {
     part.__name__: part for part in [*SIMULATED, *PUBLIC, speed.largest, speed.encryption, speed.frames, speed.earlier]
 }

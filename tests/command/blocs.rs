@@ -1,10 +1,11 @@
 //! Tests that coordinated groups (rings) are found and discounted, in fresh runs, after restarts and in updates.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::fmt::Write as _;
 
 use rustix::process::Signal;
 
+use crate::flags::with_ring;
 use crate::support::*;
 
 const HONEST: usize = 1500;
@@ -45,7 +46,10 @@ fn rings_are_flagged_and_do_not_change_the_labels() {
     let before = accuracy(&calm, &format!("infer {ALL}"));
     assert!(flagged(&calm, "o").is_empty() && calm.read("o/swayed.csv") == "event,label,bloc,line,reports\n");
     assert!(accuracy(&scratch, &format!("infer {ALL} --independent")) < before - 0.1);
-    assert_eq!(scratch.read("o/blocs.csv"), "bloc,agents,reports,concert,events_swayed,found_by\n");
+    assert_eq!(
+        scratch.read("o/blocs.csv"),
+        "bloc,agents,reports,concert,events_swayed,found_by,agents_flagged,isolated\n"
+    );
     assert!(accuracy(&scratch, &format!("infer {ALL}")) > before - 0.02);
 
     let (blocs, summary) = (flagged(&scratch, "o"), scratch.json("o/summary.json"));
@@ -129,7 +133,8 @@ fn groups_that_share_an_agent_are_one_bloc() {
     scratch.run("infer r.csv --groups groups.csv --threads 3 --out o").ok();
     assert_eq!(
         scratch.read("o/blocs.csv"),
-        "bloc,agents,reports,concert,events_swayed,found_by\ng0,41,41,0.000000,0,given\npair,2,2,0.000000,0,given\n"
+        "bloc,agents,reports,concert,events_swayed,found_by,agents_flagged,isolated\n\
+         g0,41,41,0.000000,0,given,0,false\npair,2,2,0.000000,0,given,0,false\n"
     );
 }
 
@@ -138,11 +143,17 @@ fn a_ring_that_arrives_by_update_is_caught_as_in_a_fresh_run() {
     let scratch = with_rings(2);
     scratch.write("links-only.toml", "[blocs]\nattendance = false");
     let fresh = accuracy(&scratch, &format!("infer {ALL} --config links-only.toml"));
-    let blocs =
-        scratch.read("o/agents.csv").lines().map(|row| row.rsplit(',').next().unwrap().to_owned()).collect::<Vec<_>>();
+    // An update may give the same blocs other names, so each is named here after its first member.
+    let blocs = || {
+        let mut firsts = HashMap::new();
+        let first =
+            |row: &HashMap<String, String>| firsts.entry(row["bloc"].clone()).or_insert(row["agent"].clone()).clone();
+        table(&scratch.read("o/agents.csv")).iter().map(first).collect::<Vec<_>>()
+    };
+    let of_fresh_run = blocs();
     let check = |words: &str| {
         assert!(accuracy(&scratch, words) > fresh - 0.02, "{words}");
-        assert!(scratch.read("o/agents.csv").lines().map(|row| row.rsplit(',').next().unwrap()).eq(&blocs), "{words}");
+        assert!(blocs() == of_fresh_run, "{words}");
     };
     ["reports.csv", "edges.csv"].iter().for_each(|file| split(&scratch, file));
     scratch.run("infer honest-reports.csv --graph honest-edges.csv --config links-only.toml --save m").ok();
@@ -198,16 +209,10 @@ fn symmetric_evidence_is_a_tie_that_the_first_label_wins() {
     }
 }
 
-/// An honest crowd, and in `ring.csv` 300 accounts without links, made on two days, that outvote it on 30 of 400 events.
+/// An honest crowd, and in `ring.csv` 300 accounts without links that outvote it on 30 of 400 events.
 fn with_hidden_ring() -> Scratch {
-    let (scratch, mut random) = (Scratch::with_crowd(600, 400, 8000, 2), Random(3));
-    let mut ring = String::from("agent,event,label\n");
-    for member in 0..300 {
-        for event in (0..3).map(|_| 13 * random.below(30)).collect::<BTreeSet<_>>() {
-            writeln!(ring, "fake{member},e{event},{}", 1 - event % 2).unwrap();
-        }
-    }
-    scratch.write("ring.csv", ring).write("truth.csv", scratch.read("t.csv"));
+    let scratch = with_ring();
+    scratch.write("truth.csv", scratch.read("t.csv"));
     scratch
 }
 
@@ -275,7 +280,12 @@ fn weak_agents_who_choose_the_same_wrong_options_are_not_copiers() {
         let shared = answer(0, event);
         ["cheat", "source"].iter().for_each(|agent| writeln!(exam, "{agent},{event},{shared}").unwrap());
     }
-    scratch.write("exam.csv", exam).run("infer exam.csv --form candidates --out o").ok();
-    let blocs = flagged(&scratch, "o");
-    assert!(blocs.len() == 1 && blocs[0]["agents"] == "2" && blocs[0]["found_by"] == "copying", "{blocs:?}");
+    scratch.write("exam.csv", exam);
+    // One random order of the agents misses the pair more often than not.
+    for seed in 0..4 {
+        scratch.run(&format!("infer exam.csv --form candidates --seed {seed} --out o")).ok();
+        let blocs = flagged(&scratch, "o");
+        assert!(blocs.len() == 1 && blocs[0]["found_by"] == "copying", "{blocs:?}");
+        assert!(blocs[0]["agents"] == "2" && blocs[0]["agents_flagged"] == "2", "{blocs:?}");
+    }
 }

@@ -124,7 +124,7 @@ fn the_outputs_have_the_documented_files_and_columns() {
         heads,
         [
             "event,label,confidence,reports,p_0,p_1,p_2",
-            "agent,reports,links,reliability,community,weight_0,weight_1,bloc",
+            "agent,reports,links,reliability,community,weight_0,weight_1,bloc,flagged,evidence",
             "agent,truth,label,probability"
         ]
     );

@@ -49,6 +49,8 @@ fn as_csv(table: &Table) -> String {
         let cells = |column: &Column| match column {
             Column::Count(values) => values.iter().map(i64::to_string).collect(),
             Column::Share(values) => values.iter().map(|value| format!("{value:.6}")).collect(),
+            Column::Real(values) => values.iter().map(|value| format!("{value:.3}")).collect(),
+            Column::Boolean(values) => values.iter().map(bool::to_string).collect(),
             _ => column.texts().map(String::from).collect(),
         };
         let columns: Vec<Vec<String>> = batch.iter().map(cells).collect();

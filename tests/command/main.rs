@@ -3,9 +3,11 @@
 
 mod blocs;
 mod candidates;
+mod case_files;
 mod cluster;
 mod doc_examples;
 mod edge_cases;
+mod flags;
 mod formats;
 mod infer;
 mod judge;

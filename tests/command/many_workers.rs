@@ -89,7 +89,7 @@ fn memory_and_traffic_depend_on_the_data_and_not_on_the_workers() {
     {
         assert!(cost.bytes < limit * MB, "{} bytes exchanged, against a limit of {limit} MB", cost.bytes);
     }
-    for (cost, limit) in [(&eight, 580), (&many, 580), (&two, 1350), (&apart, 1270), (&thin, 1500)] {
+    for (cost, limit) in [(&eight, 610), (&many, 610), (&two, 1430), (&apart, 1340), (&thin, 1530)] {
         assert!(cost.barriers < limit, "{} barriers, against a limit of {limit}", cost.barriers);
     }
     // If one worker did a whole phase alone, its parallelism would be 1. Other programs on the machine disturb a run now

@@ -7,8 +7,8 @@ use rustix::process::Signal;
 use crate::support::{Scratch, wait_until};
 
 const JOB: &str = "infer reports.csv --graph edges.csv --rounds 3";
-const STAGES: [&str; 6] =
-    ["propagated", "merged", "links_tested", "attendance_suggested", "attendance_tested", "complete"];
+/// On small data, the stages after these are not saved until the last, whose number depends on the number of searches.
+const STAGES: [&str; 5] = ["propagated", "merged", "links_tested", "attendance_suggested", "attendance_tested"];
 
 /// Data with two rings, and its results in the folder `fresh`.
 fn with_rings() -> Scratch {
@@ -52,14 +52,17 @@ fn a_job_with_short_time_slots_gets_through_the_search() {
         stage = run_briefly(&scratch, &format!("{JOB} {}", workers.next().unwrap()));
         (1..=stage).for_each(|saved| copy_checkpoint(&scratch, saved, &format!("from{saved}")));
     }
-    let saved: Vec<usize> = (1..=6).filter(|stage| scratch.path(&format!("from{stage}")).exists()).collect();
+    let saved: Vec<usize> = (1..=stage).filter(|stage| scratch.path(&format!("from{stage}")).exists()).collect();
     // A signal may arrive late, but a folder keeps two stages.
     assert!(saved.len() >= 2, "{saved:?}");
     for stage in saved {
         let folder = format!("from{stage}");
         let rerun = scratch.run(&format!("{JOB} {} --checkpoint {folder} --out o", workers.next().unwrap()));
         rerun.exits(0, &[&format!("going on from stage {stage} of the search")]);
-        assert_eq!(scratch.json("o/summary.json")["resumed_from_search_stage"], STAGES[stage - 1]);
+        assert_eq!(
+            scratch.json("o/summary.json")["resumed_from_search_stage"],
+            *STAGES.get(stage - 1).unwrap_or(&"complete")
+        );
         assert!(scratch.results("o") == scratch.results("fresh"), "stage {stage}");
         assert!(scratch.list(&folder).is_empty());
     }
@@ -85,6 +88,21 @@ fn a_damaged_stage_is_repeated_and_a_search_of_other_data_is_ignored() {
     scratch.write("more.csv", "agent,event,label\n1,new,1\n");
     scratch.run(&format!("{JOB} more.csv --checkpoint saved --out o")).exits(0, &["other inputs or settings"]);
     assert!(scratch.json("o/summary.json")["resumed_from_search_stage"].is_null());
+}
+
+#[test]
+fn a_job_resumes_between_the_searches_of_large_data() {
+    let scratch = Scratch::new();
+    scratch.run("simulate social --agents 50000 --groups 24 --reports-per-event 12 --rings 2 --out .").ok();
+    scratch.run(&format!("{JOB} --out fresh")).ok();
+    let last = save_search(&scratch);
+    assert!(last >= 9, "there must have been three searches");
+    for (stage, name) in [(last, "complete"), (last - 1, "counted")] {
+        copy_checkpoint(&scratch, stage, name);
+        scratch.run(&format!("{JOB} --checkpoint {name} --threads 3 --out o")).ok();
+        assert_eq!(scratch.json("o/summary.json")["resumed_from_search_stage"], name);
+        assert!(scratch.results("o") == scratch.results("fresh"), "{name}");
+    }
 }
 
 #[test]

@@ -205,14 +205,14 @@ fn format_4_opens_with_its_times() {
 #[test]
 fn format_4_opens_with_its_blocs_and_at_each_stage_of_their_search() {
     let scratch = with_fixture("format-4-blocs");
-    let command = "infer r.csv --graph g.csv --communities 2 --rounds 3 --tolerance 0 --threads 3";
+    let command = "infer r.csv --graph g.csv --config large.toml --communities 2 --rounds 3 --tolerance 0 --threads 3";
     let check = |command: &str, message: &str| {
         let ended = scratch.run(command).exits(0, &[message, "(\"bloc-3\"), with 10 agents"]);
         assert_alike(&ended.stdout, &scratch.read("truths.csv"));
     };
     check(&format!("{command} --checkpoint saved"), "of round 2");
     check("update saved", "reading the model");
-    for stage in 1..=5 {
+    for stage in 1..=9 {
         let name = format!("search-{stage:08}");
         copy(&scratch.path(&format!("stages/{name}")), &scratch.path(&format!("from{stage}/{name}")));
         check(&format!("{command} --checkpoint from{stage}"), &format!("going on from stage {stage}"));

@@ -24,7 +24,7 @@ fn the_evidence_for_coordination_is_as_the_docs_state_it() {
         .for_each(|&(agent, event, label)| votes.push(event as u32, Vote { source: bloc(agent), label: label as u16 }));
     let (shard, votes) =
         (data.shard(), EventVotes(votes.finish(|sorted, kept| kept.extend_from_slice(sorted)).unwrap()));
-    let typical = TypicalAgent::new(&TypicalAgent::sums(&shard, &votes));
+    let typical = TypicalAgent::new(&TypicalAgent::sums(&shard, &votes, 0..30));
     let found = CoordinationTest::new(&shard, &votes, &typical, 0.1).evidence(&Default::default(), &Default::default());
 
     let (a, g) = (typical.skill, each(3, |label| typical.share(label as u32)));
@@ -49,7 +49,7 @@ fn the_evidence_for_coordination_is_as_the_docs_state_it() {
             let others = (0..3).filter(|&other| other != tested).map(|other| said(&|agent| bloc(agent) == other));
             let others: Vec<_> = others.chain((54..60).map(|lone| said(&|agent| agent == lone))).collect();
             let q = normalised(each(3, |r| g[r] * others.iter().map(|said| message(said, r)).product::<f64>()));
-            if own.len() > 1 {
+            if own.len() > 1 && others.iter().any(|said| !said.is_empty()) {
                 let contrary = sum(3, |r| f64::from(r != majority(&own)) * q[r] * together(&own) / (1.0 - g[r]));
                 let factor = contrary / sum(3, |r| q[r] * honest(&own, r));
                 for (log, rate) in plain[own.len().ilog2() as usize - 1].iter_mut().zip([0.002, 0.02, 0.1, 0.3, 0.8]) {

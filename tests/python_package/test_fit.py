@@ -1,6 +1,7 @@
 """Tests that `infer` gives the same results as the command, from any kind of table."""
 
 import html
+import json
 import pickle
 import re
 from pathlib import Path
@@ -256,3 +257,27 @@ def test_frames_that_fail_the_judge_are_read_with_a_warning():
     for table, cause in ((alone, "single agent"), (alone.assign(worker=wide.index % 3), "never meet")):
         with pytest.warns(UserWarning, match=cause):
             assert len(corroborate.infer(table, method="majority").truths) == 60
+
+
+def test_agents_and_blocs_are_explained(top, command):
+    reports, links = (pd.read_csv(top / f"docs/sample/ring/{name}.csv") for name in ("reports", "links"))
+    names = pd.Series(range(reports.agent.nunique()), reports.agent.unique())
+    links = links[links.isin(set(names.index)).all(axis=1)].apply(lambda ends: ends.map(names))
+    fit = corroborate.infer(reports.assign(agent=reports.agent.map(names)), links)
+    fit.save("ring")
+    flagged = fit.agents[fit.agents.flagged]
+    agent, bloc = flagged.agent.iloc[0], flagged.bloc.iloc[0]
+    for why, flags in ((fit.explain_agent(agent), ["--agent", str(agent)]), (fit.explain_bloc(bloc), ["--bloc", bloc])):
+        assert str(why) == command("explain", "ring", *flags).stdout
+        record = json.loads(command("explain", "ring", *flags, "--json").stdout)
+        assert why.flagged and set(record) == set(vars(why)) - {"_text"}
+        assert list(why.events.columns) == [name for name in why.events if name in record["events"][0]]
+        assert len(why.events.columns) == len(record["events"][0]) and why.events.is_evidence.any()
+    members = fit.explain_bloc(bloc).members
+    assert set(members.agent[members.flagged]) == set(flagged.agent[flagged.bloc == bloc])
+    with pytest.raises(corroborate.InputError, match=r"no bloc \"none\".*fit\.blocs"):
+        fit.explain_bloc("none")
+
+    theirs = reports.assign(agent=reports.agent.map(names)).query("agent == @agent")
+    changes = fit.update(remove_reports=theirs).flag_changes
+    assert changes[changes.agent == agent].change.tolist() == ["cleared"] and fit.flag_changes.empty

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::ops::Range;
 
+use crate::math::random::mix;
 use crate::partition::partition_point;
 
 /// The name of an agent or event. `007` is text, because as a number it would be written back as `7`.
@@ -62,6 +63,16 @@ impl<'a> Id<'a> {
     #[inline]
     pub fn order_of_text(text: &[u8]) -> (usize, &[u8]) {
         (if is_whole_number(text) { text.len() } else { usize::MAX }, text)
+    }
+
+    /// A hash that is the same on every machine and in every run.
+    #[inline]
+    pub fn stable_hash(self) -> u64 {
+        let word = |bytes: &[u8]| bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        match self {
+            Self::Number(value) => mix(!value),
+            Self::Text(text) => text.chunks(8).fold(text.len() as u64, |hash, bytes| mix(hash ^ word(bytes))),
+        }
     }
 
     /// Calls `with` on the id's original text.

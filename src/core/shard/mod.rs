@@ -6,6 +6,7 @@ mod form;
 mod ids;
 mod indexed_set;
 pub mod keyed;
+mod link_counts;
 mod prior_counts;
 mod replicated;
 #[allow(unsafe_code)]

@@ -46,7 +46,7 @@ enum Command {
     Check(Box<infer::Infer>),
     /// Add and remove reports and links in a saved model
     Update(Box<update::Update>),
-    /// Show why some events of a saved model have their labels
+    /// Show why an event of a saved model has its label, or why an agent or a bloc is flagged
     Explain(explain::Explain),
     /// Run a command on several hosts over ssh
     Launch(launch::Launch),

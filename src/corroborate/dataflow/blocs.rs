@@ -13,17 +13,38 @@ use corroborate_core::shard::{Accumulator, Replicated, Space};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::Routes;
 use corroborate_model::Sums;
-use corroborate_model::blocs::{BlocPeers, Owner, Progress, Search, SearchStage};
+use corroborate_model::blocs::start::Start;
+use corroborate_model::blocs::{BlocPeers, IdKeys, Owner, Progress, Search, SearchStage};
 use corroborate_model::settings::Values;
 
 use super::load::{WorkerData, routes_covering, stable_hash};
 use super::peers::Peers;
 
 /// This worker's part in the search.
-pub(super) fn search<'a>(mesh: &'a mut Mesh, data: &'a WorkerData) -> Search<'a, Peers<'a>> {
-    let groups = data.groups.local.iter().map(|(agent, name)| (*agent, stable_hash(name.as_bytes()))).collect();
-    let WorkerData { shard, agent_routes, event_routes, .. } = data;
-    Search { peers: Peers { mesh, data }, shard, agent_routes, event_routes, has_groups: data.groups.are_known, groups }
+fn search<'a>(mesh: &'a mut Mesh, data: &'a WorkerData, keys: &'a IdKeys) -> Search<'a, Peers<'a>> {
+    let WorkerData { shard, agent_routes, event_routes, earlier_blocs, groups, .. } = data;
+    Search {
+        peers: Peers { mesh, data },
+        shard,
+        agent_routes,
+        event_routes,
+        has_groups: groups.are_known,
+        groups: groups.local.iter().map(|(agent, name)| (*agent, stable_hash(name.as_bytes()))).collect(),
+        keys,
+        earlier: earlier_blocs,
+        scope: None,
+    }
+}
+
+/// See [`Search::start`], which draws no random numbers.
+pub(super) fn start_from(
+    mesh: &mut Mesh,
+    data: &WorkerData,
+    blocs: &[u32],
+    communities: usize,
+    min_per_cell: f64,
+) -> Result<Option<Start>> {
+    search(mesh, data, &IdKeys::default()).start(blocs, communities, min_per_cell)
 }
 
 /// What to do after a stage of the search, such as saving its progress.
@@ -38,9 +59,14 @@ pub(super) fn search_until(
     stage: SearchStage,
     after_stage: AfterStage<'_>,
 ) -> Result<()> {
-    while progress.stage < stage {
-        if search(mesh, data).advance(progress, values)? {
-            after_stage(mesh, progress)?;
+    if progress.milestone.stage >= stage {
+        return Ok(());
+    }
+    let keys = IdKeys::new(&data.agents.ids, &data.events.ids);
+    let mut search = search(mesh, data, &keys);
+    while progress.milestone.stage < stage {
+        if search.advance(progress, values)? {
+            after_stage(search.peers.mesh, progress)?;
         }
     }
     Ok(())
@@ -88,6 +114,10 @@ impl BlocPeers for Peers<'_> {
 
     fn all_reduce<T: Portable>(&mut self, value: T, fold: impl Fn(T, T) -> T) -> Result<T> {
         self.mesh.all_reduce(value, fold)
+    }
+
+    fn count_before(&mut self, count: u64) -> Result<u64> {
+        Ok(self.mesh.before(vec![count])?[0])
     }
 
     fn send<R: Pod>(

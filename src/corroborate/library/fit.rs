@@ -2,6 +2,7 @@
 
 use crate::job::present::{Bloc, Community, Description};
 use crate::job::run::Fitted;
+use crate::output::three_decimals;
 
 /// What inference has found.
 #[derive(Clone, Debug, PartialEq)]
@@ -74,6 +75,11 @@ pub struct Agent {
     pub weights: Vec<f64>,
     /// The name of its bloc, if it is in one.
     pub bloc: Option<String>,
+    /// Whether it is in a flagged bloc, and its own reports show that it takes part in the coordination.
+    pub flagged: bool,
+    /// The natural logarithm of how much likelier its reports are for a member of that bloc than for an outsider. It is
+    /// 0 for an agent in no flagged bloc.
+    pub evidence: f64,
 }
 
 /// Builds a fit that has only this worker's events, agents and blocs.
@@ -101,6 +107,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
     let mut profiler = described.profiler(engine);
     let agent = |agent: usize| {
         profiler.weigh(agent);
+        let (flagged, evidence) = described.named_blocs.flag_of(engine, agent);
         Agent {
             agent: data.agents.ids.get(agent).to_string(),
             reports: data.reports_by(agent) as u64,
@@ -109,6 +116,8 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
             community: described.community[agent].into(),
             weights: profiler.weights.iter().copied().map(f64::from).collect(),
             bloc: Some(described.named_blocs.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from),
+            flagged,
+            evidence: three_decimals(evidence),
         }
     };
     Fit {

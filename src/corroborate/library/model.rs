@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use corroborate_core::error::{Error, Result, quoted};
+use corroborate_core::error::{Error, Result, quoted, shown};
 use corroborate_core::shard::Id;
 use corroborate_mesh::Mesh;
 use corroborate_model::settings::Settings;
@@ -15,7 +15,9 @@ use super::fit::{self, Fit};
 use super::run::Run;
 use super::table::{Output, PLAIN, Table};
 use crate::dataflow::update::{Changed, OldEngine};
-use crate::job::present::{self, Description, Explanation, report, review, summary, tables};
+use crate::job::present::{
+    self, AgentExplanation, BlocExplanation, Description, Explanation, report, review, summary, tables,
+};
 use crate::job::run::{self, Fitted, Phases, Task, threads};
 use crate::job::saved_model::{ChangeBatch, Finished, Live, ModelFolder, ModelMetadata, Updater};
 use crate::output::Log;
@@ -86,6 +88,9 @@ impl WorkerFit {
             Output::Blocs => Table::of(tables::blocs(described, PLAIN)),
             Output::Swayed => Table::of(tables::swayed(engine, described, PLAIN)),
             Output::Changes => Table::of(tables::changes(&self.changed, PLAIN)),
+            Output::FlagChanges => {
+                Table::of(tables::flag_changes(self.fitted.flag_changes.as_deref().unwrap_or_default(), PLAIN))
+            }
             Output::Records => Table::of(tables::records(engine, &described.results.shared_verdicts(mesh)?, PLAIN)),
             Output::AgentParameters => {
                 Ok(Table::of_parameters(&data.agents.ids, |agent| present::agent_parameters(engine, agent)))
@@ -153,13 +158,13 @@ impl Model {
 
     /// Opens a model that [`Self::save`] or the command has saved.
     pub fn open(folder: impl AsRef<Path>, run: &Run) -> Result<Self> {
-        let store = ModelFolder::new(folder.as_ref());
+        let (store, saved_model) = (ModelFolder::new(folder.as_ref()), Some(shown(folder.as_ref())));
         let threads = run.threads_for(threads::useful(threads::bytes_of_model(folder.as_ref())));
         Self::of(run.execute(threads, move |mesh, log| {
             let mut phases = Phases::start(mesh);
             let Finished { fitted, metadata, .. } = Live::open(mesh, &store, None, &log)?.finish(mesh)?;
             phases.end(mesh, "load")?;
-            WorkerFit::new(mesh, Fitted { phases, ..fitted }, Some(metadata))
+            WorkerFit::new(mesh, Fitted { phases, saved_model: saved_model.clone(), ..fitted }, Some(metadata))
         })?)
     }
 
@@ -252,6 +257,31 @@ impl Model {
             present::explain(mesh, &mut part.fitted.engine, &part.described, &events)
         })?;
         Ok(all.into_iter().next().unwrap_or_default())
+    }
+
+    /// Explains why an agent is flagged or not: its record, its bloc, and the events on which it has opposed everyone
+    /// else. It needs a model of `c-visit`.
+    pub fn explain_agent(&self, agent: &str, run: &Run) -> Result<AgentExplanation> {
+        self.explain_by(present::explain_agent, agent, run)
+    }
+
+    /// Explains the bloc with this name: how it was found, its members, and the events on which it has opposed everyone
+    /// else. It needs a model of `c-visit`.
+    pub fn explain_bloc(&self, bloc: &str, run: &Run) -> Result<BlocExplanation> {
+        self.explain_by(present::explain_bloc, bloc, run)
+    }
+
+    fn explain_by<T: Send + 'static>(
+        &self,
+        explain: fn(&mut Mesh, &mut Fitted, &Description, &str) -> Result<T>,
+        name: &str,
+        run: &Run,
+    ) -> Result<T> {
+        self.require_revisable("explained")?;
+        let name = name.to_owned();
+        let all =
+            self.on_all_parts(run, move |mesh, part, _| explain(mesh, &mut part.fitted, &part.described, &name))?;
+        all.into_iter().next().ok_or_else(|| Error::internal("no worker has run"))
     }
 
     /// The report page, as HTML.

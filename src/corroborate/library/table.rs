@@ -17,7 +17,7 @@ pub enum Output {
     Truths,
     /// The probability of each label that an event can have.
     Candidates,
-    /// Each agent's reliability, communities and bloc.
+    /// Each agent's reliability, communities, bloc and flag.
     Agents,
     /// Each agent's confusion matrix. It takes at most 1,000 labels.
     Confusion,
@@ -35,6 +35,8 @@ pub enum Output {
     AgentParameters,
     /// The same for each event.
     EventParameters,
+    /// The agents that the last update has flagged or cleared.
+    FlagChanges,
 }
 
 /// A table of results, as named columns of equal length.

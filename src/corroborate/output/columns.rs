@@ -1,7 +1,7 @@
 //! Columns in memory, which the library returns and Parquet is written from.
 //!
-//! They are filled from chunks in a simple binary form. A number is 8 bytes, little-endian. A text is its length in 8
-//! bytes, followed by its UTF-8.
+//! They are filled from chunks in a simple binary form. A number or a Boolean is 8 bytes, little-endian. A text is its
+//! length in 8 bytes, followed by its UTF-8.
 
 use std::io;
 
@@ -30,6 +30,8 @@ pub enum Column {
     Share(Vec<f64>),
     /// Any numbers.
     Real(Vec<f64>),
+    /// True or false.
+    Boolean(Vec<bool>),
 }
 
 impl Column {
@@ -38,10 +40,12 @@ impl Column {
             ColumnType::Text => Self::Text { text: String::new(), offsets: vec![0] },
             ColumnType::Count => Self::Count(Vec::new()),
             ColumnType::Share => Self::Share(Vec::new()),
+            ColumnType::Real => Self::Real(Vec::new()),
+            ColumnType::Boolean => Self::Boolean(Vec::new()),
         }
     }
 
-    /// Lists the strings of a text column. A column of numbers has none.
+    /// Lists the strings of a text column. Any other column has none.
     pub fn texts(&self) -> impl Iterator<Item = &str> {
         let (text, offsets) =
             if let Self::Text { text, offsets } = self { (&**text, &**offsets) } else { ("", &[][..]) };
@@ -65,6 +69,7 @@ impl Column {
             match column {
                 Self::Count(values) => values.push(i64::from_le_bytes(word)),
                 Self::Share(values) | Self::Real(values) => values.push(f64::from_le_bytes(word)),
+                Self::Boolean(values) => values.push(word[0] != 0),
                 Self::Text { text, offsets } => {
                     let bytes = chunk.split_off(..u64::from_le_bytes(word) as usize);
                     text.push_str(

@@ -65,9 +65,11 @@ fn is_implied(summary: &Value, file: &TableFile<'_>) -> bool {
         "candidates" => !settings["top"].is_null() || summary["labels"].as_array().is_some_and(Vec::is_empty),
         "confusion" => settings["confusion"] == true,
         "changes" => summary.get("update").is_some(),
+        "flag_changes" => summary["update"].get("agents_flagged").is_some(),
         _ => true,
     };
-    let is_in_parts = !settings["parts"].is_null() && !["blocs", "swayed", "changes"].contains(&file.table);
+    let is_in_parts =
+        !settings["parts"].is_null() && !["blocs", "swayed", "changes", "flag_changes"].contains(&file.table);
     let is_summary = ["version", "method", "rounds", "settings"].iter().all(|key| summary.get(key).is_some());
     let format = settings["format"].as_str().unwrap_or("csv");
     is_summary && has_table && file.is_part == is_in_parts && file.extension == format

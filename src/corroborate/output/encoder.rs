@@ -17,6 +17,11 @@ pub struct Encoder {
     pub chunk: Vec<u8>,
 }
 
+/// Rounds a number as a column of the type [`ColumnType::Real`] does.
+pub fn three_decimals(value: f32) -> f64 {
+    (f64::from(value) * 1e3).round() / 1e3
+}
+
 fn json_string(text: &[u8]) -> String {
     printable_json(&String::from_utf8_lossy(text).into())
 }
@@ -102,6 +107,24 @@ impl Encoder {
         self.cell(|style, out| match style.format {
             Format::Parquet => out.extend_from_slice(&count.to_le_bytes()),
             _ => out.extend_from_slice(itoa::Buffer::new().format(count).as_bytes()),
+        })
+    }
+
+    #[inline]
+    pub fn boolean(&mut self, value: bool) -> &mut Self {
+        self.cell(|style, out| match style.format {
+            Format::Parquet => out.extend_from_slice(&u64::from(value).to_le_bytes()),
+            _ => out.extend_from_slice(if value { b"true" } else { b"false" }),
+        })
+    }
+
+    #[inline]
+    pub fn real(&mut self, value: f32) -> &mut Self {
+        self.cell(|style, out| match style.format {
+            Format::Parquet => out.extend_from_slice(&three_decimals(value).to_le_bytes()),
+            // Formatting a float is slow, and most values are 0.
+            _ if value == 0.0 => out.extend_from_slice(b"0.000"),
+            _ => out.extend_from_slice(format!("{:.3}", three_decimals(value)).as_bytes()),
         })
     }
 

@@ -9,6 +9,8 @@ h1{font-size:1.6rem}h2{font-size:1.15rem;margin-top:2.2rem;border-bottom:1px sol
 th,td{padding:.15rem 1.2rem .15rem 0;text-align:left;vertical-align:top;unicode-bidi:plaintext}\
 th{color:#566074;font-weight:600}tbody tr{border-top:1px solid #eceef2}li,p{overflow-wrap:anywhere}\
 svg{max-width:100%;height:auto}.cards{display:flex;flex-wrap:wrap;gap:1.2rem 2rem}\
+.cards>*{max-width:100%}.drawing{width:340px}.drawing figcaption{font-size:13px;color:#566074}\
+.tall{max-height:25.2rem;overflow-y:auto;margin-top:.8rem}.cards:has(.tall) .drawing{margin-top:.8rem}\
 figure{margin:0;max-width:100%;overflow-x:auto}figcaption{margin-bottom:.3rem}\
 .heat{font-size:11px}.heat td,.heat th{padding:.3rem .35rem;text-align:center;border:1px solid #fff;white-space:nowrap}\
 .bars{width:100%}.bars th,.bars td{padding-right:.7rem;vertical-align:middle}\
@@ -16,7 +18,9 @@ figure{margin:0;max-width:100%;overflow-x:auto}figcaption{margin-bottom:.3rem}\
 .bar{display:flex;height:1.15rem;font-size:11px;line-height:1.15rem}\
 .bar span{overflow:hidden;text-align:center;white-space:nowrap}\
 .key{display:flex;flex-wrap:wrap;gap:.2rem 1.2rem;margin:.5rem 0}\
-.key i{display:inline-block;width:.8em;height:.8em;margin-right:.35em}h3{font-size:1rem;margin:1.6rem 0 .3rem}";
+.key i{display:inline-block;width:.8em;height:.8em;margin-right:.35em}h3{font-size:1rem;margin:1.6rem 0 .3rem}\
+@media(max-width:40rem){table{font-size:12px}th,td{padding-right:.6rem}td{white-space:nowrap}\
+.bars td{white-space:normal}.bars th,.bars td{padding-right:.4rem}.bars td:first-child{min-width:3rem}}";
 
 /// The colour of a segment of a bar, and that of the number written on it.
 #[derive(Clone, Copy)]
@@ -128,6 +132,14 @@ impl Page {
 
     pub fn table(&mut self, header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> &mut Self {
         self.scrolling_table("", header, rows.into_iter().map(|cells| each_in("td", &cells, 120)))
+    }
+
+    /// Appends a drawing that this crate has made, with a caption below it.
+    pub fn figure(&mut self, svg: &str, caption: &str) -> &mut Self {
+        self.markup(&format!(
+            "<figure class=drawing>{svg}<figcaption>{}</figcaption></figure>\n",
+            escaped(caption, 400)
+        ))
     }
 
     /// Appends a square matrix of shares, shaded by value. Its rows and columns have the same `names`.

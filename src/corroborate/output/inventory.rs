@@ -10,7 +10,7 @@ pub const OUTPUTS: &str = "outputs";
 
 /// The tables whose presence and format depend on a run's flags, each with its first columns. A later run may have to
 /// remove these.
-pub const TABLES: [(&str, &[&str]); 7] = [
+pub const TABLES: [(&str, &[&str]); 8] = [
     ("truths", &["event", "label", "confidence"]),
     ("candidates", &["event", "label", "probability"]),
     ("agents", &["agent", "reports", "links"]),
@@ -18,6 +18,7 @@ pub const TABLES: [(&str, &[&str]); 7] = [
     ("blocs", &["bloc", "agents", "reports"]),
     ("swayed", &["event", "label", "bloc"]),
     ("changes", &["event", "before", "after"]),
+    ("flag_changes", &["agent", "change", "bloc"]),
 ];
 /// The other files that each command writes, without their extensions.
 const OTHER_FILES: [&[&str]; 3] = [

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parquet::basic::{Compression, LogicalType, Repetition, Type as Physical};
 use parquet::column::writer::ColumnCloseResult;
-use parquet::data_type::{ByteArray, ByteArrayType, DoubleType, Int64Type};
+use parquet::data_type::{BoolType, ByteArray, ByteArrayType, DoubleType, Int64Type};
 use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaDataOptions, ParquetMetaDataReader};
 use parquet::file::properties::WriterProperties;
@@ -51,7 +51,8 @@ impl RowGroups {
             let (physical, logical) = match column_type {
                 ColumnType::Text => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
                 ColumnType::Count => (Physical::INT64, None),
-                ColumnType::Share => (Physical::DOUBLE, None),
+                ColumnType::Share | ColumnType::Real => (Physical::DOUBLE, None),
+                ColumnType::Boolean => (Physical::BOOLEAN, None),
             };
             let field = Type::primitive_type_builder(name, physical).with_logical_type(logical);
             fields.push(Arc::new(field.with_repetition(Repetition::REQUIRED).build().map_err(as_io)?));
@@ -96,6 +97,7 @@ impl RowGroups {
                     column.typed::<ByteArrayType>().write_batch(&texts, None, None)
                 }
                 Column::Count(values) => column.typed::<Int64Type>().write_batch(&take(values), None, None),
+                Column::Boolean(values) => column.typed::<BoolType>().write_batch(&take(values), None, None),
                 Column::Share(values) | Column::Real(values) => {
                     column.typed::<DoubleType>().write_batch(&take(values), None, None)
                 }

@@ -27,6 +27,9 @@ pub enum ColumnType {
     Count,
     /// A number from 0 to 1, rounded to six decimals in every format.
     Share,
+    /// Any finite number, rounded to three decimals in every format.
+    Real,
+    Boolean,
 }
 
 /// The name, the columns and the format of a table, without its rows.

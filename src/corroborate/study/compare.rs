@@ -111,6 +111,7 @@ impl Compare {
         }
 
         let mut page = Page::new("corroborate: methods compared");
+        first.iter().for_each(|(fitted, _)| _ = page.paragraph(&report::origin(fitted)));
         page.markup(&chart::intervals("Accuracy, with its 95% interval", "accuracy", &scores));
         page.table(&HEADER.map(|name| name.replace('_', " ")).each_ref().map(String::as_str), rows.clone());
         if let Some((fitted, described)) = first.filter(|_| self.destination.folder.is_some()) {

@@ -18,6 +18,8 @@ use super::merge::Offers;
 use super::search::{BlocPeers, Search, both_halves, log_likelihood_ratio};
 use super::votes::{EventVotes, VoteSet};
 
+/// The limit on how often the steps are repeated.
+const MAX_LEVELS: u64 = 4;
 /// About how many of a bloc's vote sets are sampled.
 const SAMPLE_SIZE: f64 = 48.0;
 /// The limit on the other vote sets that a sampled one is compared with.
@@ -57,25 +59,25 @@ struct Presence {
 }
 
 /// Steps 1 to 3. Returns the presence of each bloc, and the agreements of each pair of a bloc and a more active one.
-/// `first` is the global index of the first local event.
+/// `keys` has the key of each local event's random numbers.
 fn compare(
     votes: &EventVotes,
-    first: u32,
+    keys: &[u32],
     activity: &Lookup<Activity>,
     random: Random,
 ) -> (Keyed<Presence>, Keyed<i64>) {
     let (mut presence, mut agreements) = (Keyed::default(), Keyed::default());
     // Each main vote set of one event, with the reports of its bloc and whether it is sampled.
     let mut main = Vec::<(VoteSet<'_>, i64, bool)>::new();
-    for event in 0..votes.events() {
-        let draws = random.keyed(u64::from(first) + event as u64);
+    for (event, &key) in keys.iter().enumerate() {
+        let draw = random.keyed(key.into()).uniform();
         let event_reports = votes.on(event).len() as i64;
         main.clear();
         for set in votes.sets(event).filter(|set| set.bloc() != NO_BLOC) {
             let Activity { reports, squares } = activity[set.bloc()];
             let size = set.size() as f64;
             if 2.0 * size * reports as f64 >= squares as f64 {
-                let is_sampled = draws.keyed(set.bloc().into()).uniform() * (reports as f64) < SAMPLE_SIZE * size;
+                let is_sampled = draw * (reports as f64) < SAMPLE_SIZE * size;
                 add(&mut presence, set.bloc(), Presence { sampled: is_sampled.into(), event_reports });
                 main.push((set, reports, is_sampled));
             }
@@ -95,10 +97,22 @@ fn compare(
 }
 
 impl<P: BlocPeers> Search<'_, P> {
-    /// Merges the blocs that vote together, and updates the local agents' `blocs`. Returns whether any have merged.
-    pub(super) fn merge_co_voters(&mut self, votes: &EventVotes, blocs: &mut [u32], random: Random) -> Result<bool> {
+    /// Merges the blocs that vote together, and updates the local agents' `blocs` and the `votes`.
+    pub(super) fn merge_co_voters(&mut self, votes: &mut EventVotes, blocs: &mut [u32], random: Random) -> Result<()> {
+        for level in 0..MAX_LEVELS {
+            let old = blocs.to_vec();
+            if !self.merge_co_voters_once(votes, blocs, random.keyed(u64::MAX - level))? {
+                break;
+            }
+            self.move_votes(votes, &old, blocs)?;
+        }
+        Ok(())
+    }
+
+    /// Runs steps 1 to 4. Returns whether any blocs have merged.
+    fn merge_co_voters_once(&mut self, votes: &EventVotes, blocs: &mut [u32], random: Random) -> Result<bool> {
         let activity = self.peers.totals_by_key(activity(votes))?;
-        let (presence, agreements) = compare(votes, self.shard.events.first, &activity, random);
+        let (presence, agreements) = compare(votes, &self.keys.events, &activity, random);
         drop(activity);
         let mut agreements = self.peers.sum_by_key(agreements)?;
         agreements.retain(|_, count| *count >= MIN_AGREEMENTS);

@@ -12,6 +12,8 @@
 //! 4. For each rate r in [`RATES`], add ln(1 − r + r C/H) to the bloc's evidence. This is the log-likelihood ratio
 //!    between "a share r of the bloc's sets is contrary" and "none is".
 //!
+//! A set that is alone on its event contradicts nobody, so it is no evidence either way.
+//!
 //! A bloc may also have a *habit*: a bias that its members show even where few of them report, such as always
 //! confusing two labels. The method learns such a bias by itself, so what a habit explains is not counted as evidence.
 //!
@@ -63,8 +65,8 @@ pub type RateEvidence = [i64; SIZE_CLASSES * RATES.len()];
 pub struct Suspicion {
     /// The probability that a vote set is contrary, for each size class.
     pub rates: [f32; SIZE_CLASSES],
-    /// 1 if the bloc is flagged, and otherwise 0.
-    pub is_flagged: u32,
+    /// The probability that the bloc coordinates its reports.
+    pub probability: f32,
 }
 
 /// A vote set that was found to be coordinated.
@@ -104,6 +106,8 @@ struct ScoredSet<'a> {
     honest: [f32; STATES],
     /// The likelihood if the members pick a label in proportion to the labels' shares, and repeat it.
     together: f32,
+    /// Whether the event has any other report, or a gold label.
+    can_be_judged: bool,
 }
 
 impl ScoredSet<'_> {
@@ -114,6 +118,9 @@ impl ScoredSet<'_> {
 
     /// Returns the likelihoods C and H of steps 3 and 2, given what the rest of the event says about the `truth`.
     fn likelihoods(&self, truth: &Posterior<'_>, typical: &TypicalAgent) -> [f64; 2] {
+        if !self.can_be_judged {
+            return [1.0; 2];
+        }
         // A contrary set picks its label among the wrong ones only.
         let picked = truth.mean(|_, truth| match truth {
             Some(truth) if truth == self.majority => 0.0,
@@ -172,7 +179,8 @@ impl<'a> ScoredEvent<'a> {
             let scaled = |log: f64| ((log - scale).exp() as f32).max(1e-30);
             let of_unnamed = scaled(unnamed);
             let honest = honest.map(|log| if log == unnamed { of_unnamed } else { scaled(log) });
-            sets.push(ScoredSet { set, majority, scale, honest, together: scaled(together) });
+            let can_be_judged = gold.is_some() || set.size() < votes.on(event).len();
+            sets.push(ScoredSet { set, majority, scale, honest, together: scaled(together), can_be_judged });
         }
         Self { event, labels, base, sets }
     }
@@ -263,7 +271,7 @@ impl<'a> CoordinationTest<'a> {
             let truth = posterior.best();
             let [contrary, mut honest] = scored.likelihoods(&posterior, self.typical);
             let count = |label: u32| habits.get(habit_key(bloc, truth, label)).map_or(0.0, |&count| count as f64);
-            if count(ORDINARY) > 0.0 {
+            if count(ORDINARY) > 0.0 && scored.can_be_judged {
                 let weight = HABIT_PRIOR + HABIT_DOUBT * count(OVERSIZED);
                 let habit = |label: u32| {
                     let smoothed = count(label % OVERSIZED) + weight * self.typical.chance(truth, label);
@@ -282,19 +290,16 @@ impl<'a> CoordinationTest<'a> {
 
     /// Counts the labels that some blocs give in *ordinary* vote sets, by the truth that the other reports suggest.
     ///
-    /// `bloc_reports` has the number of reports of each bloc to count. A set is ordinary if it is no larger than
-    /// the bloc's share of all reports would make it, and otherwise *oversized*. For a bloc with a tenth of all
-    /// reports, a set of up to 3 is ordinary on an event with 21 reports.
-    pub fn habits(&self, suspicion: &Lookup<Suspicion>, bloc_reports: &Lookup<i64>) -> Keyed<i64> {
+    /// `bloc_reports` has the number of reports of each bloc to count, and `events` the local events on which they
+    /// report. A set is ordinary if it is no larger than the bloc's share of all reports would make it, and otherwise
+    /// *oversized*. For a bloc with a tenth of all reports, a set of up to 3 is ordinary on an event with 21 reports.
+    pub fn habits(&self, suspicion: &Lookup<Suspicion>, bloc_reports: &Lookup<i64>, events: &[usize]) -> Keyed<i64> {
         let mut counts = Keyed::default();
         let by_label = &mut Vec::new();
-        let mut judged = self.events.iter().peekable();
-        for event in 0..self.votes.events() {
-            let judged = judged.next_if(|scored| scored.event == event);
+        for &event in events {
+            let judged =
+                self.events.binary_search_by_key(&event, |scored| scored.event).ok().map(|at| &self.events[at]);
             let suspects = self.votes.sets(event).filter_map(|set| Some((set, *bloc_reports.get(set.bloc())?)));
-            if suspects.clone().next().is_none() {
-                continue;
-            }
             // A set that is alone on its event shows no habit. It still adds zeros, so that its keys are looked up.
             let has_others = i64::from(self.votes.sets(event).nth(1).is_some());
             let mut of_single_votes = None;
@@ -323,17 +328,17 @@ impl<'a> CoordinationTest<'a> {
         counts
     }
 
-    /// Returns the coordinated vote sets of the blocs that are flagged in `decided`, sorted by event, and this worker's
-    /// part of each bloc's track record on them. The weights of the sets are left at 0.
+    /// Returns the coordinated vote sets of the flagged blocs, sorted by event, and this worker's part of
+    /// each bloc's track record on them. The weights of the sets are left at 0.
     ///
     /// A set is coordinated if one repeated label explains it better than independent typical agents do.
     pub fn coordinated_sets(
         &self,
         suspicion: &Lookup<Suspicion>,
-        decided: &Lookup<Suspicion>,
+        is_flagged: impl Fn(u32) -> bool,
     ) -> (Vec<CoordinatedVotes>, Keyed<TrackRecord>) {
         let (mut found, mut records) = (Vec::new(), Keyed::default());
-        let is_flagged = |scored: &ScoredSet<'_>| decided[scored.set.bloc()].is_flagged != 0;
+        let is_flagged = |scored: &ScoredSet<'_>| is_flagged(scored.set.bloc());
         for event in self.events.iter().filter(|event| event.sets.iter().any(is_flagged)) {
             for (scored, posterior) in event.leave_one_out(suspicion).filter(|(scored, _)| is_flagged(scored)) {
                 let set = scored.set;
@@ -345,7 +350,7 @@ impl<'a> CoordinationTest<'a> {
                 if COORDINATED_ODDS * f64::from(scored.together) > independent && agreeing > 1 {
                     let [contrary, honest] = scored.likelihoods(&posterior, self.typical);
                     let rate = f64::from(scored.rate(suspicion));
-                    let is_contrary = rate * contrary > (1.0 - rate) * honest;
+                    let is_contrary = scored.can_be_judged && rate * contrary > (1.0 - rate) * honest;
                     let (event, bloc, size) = (event.event as u32, set.bloc(), set.size() as u32);
                     found.push(CoordinatedVotes { event, bloc, label, size, agreeing, is_contrary, weight: 0.0 });
                     let is_right = posterior.mean(|_, truth| f64::from(truth == Some(label)));

@@ -6,8 +6,8 @@
 //! 1. Suspect all blocs equally.
 //! 2. Add up each bloc's evidence over all workers, and turn it into a Bayes factor and a new suspicion. Repeat this a
 //!    few times.
-//! 3. Measure the habits of the blocs that are flagged so far, and test once more without what those explain.
-//! 4. List the coordinated vote sets of the blocs that are still flagged, and weigh each by its bloc's track record.
+//! 3. Measure the habits of the blocs that are suspicious so far, and test once more without what those explain.
+//! 4. List the coordinated vote sets of the blocs whose probability of coordination is high enough to flag them.
 
 use corroborate_core::error::Result;
 use corroborate_core::math::fixed;
@@ -27,6 +27,8 @@ const PASSES: usize = 5;
 const HONEST_PRIOR: [f64; 2] = [0.9, 0.1];
 /// The number of coordinating blocs that is expected before any evidence is seen, however many blocs are tested.
 const PRIOR_EXPECTED: f64 = 0.02;
+/// A bloc is suspicious if its probability of coordination is above this.
+const SUSPICIOUS: f64 = 0.02;
 /// If fewer coordinating blocs than this are expected after the second pass or a later one, the test ends early.
 const MIN_EXPECTED: f64 = 1e-3;
 
@@ -72,59 +74,99 @@ struct Suspects {
     expected: f64,
 }
 
+/// The result of testing some blocs.
+#[derive(Default)]
+pub struct Decision {
+    /// The coordinated vote sets of flagged blocs on local events, sorted by event.
+    pub found: Vec<CoordinatedVotes>,
+    /// The suspicious blocs whose keys this worker owns. They include the flagged ones.
+    pub suspicious: Keyed<u32>,
+}
+
+impl Suspects {
+    fn suspicious(&self, settings: &BlocSettings) -> Keyed<u32> {
+        let is_suspicious = |bloc: &Suspicion| f64::from(bloc.probability) > SUSPICIOUS.min(settings.sure);
+        self.owned.iter().filter(|(_, bloc)| is_suspicious(bloc)).map(|(&bloc, _)| (bloc, 1)).collect()
+    }
+}
+
 impl<P: BlocPeers> Search<'_, P> {
     /// Adds up the evidence of all workers, and assesses each bloc. `tested` is the number of blocs, which is the same
     /// in every pass, and is counted here if it is not known yet.
     ///
-    /// A bloc is flagged if its posterior probability exceeds `threshold`. The prior odds fall with the number of blocs
-    /// that are tested, and rise with the number of other blocs that seem to coordinate.
-    fn suspect(&mut self, evidence: Keyed<RateEvidence>, tested: &mut Option<u64>, threshold: f64) -> Result<Suspects> {
+    /// The prior odds of coordination fall with the number of blocs that are tested, and rise with the number of other
+    /// blocs that seem to coordinate.
+    fn suspect(&mut self, evidence: Keyed<RateEvidence>, tested: &mut Option<u64>) -> Result<Suspects> {
         let (evidence, senders) = self.peers.sum_for_reply(evidence)?;
         let assessed: Vec<_> = evidence.into_iter().map(|(bloc, sums)| (bloc, Assessment::of(&sums))).collect();
         let tested = *tested.insert(tested.map_or_else(|| self.peers.count(assessed.len()), Ok)?) as f64;
+        // A scope was picked from all the data, so its blocs must meet the same standard as if all had been tested.
+        let tested = tested.max(self.scope.as_ref().map_or(0, |scope| scope.blocs_in_all) as f64);
         let chance = |bloc: &Assessment, expected: f64| 1.0 / (1.0 + tested / expected * (-bloc.log_factor).exp());
         let expected: i64 = assessed.iter().map(|(_, bloc)| fixed::from_real(chance(bloc, PRIOR_EXPECTED))).sum();
         let expected = fixed::to_real(expected.total(&mut self.peers)?);
         let suspicion = |(key, bloc): (u64, Assessment)| {
             let others = (expected - chance(&bloc, PRIOR_EXPECTED)).max(0.0);
-            let is_flagged = chance(&bloc, PRIOR_EXPECTED + others) > threshold;
-            (key, Suspicion { rates: bloc.rates, is_flagged: is_flagged.into() })
+            (key, Suspicion { rates: bloc.rates, probability: chance(&bloc, PRIOR_EXPECTED + others) as f32 })
         };
         Ok(Suspects { owned: assessed.into_iter().map(suspicion).collect(), senders, expected })
     }
 
-    /// Returns the coordinated vote sets of flagged blocs on local events, sorted by event.
-    pub(super) fn decide(&mut self, votes: &EventVotes, settings: &BlocSettings) -> Result<Vec<CoordinatedVotes>> {
-        let typical = TypicalAgent::new(&TypicalAgent::sums(self.shard, votes).total(&mut self.peers)?);
+    fn typical_agent(&mut self, votes: &EventVotes) -> Result<TypicalAgent> {
+        let sums = TypicalAgent::sums(self.shard, votes, TypicalAgent::sample(self.shard, &self.keys.events));
+        Ok(TypicalAgent::new(&sums.total(&mut self.peers)?))
+    }
+
+    /// Runs steps 1 to 4, but leaves the weights of the vote sets at 0. Also returns the number of blocs tested.
+    pub(super) fn decide(&mut self, votes: &EventVotes, settings: &BlocSettings) -> Result<(Decision, u64)> {
+        let typical = self.typical_agent(votes)?;
         let test = CoordinationTest::new(self.shard, votes, &typical, settings.slips);
         let mut suspicion = Lookup::default();
-        let mut flagged = Keyed::default();
+        let mut suspicious = Keyed::default();
         let tested = &mut None;
         for pass in 0..PASSES {
-            let evidence = test.evidence(&suspicion, &Lookup::default());
-            let Suspects { owned, senders, expected } = self.suspect(evidence, tested, settings.sure)?;
-            if pass > 0 && expected < MIN_EXPECTED {
-                return Ok(Vec::new());
+            let suspects = self.suspect(test.evidence(&suspicion, &Lookup::default()), tested)?;
+            if pass > 0 && suspects.expected < MIN_EXPECTED {
+                return Ok((Decision::default(), tested.unwrap_or(0)));
             }
-            flagged = owned.iter().filter(|(_, bloc)| bloc.is_flagged != 0).map(|(&bloc, _)| (bloc, 1u32)).collect();
-            suspicion = self.peers.reply(senders, owned)?;
+            suspicious = suspects.suspicious(settings);
+            suspicion = self.peers.reply(suspects.senders, suspects.owned)?;
         }
-        if !self.any(!flagged.is_empty())? {
-            return Ok(Vec::new());
+        if !self.any(!suspicious.is_empty())? {
+            return Ok((Decision::default(), tested.unwrap_or(0)));
         }
 
-        // A bloc that was flagged for its votes on another worker may have only single votes here. They show its
+        // A bloc that is suspicious for its votes on another worker may have only single votes here. They show its
         // habits.
-        let blocs = || votes.sources().filter(|&bloc| bloc != NO_BLOC);
-        let flagged = self.peers.look_up(flagged, blocs)?;
-        let mut reports = Keyed::default();
-        blocs().filter(|&bloc| flagged.get(bloc).is_some()).for_each(|bloc| add(&mut reports, bloc, 1i64));
+        let suspicious = self.peers.look_up(suspicious, || votes.sources().filter(|&bloc| bloc != NO_BLOC))?;
+        let (mut reports, mut events) = (Keyed::default(), Vec::new());
+        for event in 0..votes.events() {
+            for set in votes.sets(event).filter(|set| set.bloc() != NO_BLOC && suspicious.get(set.bloc()).is_some()) {
+                add(&mut reports, set.bloc(), set.size() as i64);
+                events.push(event);
+            }
+        }
+        events.dedup();
         let reports = self.peers.totals_by_key(reports)?;
-        let habits = self.peers.totals_by_key(test.habits(&suspicion, &reports))?;
-        let decided = self.suspect(test.evidence(&suspicion, &habits), tested, settings.sure)?;
+        let habits = self.peers.totals_by_key(test.habits(&suspicion, &reports, &events))?;
+        let decided = self.suspect(test.evidence(&suspicion, &habits), tested)?;
+        let suspicious = decided.suspicious(settings);
         let decided = self.peers.reply(decided.senders, decided.owned)?;
+        let (found, _) = test.coordinated_sets(&suspicion, |bloc| f64::from(decided[bloc].probability) > settings.sure);
+        Ok((Decision { found, suspicious }, tested.unwrap_or(0)))
+    }
 
-        let (mut found, records) = test.coordinated_sets(&suspicion, &decided);
+    /// Returns the coordinated vote sets on local events, with their weights, if all blocs are known to be flagged.
+    pub(super) fn weigh_sets(&mut self, votes: &EventVotes, settings: &BlocSettings) -> Result<Vec<CoordinatedVotes>> {
+        let typical = self.typical_agent(votes)?;
+        let test = CoordinationTest::new(self.shard, votes, &typical, settings.slips);
+        let mut suspicion = Lookup::default();
+        let tested = &mut None;
+        for _ in 0..PASSES {
+            let suspects = self.suspect(test.evidence(&suspicion, &Lookup::default()), tested)?;
+            suspicion = self.peers.reply(suspects.senders, suspects.owned)?;
+        }
+        let (mut found, records) = test.coordinated_sets(&suspicion, |_| true);
         let records = self.peers.totals_by_key(records)?;
         found.iter_mut().for_each(|set| set.weight = typical.weight_of_bloc(records[set.bloc], set.label));
         Ok(found)

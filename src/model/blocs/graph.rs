@@ -14,21 +14,24 @@ use crate::tables::AHEAD;
 const ENDS_AT_ONCE: usize = 1 << 11;
 
 /// One worker's part of a graph.
+#[derive(Clone, Copy)]
 pub struct Graph<'a> {
     pub space: &'a Space,
     /// The slots of each local node's neighbours, as CSR rows. A neighbour that is listed twice counts twice.
     pub starts: &'a [u32],
     pub neighbours: &'a [u32],
+    /// The key of each local node's random numbers. See [`super::IdKeys`].
+    pub keys: &'a [u32],
     /// The number of nodes and of link ends in the whole graph, over all workers.
     pub nodes: u64,
     pub ends: u64,
 }
 
 impl<'a> Graph<'a> {
-    pub fn of_agents(shard: &'a Shard) -> Self {
+    pub fn of_agents(shard: &'a Shard, keys: &'a [u32]) -> Self {
         let starts = shard.links.indptr().into_raw_storage();
         let neighbours = shard.links.indices();
-        Self { space: &shard.agents, starts, neighbours, nodes: shard.sizes.agents, ends: 2 * shard.sizes.links }
+        Self { space: &shard.agents, starts, neighbours, keys, nodes: shard.sizes.agents, ends: 2 * shard.sizes.links }
     }
 
     /// Lists each local node with its bloc.
@@ -44,8 +47,8 @@ impl<'a> Graph<'a> {
     }
 
     #[inline(always)]
-    pub fn global_index(&self, node: usize) -> u64 {
-        u64::from(self.space.first) + node as u64
+    pub fn key(&self, node: usize) -> u64 {
+        self.keys[node].into()
     }
 
     /// The positions of a local node's neighbours in `neighbours`.
@@ -106,9 +109,9 @@ impl<'a> Graph<'a> {
         let mut nodes = vec![0; self.space.local.len()];
         let mut count = 0;
         // The test is often random, so a branch on it would be mispredicted.
-        for node in 0..nodes.len() {
+        for node in (0..self.space.local.len()).filter(|&node| !self.link_ends(node).is_empty()) {
             nodes[count] = node as u32;
-            count += usize::from(test(node) & !self.link_ends(node).is_empty());
+            count += usize::from(test(node));
         }
         nodes.truncate(count);
         nodes

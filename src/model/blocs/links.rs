@@ -14,6 +14,7 @@ use super::NO_BLOC;
 use super::graph::Graph;
 use super::merge::later;
 use super::propagation::Propagation;
+use super::scope::Scope;
 use super::search::{BlocPeers, Search, sum_by_bloc};
 
 /// An agent's links inside its bloc are counted up to this limit.
@@ -58,28 +59,33 @@ impl Cohesion {
 }
 
 impl<'a, P: BlocPeers> Search<'a, P> {
-    fn propagation_on_agents(&self, seed: u64) -> Propagation<'a, P> {
-        Propagation {
-            graph: Graph::of_agents(self.shard),
-            routes: self.agent_routes,
-            random: Random::new(seed, "blocs"),
-        }
+    fn propagation_on_agents<'s>(&self, scope: Option<&'s Scope>, random: Random) -> Propagation<'s, P>
+    where
+        'a: 's,
+    {
+        let graph = Graph::of_agents(self.shard, &self.keys.agents);
+        Propagation { graph: scope.map_or(graph, |scope| scope.confine(graph)), routes: self.agent_routes, random }
     }
 
     /// Runs the first sweeps of label propagation on the graph of agents. Returns each local agent's bloc.
-    pub(super) fn unmerged(&mut self, seed: u64) -> Result<Vec<u32>> {
-        Ok(self.propagation_on_agents(seed).first_sweeps(self)?.local)
+    pub(super) fn unmerged(&mut self, random: Random) -> Result<Vec<u32>> {
+        let scope = self.scope.clone();
+        let propagation = self.propagation_on_agents(scope.as_deref(), random);
+        let Some(scope) = &scope else { return Ok(propagation.first_sweeps(self)?.local) };
+        let initial = self.peers.replicate(self.agent_routes, scope.initial_blocs.clone(), 1)?;
+        Ok(propagation.first_sweeps_from(self, initial)?.local)
     }
 
     /// Goes on from the result of [`Self::unmerged`].
-    pub(super) fn suggest_by_links(&mut self, unmerged: Vec<u32>, seed: u64) -> Result<Suggested> {
-        let shard = self.shard;
-        let propagation = self.propagation_on_agents(seed);
+    pub(super) fn suggest_by_links(&mut self, unmerged: Vec<u32>, random: Random) -> Result<Suggested> {
+        let (shard, scope) = (self.shard, self.scope.clone());
+        let propagation = self.propagation_on_agents(scope.as_deref(), random);
         let mut blocs = self.peers.replicate(self.agent_routes, unmerged, 1)?;
         propagation.merge_levels(self, &mut blocs)?;
         let mut keys: Vec<u64> = propagation.graph.blocs_of_linked(&blocs).into_iter().map(u64::from).collect();
         if self.has_groups {
-            for (agent, group) in self.join_overlapping(&self.groups.clone())? {
+            let members: Vec<_> = self.groups.iter().copied().filter(|row| self.takes_part(row.0 as usize)).collect();
+            for (agent, group) in self.join_overlapping(&members)? {
                 keys[agent as usize] = later(group);
             }
         }

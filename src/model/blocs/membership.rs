@@ -81,7 +81,7 @@ fn release_dissenters(shard: &Shard, blocs: &mut [u32], labels: &[ContraryLabel]
 /// The sums that show how a bloc is followed.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-struct FollowerSums {
+pub struct FollowerSums {
     /// The number of members who have reports, and the number of those reports.
     members: i64,
     reports: i64,
@@ -97,9 +97,28 @@ struct FollowerSums {
 }
 
 impl FollowerSums {
+    /// The terms of a member who follows its bloc with `hits` of its `reports`.
+    pub fn of_member(hits: i64, reports: usize) -> Self {
+        let reports = reports as i64;
+        let rate = (hits - 1) as f64 / (reports - 1).max(1) as f64;
+        Self {
+            members: reports.min(1),
+            reports,
+            followers: hits.min(1),
+            from_outside: 0,
+            repeats: fixed::from_real(hits as f64 * rate),
+            hits: if reports > 1 { hits } else { 0 },
+        }
+    }
+
+    /// The terms of some outsiders' reports that follow a bloc.
+    pub fn of_outsiders(hits: i64) -> Self {
+        Self { from_outside: hits, ..Self::default() }
+    }
+
     /// Returns the log-likelihood ratio between "member" and "outsider" for an agent that follows with `hits` of its
     /// `reports`. A member's count is beta-binomial, and an outsider's is binomial.
-    fn log_ratio(&self, hits: i64, reports: usize, all_reports: u64) -> f64 {
+    pub fn log_ratio(&self, hits: i64, reports: usize, all_reports: u64) -> f64 {
         let member = ((fixed::to_real(self.repeats) + 0.5) / (self.hits as f64 + 1.0)).clamp(0.01, 0.99);
         let outsider =
             ((self.from_outside as f64 + 1.0) / (all_reports as f64 - self.reports as f64 + 2.0)).min(member);
@@ -111,20 +130,16 @@ impl FollowerSums {
     }
 }
 
-/// Step 2. Returns this worker's sums for the blocs that local agents are in or follow.
-fn follower_sums(shard: &Shard, blocs: &[u32], labels: &[ContraryLabel]) -> Keyed<FollowerSums> {
+/// Step 2. Returns the sums of some local `agents` for the blocs that they are in or follow.
+fn follower_sums(shard: &Shard, agents: &[usize], blocs: &[u32], labels: &[ContraryLabel]) -> Keyed<FollowerSums> {
     let mut sums = Keyed::default();
-    let zero = FollowerSums::default();
-    for (agent, &current) in blocs.iter().enumerate() {
-        let reports = shard.reports.of(agent).len() as i64;
-        if current != NO_BLOC {
-            add(&mut sums, current, FollowerSums { members: reports.min(1), reports, ..zero });
-        }
+    for &agent in agents {
+        let mut own_hits = 0;
         for (bloc, hits) in followed(shard, labels, agent) {
-            let rate = (hits - 1) as f64 / (reports - 1).max(1) as f64;
-            let repeats = fixed::from_real(hits as f64 * rate);
-            let member = FollowerSums { followers: 1, repeats, hits: if reports > 1 { hits } else { 0 }, ..zero };
-            add(&mut sums, bloc, if bloc == current { member } else { FollowerSums { from_outside: hits, ..zero } });
+            if bloc == blocs[agent] { own_hits = hits } else { add(&mut sums, bloc, FollowerSums::of_outsiders(hits)) }
+        }
+        if blocs[agent] != NO_BLOC {
+            add(&mut sums, blocs[agent], FollowerSums::of_member(own_hits, shard.reports.of(agent).len()));
         }
     }
     sums
@@ -143,8 +158,10 @@ impl<P: BlocPeers> Search<'_, P> {
         let labels = self.peers.replicate(self.event_routes, local, size_of::<ContraryLabel>() / size_of::<u32>())?;
         let labels: &[ContraryLabel] = bytemuck::cast_slice(&labels);
         let mut has_moved = by == FoundBy::Attendance && release_dissenters(shard, blocs, labels);
-        let totals = self.peers.totals_by_key(follower_sums(shard, blocs, labels))?;
-        for (agent, current) in blocs.iter_mut().enumerate().filter(|(agent, _)| !self.is_in_known_group(*agent)) {
+        let agents: Vec<usize> = (0..blocs.len()).filter(|&agent| self.takes_part(agent)).collect();
+        let totals = self.peers.totals_by_key(follower_sums(shard, &agents, blocs, labels))?;
+        for agent in agents.into_iter().filter(|&agent| !self.is_in_known_group(agent)) {
+            let current = &mut blocs[agent];
             let followed = followed(shard, labels, agent);
             let log_ratio =
                 |bloc, hits| totals[bloc].log_ratio(hits, shard.reports.of(agent).len(), shard.sizes.reports);

@@ -1,15 +1,16 @@
-//! Runs the search one stage at a time, so that the caller can save its progress in between.
+//! Runs the searches one stage at a time, so that the caller can save their progress in between.
 
 use corroborate_core::error::{Error, Result};
 use corroborate_core::math::random::Random;
 use corroborate_core::shard::Shard;
 use serde::{Deserialize, Serialize};
 
-use super::graph::Graph;
+use super::agreement::Tally;
 use super::links::Suggested;
+use super::screen::{SUSPICIOUS, Tested};
 use super::search::{BlocPeers, Search};
 use super::{FoundBy, NO_BLOC, Screened};
-use crate::settings::{Form, Values};
+use crate::settings::{BlocSettings, Form, Values};
 
 /// The last stage of the search that has been finished. The names and their order are part of the stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
@@ -25,24 +26,47 @@ pub enum SearchStage {
     /// Blocs have been suggested from who reports on which events.
     AttendanceSuggested,
     AttendanceTested,
-    /// The results of the two tests have been combined, and any copiers added.
+    /// The first search is finished, and perhaps some more. Their votes have been counted.
+    Counted,
+    /// The flagged blocs are settled, any copiers have been added, and all blocs have their names.
     Complete,
+}
+
+/// The few numbers of a [`Progress`] that are the same on every worker. The names are part of the stored format.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Milestone {
+    pub stage: SearchStage,
+    /// The number of searches that are finished.
+    pub(super) searches: u8,
+    /// The most blocs that one test of the first search has judged.
+    pub(super) blocs_tested: u64,
+}
+
+impl Milestone {
+    /// A number that rises with every step of the search.
+    pub fn number(&self) -> u64 {
+        self.stage as u64 + u64::from(self.searches.saturating_sub(1))
+    }
 }
 
 /// One worker's results of the stages so far. A result is dropped once no later stage needs it.
 #[derive(Default)]
 pub struct Progress {
-    pub stage: SearchStage,
+    pub milestone: Milestone,
     /// Each local agent's bloc before any have merged.
     pub(super) unmerged: Vec<u32>,
-    /// The blocs from the links and the known groups, if there are any of those.
+    /// The blocs from the links and the known groups, if there are any of those, and the result of testing them.
     pub(super) linked: Option<Suggested>,
-    /// The result of testing them. At the end it is the result of the whole search, unless there was nothing to find
-    /// blocs by.
-    pub found: Option<Screened>,
+    pub(super) known: Option<Tested>,
     /// The blocs that attendance suggests, and then the result of testing them.
     pub(super) by_attendance: Option<Vec<u32>>,
-    pub(super) attended: Option<Screened>,
+    pub(super) attended: Option<Tested>,
+    pub(super) tally: Tally,
+    /// On large data with suspicious blocs, whether each local agent takes part in the further searches.
+    pub(super) takes_part: Option<Vec<bool>>,
+    /// After the first search, the blocs as they are listed if none is flagged. At the end it is the whole result. It
+    /// stays `None` if there was nothing to find blocs by.
+    pub found: Option<Screened>,
 }
 
 impl Progress {
@@ -51,8 +75,7 @@ impl Progress {
     /// Merging joins the pieces of a ring, which the test for coordination needs. But it also joins groups that behave
     /// differently, so the communities are initialised from these blocs.
     pub fn unmerged_blocs(&self, shard: &Shard) -> Vec<u32> {
-        let graph = Graph::of_agents(shard);
-        let bloc = |(agent, &bloc)| if graph.link_ends(agent).is_empty() { NO_BLOC } else { bloc };
+        let bloc = |(agent, &bloc)| if shard.link_ends(agent).is_empty() { NO_BLOC } else { bloc };
         self.unmerged.iter().enumerate().map(bloc).collect()
     }
 
@@ -63,61 +86,134 @@ impl Progress {
 }
 
 impl<P: BlocPeers> Search<'_, P> {
-    /// Runs the next stage. Returns whether it had anything to do, so that its result is worth saving.
-    pub fn advance(&mut self, progress: &mut Progress, values: &Values) -> Result<bool> {
-        let Progress { stage, unmerged, linked, found, by_attendance, attended } = progress;
-        let agents = self.shard.local_agents();
-        let has_links = self.shard.sizes.links > 0 || self.has_groups;
-        let has_candidates = self.shard.form() == Form::Candidates;
-        let attends = values.blocs.attendance;
-        let random = Random::new(values.seed, "blocs");
+    fn has_links(&self) -> bool {
+        self.shard.sizes.links > 0 || self.has_groups
+    }
+
+    /// Whether the data is so small that the whole search is repeated.
+    pub(super) fn is_small(&self, settings: &BlocSettings) -> bool {
+        self.shard.sizes.reports + self.shard.sizes.links <= settings.whole_search_rows
+    }
+
+    /// Runs the next stage of one search, up to [`SearchStage::AttendanceTested`]. Returns whether it did anything.
+    fn advance_search(&mut self, progress: &mut Progress, settings: &BlocSettings, random: Random) -> Result<bool> {
+        let Progress { milestone, unmerged, linked, known, by_attendance, attended, .. } = progress;
+        let has_links = self.has_links();
         let has_worked;
-        (*stage, has_worked) = match *stage {
+        (milestone.stage, has_worked) = match milestone.stage {
             SearchStage::NotBegun => {
-                *unmerged = self.unmerged(values.seed)?;
+                *unmerged = self.unmerged(random)?;
                 (SearchStage::Propagated, self.shard.sizes.links > 0)
             }
             SearchStage::Propagated => {
-                *linked = has_links.then(|| self.suggest_by_links(unmerged.clone(), values.seed)).transpose()?;
+                *linked = has_links.then(|| self.suggest_by_links(unmerged.clone(), random)).transpose()?;
                 (SearchStage::Merged, has_links)
             }
             SearchStage::Merged => {
-                *found = match linked {
-                    Some(suggested) => Some(self.test(suggested.clone(), FoundBy::Links, values)?),
-                    None => (attends || has_candidates).then(|| Screened::unflagged(vec![NO_BLOC; agents])),
-                };
+                let cores = linked.as_ref().map(|linked| linked.cores.clone());
+                *known = cores.map(|cores| self.test(cores, FoundBy::Links, settings, random)).transpose()?;
                 (SearchStage::LinksTested, has_links)
             }
             SearchStage::LinksTested => {
-                if attends {
+                if settings.attendance {
                     let cores = by_attendance.insert(self.suggest_by_attendance(random.keyed(u64::MAX / 2))?);
                     self.groups.iter().for_each(|&(agent, _)| cores[agent as usize] = NO_BLOC);
                 }
-                (SearchStage::AttendanceSuggested, attends)
+                (SearchStage::AttendanceSuggested, settings.attendance)
             }
-            SearchStage::AttendanceSuggested => {
-                // Agents who share an event cluster are listed as a bloc only if the test flags them, so they get no
-                // ids here.
-                let suggested = by_attendance.take().map(|cores| Suggested { ids: vec![NO_BLOC; agents], cores });
-                *attended = suggested.map(|suggested| self.test(suggested, FoundBy::Attendance, values)).transpose()?;
-                (SearchStage::AttendanceTested, attends)
+            _ => {
+                let cores = by_attendance.take();
+                *attended = cores.map(|cores| self.test(cores, FoundBy::Attendance, settings, random)).transpose()?;
+                (SearchStage::AttendanceTested, settings.attendance)
+            }
+        };
+        let counts = [known, attended].into_iter().flatten().map(|tested| tested.count);
+        milestone.blocs_tested = counts.fold(milestone.blocs_tested, u64::max);
+        Ok(has_worked)
+    }
+
+    /// Takes the results of the test of links and of the test of attendance out of `progress`.
+    fn take_tests(&self, progress: &mut Progress) -> [Tested; 2] {
+        [progress.known.take(), progress.attended.take()]
+            .map(|tested| tested.unwrap_or_else(|| Tested::empty(self.shard.local_agents())))
+    }
+
+    /// Counts the votes of the first search. On large data, it also decides where the search is to be repeated.
+    /// If nothing there is suspicious, the tally stays empty.
+    fn end_first_search(&mut self, progress: &mut Progress, settings: &BlocSettings, random: Random) -> Result<()> {
+        let agents = self.shard.local_agents();
+        let (linked, tests) = (progress.linked.take(), self.take_tests(progress));
+        let ids = linked.as_ref().map_or_else(|| vec![NO_BLOC; agents], |linked| linked.ids.clone());
+        progress.found = Some(Screened { blocs: self.unflagged_blocs(ids, &tests)?, weights: Vec::new() });
+        let is_suspicious =
+            |agent| self.earlier.was_member(agent) || tests.iter().any(|one| one.has(agent, SUSPICIOUS));
+        let mut is_suspicious: Vec<bool> = (0..agents).map(is_suspicious).collect();
+        let is_small = self.is_small(settings);
+        if !is_small && !self.any(is_suspicious.contains(&true))? {
+            return Ok(());
+        }
+        let flagged = self.combine_flagged(linked.as_ref(), tests, settings, random)?;
+        progress.tally = self.empty_tally()?;
+        self.add_search(&mut progress.tally, &flagged)?;
+        if !is_small {
+            (0..agents).for_each(|agent| is_suspicious[agent] |= flagged.has(agent, SUSPICIOUS));
+            progress.takes_part = Some(self.surroundings(&is_suspicious)?);
+        }
+        Ok(())
+    }
+
+    /// Runs one more search from start to end, and counts its votes.
+    fn repeat_search(&mut self, tally: &mut Tally, settings: &BlocSettings, random: Random) -> Result<()> {
+        let mut progress = Progress::default();
+        while progress.milestone.stage < SearchStage::AttendanceTested {
+            self.advance_search(&mut progress, settings, random)?;
+        }
+        let tests = self.take_tests(&mut progress);
+        let flagged = self.combine_flagged(progress.linked.as_ref(), tests, settings, random)?;
+        self.add_search(tally, &flagged)
+    }
+
+    /// Runs the next stage. Returns whether it took long enough that its result is worth saving.
+    pub fn advance(&mut self, progress: &mut Progress, values: &Values) -> Result<bool> {
+        let settings = &values.blocs;
+        let random = Random::new(values.seed, "blocs");
+        let has_candidates = self.shard.form() == Form::Candidates;
+        match progress.milestone.stage {
+            SearchStage::Complete => return Err(Error::internal("the search for blocs has no more stages")),
+            SearchStage::Counted => {}
+            SearchStage::AttendanceTested if !(self.has_links() || settings.attendance || has_candidates) => {
+                progress.milestone.stage = SearchStage::Complete;
+                return Ok(false);
             }
             SearchStage::AttendanceTested => {
-                let linked = linked.take();
-                let mut has_worked = has_candidates;
-                if let Some((attended, known)) = attended.take().and_then(|attended| Some((attended, found.take()?))) {
-                    let has_flagged = self.any(!attended.blocs.coordinated.is_empty())?;
-                    has_worked |= has_flagged;
-                    *found =
-                        Some(if has_flagged { self.add_attendance(linked, known, attended, values)? } else { known });
-                }
-                if let Some(found) = found.as_mut().filter(|_| has_candidates) {
-                    self.add_copiers(found, random)?;
-                }
-                (SearchStage::Complete, has_worked)
+                self.end_first_search(progress, settings, random)?;
+                progress.milestone = Milestone { stage: SearchStage::Counted, searches: 1, ..progress.milestone };
+                return Ok(progress.takes_part.is_some());
             }
-            SearchStage::Complete => return Err(Error::internal("the search for blocs has no more stages")),
+            _ => return self.advance_search(progress, settings, random),
+        }
+
+        let Progress { milestone, tally, takes_part, found: Some(found), .. } = progress else {
+            return Err(Error::internal("the first search for blocs has left no result"));
         };
-        Ok(has_worked)
+        if let Some(takes_part) = takes_part.as_ref().filter(|_| self.scope.is_none()) {
+            self.confine(takes_part, &found.blocs.of_agents, milestone.blocs_tested)?;
+        }
+        let is_confined = self.scope.is_some();
+        if tally.searches > 0 && self.is_undecided(tally, settings)? {
+            self.repeat_search(tally, settings, Random::new(values.seed, "more blocs").keyed(tally.searches.into()))?;
+            milestone.searches = tally.searches;
+            return Ok(is_confined);
+        }
+        if tally.searches > 0 {
+            self.add_flagged(found, &std::mem::take(tally), settings, random)?;
+        }
+        (self.scope, *takes_part) = (None, None);
+        if has_candidates {
+            self.add_copiers(found, settings, random)?;
+        }
+        found.blocs.serials = self.serials(&found.blocs)?;
+        milestone.stage = SearchStage::Complete;
+        Ok(has_candidates || milestone.searches > 1)
     }
 }

@@ -112,7 +112,8 @@ fn tell_neighbours(graph: &Graph<'_>, moved: &[u32], sums: &mut Accumulator) {
 fn add_offers(graph: &Graph<'_>, leaks: &Keyed<i64>, volumes: &Lookup<Volume>, offers: &mut Offers) {
     for (&key, &links) in leaks {
         let (bloc, other) = unpair(key);
-        let [ours, theirs] = [bloc, other].map(|bloc| volumes[bloc].all);
+        // In a confined search, the other bloc may have no member that takes part.
+        let [Some(ours), Some(theirs)] = [bloc, other].map(|bloc| Some(volumes.get(bloc)?.all)) else { continue };
         let excess = links as f64 - MIN_LIFT * ours as f64 * theirs as f64 / graph.ends as f64;
         if excess > 0.0 && (theirs, other) > (ours, bloc) {
             offers.add(bloc, other, (excess / (theirs as f64).sqrt()) as f32);
@@ -138,7 +139,12 @@ pub struct Propagation<'a, P: BlocPeers> {
 impl<P: BlocPeers> Propagation<'_, P> {
     /// Runs steps 1 and 2. A node without links stays alone in its bloc.
     pub fn first_sweeps(&self, search: &mut Search<'_, P>) -> Result<Replicated<u32>> {
-        let mut blocs = search.peers.global_indices(self.routes)?;
+        let alone = search.peers.global_indices(self.routes)?;
+        self.first_sweeps_from(search, alone)
+    }
+
+    /// Runs step 2 from some given blocs.
+    pub fn first_sweeps_from(&self, search: &mut Search<'_, P>, mut blocs: Replicated<u32>) -> Result<Replicated<u32>> {
         if self.graph.ends > 0 {
             self.sweep_until_settled(search, &mut blocs, 0)?;
         }

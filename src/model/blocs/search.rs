@@ -1,5 +1,6 @@
 //! What all steps of the search share: the worker's data, a way to reach the other workers, and a few small helpers.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use bytemuck::Pod;
@@ -9,7 +10,8 @@ use corroborate_core::error::Result;
 use corroborate_core::shard::keyed::{Frequent, Keyed, Lookup, Senders, add, add_fields, unpair};
 use corroborate_core::shard::{Accumulator, Replicated, Shard, Space};
 
-use super::{CoordinatedVotes, NO_BLOC};
+use super::scope::Scope;
+use super::{CoordinatedVotes, EarlierBlocs, IdKeys, NO_BLOC};
 use crate::{Collectives, Sums};
 
 /// Says whether the global index that a record is addressed to is that of an agent or of an event.
@@ -64,6 +66,9 @@ pub trait BlocPeers: Collectives {
     /// Combines the values of all workers with `fold`, in the order of the workers.
     fn all_reduce<T: Portable>(&mut self, value: T, fold: impl Fn(T, T) -> T) -> Result<T>;
 
+    /// Returns the sum of a count over the workers before this one.
+    fn count_before(&mut self, count: u64) -> Result<u64>;
+
     /// Sends each record to the owner of its global index, and calls `accept` with each one that arrives here.
     fn send<R: Pod>(
         &mut self,
@@ -106,6 +111,10 @@ pub struct Search<'a, P: BlocPeers> {
     pub has_groups: bool,
     /// Pairs of a local agent and the key of a known group that it is in, sorted by agent.
     pub groups: Vec<(u32, u64)>,
+    pub keys: &'a IdKeys,
+    pub earlier: &'a EarlierBlocs,
+    /// The part of the data that a repeated search is confined to. Start with `None`, which means all of it.
+    pub scope: Option<Rc<Scope>>,
 }
 
 impl<P: BlocPeers> Search<'_, P> {
@@ -133,6 +142,16 @@ impl<P: BlocPeers> Search<'_, P> {
     pub(super) fn flagged_blocs(&mut self, blocs: &[u32], found: &[CoordinatedVotes]) -> Result<Vec<u32>> {
         let flagged = self.share_records(found.iter().map(|set| (set.bloc.into(), set.bloc)), blocs.iter().copied())?;
         Ok(blocs.iter().map(|&bloc| flagged.get(bloc).copied().unwrap_or(NO_BLOC)).collect())
+    }
+
+    /// Returns for each local agent whether the agents who are `inside` made at least `share` of its bloc's reports.
+    pub(super) fn overlaps(&mut self, blocs: &[u32], share: f64, inside: impl Fn(usize) -> bool) -> Result<Vec<bool>> {
+        let totals = self.peers.totals_by_key(sum_by_bloc(blocs, |agent| {
+            let reports = self.shard.reports.of(agent).len() as i64;
+            [reports, if inside(agent) { reports } else { 0 }]
+        }))?;
+        let is_enough = |&[reports, inside]: &[i64; 2]| inside as f64 >= share * reports as f64;
+        Ok(blocs.iter().map(|&bloc| bloc != NO_BLOC && is_enough(&totals[bloc])).collect())
     }
 
     /// Sends each record to the owner of its event, and collects those that arrive here by event.

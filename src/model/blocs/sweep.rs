@@ -30,7 +30,7 @@ pub fn sample_volumes(graph: &Graph<'_>, local_blocs: &[u32], random: Random) ->
     let mut volumes = Keyed::default();
     for (node, &bloc) in local_blocs.iter().enumerate() {
         let degree = graph.link_ends(node).len() as u64;
-        if random.keyed(graph.global_index(node)).below(unit) < degree {
+        if degree > 0 && random.keyed(graph.key(node)).below(unit) < degree {
             add(&mut volumes, bloc, degree.max(unit) as i64);
         }
     }
@@ -84,7 +84,7 @@ struct BlocCounter {
 }
 
 impl BlocCounter {
-    /// Calls `take` with each distinct bloc and its count.
+    /// Calls `take` with each distinct bloc and its count, in the order of their first appearance.
     #[inline]
     fn count(&mut self, blocs: &[u32], mut take: impl FnMut(u32, u32)) {
         let size = (4 * blocs.len()).next_power_of_two().max(512);
@@ -114,7 +114,7 @@ impl BlocCounter {
 /// they do not reflect the moves of the neighbours yet.
 pub fn sweep(graph: &Graph<'_>, blocs: &[u32], large: &LargeBlocs, leads: &mut [u32], random: Random) -> Vec<u32> {
     let mut next = blocs[graph.space.local.clone()].to_vec();
-    let draw = |node: usize| random.keyed(graph.global_index(node)).bits();
+    let draw = |node: usize| random.keyed(graph.key(node)).bits();
     let movable = graph.linked_nodes(|node| {
         // The factor leaves a margin for rounding.
         let by_chance = graph.link_ends(node).len() as f32 * (1.001 * large.share(next[node]) + 1e-6);
@@ -134,15 +134,20 @@ pub fn sweep(graph: &Graph<'_>, blocs: &[u32], large: &LargeBlocs, leads: &mut [
             return;
         }
         let draw = draw(node);
-        // Multiplying by an odd number is one to one, so no two blocs get the same score.
-        let score =
-            |gain: f32, bloc: u32| pair(gain.to_bits(), (bloc ^ draw as u32).wrapping_mul((draw >> 24) as u32 | 1));
-        let mut best = (if inside > 0 { score(gain, current) } else { 0 }, current, inside);
+        // A tie is broken by a bloc's position among those of the neighbours, who are sorted by id. The bloc's number
+        // would not do, because it changes whenever a node is added anywhere before it.
+        // Multiplying by an odd number is one to one, so no two positions get the same score.
+        let shuffled =
+            |position: u32| (position.wrapping_mul(0x9e37_79b9) ^ draw as u32).wrapping_mul((draw >> 24) as u32 | 1);
+        let score = |gain: f32, position: u32| pair(gain.to_bits(), shuffled(position));
+        let mut best = (if inside > 0 { score(gain, 0) } else { 0 }, current, inside);
         let (mut most, mut second) = (inside, 0);
+        let mut position = 0;
         counter.count(other_than(around, current), |bloc, count| {
+            position += 1;
             (most, second) = (most.max(count), second.max(most.min(count)));
             if (count as f32).to_bits() >= (best.0 >> 32) as u32 {
-                let score = score((count as f32 - degree * large.share(bloc)).max(0.0), bloc);
+                let score = score((count as f32 - degree * large.share(bloc)).max(0.0), position);
                 best = if score > best.0 { (score, bloc, count) } else { best };
             }
         });
@@ -173,8 +178,9 @@ mod tests {
             }
             let links = links.finish(|sorted, kept| kept.extend_from_slice(sorted)).unwrap();
             let (space, ends) = (Space::whole(NODES as usize), links.values.len() as u64);
-            let graph =
-                Graph { space: &space, starts: &links.starts, neighbours: &links.values, nodes: NODES.into(), ends };
+            let keys: &Vec<u32> = &(0..NODES).collect();
+            let (starts, neighbours) = (&links.starts, &links.values);
+            let graph = Graph { space: &space, starts, neighbours, keys, nodes: NODES.into(), ends };
             let (mut blocs, mut leads): (Vec<u32>, _) = ((0..NODES).collect(), vec![0; NODES as usize]);
             let mut with_lead = 0;
             for number in 0..15 {

@@ -7,7 +7,6 @@
 
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::math::fixed;
-use corroborate_core::math::random::mix;
 use corroborate_core::shard::Shard;
 
 use super::votes::{EventVotes, VoteSet};
@@ -76,15 +75,21 @@ pub fn weigh_labels(votes: &EventVotes, event: usize, by_label: &mut Vec<(u32, f
 }
 
 impl TypicalAgent {
-    /// Computes this worker's sums. If there are many events, it uses a sample of them.
-    pub fn sums(shard: &Shard, votes: &EventVotes) -> AgreementSums {
+    /// Lists the local events that the typical agent is estimated from. If there are many events, this is a sample,
+    /// which is drawn by their `keys`.
+    pub fn sample(shard: &Shard, keys: &[u32]) -> impl Iterator<Item = usize> {
+        let wanted = (1 << 15).max(8 * shard.matrix_labels().unwrap_or(0) as u64);
+        let limit = (wanted << u32::BITS) / shard.sizes.events.max(1);
+        (0..keys.len()).filter(move |&event| u64::from(keys[event]) < limit)
+    }
+
+    /// Computes this worker's sums over some local `events`.
+    pub fn sums(shard: &Shard, votes: &EventVotes, events: impl Iterator<Item = usize>) -> AgreementSums {
         let labels = shard.matrix_labels().unwrap_or(0);
         let mut sums = AgreementSums { sets: 0, agreement: 0, label_votes: vec![0; labels] };
         let mut by_label = Vec::new();
-        let stride = (shard.sizes.events / (1 << 15).max(8 * labels as u64)).max(1);
-        let is_sampled = |event: &usize| mix(u64::from(shard.events.first) + *event as u64).is_multiple_of(stride);
         let squares = |set: VoteSet<'_>| set.counts().map(|(_, n)| (n as f64 / set.size() as f64).powi(2)).sum::<f64>();
-        for event in (0..votes.events()).filter(is_sampled) {
+        for event in events {
             weigh_labels(votes, event, &mut by_label);
             for &(label, weight) in by_label.iter().filter(|_| labels > 0) {
                 sums.label_votes[label as usize] += fixed::from_real(weight);

@@ -95,7 +95,7 @@ impl VoteSet<'_> {
 }
 
 impl<P: BlocPeers> Search<'_, P> {
-    /// Sends every report to the owner of its event. `sources` has the source of each local agent's votes.
+    /// Sends every report in the scope to the owner of its event. `sources` has the source of each local agent's votes.
     pub(super) fn gather_votes(&mut self, sources: &[u32]) -> Result<EventVotes> {
         let shard = self.shard;
         // Records travel as 32-bit words, which compress best.
@@ -104,7 +104,10 @@ impl<P: BlocPeers> Search<'_, P> {
         };
         let mut votes = CsrBuilder::new(shard.events.owned());
         let accept = |event, [source, label]: [u32; 2]| votes.push(event, Vote { source, label: label as u16 });
-        self.peers.send(Owner::OfEvent, shard.agents_and_reports().map(words), accept)?;
+        match self.scope.as_deref() {
+            None => self.peers.send(Owner::OfEvent, shard.agents_and_reports().map(words), accept)?,
+            Some(scope) => self.peers.send(Owner::OfEvent, scope.agents_and_reports(shard).map(words), accept)?,
+        }
         Ok(EventVotes(votes.finish(|sorted, kept| kept.extend_from_slice(sorted))?))
     }
 

@@ -163,6 +163,11 @@ section! {
         sure: f64 = 0.8, in 0.01..=1.0;
         /// The mean share of a coordinated bloc's members who depart from its majority label.
         slips: f64 = 0.1, in 0.001..=0.45;
+        /// The most searches that vote on who is flagged.
+        searches: u32 = 25, in 1.0..=99.0;
+        /// With up to this many reports and links, the whole search is repeated. With more, it is repeated only around
+        /// the suspicious blocs.
+        whole_search_rows: u64 = 250_000;
     }
 }
 

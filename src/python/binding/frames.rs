@@ -3,7 +3,7 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, Float64Array, Int64Array, LargeStringArray, RecordBatch};
+use arrow_array::{ArrayRef, BooleanArray, Float64Array, Int64Array, LargeStringArray, RecordBatch};
 use arrow_buffer::OffsetBuffer;
 use corroborate::{ArrowCells, Column, Rows, Table};
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -38,6 +38,7 @@ fn array(column: Column) -> PyResult<ArrayRef> {
     Ok(match column {
         Column::Count(values) => Arc::new(Int64Array::from(values)),
         Column::Share(values) | Column::Real(values) => Arc::new(Float64Array::from(values)),
+        Column::Boolean(values) => Arc::new(BooleanArray::from(values)),
         Column::Text { text, offsets, .. } => {
             Arc::new(LargeStringArray::new(OffsetBuffer::new(offsets.into()), text.into_bytes().into(), None))
         }

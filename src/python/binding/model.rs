@@ -73,6 +73,7 @@ impl Model {
             "swayed" => Output::Swayed,
             "review" => Output::Review(rows),
             "changes" => Output::Changes,
+            "flag changes" => Output::FlagChanges,
             "records" => Output::Records,
             "agent parameters" => Output::AgentParameters,
             "event parameters" => Output::EventParameters,
@@ -88,6 +89,20 @@ impl Model {
         let model = self.model.clone();
         let found = call(py, self.wording, None, None, move |run| model.explain(&[event], run))?;
         Ok(found.first().map(|one| (serde_json::json!(one).to_string(), one.to_string())).unwrap_or_default())
+    }
+
+    /// Like [`Self::explain`], for an agent.
+    fn explain_agent(&self, py: Python<'_>, agent: String) -> PyResult<(String, String)> {
+        let model = self.model.clone();
+        let found = call(py, self.wording, None, None, move |run| model.explain_agent(&agent, run))?;
+        Ok((serde_json::json!(found).to_string(), found.to_string()))
+    }
+
+    /// Like [`Self::explain`], for a bloc.
+    fn explain_bloc(&self, py: Python<'_>, bloc: String) -> PyResult<(String, String)> {
+        let model = self.model.clone();
+        let found = call(py, self.wording, None, None, move |run| model.explain_bloc(&bloc, run))?;
+        Ok((serde_json::json!(found).to_string(), found.to_string()))
     }
 
     fn page(&self, py: Python<'_>) -> PyResult<String> {

@@ -10,6 +10,8 @@ from corroborate._errors import CorroborateWarning, Error, InputError, SettingsE
 from corroborate._native import __version__
 
 __all__ = [
+    "AgentExplanation",
+    "BlocExplanation",
     "CorroborateWarning",
     "Error",
     "Explanation",
@@ -26,6 +28,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from corroborate import aggregation, metrics
+    from corroborate._case_files import AgentExplanation, BlocExplanation
     from corroborate._fit import Explanation, Fit, infer, load
 else:
     # Every rank of the command imports this package, and must not pay for pandas and Arrow.

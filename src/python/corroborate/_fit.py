@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import pyarrow as pa
 
 from corroborate import _native
+from corroborate._case_files import AgentExplanation, BlocExplanation, case_file
 from corroborate._errors import SettingsError, warn
 from corroborate._inputs import Inputs, library_of
 from corroborate._outputs import convert
@@ -78,7 +79,7 @@ class Fit:
 
     @cached_property
     def agents(self) -> Any:
-        """Each agent's reliability, communities and bloc."""
+        """Each agent's reliability, communities and bloc, and whether it is flagged."""
         return self._table("agents")
 
     @cached_property
@@ -88,7 +89,7 @@ class Fit:
 
     @cached_property
     def blocs(self) -> Any:
-        """The tightly linked groups, and how far each acts in concert."""
+        """The groups that were found, and whether each is coordinated or isolated."""
         return self._table("blocs")
 
     @cached_property
@@ -106,6 +107,11 @@ class Fit:
         """The events whose label was changed by the update that made this fit."""
         return self._table("changes")
 
+    @cached_property
+    def flag_changes(self) -> Any:
+        """The agents that were flagged or cleared by the update that made this fit."""
+        return self._table("flag changes")
+
     def to_review(self, count: int) -> Any:
         """As `review`, for another number of events."""
         if count < 0:
@@ -121,6 +127,15 @@ class Fit:
         reports = convert([pa.RecordBatch.from_pylist(found["reports"], schema)], self._kinds, self._library)
         label, rival = self._kind("label").values([found["label"], found["rival"]])
         return Explanation(event, label, found["confidence"], rival, found["decided_by"], reports, text)
+
+    def explain_agent(self, agent: Any) -> AgentExplanation:
+        """An agent's record, its bloc, and the events on which it has opposed everyone else."""
+        native = self._model.explain_agent(self._kind("agent").text(agent))
+        return case_file(AgentExplanation, native, self._kinds, self._library, agent=agent)
+
+    def explain_bloc(self, bloc: str) -> BlocExplanation:
+        """How a bloc was found, its members, and the events on which it has opposed everyone else."""
+        return case_file(BlocExplanation, self._model.explain_bloc(str(bloc)), self._kinds, self._library)
 
     def save(self, folder: Path) -> None:
         """Keeps the model in a folder, for `load` and for the command's `update` and `explain`."""

@@ -10,7 +10,7 @@ from corroborate._values import TEXT, UNFIT, Kind, Kinds, plain
 
 # What each column of text holds, unless it is a name of ours.
 ROLES = {"agent": "agent", "event": "event", "id": "id"} | dict.fromkeys(
-    ["label", "truth", "rival", "line", "gold", "before", "after"], "label"
+    ["label", "truth", "rival", "line", "gold", "before", "after", "others_label", "inferred"], "label"
 )
 
 

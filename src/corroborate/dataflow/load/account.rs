@@ -3,14 +3,27 @@
 
 use std::sync::Arc;
 
-use corroborate_core::table::MergeCounts;
+use corroborate_core::error::Result;
+use corroborate_core::table::{MergeCounts, Time};
 use corroborate_input::{Counts, FileNote, Judge, Kind};
+use corroborate_mesh::Mesh;
+
+use super::data::WorkerData;
 
 /// When each local agent first reported.
 pub struct FirstReports {
     pub times: Vec<f64>,
     /// Whether the times are seconds since 1970, as opposed to numbers in some other unit.
     pub are_dates: bool,
+}
+
+impl FirstReports {
+    /// Takes the times from a model's data, if it has any. An agent without a time gets NaN.
+    pub fn of(mesh: &mut Mesh, data: &WorkerData, are_dates: bool) -> Result<Option<Self>> {
+        let first = |agent| data.times_of(agent).min().map_or(f64::NAN, Time::seconds);
+        let has_times = mesh.any(data.shard.reports.optional.has_times())?;
+        Ok(has_times.then(|| Self { times: (0..data.shard.local_agents()).map(first).collect(), are_dates }))
+    }
 }
 
 /// The true label of a local event.

@@ -4,11 +4,12 @@
 use std::ops::Range;
 
 use corroborate_core::error::Result;
-use corroborate_core::shard::{Accumulator, PriorCounts, Reports, Shard, Sizes, SlotIndices, link_matrix};
-use corroborate_core::table::{Answer, History, Optional, Report, ReportTable, TakenReport};
+use corroborate_core::shard::{Accumulator, PriorCounts, Replicated, Reports, Shard, Sizes, SlotIndices, link_matrix};
+use corroborate_core::table::{Answer, History, Optional, Report, ReportTable, TakenReport, Time};
 use corroborate_input::Labels;
 use corroborate_mesh::Mesh;
 use corroborate_mesh::exchange::Routes;
+use corroborate_model::blocs::EarlierBlocs;
 use corroborate_model::settings::Form;
 use corroborate_model::{EventReports, Per};
 
@@ -44,6 +45,8 @@ pub struct WorkerData {
     /// The repeated and superseded answers. Its events are global indices, and its labels are indices in the
     /// vocabulary.
     pub history: History,
+    /// What was known of the blocs before the update that made this data. [`Self::new`] leaves it empty.
+    pub earlier_blocs: EarlierBlocs,
     /// How the rows of agents and of events travel between their owners and the replicas.
     pub(in crate::dataflow) agent_routes: Routes,
     pub(in crate::dataflow) event_routes: Routes,
@@ -144,6 +147,7 @@ impl WorkerData {
             set_aside,
             groups,
             history,
+            earlier_blocs: EarlierBlocs::default(),
             agent_routes,
             event_routes,
         })
@@ -245,6 +249,26 @@ impl WorkerData {
         let local = &self.groups.local;
         let first = local.get(local.partition_point(|row| (row.0 as usize) < agent))?;
         (first.0 as usize == agent).then_some(&first.1)
+    }
+
+    /// Takes a value for each local agent, and returns a table with one for each agent slot.
+    pub fn share_by_agent(&self, mesh: &mut Mesh, local: Vec<u32>) -> Result<Replicated<u32>> {
+        self.agent_routes.replicate(mesh, local, 1)
+    }
+
+    /// Lists a local agent's reports, including those that are set aside. Each has the global index of its event, the
+    /// index of its label in the vocabulary, and its time.
+    pub fn all_reports_of(&self, agent: usize) -> impl Iterator<Item = (u32, u32, Time)> {
+        let shard = &self.shard;
+        let common = |report| (shard.event_of(report), self.label_of(report), shard.reports.optional.get(report).time);
+        let rare = |rare: &TakenReport| (shard.events.index_of(rare.event), rare.label, rare.optional.time);
+        shard.reports.of(agent).map(common).chain(self.set_aside.of_agent(agent).iter().map(rare))
+    }
+
+    /// Lists the times of a local agent's answers, including those that a later one has replaced.
+    pub fn times_of(&self, agent: usize) -> impl Iterator<Item = Time> {
+        let replaced = self.history.of(agent..agent + 1).map(|(_, answer)| answer.optional.time);
+        self.all_reports_of(agent).map(|(.., time)| time).chain(replaced).filter(|&time| time != Time::MISSING)
     }
 
     /// Sends each report to the owner of its event.

@@ -7,7 +7,7 @@ use corroborate_core::math::KernelSet;
 use corroborate_core::shard::Replicated;
 use corroborate_mesh::Mesh;
 use corroborate_model::blocs::start::AMPLE;
-use corroborate_model::blocs::{Blocs, CoordinatedWeight, Progress, Screened, SearchStage};
+use corroborate_model::blocs::{Blocs, CoordinatedWeight, EarlierBlocs, Progress, Screened, SearchStage};
 use corroborate_model::settings::Settings;
 use corroborate_model::starts::min_bloc_reports;
 use corroborate_model::{Column, Model, NeighbourSums, Per, SharedTables, Step};
@@ -115,11 +115,11 @@ impl Engine {
         if let Some(min_reports) = min_bloc_reports(values, &data.shard) {
             search_until(mesh, &mut progress, SearchStage::Propagated)?;
             let unmerged = progress.unmerged_blocs(&data.shard);
-            start = blocs::search(mesh, &data).start(&unmerged, values.communities, AMPLE)?;
+            start = blocs::start_from(mesh, &data, &unmerged, values.communities, AMPLE)?;
             if start.is_none() && min_reports < AMPLE && !discounts_blocs(settings) {
                 search_until(mesh, &mut progress, SearchStage::Merged)?;
                 let linked = progress.linked_blocs().unwrap_or(&unmerged);
-                start = blocs::search(mesh, &data).start(linked, values.communities, min_reports)?;
+                start = blocs::start_from(mesh, &data, linked, values.communities, min_reports)?;
             }
         }
         let screened = { progress }.found;
@@ -171,7 +171,45 @@ impl Engine {
         let marked = marks.iter().filter(|&&mark| mark != 0).count();
         let both = weights.iter().filter(|weight| marks[weight.report as usize] != 0).count();
         self.misjudged = mesh.total((marked + weights.len() - 2 * both) as u64)?;
+        // Nobody is flagged whose reports the model still believes.
+        let is_discounted = self.discounted_agents();
+        self.blocs.iter_mut().for_each(|blocs| blocs.members.retain(|member| is_discounted[member.agent as usize]));
         Ok(())
+    }
+
+    /// The serials of the local agents' blocs. If this data has not been searched, they are those from before.
+    pub fn bloc_serials(&self) -> &[u32] {
+        self.blocs.as_ref().map_or(&self.data.earlier_blocs.serials, |blocs| &blocs.serials)
+    }
+
+    /// The highest serial that any bloc of this model has ever had.
+    pub fn last_bloc_serial(&self, mesh: &mut Mesh) -> Result<u32> {
+        mesh.all_reduce(
+            self.bloc_serials().iter().copied().fold(self.data.earlier_blocs.last_serial, u32::max),
+            u32::max,
+        )
+    }
+
+    /// Returns whether each local agent has a report that the model discounts as coordinated.
+    pub fn discounted_agents(&mut self) -> Vec<bool> {
+        let shard = &self.data.shard;
+        let marks = self.model.revisable().map(|model| model.coordinated());
+        let is_discounted = |agent| marks.is_some_and(|marks| marks[shard.reports.of(agent)].contains(&1));
+        (0..shard.local_agents()).map(is_discounted).collect()
+    }
+
+    /// What the search after an update must know of the present blocs.
+    pub fn blocs_for_update(&mut self, mesh: &mut Mesh) -> Result<EarlierBlocs> {
+        let last_serial = self.last_bloc_serial(mesh)?;
+        let mut was_flagged = vec![false; self.data.shard.local_agents()];
+        let members = self.blocs.iter().flat_map(|blocs| &blocs.members);
+        members.for_each(|member| was_flagged[member.agent as usize] = member.is_flagged);
+        Ok(EarlierBlocs {
+            serials: self.bloc_serials().into(),
+            last_serial,
+            was_member: self.discounted_agents(),
+            was_flagged,
+        })
     }
 
     /// Everything that must be saved between two rounds: the model's state, and nu and the further parameters of the

@@ -17,6 +17,7 @@ mod applied;
 mod changes;
 mod consolidate;
 mod edits;
+mod flags;
 mod merged_ids;
 mod prepare;
 mod propagate;
@@ -30,6 +31,7 @@ pub use changes::Changes;
 use corroborate_core::error::Result;
 use corroborate_mesh::Mesh;
 use corroborate_model::Sums;
+pub use flags::{AgentFlag, count_flag_changes};
 pub use prepare::{PreparedBatch, prepare};
 pub use splice::OldEngine;
 pub use verdicts::{Changed, Verdicts};
@@ -39,18 +41,21 @@ use super::Engine;
 /// Returns the engine for the changed data, and the total evidence for each of its local cells. If this sets
 /// [`Applied::refitted`], the evidence is empty and the caller must fit the engine from the start.
 ///
-/// The search for blocs is always repeated if at least `screen_at` rows change.
+/// The search for blocs is always repeated if at least `screen_at` rows change. With `keeps_judgement`, it changes
+/// the weights of the reports only if the data changes.
 pub fn apply(
     mesh: &mut Mesh,
     old: OldEngine<'_>,
     batch: PreparedBatch,
     applied: &mut Applied,
     screen_at: u64,
+    keeps_judgement: bool,
 ) -> Result<(Engine, Sums)> {
     // The blocs depend only on the data, so they need not be searched for again if that stays the same.
     let changes_data =
         applied.rows() > 0 || batch.counts_again || batch.groups.is_some() || mesh.any(!batch.gold.is_empty())?;
     let old_blocs = old.engine().blocs.as_ref().filter(|_| !changes_data).cloned();
+    let misjudged = old.engine().misjudged;
     let mut spliced = splice::splice(mesh, old, batch, applied)?;
     let has_candidates = spliced.engine.data.candidates.is_some();
     applied.screened = applied.refitted
@@ -58,7 +63,9 @@ pub fn apply(
         || applied.rows() >= screen_at
         || rescreen::is_called_for(mesh, &mut spliced)?;
     if old_blocs.is_some() {
-        spliced.engine.blocs = old_blocs;
+        (spliced.engine.blocs, spliced.engine.misjudged) = (old_blocs, misjudged);
+    } else if keeps_judgement && !changes_data && !applied.refitted {
+        spliced.engine.name_blocs(mesh)?;
     } else if applied.screened && !applied.refitted {
         rescreen::rescreen(mesh, &mut spliced, applied)?;
     }

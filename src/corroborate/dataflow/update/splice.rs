@@ -36,6 +36,13 @@ impl OldEngine<'_> {
             Self::Consumed(engine) => engine,
         }
     }
+
+    pub fn engine_mut(&mut self) -> &mut Engine {
+        match self {
+            Self::Kept(engine) => engine,
+            Self::Consumed(engine) => engine,
+        }
+    }
 }
 
 /// An engine for the changed data, whose state does not reflect the changes yet.
@@ -150,10 +157,11 @@ fn merge_gold(
 }
 
 /// Builds the engine for the changed data, and records in `applied` what this step finds.
-pub fn splice(mesh: &mut Mesh, old: OldEngine<'_>, batch: PreparedBatch, applied: &mut Applied) -> Result<Spliced> {
+pub fn splice(mesh: &mut Mesh, mut old: OldEngine<'_>, batch: PreparedBatch, applied: &mut Applied) -> Result<Spliced> {
     let PreparedBatch { agents, events, vocabulary, labels, net, counts_again, gold, groups } = batch;
     let (round, data) = (old.engine().round, Arc::clone(&old.engine().data));
     let settings = old.engine().settings.clone();
+    let earlier_blocs = old.engine_mut().blocs_for_update(mesh)?;
     let mut consumed_state;
     let (old_model, old_tables) = match old {
         OldEngine::Kept(engine) => (&mut engine.model, &mut engine.tables),
@@ -203,7 +211,9 @@ pub fn splice(mesh: &mut Mesh, old: OldEngine<'_>, batch: PreparedBatch, applied
     if applied.reports_removed + applied.gold_added > 0 {
         relabel::drop_unused(mesh, &mut sorted)?;
     }
-    let data = Arc::new(WorkerData::new(mesh, sorted, rare, &|labels| old.form_for(labels))?);
+    let mut data = WorkerData::new(mesh, sorted, rare, &|labels| old.form_for(labels))?;
+    data.earlier_blocs = { earlier_blocs }.moved(&new.agents.sources);
+    let data = Arc::new(data);
 
     // 4. Copy the state of the rows that remain.
     applied.refitted =

@@ -8,7 +8,7 @@ use corroborate_core::Portable;
 use corroborate_core::error::Result;
 use corroborate_core::math::{argmax, fixed};
 use corroborate_core::shard::keyed::{Keyed, Lookup, add};
-use corroborate_mesh::{Json, Mesh};
+use corroborate_mesh::Mesh;
 use corroborate_model::blocs::{Blocs, CoordinatedVotes, FoundBy, NO_BLOC};
 use corroborate_model::reliability::right;
 use foldhash::HashMap;
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::onset::{self, Onset};
 use crate::dataflow::load::FirstReports;
-use crate::dataflow::{Engine, EventResults, WorkerData};
+use crate::dataflow::{Engine, EventResults, WorkerData, bloc_names};
 
 /// The summary and the page name at most this many flagged blocs, and this many events for each.
 const MAX_NAMED: usize = 20;
@@ -41,10 +41,19 @@ pub struct Bloc {
     /// How it was found: `links`, `attendance`, `copying` or `given`.
     #[serde(default)]
     pub found_by: String,
+    /// The number of its members who are flagged on their own reports.
+    #[serde(default)]
+    pub agents_flagged: u64,
+    /// Whether over a quarter of its reports are on events that no outsider reports on, so that nobody can contradict
+    /// it. Such a bloc is neither flagged nor discounted.
+    #[serde(default)]
+    pub isolated: bool,
 }
 
 #[derive(Clone, Serialize)]
 pub struct FlaggedBloc {
+    #[serde(skip)]
+    pub id: u32,
     #[serde(flatten)]
     pub bloc: Bloc,
     /// The ids of the first few events that it has swayed.
@@ -64,7 +73,12 @@ pub struct BlocCounts {
     pub agents_in_concert: u64,
     pub reports_in_concert: u64,
     pub events_swayed: u64,
-    /// How many of those events were swayed by a bloc that was found by links or known groups.
+    /// The members who are flagged on their own reports.
+    pub agents_flagged: u64,
+    /// The isolated blocs, and their members.
+    pub isolated: u64,
+    pub agents_isolated: u64,
+    /// How many of the swayed events were swayed by a bloc that was found by links or known groups.
     #[serde(skip)]
     pub swayed_by_linked: u64,
 }
@@ -76,13 +90,15 @@ pub struct Overview {
     pub counts: BlocCounts,
     /// The flagged blocs that have swayed the most events.
     pub flagged: Vec<FlaggedBloc>,
+    pub largest_isolated: Vec<Bloc>,
 }
 
 /// One worker's part of the description of the blocs.
 #[derive(Default)]
 pub struct NamedBlocs {
-    /// The blocs whose first member is a local agent, sorted by id.
+    /// The blocs whose first member is a local agent, sorted by id, and their ids.
     pub local: Vec<Bloc>,
+    ids: Vec<u32>,
     /// The coordinated vote sets that have swayed local events.
     pub swayed: Vec<CoordinatedVotes>,
     /// This is the same on every worker.
@@ -99,6 +115,9 @@ struct BlocTotals {
     reports: u64,
     coordinated: u64,
     events_swayed: u64,
+    /// The members who are flagged, and those who count as isolated.
+    flagged: u64,
+    isolated: u64,
     /// The number of reports that are expected to be right, in fixed point.
     right: i64,
     /// The number of members for each value of [`FoundBy`].
@@ -130,27 +149,31 @@ fn swayed(blocs: &Blocs, results: &EventResults) -> Vec<CoordinatedVotes> {
     swayed
 }
 
-/// Describes the blocs whose first members are the local agents `firsts`. A bloc that was given keeps its name, and the
-/// others are numbered from 1.
-fn describe(mesh: &mut Mesh, data: &WorkerData, firsts: &[usize], totals: &Lookup<BlocTotals>) -> Result<Vec<Bloc>> {
-    // The prefix must not clash with the name of any known group.
-    let mut prefix = String::from("bloc-");
-    while mesh.any(data.groups.local.iter().any(|(_, name)| name.starts_with(&prefix)))? {
-        prefix.insert_str(0, "found-");
+/// Describes a bloc. `is_given` says whether it is a known group.
+fn describe(name: &str, totals: &BlocTotals, is_given: bool) -> Bloc {
+    let &BlocTotals { agents, reports, events_swayed, .. } = totals;
+    // Rounding up keeps the share of a flagged bloc above 0.
+    let concert = (1e6 * totals.coordinated as f64 / reports.max(1) as f64).ceil() / 1e6;
+    Bloc {
+        bloc: name.into(),
+        agents,
+        reports,
+        concert,
+        events_swayed,
+        found_by: if is_given { "given" } else { totals.found_by() }.into(),
+        agents_flagged: totals.flagged,
+        isolated: totals.isolated == agents,
     }
-    let found = firsts.iter().filter(|&&first| data.group_of(first).is_none()).count();
-    let mut number = mesh.before(vec![found as u64])?[0];
-    let bloc = |&first: &usize| {
-        let totals @ BlocTotals { agents, reports, events_swayed, .. } = totals[data.shard.agent_index(first)];
-        let given = data.group_of(first);
-        number += u64::from(given.is_none());
-        let bloc = given.map_or_else(|| format!("{prefix}{number}"), String::from);
-        let found_by = if given.is_some() { "given" } else { totals.found_by() }.into();
-        // Rounding up keeps the share of a flagged bloc above 0.
-        let concert = (1e6 * totals.coordinated as f64 / reports.max(1) as f64).ceil() / 1e6;
-        Bloc { bloc, agents, reports, concert, events_swayed, found_by }
+}
+
+/// Returns the first few of all workers' `blocs`, on every worker. Those with the highest `key` come first.
+fn foremost(mesh: &mut Mesh, blocs: Vec<(u32, Bloc)>, key: fn(&Bloc) -> (u64, u64)) -> Result<Vec<(u32, Bloc)>> {
+    let first_few = |mut blocs: Vec<(u32, Bloc)>| {
+        blocs.sort_by_key(|(_, bloc)| std::cmp::Reverse(key(bloc)));
+        blocs.truncate(MAX_NAMED);
+        blocs
     };
-    Ok(firsts.iter().map(bloc).collect())
+    mesh.all_reduce(first_few(blocs), |first, more| first_few([first, more].concat()))
 }
 
 impl NamedBlocs {
@@ -164,13 +187,16 @@ impl NamedBlocs {
         let (Some(blocs), data) = (&engine.blocs, &*engine.data) else { return Ok(Self::default()) };
         let shard = &data.shard;
         let swayed = swayed(blocs, results);
-        let is_any_flagged = mesh.any(!blocs.coordinated.is_empty())?;
         let mut totals = Keyed::default();
         for (agent, &bloc) in blocs.of_agents.iter().enumerate().filter(|(_, bloc)| **bloc != NO_BLOC) {
             let reports = shard.reports.of(agent);
             let mut terms = BlocTotals { agents: 1, reports: reports.len() as u64, ..BlocTotals::default() };
-            terms.coordinated = marks[reports.clone()].iter().map(|&mark| u64::from(mark)).sum();
-            terms.right = if is_any_flagged { fixed::from_real(right(shard, results.nu(engine), reports)) } else { 0 };
+            terms.isolated = blocs.is_isolated[agent].into();
+            if let Some(member) = blocs.member(agent) {
+                terms.flagged = member.is_flagged.into();
+                terms.coordinated = marks[reports.clone()].iter().map(|&mark| u64::from(mark)).sum();
+                terms.right = fixed::from_real(right(shard, results.nu(engine), reports));
+            }
             blocs.found_by[agent].iter().for_each(|&way| terms.found_by[way as usize] = 1);
             add(&mut totals, bloc, terms);
         }
@@ -178,60 +204,74 @@ impl NamedBlocs {
         let wanted: Vec<u32> = totals.keys().map(|&bloc| bloc as u32).collect();
         let totals = mesh.totals_by_key(totals)?;
 
-        // The owner of a bloc's first member names the bloc, and the other workers ask it for the name.
-        let is_first = |&agent: &usize| shard.agent_index(agent) == u64::from(blocs.of_agents[agent]);
-        let firsts: Vec<usize> = (0..shard.local_agents()).filter(is_first).collect();
-        let local = describe(mesh, data, &firsts, &totals)?;
-        let name = |agent: usize| Json(local[firsts.partition_point(|&first| first < agent)].bloc.clone());
-        let names = mesh.fetch(&data.agents.partition, wanted.iter().copied(), name)?;
-        let names = wanted.into_iter().zip(names.into_iter().map(|Json(name)| name)).collect();
+        let names = bloc_names(mesh, data, blocs, wanted)?;
 
-        let mut named = Self { local, swayed, overview: Overview::default(), names, totals };
+        // The owner of a bloc's first member describes the bloc.
+        let is_first = |&agent: &usize| shard.agent_index(agent) == u64::from(blocs.of_agents[agent]);
+        let describe = |first: usize| {
+            let id = blocs.of_agents[first];
+            (id, describe(&names[&id], &totals[id], data.group_of(first).is_some()))
+        };
+        let (ids, local) = (0..shard.local_agents()).filter(is_first).map(describe).unzip();
+        let mut named = Self { local, ids, swayed, overview: Overview::default(), names, totals };
         named.summarise(mesh, data, marks.iter().filter(|&&mark| mark != 0).count() as u64)?;
         if let Some(times) = times {
             let flagged = &named.overview.flagged;
-            let position = |agent: usize| flagged.iter().position(|one| one.bloc.bloc == named.bloc_of(engine, agent));
+            let position = |agent: usize| flagged.iter().position(|one| one.id == blocs.of_agents[agent]);
             let onsets = onset::of_blocs(mesh, data, times, flagged.len(), position)?;
             named.overview.flagged.iter_mut().zip(onsets).for_each(|(one, onset)| one.first_reports = onset);
         }
         Ok(named)
     }
 
+    /// Lists the local blocs that pass a `test`, each with its id.
+    pub fn select(&self, test: impl Fn(&Bloc) -> bool) -> impl Iterator<Item = (u32, Bloc)> {
+        self.ids.iter().zip(&self.local).filter(move |(_, bloc)| test(bloc)).map(|(&id, bloc)| (id, bloc.clone()))
+    }
+
+    /// Returns the description of the bloc with this id, on every worker.
+    pub fn find_by_id(&self, mesh: &mut Mesh, id: u32) -> Result<Option<Bloc>> {
+        mesh.all_reduce(self.ids.binary_search(&id).ok().map(|position| self.local[position].clone()), Option::or)
+    }
+
     /// Fills in the overview, apart from the times. `coordinated` is the number of local reports that are coordinated.
     fn summarise(&mut self, mesh: &mut Mesh, data: &WorkerData, coordinated: u64) -> Result<()> {
-        let flagged: Vec<Bloc> = self.local.iter().filter(|bloc| bloc.concert > 0.0).cloned().collect();
+        let flagged: Vec<_> = self.select(|bloc| bloc.concert > 0.0).collect();
+        let isolated: Vec<_> = self.select(|bloc| bloc.isolated).collect();
         let by_event = || self.swayed.chunk_by(|a, b| a.event == b.event);
         let is_linked = |set: &CoordinatedVotes| self.totals[set.bloc].found_by() == "links";
         self.overview.counts = mesh.total(BlocCounts {
             found: self.local.len() as u64,
             in_concert: flagged.len() as u64,
-            agents_in_concert: flagged.iter().map(|bloc| bloc.agents).sum(),
+            agents_in_concert: flagged.iter().map(|(_, bloc)| bloc.agents).sum(),
             reports_in_concert: coordinated,
             events_swayed: by_event().count() as u64,
+            agents_flagged: flagged.iter().map(|(_, bloc)| bloc.agents_flagged).sum(),
+            isolated: isolated.len() as u64,
+            agents_isolated: isolated.iter().map(|(_, bloc)| bloc.agents).sum(),
             swayed_by_linked: by_event().filter(|sets| sets.iter().any(is_linked)).count() as u64,
         })?;
-        let foremost = |mut blocs: Vec<Bloc>| {
-            blocs.sort_by_key(|bloc| std::cmp::Reverse((bloc.events_swayed, bloc.reports)));
-            blocs.truncate(MAX_NAMED);
-            blocs
-        };
-        for bloc in mesh.all_reduce(foremost(flagged), |first, more| foremost([first, more].concat()))? {
+        for (id, bloc) in foremost(mesh, flagged, |bloc| (bloc.events_swayed, bloc.reports))? {
             let event_id = |set: &CoordinatedVotes| data.events.ids.get(set.event as usize).to_string();
-            let events = self.first_swayed(mesh, &bloc, MAX_NAMED, event_id)?;
-            self.overview.flagged.push(FlaggedBloc { bloc, events, first_reports: None });
+            let events = self.first_swayed(mesh, id, MAX_NAMED, event_id)?;
+            self.overview.flagged.push(FlaggedBloc { id, bloc, events, first_reports: None });
+        }
+        if self.overview.counts.isolated > 0 {
+            let largest = foremost(mesh, isolated, |bloc| (bloc.agents, bloc.reports))?;
+            self.overview.largest_isolated = largest.into_iter().map(|(_, bloc)| bloc).collect();
         }
         Ok(())
     }
 
-    /// Returns a `row` for each of the first `count` events that a bloc has swayed, on every worker.
+    /// Returns a `row` for each of the first `count` events that the bloc with this id has swayed, on every worker.
     pub fn first_swayed<T: Portable>(
         &self,
         mesh: &mut Mesh,
-        bloc: &Bloc,
+        id: u32,
         count: usize,
         row: impl Fn(&CoordinatedVotes) -> T,
     ) -> Result<Vec<T>> {
-        mesh.first_of_all(count, self.swayed.iter().filter(|set| self.name(set.bloc) == bloc.bloc).map(row))
+        mesh.first_of_all(count, self.swayed.iter().filter(|set| set.bloc == id).map(row))
     }
 
     /// Returns the name of the bloc with this id, or an empty string for [`NO_BLOC`].
@@ -242,6 +282,12 @@ impl NamedBlocs {
     /// Returns the name of a local agent's bloc, or an empty string if it is in none.
     pub fn bloc_of(&self, engine: &Engine, agent: usize) -> &str {
         engine.blocs.as_ref().map_or("", |blocs| self.name(blocs.of_agents[agent]))
+    }
+
+    /// Returns whether a local agent is flagged, and the evidence against it.
+    pub fn flag_of(&self, engine: &Engine, agent: usize) -> (bool, f32) {
+        let member = engine.blocs.as_ref().and_then(|blocs| blocs.member(agent));
+        member.map_or((false, 0.0), |member| (member.is_flagged, member.evidence))
     }
 
     /// Returns the reliability of a flagged bloc's member, and `None` for any other agent.

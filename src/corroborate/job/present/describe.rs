@@ -189,7 +189,8 @@ impl Description {
             true => Some(findings::learned_nothing(method)),
             false => findings::contradiction(&results, method, &engine.data.matrix.names),
         };
-        let warnings = [findings::coordination(&named_blocs.overview), misfit, dispute].into_iter().flatten().collect();
+        let of_blocs = [findings::coordination, findings::isolation].map(|warning| warning(&named_blocs.overview));
+        let warnings = of_blocs.into_iter().chain([misfit, dispute]).flatten().collect();
         Ok(Self {
             agreement: Agreement::of(mesh, &engine.data, &results)?,
             choice: results.selection.as_ref().and_then(findings::choice),

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::describe::{Description, rounded};
 use crate::dataflow::Engine;
+use crate::output::aligned;
 
 /// The verdict on one event, with the reports that it rests on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -163,20 +164,11 @@ impl fmt::Display for Explanation {
         writeln!(f, "{}: {} with confidence {confidence:.3}, by {decided_by}", printable(event), quoted(label))?;
         writeln!(f, "A weight is the log odds that a report adds for it, against {against}.")?;
         let row = |witness: &Witness| {
-            let bloc = witness.bloc.as_deref().map_or(String::new(), printable)
-                + if witness.in_concert { ", in concert" } else { "" };
-            let weight = format!("{:+.2}", witness.weight);
-            let reliability = format!("{:.2}", witness.reliability);
-            let reports = witness.reports.to_string();
-            [printable(&witness.agent), printable(&witness.label), weight, reports, reliability, bloc]
+            let bloc = witness.bloc.clone().unwrap_or_default() + if witness.in_concert { ", in concert" } else { "" };
+            let (weight, reliability) = (format!("{:+.2}", witness.weight), format!("{:.2}", witness.reliability));
+            [witness.agent.clone(), witness.label.clone(), weight, witness.reports.to_string(), reliability, bloc]
         };
-        let header = ["agent", "label", "weight", "reports", "reliability", "bloc"].map(String::from);
-        let rows: Vec<[String; 6]> = [header].into_iter().chain(self.reports.iter().map(row)).collect();
-        let widths: [usize; 6] =
-            std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count().min(60)).max().unwrap_or(0));
-        rows.iter().try_for_each(|row| {
-            let line: String = row.iter().zip(widths).map(|(cell, width)| format!("  {cell:width$}")).collect();
-            writeln!(f, "{}", line.trim_end())
-        })
+        let header = ["agent", "label", "weight", "reports", "reliability", "bloc"];
+        f.write_str(&aligned(header, self.reports.iter().map(row)))
     }
 }

@@ -1,7 +1,7 @@
 //! Puts the main findings of a fit into words. The log, the summary and the page all use the same texts.
 
 use corroborate_core::error::{listed, quoted};
-use corroborate_core::remedy::{GOLD, METHOD, REVIEW, SWAYED};
+use corroborate_core::remedy::{AGENTS, BLOCS, GOLD, METHOD, REVIEW, SWAYED};
 use corroborate_model::selection::Selection;
 use corroborate_model::settings::Method;
 use corroborate_model::variants::Variant;
@@ -16,22 +16,58 @@ const LITTLE: f64 = 0.01;
 const MIN_DISPUTED_SHARE: f64 = 0.05;
 const MIN_DISPUTED: u64 = 10;
 
+/// These texts go with every flagged bloc, and every isolated one.
+pub const NO_PROOF: &str =
+    "A flag is no proof of intent: a shared source, or knowledge that the others lack, looks the same.";
+pub const ISOLATED: &str = "Over a quarter of its reports are on events that no outsider reports on, so nobody can \
+                            contradict it. It is not flagged, and its reports count in full.";
+
 /// Returns a count with its noun, such as "1 event" or "2 events".
 pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Returns a warning if any bloc is flagged.
-pub fn coordination(Overview { counts, flagged }: &Overview) -> Option<String> {
+pub fn coordination(Overview { counts, flagged, .. }: &Overview) -> Option<String> {
     let names = listed(flagged.iter().map(|flagged| &flagged.bloc.bloc), 5);
     let (blocs, events) = (counted(counts.in_concert, "bloc"), counted(counts.events_swayed, "event"));
     let agents = counts.agents_in_concert;
     (counts.in_concert > 0).then(|| {
         format!(
             "{blocs} in concert ({names}), with {agents} agents, would have turned {events}. \
-             Each counts as one voice; {SWAYED} has the events"
+             A bloc's coordinated reports on an event count as one vote; {SWAYED} has the events. \
+             {AGENTS} flags the {} whose own reports show the coordination",
+            counted(counts.agents_flagged, "agent")
         )
     })
+}
+
+/// Returns a warning if any bloc is isolated.
+pub fn isolation(Overview { counts, largest_isolated, .. }: &Overview) -> Option<String> {
+    let names = listed(largest_isolated.iter().map(|bloc| &bloc.bloc), 5);
+    (counts.isolated > 0).then(|| {
+        format!(
+            "found {} ({names}), with {} agents. An isolated bloc makes many of its reports on events that no outsider \
+             reports on, so nobody can contradict it. Its reports count in full; see {BLOCS}",
+            counted(counts.isolated, "isolated bloc"),
+            counts.agents_isolated
+        )
+    })
+}
+
+/// Says how many agents an update has flagged, and how many it has cleared.
+pub fn flag_changes([flagged, cleared]: [u64; 2]) -> String {
+    format!("the update has flagged {}, and cleared {cleared}", counted(flagged, "agent"))
+}
+
+/// Says how a bloc was found, given the name of the way in `blocs.csv`.
+pub fn how_found(found_by: &str) -> &'static str {
+    match found_by {
+        "given" => "It is a known group that was given as input.",
+        "attendance" => "It was found by attendance, starting from agents who report on the same events.",
+        "copying" => "It was found by copying: its members make the same mistakes.",
+        _ => "It was found by links, starting from agents who are tightly linked.",
+    }
 }
 
 /// Says whether the graph made a difference. `owed` is the number of labels that changed because the links helped to

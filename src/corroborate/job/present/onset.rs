@@ -10,11 +10,23 @@ use crate::dataflow::load::FirstReports;
 
 const SECONDS_IN_A_DAY: f64 = 86_400.0;
 
-/// The times of the members' first reports. They are dates in UTC, or numbers in the unit of the time column.
-#[derive(Clone, Serialize, Deserialize)]
+/// Formats a time as a date in UTC, or as a number in the unit of the time column.
+pub fn shown_time(time: f64, is_date: bool) -> String {
+    match chrono::DateTime::from_timestamp(time as i64, 0).filter(|_| is_date) {
+        Some(date) => date.naive_utc().to_string(),
+        None => time.to_string(),
+    }
+}
+
+/// When the members of a bloc first reported. The times are dates in UTC, or numbers in the unit of the time column.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Onset {
+    /// When the first member started.
     pub earliest: String,
+    /// When half of them had started.
     pub median: String,
+    /// When the last one started.
     pub latest: String,
     /// The length of the shortest period in which half of the members started.
     pub half_within: String,
@@ -23,10 +35,7 @@ pub struct Onset {
 impl Onset {
     /// `times` must be sorted, and must not be empty.
     fn of(times: &[f64], are_dates: bool) -> Self {
-        let shown = |time: f64| match chrono::DateTime::from_timestamp(time as i64, 0).filter(|_| are_dates) {
-            Some(date) => date.naive_utc().to_string(),
-            None => time.to_string(),
-        };
+        let shown = |time: f64| shown_time(time, are_dates);
         let halves = times.windows(times.len().div_ceil(2));
         let span = halves.map(|half| half[half.len() - 1] - half[0]).fold(f64::INFINITY, f64::min);
         Self {
@@ -55,7 +64,8 @@ pub fn of_blocs(
     position: impl Fn(usize) -> Option<usize>,
 ) -> Result<Vec<Option<Onset>>> {
     let workers = mesh.workers();
-    let members = (0..data.shard.local_agents()).filter(|&agent| !data.shard.reports.of(agent).is_empty());
+    let has_time = |&agent: &usize| !data.shard.reports.of(agent).is_empty() && !first.times[agent].is_nan();
+    let members = (0..data.shard.local_agents()).filter(has_time);
     let starts =
         members.filter_map(|agent| Some(FirstReport { bloc: position(agent)? as u64, time: first.times[agent] }));
     let mut times = vec![Vec::new(); blocs];

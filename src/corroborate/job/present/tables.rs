@@ -6,8 +6,8 @@ use super::describe::confusion_of;
 use super::review::{ANSWERED, Review};
 use super::{Bloc, Description};
 use crate::dataflow::Engine;
-use crate::dataflow::update::Changed;
-use crate::output::ColumnType::{Count, Share, Text};
+use crate::dataflow::update::{AgentFlag, Changed};
+use crate::output::ColumnType::{Boolean, Count, Real, Share, Text};
 use crate::output::{Encoder, Style, TableSchema};
 
 type Encode<'a> = Box<dyn FnMut(usize, &mut Encoder) + 'a>;
@@ -56,20 +56,22 @@ pub fn candidates<'a>(engine: &'a Engine, described: &'a Description, top: usize
     })
 }
 
-/// Each agent's reliability, its weight in each community, and its bloc.
+/// Each agent's reliability, its weight in each community, its bloc, and whether it is flagged.
 pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) -> TableRows<'a> {
     let data = &*engine.data;
     let mut profiler = described.profiler(engine);
     let columns = [("agent", Text), ("reports", Count), ("links", Count), ("reliability", Share), ("community", Count)];
     let mut table = TableSchema::new("agents", columns, style);
     table.columns.extend((0..profiler.weights.len()).map(|community| (format!("weight_{community}"), Share)));
-    table.columns.push(("bloc".into(), Text));
+    table.columns.extend([("bloc".into(), Text), ("flagged".into(), Boolean), ("evidence".into(), Real)]);
     TableRows::new(table, data.agents.ids.len(), move |agent, row| {
         let links = data.shard.link_ends(agent).len();
         row.id(data.agents.ids.get(agent)).count(data.reports_by(agent) as u64).count(links as u64);
         row.share(described.reliability[agent]).count(described.community[agent].into());
         profiler.weigh(agent);
+        let (is_flagged, evidence) = described.named_blocs.flag_of(engine, agent);
         row.shares(&profiler.weights).text(described.named_blocs.bloc_of(engine, agent));
+        row.boolean(is_flagged).real(evidence);
     })
 }
 
@@ -78,9 +80,11 @@ pub fn blocs(described: &Description, style: Style) -> TableRows<'_> {
     let blocs = &described.named_blocs.local;
     let sizes = [("bloc", Text), ("agents", Count), ("reports", Count)];
     let findings = [("concert", Share), ("events_swayed", Count), ("found_by", Text)];
-    TableRows::new(TableSchema::new("blocs", [sizes, findings].concat(), style), blocs.len(), |index, row| {
-        let Bloc { bloc, agents, reports, concert, events_swayed, found_by } = &blocs[index];
+    let columns = [&sizes[..], &findings, &[("agents_flagged", Count), ("isolated", Boolean)]].concat();
+    TableRows::new(TableSchema::new("blocs", columns, style), blocs.len(), |index, row| {
+        let Bloc { bloc, agents, reports, concert, events_swayed, found_by, agents_flagged, isolated } = &blocs[index];
         row.text(bloc).count(*agents).count(*reports).share(*concert as f32).count(*events_swayed).text(found_by);
+        row.count(*agents_flagged).boolean(*isolated);
     })
 }
 
@@ -112,6 +116,15 @@ pub fn changes(changed: &[Changed], style: Style) -> TableRows<'_> {
     TableRows::new(TableSchema::new("changes", columns, style), changed.len(), |index, row| {
         let Changed { event, before, after, .. } = &changed[index];
         row.text(event).text(before.as_deref().unwrap_or_default()).text(after.as_deref().unwrap_or_default());
+    })
+}
+
+/// The agents that an update has flagged or cleared.
+pub fn flag_changes(changes: &[AgentFlag], style: Style) -> TableRows<'_> {
+    let columns = [("agent", Text), ("change", Text), ("bloc", Text), ("evidence", Real)];
+    TableRows::new(TableSchema::new("flag_changes", columns, style), changes.len(), |index, row| {
+        let flag = &changes[index];
+        row.text(&flag.agent).text(flag.change()).text(&flag.bloc).real(flag.evidence);
     })
 }
 

@@ -13,6 +13,7 @@ use corroborate_model::settings::Settings;
 
 use super::Phases;
 use super::checkpoint::{Checkpointer, Checkpoints, round_name};
+use crate::dataflow::update::AgentFlag;
 use crate::dataflow::{Account, Engine, Halt, Round, Schedule, WorkerData};
 use crate::output::Log;
 
@@ -29,6 +30,10 @@ pub struct Fitted {
     pub resumed_search: Option<SearchStage>,
     /// The warnings that arose after loading.
     pub warnings: Vec<String>,
+    /// The folder of the saved model that this one was made from, if any.
+    pub saved_model: Option<String>,
+    /// After an update, the local agents that it has flagged or cleared.
+    pub flag_changes: Option<Vec<AgentFlag>>,
 }
 
 /// Refuses a method that learns only from gold, if there is none.
@@ -62,7 +67,7 @@ pub fn fit(
         }
         phases.end(mesh, "checkpoints")?;
     }
-    let resumed_search = Some(progress.stage).filter(|&stage| stage != SearchStage::NotBegun);
+    let resumed_search = Some(progress.milestone.stage).filter(|&stage| stage != SearchStage::NotBegun);
     let (mut engine, mut halt) = match resumed {
         Some(resumed) => resumed,
         None => {
@@ -122,5 +127,15 @@ pub fn fit(
     }
     warnings.iter().for_each(|warning| log.warn(warning));
     let warnings = checkpointer.into_iter().flat_map(|checkpointer| checkpointer.warnings).chain(warnings).collect();
-    Ok(Fitted { engine, account, phases, converged, resumed_from, resumed_search, warnings })
+    Ok(Fitted {
+        engine,
+        account,
+        phases,
+        converged,
+        resumed_from,
+        resumed_search,
+        warnings,
+        saved_model: None,
+        flag_changes: None,
+    })
 }

@@ -6,7 +6,7 @@
 //! | 1 | blocs, groups and candidates | [`is_newer_column`], [`rules_of_checkpoint`] |
 //! | 1, 2 | the history of repeated answers | the same two |
 //! | 1, 2 | the settings `keep_meaning`, `starts` and `attendance` | [`settings_of_model`] |
-//! | 1 to 3 | the blocs themselves | searching for them again |
+//! | 1 to 3 | the blocs themselves | searching for them again, and [`is_of_earlier_format`] |
 //! | 1 to 3 | rare labels | [`rules_of_checkpoint`] |
 //! | 1 to 3 | times, and their checksum | [`update_checkpoint_job`], [`is_same_origin`] |
 //!
@@ -22,6 +22,11 @@ use crate::dataflow::load::EarlierRules;
 /// Whether earlier formats lack a column. If a snapshot does not have it, the column keeps its initial values.
 pub fn is_newer_column(name: &str) -> bool {
     [COORDINATED, FROM_BLOCS, LINK_SHARE, "group_length", "tally_length"].contains(&name)
+}
+
+/// The value of a key that is true only for the formats that lack it.
+pub fn is_of_earlier_format() -> bool {
+    true
 }
 
 /// Gives a JSON object, and the objects within it, each key of `defaults` that it lacks.

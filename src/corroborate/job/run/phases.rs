@@ -1,6 +1,6 @@
 //! Measures how long the phases of a run take, and how much processor time they use.
 
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use corroborate_core::error::Result;
 use corroborate_mesh::Mesh;
@@ -16,13 +16,14 @@ pub struct Phase {
 
 /// The phases of a run so far, in the order in which they first ended.
 pub struct Phases {
+    pub started: SystemTime,
     last_end: (Instant, CpuTime),
     pub ended: Vec<Phase>,
 }
 
 impl Phases {
     pub fn start(mesh: &Mesh) -> Self {
-        Self { last_end: (Instant::now(), mesh.last_cpu_time()), ended: Vec::new() }
+        Self { started: SystemTime::now(), last_end: (Instant::now(), mesh.last_cpu_time()), ended: Vec::new() }
     }
 
     /// Adds the time since the previous call to a phase. A phase can occur several times. All workers must call it.

@@ -7,7 +7,7 @@
 use std::path::Path;
 use std::time::Instant;
 
-use corroborate_core::error::{Error, Result, printable_json, shown, shown_bytes};
+use corroborate_core::error::{Error, Result, printable_json, quoted, shown, shown_bytes};
 use corroborate_input::{Kind, ReadOptions, kind_of_change, list};
 use corroborate_mesh::Mesh;
 use corroborate_mesh::cluster::stopped_by;
@@ -20,7 +20,8 @@ use super::live::{AcceptedBatch, Live};
 use super::options::Update;
 use super::saved::ModelFolder;
 use crate::dataflow::Source;
-use crate::dataflow::update::Changed;
+use crate::dataflow::update::{AgentFlag, Changed, count_flag_changes};
+use crate::job::present::findings;
 use crate::job::run::memory;
 use crate::output::print;
 
@@ -28,6 +29,8 @@ use crate::output::print;
 const MAX_ENTRIES: usize = 50;
 /// A batch with more rows is saved as a snapshot at once, because a single worker writes and reads the journal.
 const MAX_JOURNAL_ROWS: u64 = 10_000;
+/// The log names at most this many of the agents that one batch has flagged or cleared.
+const MAX_NAMED_AGENTS: usize = 100;
 const LINES_IN_CHUNK: usize = 1 << 10;
 
 /// Prints a JSON line for each event whose label the file `name` has changed, in order of id. Returns their number.
@@ -99,6 +102,13 @@ impl Update {
         warnings.iter().chain(&outcome.warnings).for_each(|warning| log.warn(format_args!("{name}: {warning}")));
         if let count @ 1.. = applied.reports_reweighed {
             log.warn(format!("{name}: {count} reports have come to count as made in concert by a bloc, or ceased to"));
+        }
+        let counts = count_flag_changes(mesh, &outcome.flag_changes)?;
+        if counts != [0, 0] {
+            let change = |one: &AgentFlag| format!("{} {}", one.change(), quoted(&one.agent));
+            let first = mesh.first_of_all(MAX_NAMED_AGENTS, outcome.flag_changes.iter().map(change))?;
+            let more = if counts[0] + counts[1] > first.len() as u64 { ", ..." } else { "" };
+            log.warn(format_args!("{name}: {}: {}{more}", findings::flag_changes(counts), first.join(", ")));
         }
         let rows = applied.rows();
         let memory = memory::resident().map_or(String::new(), |bytes| format!(", holding {}", shown_bytes(bytes)));

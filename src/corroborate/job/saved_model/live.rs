@@ -14,8 +14,8 @@ use corroborate_mesh::Mesh;
 use corroborate_model::Calibration;
 
 use super::saved::{ModelFolder, ModelMetadata};
-use crate::dataflow::load::with_merged;
-use crate::dataflow::update::{self, Applied, Changed, Changes, OldEngine, PreparedBatch, Verdicts};
+use crate::dataflow::load::{FirstReports, with_merged};
+use crate::dataflow::update::{self, AgentFlag, Applied, Changed, Changes, OldEngine, PreparedBatch, Verdicts};
 use crate::dataflow::{Account, Engine, EventResults, Schedule, WorkerData};
 use crate::job::run::memory::{self, Topology};
 use crate::job::run::{Fitted, Phases, estimate, fit};
@@ -49,6 +49,8 @@ pub struct BatchOutcome {
     pub applied: Applied,
     /// The local events whose label has changed.
     pub changed: Vec<Changed>,
+    /// The local agents that have been flagged or cleared.
+    pub flag_changes: Vec<AgentFlag>,
     /// Whether the global parameters were recomputed.
     pub refreshed: bool,
     pub warnings: Vec<String>,
@@ -159,7 +161,7 @@ impl Updater {
     fn apply(
         &mut self,
         mesh: &mut Mesh,
-        old: OldEngine<'_>,
+        mut old: OldEngine<'_>,
         batch: AcceptedBatch,
     ) -> Result<(Option<Engine>, BatchOutcome)> {
         let AcceptedBatch { mut applied, prepared, screen_at, has_dates, new_checksum } = batch;
@@ -172,8 +174,17 @@ impl Updater {
         };
 
         let old_verdicts = self.verdicts.named(&old.engine().data);
-        let (engine, mut evidence) = update::apply(mesh, old, prepared, &mut applied, screen_at)?;
-        let warnings = warnings_of(&applied, engine.data.groups.unused);
+        let old_flags = old.engine_mut().flagged_agents(mesh)?;
+        let keeps_judgement = self.metadata.keeps_judgement && self.metadata.is_screened;
+        let (engine, mut evidence) = update::apply(mesh, old, prepared, &mut applied, screen_at, keeps_judgement)?;
+        self.metadata.keeps_judgement = engine.misjudged > 0;
+        let mut warnings = warnings_of(&applied, engine.data.groups.unused);
+        if let differing @ 1.. = engine.misjudged {
+            warnings.push(format!(
+                "a new run would judge {differing} reports differently when it looks for coordinated groups. The model \
+                 keeps the judgement of the release that saved it, until an update changes its data"
+            ));
+        }
         let (mut engine, refreshed) = self.refresh(mesh, engine, &mut applied)?;
         if refreshed && let Some(calibration) = &mut self.calibration {
             let calibrated = engine.calibrate(mesh)?;
@@ -183,7 +194,8 @@ impl Updater {
         }
         self.verdicts = engine.verdicts(mesh, &evidence, None)?;
         let changed = engine.changed(&self.verdicts, &evidence, &old_verdicts, self.calibration.as_ref());
-        Ok((Some(engine), BatchOutcome { applied, changed, refreshed, warnings }))
+        let flag_changes = engine.flag_changes(mesh, old_flags)?;
+        Ok((Some(engine), BatchOutcome { applied, changed, flag_changes, refreshed, warnings }))
     }
 
     /// Fits the model again, or runs more rounds, if enough has changed. Also returns whether it has done either.
@@ -220,7 +232,9 @@ impl Updater {
         let engine = engine.ok_or_else(|| Error::internal("the last batch has made no engine"))?;
         outcome.warnings.extend(engine.data.rare.warning(engine.data.shard.form()));
         let (phases, converged) = (Phases::start(mesh), self.metadata.converged);
-        let account = Account::default().with_data(mesh, &engine.data)?;
+        let mut account = Account::default().with_data(mesh, &engine.data)?;
+        account.first_reports =
+            FirstReports::of(mesh, &engine.data, self.metadata.has_dates != Some(false))?.map(Arc::new);
         let fitted = Fitted {
             engine,
             account,
@@ -229,6 +243,8 @@ impl Updater {
             resumed_from: None,
             resumed_search: None,
             warnings: Vec::new(),
+            saved_model: None,
+            flag_changes: Some(std::mem::take(&mut outcome.flag_changes)),
         };
         Ok(Finished { fitted, metadata: self.metadata, outcome })
     }
@@ -274,7 +290,10 @@ impl Live {
 
     /// Makes the model ready for results to be written, without changing its data.
     pub fn finish(self, mesh: &mut Mesh) -> Result<Finished> {
-        self.finish_with(mesh, &Changes::default())
+        let mut finished = self.finish_with(mesh, &Changes::default())?;
+        finished.fitted.flag_changes = None;
+        finished.fitted.warnings = std::mem::take(&mut finished.outcome.warnings);
+        Ok(finished)
     }
 
     /// Applies a last batch. The old engine is freed as the new one is built.

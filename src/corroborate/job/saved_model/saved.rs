@@ -7,9 +7,10 @@ use std::sync::Arc;
 use corroborate_core::error::{Error, Result, shown};
 use corroborate_core::remedy::SAVE;
 use corroborate_core::shard::Sizes;
+use corroborate_core::table::{ColumnSource, StoredColumn};
 use corroborate_mesh::Mesh;
 use corroborate_model::Column;
-use corroborate_model::blocs::Blocs;
+use corroborate_model::blocs::{Blocs, SERIALS};
 use corroborate_model::settings::{Form, Settings, SettingsBuilder, Values};
 use corroborate_storage::Contents;
 use corroborate_storage::snapshot::{Fault, Manifest, SnapshotStore};
@@ -49,6 +50,13 @@ pub struct ModelMetadata {
     /// Whether the search for blocs has been run. It has not for a model of format 1.
     #[serde(default)]
     pub is_screened: bool,
+    /// The model is of format 3 or earlier, and keeps that release's judgement of which reports are coordinated until
+    /// its data changes.
+    #[serde(default = "migrations::is_of_earlier_format")]
+    pub keeps_judgement: bool,
+    /// The highest number that has been in the name of a bloc.
+    #[serde(default)]
+    last_bloc_serial: u32,
     /// The model has the candidates form, so its labels are stored in columns.
     #[serde(default)]
     has_candidates: bool,
@@ -141,13 +149,17 @@ impl ModelFolder {
             rare_labels: engine.data.rare.clone(),
             labels: engine.data.labels.names.clone(),
             round: engine.round,
+            last_bloc_serial: engine.last_bloc_serial(mesh)?,
             ..about
         };
         let number = mesh.broadcast(|| self.next_number())?;
         let mut data = saved_data::columns(mesh, &engine.data)?;
         // Blocs that do not match the state are left out, so that the next update searches again and mends the state.
-        let blocs = engine.blocs.iter().filter(|_| engine.misjudged == 0);
-        data.extend(blocs.flat_map(|blocs| blocs.columns(&engine.data.shard)));
+        match engine.blocs.as_ref().filter(|_| engine.misjudged == 0) {
+            Some(blocs) => data.extend(blocs.columns(&engine.data.shard)),
+            None if about.last_bloc_serial > 0 => data.push(StoredColumn::new(SERIALS, engine.bloc_serials().into())),
+            None => {}
+        }
         let state = engine.columns();
         let columns = snapshot::to_write(mesh, &data, &state);
         snapshot::write(mesh, &self.models, number, &about, &columns, &|_| false)??;
@@ -198,10 +210,16 @@ impl ModelFolder {
         let listed = (!about.has_candidates && !about.has_lexicon).then_some(&about.labels);
         let form = if about.has_candidates { Form::Candidates } else { Form::Matrix };
         let sorted = ColumnReader { mesh, sections: &sections, fill: &fill }.load_data(about.sizes, listed)?;
-        let data = WorkerData::new(mesh, sorted, Some(about.rare_labels.clone()), &|_| Ok(form))?;
+        let mut data = WorkerData::new(mesh, sorted, Some(about.rare_labels.clone()), &|_| Ok(form))?;
+        let columns = &mut ColumnReader { mesh, sections: &sections, fill: &fill };
+        let blocs = Blocs::load(columns, &data.shard)?;
+        data.earlier_blocs.last_serial = about.last_bloc_serial;
+        if blocs.is_none() && columns.has(SERIALS) {
+            data.earlier_blocs.serials = columns.read(SERIALS, data.shard.local_agents())?;
+        }
         let mut engine = Engine::with_replicas(mesh, Arc::new(data), &about.settings()?)?;
         fill(mesh, engine.columns())?;
-        engine.blocs = Blocs::load(&mut ColumnReader { mesh, sections: &sections, fill: &fill }, &engine.data.shard)?;
+        engine.blocs = blocs;
         engine.resume(mesh, about.round)?;
         Ok((engine, about, mesh.broadcast(|| self.journal_after(number))?))
     }

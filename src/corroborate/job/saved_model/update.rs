@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use corroborate_core::error::Result;
+use corroborate_core::error::{Result, shown};
 use corroborate_mesh::Mesh;
 use serde_json::json;
 
@@ -11,7 +11,8 @@ use super::live::{Finished, Live};
 use super::options::Update;
 use super::saved::ModelFolder;
 use crate::dataflow::Source;
-use crate::job::present::{Delivery, tables};
+use crate::dataflow::update::count_flag_changes;
+use crate::job::present::{Delivery, findings, tables};
 use crate::job::run::{Fitted, Phases};
 
 impl Update {
@@ -23,6 +24,7 @@ impl Update {
             let (live, stop) = self.follow(mesh, inbox)?;
             if self.destination.folder.is_some() {
                 let mut fitted = Fitted { phases, ..live.finish(mesh)?.fitted };
+                fitted.saved_model = Some(shown(&self.model));
                 fitted.phases.end(mesh, "follow")?;
                 self.read_truth(mesh, &mut fitted)?;
                 delivery.publish(mesh, &mut fitted, None)?;
@@ -38,7 +40,7 @@ impl Update {
         log.phase("applying the changes");
         let Finished { mut fitted, metadata, outcome } = live.finish_with(mesh, &{ changes })?;
         phases.end(mesh, "update")?;
-        fitted.phases = phases;
+        (fitted.phases, fitted.saved_model) = (phases, Some(shown(&self.model)));
         fitted.account.notes = Arc::new(notes);
         fitted.account.warnings = [warnings, outcome.warnings].concat();
         fitted.account.warnings.iter().for_each(|warning| log.warn(warning));
@@ -49,10 +51,17 @@ impl Update {
             "added {} reports and {} links, and removed {} and {}; the labels of {changed} events have changed",
             applied.reports_added, applied.links_added, applied.reports_removed, applied.links_removed
         ));
+        let flag_changes = fitted.flag_changes.as_deref().unwrap_or_default();
+        let counts @ [flagged, cleared] = count_flag_changes(mesh, flag_changes)?;
+        if flagged + cleared > 0 {
+            log.note(findings::flag_changes(counts));
+        }
         if self.destination.folder.is_some() {
             delivery.write(mesh, tables::changes(&outcome.changed, self.destination.style), changed)?;
+            delivery.write(mesh, tables::flag_changes(flag_changes, self.destination.style), flagged + cleared)?;
         }
         let mut record = json!(applied);
+        (record["agents_flagged"], record["agents_cleared"]) = (flagged.into(), cleared.into());
         (record["labels_changed"], record["globals_refreshed"]) = (changed.into(), outcome.refreshed.into());
         delivery.publish(mesh, &mut fitted, Some(record))?;
         // The model is saved last. If the job dies before that, the same command gives the same results again.

@@ -2,8 +2,9 @@
 
 use super::sentence;
 use crate::dataflow::{Account, Round, WorkerData};
+use crate::job::present::Description;
 use crate::job::present::agreement::Agreement;
-use crate::job::present::{Community, Description};
+use crate::job::present::findings::counted;
 use crate::job::run::{Fitted, note_on_candidates};
 use crate::output::Page;
 use crate::output::chart::{self, Point, Series};
@@ -11,20 +12,30 @@ use crate::output::chart::{self, Point, Series};
 /// The heat maps of all communities together have at most this many cells.
 const CELLS: usize = 8000;
 
-/// Adds a heat map of each community's confusion matrix, or a table of accuracies if there are no matrices.
-pub fn communities(page: &mut Page, data: &WorkerData, described: &Description) {
+/// The sentence at the top of the page names at most this many files.
+const MAX_NAMED_FILES: usize = 6;
+
+/// Says when the run was made, and from what. It gives only the day, so that a repeated run writes the same page.
+pub fn origin(fitted: &Fitted) -> String {
+    let day = chrono::DateTime::<chrono::Utc>::from(fitted.phases.started).date_naive();
+    let notes = &fitted.account.notes;
+    let mut inputs: Vec<String> = fitted.saved_model.iter().map(|folder| format!("the model in {folder}")).collect();
+    inputs.extend(notes.iter().take(MAX_NAMED_FILES).map(|note| note.path.clone()));
+    inputs
+        .extend((notes.len() > MAX_NAMED_FILES).then(|| counted((notes.len() - MAX_NAMED_FILES) as u64, "more file")));
+    let inputs = if inputs.is_empty() { "data in memory".into() } else { inputs.join(", ") };
+    format!("Run on {day} (UTC) by corroborate {}. Inputs: {inputs}.", env!("CARGO_PKG_VERSION"))
+}
+
+/// Adds a heat map of each community's confusion matrix, if the method has any.
+pub fn confusions(page: &mut Page, data: &WorkerData, described: &Description) {
     let names = &data.matrix.names;
     let mut communities = described.communities.iter().collect::<Vec<_>>();
     communities.sort_by_key(|community| u64::MAX - community.size);
     if communities.iter().any(|community| community.confusion.is_empty()) {
-        let row = |community: &&Community| {
-            vec![community.index.to_string(), community.size.to_string(), format!("{:.0}%", 100.0 * community.accuracy)]
-        };
-        page.heading("Communities");
         if data.candidates.is_some() {
             page.paragraph(&sentence(&note_on_candidates()));
         }
-        page.table(&["community", "agents", "reports that are right"], communities.iter().map(row));
         return;
     }
     let shares = &described.population.shares;
@@ -32,8 +43,9 @@ pub fn communities(page: &mut Page, data: &WorkerData, described: &Description) 
     labels.sort_by(|&a, &b| shares[b].total_cmp(&shares[a]));
     labels.truncate((CELLS / communities.len().max(1)).isqrt().min(20));
     labels.sort_unstable();
-    page.heading("Communities")
-        .paragraph("A row is a true label. Its cells say how often a member reports each label, in percent.");
+    page.paragraph(
+        "In each matrix below, a row is a true label. Its cells say how often a member reports each label, in percent.",
+    );
     if labels.len() < names.len() {
         page.paragraph(&format!("Only the {} commonest of {} labels are shown.", labels.len(), names.len()));
     }

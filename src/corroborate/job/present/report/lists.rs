@@ -4,6 +4,7 @@ use corroborate_core::error::Result;
 use corroborate_core::math::argmax;
 use corroborate_mesh::Mesh;
 
+use super::short;
 use crate::dataflow::{Engine, WorkerData};
 use crate::job::present::Description;
 use crate::job::present::lowest::lowest;
@@ -14,15 +15,10 @@ const MAX_ROWS: usize = 25;
 /// An agent is listed as unreliable only if it has this many reports.
 const MIN_REPORTS: usize = 10;
 
-/// Cuts an id short before it is sent to worker 0. The page shows even less of it.
-fn short(id: impl ToString) -> String {
-    id.to_string().chars().take(200).collect()
-}
-
 /// Adds the events that are most in doubt, and those whose label is not the one with the most votes.
 pub fn events(mesh: &mut Mesh, page: &mut Page, data: &WorkerData, described: &Description) -> Result<()> {
     let results = &described.results;
-    let header = ["event", "label", "confidence", "its votes", "most votes", "its votes"];
+    let header = ["event", "label", "confidence", "votes for the label", "most voted label", "votes for that"];
     let row = |event: usize| {
         let (nu, votes) = (results.of(event), results.votes(event));
         let chosen = argmax(nu);

@@ -3,7 +3,7 @@
 use corroborate_core::error::{Error, Result};
 use corroborate_core::json::differences;
 use corroborate_mesh::Mesh;
-use corroborate_model::blocs::{Progress, SearchStage};
+use corroborate_model::blocs::{Milestone, Progress};
 use corroborate_storage::snapshot::{Fault, Manifest};
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,8 @@ use crate::job::run::{migrations, snapshot};
 #[derive(Clone, Serialize, Deserialize)]
 struct SearchMetadata {
     job: serde_json::Value,
-    stage: SearchStage,
+    #[serde(flatten)]
+    milestone: Milestone,
 }
 
 impl Checkpointer<'_> {
@@ -38,7 +39,7 @@ impl Checkpointer<'_> {
                         break;
                     }
                     read_columns(mesh, (store, number), &sections, |columns| {
-                        Progress::load(columns, &data.shard, about.stage)
+                        Progress::load(columns, &data.shard, about.milestone)
                     })?
                 }
             };
@@ -62,8 +63,8 @@ impl Checkpointer<'_> {
     /// that is finished has been saved.
     pub fn save_search(&mut self, mesh: &mut Mesh, data: &WorkerData, progress: &Progress) -> Result<()> {
         mesh.control.defer_signals(true);
-        let number = progress.stage as u64;
-        let about = SearchMetadata { job: self.job.clone(), stage: progress.stage };
+        let number = progress.milestone.number();
+        let about = SearchMetadata { job: self.job.clone(), milestone: progress.milestone };
         let columns = progress.columns(&data.shard);
         let columns = snapshot::to_write(mesh, &columns, &[]);
         let keep = |other| Some(other) == self.last_search;
