@@ -96,7 +96,7 @@ fn a_job_resumes_between_the_searches_of_large_data() {
     scratch.run("simulate social --agents 50000 --groups 24 --reports-per-event 12 --rings 2 --out .").ok();
     scratch.run(&format!("{JOB} --out fresh")).ok();
     let last = save_search(&scratch);
-    assert!(last >= 9, "there must have been three searches");
+    assert!(last >= 11, "there must have been five searches");
     for (stage, name) in [(last, "complete"), (last - 1, "counted")] {
         copy_checkpoint(&scratch, stage, name);
         scratch.run(&format!("{JOB} --checkpoint {name} --threads 3 --out o")).ok();

@@ -212,7 +212,7 @@ fn format_4_opens_with_its_blocs_and_at_each_stage_of_their_search() {
     };
     check(&format!("{command} --checkpoint saved"), "of round 2");
     check("update saved", "reading the model");
-    for stage in 1..=9 {
+    for stage in 1..=11 {
         let name = format!("search-{stage:08}");
         copy(&scratch.path(&format!("stages/{name}")), &scratch.path(&format!("from{stage}/{name}")));
         check(&format!("{command} --checkpoint from{stage}"), &format!("going on from stage {stage}"));

@@ -19,6 +19,9 @@ use crate::settings::BlocSettings;
 
 /// A lead of this size, in either direction, settles an agent's case. So this is also the least number of searches.
 const CLEAR_LEAD: f32 = 3.0;
+/// Where there is one ring there are often more, and a few searches in a row may miss one. So once any bloc has been
+/// flagged, there are at least this many searches.
+const MIN_SEARCHES_WITH_BLOCS: u8 = 5;
 /// A bloc is settled if it has at most one open case for this many clear members.
 const MEMBERS_FOR_ONE_OPEN: i64 = 20;
 
@@ -112,7 +115,8 @@ impl<P: BlocPeers> Search<'_, P> {
         };
         let cases = sum_by_bloc(&tally.blocs, cases);
         let cases = self.peers.sum_by_key(cases)?;
-        self.any(cases.values().any(|&[clear, open]| open * MEMBERS_FOR_ONE_OPEN > clear))
+        let is_early = tally.searches < MIN_SEARCHES_WITH_BLOCS;
+        self.any(cases.values().any(|&[clear, open]| is_early || open * MEMBERS_FOR_ONE_OPEN > clear))
     }
 
     /// Returns the bloc of each local agent on whom the searches agree, and otherwise [`NO_BLOC`].
