@@ -156,6 +156,21 @@ fn a_member_is_flagged_only_on_its_own_reports() {
 }
 
 #[test]
+fn a_known_group_is_flagged_as_a_whole_on_large_data() {
+    let scratch = with_ring();
+    let members = (0..300).map(|member| format!("fake{member}")).chain(["1", "2", "3"].map(String::from));
+    scratch.write("groups.csv", members.fold(String::from("agent,group\n"), |all, id| all + &id + ",farm\n"));
+    scratch.write("confined.toml", CONFINED).write("more.csv", "agent,event,label\n1,new,0\n");
+    let fit = "infer r.csv ring.csv --groups groups.csv --config confined.toml --save m";
+    for command in [fit, "update m --add-reports more.csv"] {
+        scratch.run(&format!("{command} --processes 2 --threads 2 --out o")).ok();
+        let blocs = table(&scratch.read("o/blocs.csv"));
+        assert!(blocs.len() == 1 && blocs[0]["bloc"] == "farm" && blocs[0]["agents"] == "303", "{blocs:?}");
+        assert!(flagged(&scratch, "o").iter().all(|id| id.starts_with("fake")));
+    }
+}
+
+#[test]
 fn updates_keep_the_names_of_blocs_and_list_the_flags_that_change() {
     let scratch = with_ring();
     // These agents sort before the others, so a fresh run would give their bloc the earlier name.

@@ -21,7 +21,10 @@ LIBRARIES = {pd.DataFrame: pd.DataFrame.copy, pl.DataFrame: pl.from_pandas, pa.T
 
 def as_csv(table):
     table = table if isinstance(table, pd.DataFrame) else table.to_pandas()
-    return table.to_csv(index=False, float_format="%.6f")
+    # The files spell Booleans in lower case, and give the evidence to three decimals.
+    spelled = {name: table[name].map({True: "true", False: "false"}) for name in table.select_dtypes(bool)}
+    spelled |= {"evidence": table.evidence.map("{:.3f}".format)} if "evidence" in table else {}
+    return table.assign(**spelled).to_csv(index=False, float_format="%.6f")
 
 
 def assert_same(fit, out, names=("truths", "agents", "blocs", "swayed", "review")):

@@ -207,6 +207,7 @@ impl Model {
             let updater = Updater::new(mesh, engine, Some(&part.described.results), metadata, &log)?;
             let Finished { mut fitted, metadata, outcome } =
                 updater.finish(mesh, OldEngine::Kept(engine), &batch.changes)?;
+            fitted.account.notes = Arc::new(batch.notes);
             fitted.warnings = [batch.warnings, outcome.warnings].concat();
             phases.end(mesh, "update")?;
             let updated = WorkerFit::new(mesh, Fitted { phases, ..fitted }, Some(metadata))?;

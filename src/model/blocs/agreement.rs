@@ -2,8 +2,8 @@
 //!
 //! One search is random: label propagation may cut a ring into pieces, or gather a few unlucky agents into a bloc. An
 //! agent's *lead* is the number of searches that have flagged it, less the number that have not. The searches go on
-//! until nearly every lead is clearly positive or clearly negative, or until there have been as many as the settings allow.
-//! Then the agents with a positive lead are the members of the flagged blocs.
+//! until nearly every lead is clearly positive or clearly negative, or until there have been as many as the settings
+//! allow. Then the agents with a positive lead are the members of the flagged blocs.
 //!
 //! In an update, an agent who was a member already needs far fewer votes to stay than a newcomer needs to join.
 //! Otherwise a bloc that about half of the searches find would be flagged on one night, and cleared on the next.

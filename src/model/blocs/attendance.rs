@@ -8,7 +8,8 @@
 //! Clustering the bipartite graph of agents and events would work too. But it is just as slow on data without any
 //! structure, for which the graph of events is sparse.
 //!
-//! An agent's own labels play no part here. Agents who were chosen because they agree would look coordinated by construction.
+//! An agent's own labels play no part here. Agents who were chosen because they agree would look coordinated by
+//! construction.
 
 use bytemuck::{Pod, Zeroable};
 use corroborate_core::error::Result;

@@ -1,9 +1,9 @@
 //! Finds the targets of a large ring without links.
 //!
-//! [`super::event_graph`] links two events only if they are paired twice, and so misses a ring with many targets. If 300
-//! accounts each attack 3 of 75 events, they give 900 pairs out of 2,775 possible ones, and few of those occur twice.
-//! Linking every pair would cost as much as the rest of the search. But a ring that does harm outvotes the other agents
-//! on its targets, and that narrows the data down:
+//! [`super::event_graph`] links two events only if they are paired twice, and so misses a ring with many targets. If
+//! 300 accounts each attack 3 of 75 events, they give 900 pairs out of 2,775 possible ones, and few of those occur
+//! twice. Linking every pair would cost as much as the rest of the search. But a ring that does harm outvotes the other
+//! agents on its targets, and that narrows the data down:
 //!
 //! 1. An event is *contested* if its second label has some support too.
 //! 2. A *backer* is an agent who always gives the leading label, and makes at least half of its reports on contested
@@ -103,7 +103,7 @@ impl<P: BlocPeers> Search<'_, P> {
     /// Step 5. Returns each local event's cluster in the `graph` of backed events if it is worth keeping, and otherwise
     /// [`NO_BLOC`]. `known` has its cluster in the first graph.
     fn new_clusters(&mut self, graph: &EventGraph<P::Routes>, known: &[u32], random: Random) -> Result<Vec<u32>> {
-        // One ring may be nearly all of this graph. It would be cut into pieces if chance were judged by the graph alone.
+        // One ring may be nearly all of this graph. If chance were judged by the graph alone, it would be cut up.
         let backed = self.clusters_of(graph, 2 * self.shard.sizes.reports, random)?;
         let sizes = self.peers.totals_by_key(sum_by_bloc(&backed, |event| [1, graph.links.row(event).len() as i64]))?;
         let known_sizes = self.peers.totals_by_key(sum_by_bloc(known, |_| 1i64))?;

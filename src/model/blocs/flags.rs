@@ -108,6 +108,7 @@ impl<P: BlocPeers> Search<'_, P> {
         if !self.any(flagged.iter().any(|&bloc| bloc != NO_BLOC))? {
             return Ok(());
         }
+        self.unite_groups(&result.blocs.of_agents, &mut flagged)?;
         let mut votes = self.gather_votes(&flagged)?;
         // The searches may have found one ring in different pieces.
         self.merge_co_voters(&mut votes, &mut flagged, random)?;

@@ -33,7 +33,7 @@
 //! | 5. Note the isolated blocs | `isolation` |
 //! | 6. Test each bloc for coordination | `screen`, `typical`, `coordination`, `decision` |
 //! | 7. Move agents into and out of the flagged blocs, and test again | `membership` |
-//! | 8. Repeat that search, on large data only around the suspicious blocs, and count the votes | `scope`, `agreement` |
+//! | 8. Repeat that search, on large data only around suspicious blocs, and count the votes | `scope`, `agreement` |
 //! | 9. Share one vote among the reports of each coordinated vote set, and judge each member | `flags` |
 //! | 10. If each event has its own candidate labels, add blocs of agents who share their mistakes | `copying` |
 //! | 11. Name the blocs | `names` |
@@ -155,7 +155,7 @@ impl Blocs {
     }
 }
 
-/// What was known of the blocs before an update. It is empty for a fresh run.
+/// What was known of the blocs before an update. A list may omit the zeros at its end. All are empty in a fresh run.
 #[derive(Clone, Default)]
 pub struct EarlierBlocs {
     /// [`Blocs::serials`] as they were, for each local agent.
@@ -174,7 +174,11 @@ impl EarlierBlocs {
     pub fn moved(self, sources: &[Option<u32>]) -> Self {
         fn column<T: Copy + Default>(old: &[T], sources: &[Option<u32>]) -> Vec<T> {
             let value = |source: &Option<u32>| source.and_then(|agent| old.get(agent as usize).copied());
-            sources.iter().map(|source| value(source).unwrap_or_default()).collect()
+            if old.is_empty() {
+                Vec::new()
+            } else {
+                sources.iter().map(|source| value(source).unwrap_or_default()).collect()
+            }
         }
         Self {
             serials: column(&self.serials, sources),

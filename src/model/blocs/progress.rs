@@ -144,7 +144,7 @@ impl<P: BlocPeers> Search<'_, P> {
         let agents = self.shard.local_agents();
         let (linked, tests) = (progress.linked.take(), self.take_tests(progress));
         let ids = linked.as_ref().map_or_else(|| vec![NO_BLOC; agents], |linked| linked.ids.clone());
-        progress.found = Some(Screened { blocs: self.unflagged_blocs(ids, &tests)?, weights: Vec::new() });
+        let found = progress.found.insert(Screened { blocs: self.unflagged_blocs(ids, &tests)?, weights: Vec::new() });
         let is_suspicious =
             |agent| self.earlier.was_member(agent) || tests.iter().any(|one| one.has(agent, SUSPICIOUS));
         let mut is_suspicious: Vec<bool> = (0..agents).map(is_suspicious).collect();
@@ -157,7 +157,7 @@ impl<P: BlocPeers> Search<'_, P> {
         self.add_search(&mut progress.tally, &flagged)?;
         if !is_small {
             (0..agents).for_each(|agent| is_suspicious[agent] |= flagged.has(agent, SUSPICIOUS));
-            progress.takes_part = Some(self.surroundings(&is_suspicious)?);
+            progress.takes_part = Some(self.surroundings(&is_suspicious, &found.blocs.of_agents)?);
         }
         Ok(())
     }

@@ -3,8 +3,9 @@
 //! The agents who *take part* are
 //!
 //! - the members of the blocs that the first search found suspicious, and of those that were flagged before an update,
-//! - their neighbours, and
-//! - everyone who reports on an event where those members make a good share of the reports.
+//! - their neighbours,
+//! - everyone who reports on an event where those members make a good share of the reports, and
+//! - the rest of any known group that one of these is in.
 //!
 //! Labels play no part in this choice. Only these agents are sorted into blocs again. All others keep the blocs of the
 //! first search, which their neighbours can join. The test sees all reports on the events that these agents report on.
@@ -76,8 +77,9 @@ impl<P: BlocPeers> Search<'_, P> {
         })
     }
 
-    /// Returns whether each local agent takes part in a search around the suspicious agents.
-    pub(super) fn surroundings(&mut self, is_suspicious: &[bool]) -> Result<Vec<bool>> {
+    /// Returns whether each local agent takes part in a search around the suspicious agents. `blocs` has the ids of
+    /// the first search's blocs.
+    pub(super) fn surroundings(&mut self, is_suspicious: &[bool], blocs: &[u32]) -> Result<Vec<bool>> {
         let shard = self.shard;
         let counts = self.reports_by(is_suspicious)?;
         let is_target = |(&count, &all): (&i64, &u32)| u32::from(count * i64::from(SUSPICIOUS_ONE_IN) >= all.into());
@@ -92,7 +94,9 @@ impl<P: BlocPeers> Search<'_, P> {
         self.peers.send(Owner::OfAgent, neighbours.map(|&slot| (shard.agents.index_of(slot), 0u32)), |agent, _| {
             takes_part[(agent - shard.agents.first) as usize] = true;
         })?;
-        Ok(takes_part)
+        let mut is_left_out: Vec<u8> = takes_part.into_iter().map(|takes_part| (!takes_part).into()).collect();
+        self.unite_groups(blocs, &mut is_left_out)?;
+        Ok(is_left_out.into_iter().map(|is_left_out| is_left_out == 0).collect())
     }
 
     /// Confines all later steps to the agents who take part. `first_blocs` has the ids of the first search's blocs.

@@ -122,6 +122,24 @@ impl<P: BlocPeers> Search<'_, P> {
         self.groups.binary_search_by_key(&(agent as u32), |&(agent, _)| agent).is_ok()
     }
 
+    /// Gives all members of a known group the least of their `values`, so that the group is treated as one. `blocs` has
+    /// the id of each local agent's bloc.
+    pub(super) fn unite_groups<V: Pod + Ord + Send + Sync>(&mut self, blocs: &[u32], values: &mut [V]) -> Result<()> {
+        if !self.has_groups {
+            return Ok(());
+        }
+        let members = self.groups.iter().map(|row| row.0 as usize).filter(|&agent| blocs[agent] != NO_BLOC);
+        let keep_least = |least: &mut V, value: &V| *least = (*value).min(*least);
+        let (mut least, mut senders) = (Keyed::default(), Senders::default());
+        for agent in members.clone() {
+            keep_least(least.entry(blocs[agent].into()).or_insert(values[agent]), &values[agent]);
+        }
+        let least = self.peers.reduce_by_key(least, keep_least, Some(&mut senders))?;
+        let least = self.peers.reply(senders, least)?;
+        members.for_each(|agent| values[agent] = least[blocs[agent]]);
+        Ok(())
+    }
+
     /// Returns whether `condition` holds on any worker.
     pub(super) fn any(&mut self, condition: bool) -> Result<bool> {
         Ok(self.peers.count(condition.into())? > 0)

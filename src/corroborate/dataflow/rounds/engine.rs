@@ -173,7 +173,9 @@ impl Engine {
         self.misjudged = mesh.total((marked + weights.len() - 2 * both) as u64)?;
         // Nobody is flagged whose reports the model still believes.
         let is_discounted = self.discounted_agents();
-        self.blocs.iter_mut().for_each(|blocs| blocs.members.retain(|member| is_discounted[member.agent as usize]));
+        self.blocs
+            .iter_mut()
+            .for_each(|blocs| blocs.members.retain(|member| is_discounted.get(member.agent as usize) == Some(&true)));
         Ok(())
     }
 
@@ -190,26 +192,25 @@ impl Engine {
         )
     }
 
-    /// Returns whether each local agent has a report that the model discounts as coordinated.
+    /// Returns whether each local agent has a report that the model discounts as coordinated. The list is empty if none
+    /// has.
     pub fn discounted_agents(&mut self) -> Vec<bool> {
         let shard = &self.data.shard;
-        let marks = self.model.revisable().map(|model| model.coordinated());
-        let is_discounted = |agent| marks.is_some_and(|marks| marks[shard.reports.of(agent)].contains(&1));
-        (0..shard.local_agents()).map(is_discounted).collect()
+        let marks = self.model.revisable().map(|model| model.coordinated()).filter(|marks| marks.contains(&1));
+        let of_agents =
+            |marks: &[u8]| (0..shard.local_agents()).map(|agent| marks[shard.reports.of(agent)].contains(&1)).collect();
+        marks.map_or(Vec::new(), of_agents)
     }
 
     /// What the search after an update must know of the present blocs.
     pub fn blocs_for_update(&mut self, mesh: &mut Mesh) -> Result<EarlierBlocs> {
-        let last_serial = self.last_bloc_serial(mesh)?;
-        let mut was_flagged = vec![false; self.data.shard.local_agents()];
-        let members = self.blocs.iter().flat_map(|blocs| &blocs.members);
-        members.for_each(|member| was_flagged[member.agent as usize] = member.is_flagged);
-        Ok(EarlierBlocs {
-            serials: self.bloc_serials().into(),
-            last_serial,
-            was_member: self.discounted_agents(),
-            was_flagged,
-        })
+        let mut was_flagged = Vec::new();
+        for member in self.blocs.iter().flat_map(|blocs| &blocs.members) {
+            was_flagged.resize(member.agent as usize, false);
+            was_flagged.push(member.is_flagged);
+        }
+        let (serials, last_serial) = (self.bloc_serials().into(), self.last_bloc_serial(mesh)?);
+        Ok(EarlierBlocs { serials, last_serial, was_member: self.discounted_agents(), was_flagged })
     }
 
     /// Everything that must be saved between two rounds: the model's state, and nu and the further parameters of the

@@ -90,6 +90,17 @@ fn warnings_of(applied: &Applied, unused_groups: u64) -> Vec<String> {
     counted.chain(conflicts.warnings(&Default::default())).collect()
 }
 
+/// The warning that a model of an earlier release discounts other reports than a new run would.
+fn warning_of_judgement(engine: &Engine) -> Option<String> {
+    (engine.misjudged > 0).then(|| {
+        format!(
+            "a new run would judge {} reports differently when it looks for coordinated groups. The model keeps the \
+             judgement of the release that saved it, until an update changes its data",
+            engine.misjudged
+        )
+    })
+}
+
 /// The number of reports and links that the methods see.
 fn rows_of(data: &WorkerData) -> f64 {
     (data.shard.sizes.reports + data.shard.sizes.links) as f64
@@ -179,12 +190,7 @@ impl Updater {
         let (engine, mut evidence) = update::apply(mesh, old, prepared, &mut applied, screen_at, keeps_judgement)?;
         self.metadata.keeps_judgement = engine.misjudged > 0;
         let mut warnings = warnings_of(&applied, engine.data.groups.unused);
-        if let differing @ 1.. = engine.misjudged {
-            warnings.push(format!(
-                "a new run would judge {differing} reports differently when it looks for coordinated groups. The model \
-                 keeps the judgement of the release that saved it, until an update changes its data"
-            ));
-        }
+        warnings.extend(warning_of_judgement(&engine));
         let (mut engine, refreshed) = self.refresh(mesh, engine, &mut applied)?;
         if refreshed && let Some(calibration) = &mut self.calibration {
             let calibrated = engine.calibrate(mesh)?;
@@ -292,7 +298,7 @@ impl Live {
     pub fn finish(self, mesh: &mut Mesh) -> Result<Finished> {
         let mut finished = self.finish_with(mesh, &Changes::default())?;
         finished.fitted.flag_changes = None;
-        finished.fitted.warnings = std::mem::take(&mut finished.outcome.warnings);
+        finished.fitted.warnings.extend(warning_of_judgement(&finished.fitted.engine));
         Ok(finished)
     }
 

@@ -39,7 +39,7 @@ pub struct Opposition {
     /// The label that was inferred.
     pub inferred: String,
     /// Whether the test has judged the label to be coordinated and probably wrong. Only such events are evidence
-    /// against an agent. Unlike the plain votes, the test allows for other blocs, for gold, and for how rare a label is.
+    /// against an agent. Unlike the plain votes, the test allows for other blocs, for gold, and for rare labels.
     pub is_evidence: bool,
     /// When the agent or the bloc first gave the label, if the reports have times.
     pub first_time: Option<String>,

@@ -125,7 +125,7 @@ impl AgentExplanation {
         match (self.searches, self.evidence > 0.0) {
             (0, _) => writeln!(
                 f,
-                "  Its minority labels match those of another member. That is {} times likelier if one copies the other.",
+                "  It shares its mistakes with another member. That is {} times likelier if one copies the other.",
                 factor(self.evidence)
             )?,
             (_, true) => writeln!(

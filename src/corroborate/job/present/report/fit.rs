@@ -20,6 +20,7 @@ pub fn origin(fitted: &Fitted) -> String {
     let day = chrono::DateTime::<chrono::Utc>::from(fitted.phases.started).date_naive();
     let notes = &fitted.account.notes;
     let mut inputs: Vec<String> = fitted.saved_model.iter().map(|folder| format!("the model in {folder}")).collect();
+    inputs.extend((inputs.is_empty() && fitted.flag_changes.is_some()).then(|| "an earlier fit".into()));
     inputs.extend(notes.iter().take(MAX_NAMED_FILES).map(|note| note.path.clone()));
     inputs
         .extend((notes.len() > MAX_NAMED_FILES).then(|| counted((notes.len() - MAX_NAMED_FILES) as u64, "more file")));
