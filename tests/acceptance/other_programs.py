@@ -44,7 +44,8 @@ def pyarrow_round_trip():
     for name in ("truths", "agents", "confusion"):
         expected = pd.read_csv(f"csv/{name}.csv", keep_default_na=False)
         pd.testing.assert_frame_equal(pd.read_parquet(f"parquet/{name}.parquet"), expected)
-        pd.testing.assert_frame_equal(pd.read_json(f"jsonl/{name}.jsonl", lines=True), expected)
+        # Without dtype=False, pandas turns a column of whole numbers into integers, although they are written as 0.000.
+        pd.testing.assert_frame_equal(pd.read_json(f"jsonl/{name}.jsonl", lines=True, dtype=False), expected)
 
 
 PROBE = """<iframe src="o/report.html" width=400 onload="
