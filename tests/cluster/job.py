@@ -111,6 +111,6 @@ class Job:
         """Returns the summary."""
         self.check_whole(out)
         # An update that was saved before the fault has no changes left to list.
-        others = ["report.html", "summary.json", *["changes.csv"] * (self.kind == "update")]
+        others = ["report.html", "summary.json", *["changes.csv", "flag_changes.csv"] * (self.kind == "update")]
         assert sorted(os.listdir(out)) == sorted([*self.expected, *others]), os.listdir(out)
         return json.loads(Path(out, "summary.json").read_text())
