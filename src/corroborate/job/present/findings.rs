@@ -19,8 +19,8 @@ const MIN_DISPUTED: u64 = 10;
 /// These texts go with every flagged bloc, and every isolated one.
 pub const NO_PROOF: &str =
     "A flag is no proof of intent: a shared source, or knowledge that the others lack, looks the same.";
-pub const ISOLATED: &str = "Over a quarter of its reports are on events that no outsider reports on, so nobody can \
-                            contradict it. It is not flagged, and its reports count in full.";
+pub const ISOLATED: &str = "An isolated bloc makes over a quarter of its reports on events that no outsider reports \
+                            on, so nobody can contradict it. It is not flagged, and its reports count in full.";
 
 /// Returns a count with its noun, such as "1 event" or "2 events".
 pub(super) fn counted(count: u64, noun: &str) -> String {

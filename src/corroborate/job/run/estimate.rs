@@ -138,9 +138,9 @@ impl<'a> Process<'a> {
     }
 
     fn blocs(&self) -> f64 {
-        let ProcessShare { agents, votes, agent_replicas, .. } = self.share;
+        let ProcessShare { agents, events, votes, agent_replicas, .. } = self.share;
         let tested_votes = f64::from(self.method.is_revisable) * votes;
-        f64::from(self.has_blocs) * (12.0 * tested_votes + 60.0 * agents + 4.0 * agent_replicas)
+        f64::from(self.has_blocs) * (12.0 * tested_votes + 69.0 * agents + 4.0 * (events + agent_replicas))
     }
 
     /// With `may_stream`, a method that can do without replicas of the agents' beliefs does so if there are many.
@@ -163,17 +163,19 @@ impl<'a> Process<'a> {
     fn output(&self) -> f64 {
         let ProcessShare { agents, events, reports, event_replicas, .. } = self.share;
         let freed = 14.0 * agents + 5.0 * f64::from(self.has_blocs) * reports;
+        // Each agent has the number in its bloc's name, and a mark for an isolated bloc.
+        let bloc_names = 5.0 * f64::from(self.method.is_revisable) * agents;
         // With candidates, the worst case for the number of cells leaves room for the variants already.
         let has_variants = self.method.is_revisable && self.form == Form::Matrix;
         let variants = f64::from(has_variants) * self.labels * (16.0 * events + 4.0 * event_replicas);
         // Several workers keep their encoded rows until all have finished. About half of them fit in freed memory.
-        let encoded = |count: f64, ids: &Profile, numbers: f64| {
+        let encoded = |count: f64, ids: &Profile, other_bytes: f64, numbers: f64| {
             let id = if ids.text_bytes() > 0.0 { ids.text_bytes() } else { 6.0 + 13.0 * ids.hashed_share() };
-            count * (id + 25.0 + 9.0 * numbers).min(ENCODED_BYTES_PER_ITEM as f64)
+            count * (id + other_bytes + 9.0 * numbers).min(ENCODED_BYTES_PER_ITEM as f64)
         };
-        let agent_rows = encoded(agents, &self.shape.agents, self.footprint.output_weights);
-        let rows = agent_rows.max(encoded(events, &self.shape.events, self.labels));
-        freed + variants + 0.5 * f64::from(self.topology.processes * self.topology.threads > 1) * rows
+        let agent_rows = encoded(agents, &self.shape.agents, 37.0, self.footprint.output_weights);
+        let rows = agent_rows.max(encoded(events, &self.shape.events, 25.0, self.labels));
+        freed + bloc_names + variants + 0.5 * f64::from(self.topology.processes * self.topology.threads > 1) * rows
     }
 
     /// For each peer, timely has a buffer of 1 MiB to receive, and one in each thread to send. It replaces a full

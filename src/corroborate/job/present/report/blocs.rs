@@ -132,7 +132,7 @@ fn members(mesh: &mut Mesh, page: &mut Page, (data, blocs): (&WorkerData, &Blocs
 
 fn isolated(page: &mut Page, Overview { counts, largest_isolated, .. }: &Overview) {
     let (blocs, agents) = (counted(counts.isolated, "isolated bloc"), counted(counts.agents_isolated, "agent"));
-    page.heading("Isolated blocs").paragraph(&format!("Found {blocs}, with {agents}. For each of them: {ISOLATED}"));
+    page.heading("Isolated blocs").paragraph(&format!("Found {blocs}, with {agents}. {ISOLATED}"));
     let row =
         |bloc: &Bloc| vec![bloc.bloc.clone(), bloc.agents.to_string(), bloc.reports.to_string(), bloc.found_by.clone()];
     page.table(&["bloc", "agents", "reports", "found by"], largest_isolated.iter().map(row));
