@@ -107,7 +107,7 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
     let mut profiler = described.profiler(engine);
     let agent = |agent: usize| {
         profiler.weigh(agent);
-        let (flagged, evidence) = described.named_blocs.flag_of(engine, agent);
+        let flag = engine.flag_of(agent);
         Agent {
             agent: data.agents.ids.get(agent).to_string(),
             reports: data.reports_by(agent) as u64,
@@ -116,8 +116,8 @@ pub(super) fn part(fitted: &Fitted, described: &Description) -> Fit {
             community: described.community[agent].into(),
             weights: profiler.weights.iter().copied().map(f64::from).collect(),
             bloc: Some(described.named_blocs.bloc_of(engine, agent)).filter(|name| !name.is_empty()).map(String::from),
-            flagged,
-            evidence: three_decimals(evidence),
+            flagged: flag.is_flagged,
+            evidence: three_decimals(flag.evidence),
         }
     };
     Fit {

@@ -25,7 +25,7 @@ figure{margin:0;max-width:100%;overflow-x:auto}figcaption{margin-bottom:.3rem}\
 /// The colour of a segment of a bar, and that of the number written on it.
 #[derive(Clone, Copy)]
 pub struct Shade {
-    fill: &'static str,
+    pub(super) fill: &'static str,
     ink: &'static str,
 }
 

@@ -3,12 +3,13 @@
 use std::f64::consts::TAU;
 use std::fmt::Write;
 
-use super::html::escaped;
+use super::html::{Shade, escaped};
 
 /// Half the width of a drawing. Its centre is at 0, 0.
 const HALF: f64 = 170.0;
-const ORANGE: &str = "#d55e00";
-const BLUE: &str = "#0072b2";
+const ORANGE: &str = Shade::ORANGE.fill;
+const BLUE: &str = Shade::BLUE.fill;
+const PALE_BLUE: &str = Shade::PALE_BLUE.fill;
 
 fn begin(title: &str) -> String {
     let width = 2.0 * HALF;
@@ -96,7 +97,7 @@ pub fn circle(title: &str, outward: &[u64], links: impl Fn(usize, usize) -> u64)
     draw_lines(&mut svg, &spokes, BLUE, (of_spokes, width_of_one * of_spokes as f64));
     _ = writeln!(
         svg,
-        "<circle r=\"{RING}\" fill=\"none\" stroke=\"#9ccbe8\" stroke-width=\"5\"/><text y=\"-{}\" fill=\"{BLUE}\">everyone else</text>",
+        "<circle r=\"{RING}\" fill=\"none\" stroke=\"{PALE_BLUE}\" stroke-width=\"5\"/><text y=\"-{}\" fill=\"{BLUE}\">everyone else</text>",
         RING + 9.0
     );
     for [x, y] in (0..outward.len()).map(|dot| at(dot, DOTS)) {

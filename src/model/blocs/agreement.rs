@@ -60,8 +60,8 @@ impl<P: BlocPeers> Search<'_, P> {
         let mut blocs = vec![NO_BLOC; agents.len()];
         let mut votes = vec![Votes::default(); agents.len()];
         if earlier.last_serial > 0 {
-            let serial = |agent| earlier.serials.get(agent).filter(|&&serial| serial > 0 && earlier.was_member(agent));
-            let keys: Vec<u64> = agents.clone().map(|agent| serial(agent).copied().unwrap_or(NO_BLOC).into()).collect();
+            let serial = |agent| if earlier.was_member(agent) { earlier.serial(agent) } else { NO_BLOC };
+            let keys: Vec<u64> = agents.clone().map(|agent| serial(agent).into()).collect();
             blocs = self.assign_ids(&keys, &[])?.0;
             agents.filter(|&agent| blocs[agent] != NO_BLOC).for_each(|agent| votes[agent].margin = EARLIER_MARGIN);
         }

@@ -132,11 +132,8 @@ impl<P: BlocPeers> Search<'_, P> {
         // The two kinds of cluster may use the same numbers, so each gets the index of its first event instead.
         let key = |(&known, backed): (&u32, u32)| if backed != NO_BLOC { later(backed) } else { known.into() };
         let keys: Vec<u64> = clusters.iter().zip(backed).map(key).collect();
-        let mut firsts = Keyed::default();
-        for (&key, event) in keys.iter().zip(self.shard.events.first..).filter(|(key, _)| **key != u64::from(NO_BLOC)) {
-            firsts.entry(key).or_insert(event);
-        }
-        let firsts = self.peers.reduce_by_key(firsts, |first, other| *first = (*other).min(*first), None)?;
+        let events = keys.iter().copied().zip(self.shard.events.first..).filter(|&(key, _)| key != u64::from(NO_BLOC));
+        let firsts = self.peers.choose_by_key(events, Ord::min, None)?;
         let firsts = self.peers.look_up(firsts, || keys.iter().copied())?;
         clusters.iter_mut().zip(keys).for_each(|(cluster, key)| *cluster = firsts.get(key).copied().unwrap_or(NO_BLOC));
         Ok(())

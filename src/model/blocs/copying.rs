@@ -282,7 +282,7 @@ impl<P: BlocPeers> Search<'_, P> {
             blocs.is_isolated[agent as usize] = false;
         }
         blocs.of_agents = self.assign_ids(&keys, &[])?.0;
-        // An agent whose only partner is in a flagged bloc is left alone.
+        // A copier whose only partner is in a flagged bloc has no bloc of its own, so it is not flagged.
         blocs.members.retain(|member| blocs.of_agents[member.agent as usize] != NO_BLOC);
 
         let mut of_copiers = vec![NO_BLOC; keys.len()];

@@ -54,10 +54,7 @@ impl<P: BlocPeers> Search<'_, P> {
         matches: impl IntoIterator<Item = Match>,
         key: impl Fn(&Match) -> u32,
     ) -> Result<Keyed<Match>> {
-        let keep_better = |best: &mut Match, other: &Match| *best = (*other).max(*best);
-        let mut best = Keyed::default();
-        matches.into_iter().for_each(|one| keep_better(best.entry(key(&one).into()).or_insert(one), &one));
-        self.peers.reduce_by_key(best, keep_better, None)
+        self.peers.choose_by_key(matches.into_iter().map(|one| (key(&one).into(), one)), Ord::max, None)
     }
 
     /// Returns the best of the `matches` for each of the local agents' `new` blocs that has one.

@@ -82,12 +82,10 @@ impl<P: BlocPeers> Search<'_, P> {
     pub(super) fn join_overlapping(&mut self, members: &[(u32, u64)]) -> Result<Vec<(u32, u32)>> {
         let mut blocs: Vec<u32> = members.iter().map(|&(agent, _)| self.shard.agents.first + agent).collect();
         let groups = || members.iter().map(|&(_, group)| group);
-        let keep_highest = |highest: &mut u32, bloc: &u32| *highest = (*bloc).max(*highest);
         loop {
-            let mut highest = Keyed::default();
-            groups().zip(&blocs).for_each(|(group, bloc)| keep_highest(highest.entry(group).or_default(), bloc));
             let mut senders = Senders::default();
-            let highest = self.peers.reduce_by_key(highest, keep_highest, Some(&mut senders))?;
+            let highest =
+                self.peers.choose_by_key(groups().zip(blocs.iter().copied()), Ord::max, Some(&mut senders))?;
             let highest = self.peers.reply(senders, highest)?;
             let mut offers = Offers::default();
             for (group, &bloc) in groups().zip(&blocs).filter(|&(group, &bloc)| highest[group] > bloc) {

@@ -188,6 +188,11 @@ impl EarlierBlocs {
         }
     }
 
+    /// Returns the serial of a local agent's earlier bloc, or [`NO_BLOC`] if it had none.
+    fn serial(&self, agent: usize) -> u32 {
+        self.serials.get(agent).copied().filter(|&serial| serial > 0).unwrap_or(NO_BLOC)
+    }
+
     fn was_member(&self, agent: usize) -> bool {
         self.was_member.get(agent) == Some(&true)
     }

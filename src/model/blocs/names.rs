@@ -17,8 +17,7 @@ impl<P: BlocPeers> Search<'_, P> {
         let last = earlier.last_serial;
         let mut predecessors = Lookup::default();
         if last > 0 {
-            let old = |agent| earlier.serials.get(agent).copied().filter(|&serial| serial > 0).unwrap_or(NO_BLOC);
-            let old: Vec<u32> = (0..ids.len()).map(old).collect();
+            let old: Vec<u32> = (0..ids.len()).map(|agent| earlier.serial(agent)).collect();
             // The name of a flagged bloc matters most, so it wins over those of any other blocs that have joined it.
             let matches =
                 self.matches(&old, ids, |agent| earlier.was_member(agent) && blocs.member(agent).is_some())?;

@@ -36,6 +36,20 @@ pub trait BlocPeers: Collectives {
         senders: Option<&mut Senders>,
     ) -> Result<Keyed<V>>;
 
+    /// Keeps one of all workers' `values` for each key, such as the greatest if `choose` is [`Ord::max`]. Returns those
+    /// whose keys this worker owns. `senders` is as for [`Self::reduce_by_key`].
+    fn choose_by_key<V: Pod + Send>(
+        &mut self,
+        values: impl IntoIterator<Item = (u64, V)>,
+        choose: impl Fn(V, V) -> V,
+        senders: Option<&mut Senders>,
+    ) -> Result<Keyed<V>> {
+        let keep = |kept: &mut V, value: &V| *kept = choose(*kept, *value);
+        let mut kept = Keyed::default();
+        values.into_iter().for_each(|(key, value)| keep(kept.entry(key).or_insert(value), &value));
+        self.reduce_by_key(kept, keep, senders)
+    }
+
     /// Adds up the terms of all workers by key. Returns the totals of the keys that this worker owns.
     fn sum_by_key<V: Pod + Send>(&mut self, terms: Keyed<V>) -> Result<Keyed<V>> {
         self.reduce_by_key(terms, add_fields, None)
@@ -129,12 +143,9 @@ impl<P: BlocPeers> Search<'_, P> {
             return Ok(());
         }
         let members = self.groups.iter().map(|row| row.0 as usize).filter(|&agent| blocs[agent] != NO_BLOC);
-        let keep_least = |least: &mut V, value: &V| *least = (*value).min(*least);
-        let (mut least, mut senders) = (Keyed::default(), Senders::default());
-        for agent in members.clone() {
-            keep_least(least.entry(blocs[agent].into()).or_insert(values[agent]), &values[agent]);
-        }
-        let least = self.peers.reduce_by_key(least, keep_least, Some(&mut senders))?;
+        let mut senders = Senders::default();
+        let by_bloc = members.clone().map(|agent| (blocs[agent].into(), values[agent]));
+        let least = self.peers.choose_by_key(by_bloc, Ord::min, Some(&mut senders))?;
         let least = self.peers.reply(senders, least)?;
         members.for_each(|agent| values[agent] = least[blocs[agent]]);
         Ok(())

@@ -47,15 +47,15 @@ fn record_columns<const N: usize>(
 }
 
 /// Reads what [`record_columns`] has stored.
-fn read_records<const N: usize>(
-    source: &mut impl ColumnSource,
+fn read_records<S: ColumnSource, const N: usize>(
+    source: &mut S,
     [count_name, name]: [&'static str; 2],
     rows: usize,
-) -> Result<std::vec::IntoIter<(usize, [u32; N])>> {
+) -> Result<impl Iterator<Item = (usize, [u32; N])> + use<S, N>> {
     let counts: Vec<u32> = source.read(count_name, rows)?;
     let records: Vec<[u32; N]> = source.read(name, counts.iter().map(|&count| count as usize).sum())?;
     let rows = counts.into_iter().enumerate().flat_map(|(row, count)| std::iter::repeat_n(row, count as usize));
-    Ok(rows.zip(records).collect::<Vec<_>>().into_iter())
+    Ok(rows.zip(records))
 }
 
 fn flag_column(name: &'static str, flags: &[bool]) -> StoredColumn {

@@ -7,7 +7,7 @@ use corroborate_core::math::KernelSet;
 use corroborate_core::shard::Replicated;
 use corroborate_mesh::Mesh;
 use corroborate_model::blocs::start::AMPLE;
-use corroborate_model::blocs::{Blocs, CoordinatedWeight, EarlierBlocs, Progress, Screened, SearchStage};
+use corroborate_model::blocs::{Blocs, CoordinatedWeight, EarlierBlocs, Member, Progress, Screened, SearchStage};
 use corroborate_model::settings::Settings;
 use corroborate_model::starts::min_bloc_reports;
 use corroborate_model::{Column, Model, NeighbourSums, Per, SharedTables, Step};
@@ -177,6 +177,12 @@ impl Engine {
             .iter_mut()
             .for_each(|blocs| blocs.members.retain(|member| is_discounted.get(member.agent as usize) == Some(&true)));
         Ok(())
+    }
+
+    /// Returns a local agent's flag and its evidence. All fields are zero if it is in no flagged bloc.
+    #[inline]
+    pub fn flag_of(&self, agent: usize) -> Member {
+        self.blocs.as_ref().and_then(|blocs| blocs.member(agent)).copied().unwrap_or_default()
     }
 
     /// The serials of the local agents' blocs. If this data has not been searched, they are those from before.

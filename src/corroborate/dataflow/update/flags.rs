@@ -62,9 +62,8 @@ impl Engine {
         let lacks =
             |flags: &[AgentFlag], flag: &AgentFlag| flags.binary_search_by(|one| id(one).cmp(&id(flag))).is_err();
         let cleared = |flag: &AgentFlag| {
-            let agent = self.data.agents.ids.find(id(flag));
-            let member = self.blocs.as_ref().zip(agent).and_then(|(blocs, agent)| blocs.member(agent));
-            AgentFlag { is_flagged: false, evidence: member.map_or(0.0, |member| member.evidence), ..flag.clone() }
+            let evidence = self.data.agents.ids.find(id(flag)).map_or(0.0, |agent| self.flag_of(agent).evidence);
+            AgentFlag { is_flagged: false, evidence, ..flag.clone() }
         };
         let mut changes: Vec<AgentFlag> = before.iter().filter(|flag| lacks(&now, flag)).map(cleared).collect();
         changes.extend(now.into_iter().filter(|flag| lacks(&before, flag)));

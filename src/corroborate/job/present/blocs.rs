@@ -50,6 +50,13 @@ pub struct Bloc {
     pub isolated: bool,
 }
 
+impl Bloc {
+    /// Whether it coordinates its reports, so that they are discounted.
+    pub(super) fn is_flagged(&self) -> bool {
+        self.concert > 0.0
+    }
+}
+
 #[derive(Clone, Serialize)]
 pub struct FlaggedBloc {
     #[serde(skip)]
@@ -236,7 +243,7 @@ impl NamedBlocs {
 
     /// Fills in the overview, apart from the times. `coordinated` is the number of local reports that are coordinated.
     fn summarise(&mut self, mesh: &mut Mesh, data: &WorkerData, coordinated: u64) -> Result<()> {
-        let flagged: Vec<_> = self.select(|bloc| bloc.concert > 0.0).collect();
+        let flagged: Vec<_> = self.select(Bloc::is_flagged).collect();
         let isolated: Vec<_> = self.select(|bloc| bloc.isolated).collect();
         let by_event = || self.swayed.chunk_by(|a, b| a.event == b.event);
         let is_linked = |set: &CoordinatedVotes| self.totals[set.bloc].found_by() == "links";
@@ -282,12 +289,6 @@ impl NamedBlocs {
     /// Returns the name of a local agent's bloc, or an empty string if it is in none.
     pub fn bloc_of(&self, engine: &Engine, agent: usize) -> &str {
         engine.blocs.as_ref().map_or("", |blocs| self.name(blocs.of_agents[agent]))
-    }
-
-    /// Returns whether a local agent is flagged, and the evidence against it.
-    pub fn flag_of(&self, engine: &Engine, agent: usize) -> (bool, f32) {
-        let member = engine.blocs.as_ref().and_then(|blocs| blocs.member(agent));
-        member.map_or((false, 0.0), |member| (member.is_flagged, member.evidence))
     }
 
     /// Returns the reliability of a flagged bloc's member, and `None` for any other agent.

@@ -69,9 +69,9 @@ pub fn agents<'a>(engine: &'a Engine, described: &'a Description, style: Style) 
         row.id(data.agents.ids.get(agent)).count(data.reports_by(agent) as u64).count(links as u64);
         row.share(described.reliability[agent]).count(described.community[agent].into());
         profiler.weigh(agent);
-        let (is_flagged, evidence) = described.named_blocs.flag_of(engine, agent);
+        let flag = engine.flag_of(agent);
         row.shares(&profiler.weights).text(described.named_blocs.bloc_of(engine, agent));
-        row.boolean(is_flagged).real(evidence);
+        row.boolean(flag.is_flagged).real(flag.evidence);
     })
 }
 

@@ -136,7 +136,7 @@ fn has_dates(fitted: &Fitted) -> bool {
 
 fn member_record(fitted: &Fitted, agent: usize, links_in_bloc: u64) -> BlocMember {
     let data = &*fitted.engine.data;
-    let member = fitted.engine.blocs.as_ref().and_then(|blocs| blocs.member(agent)).copied().unwrap_or_default();
+    let member = fitted.engine.flag_of(agent);
     BlocMember {
         agent: data.agents.ids.get(agent).to_string(),
         flagged: member.is_flagged,
@@ -169,8 +169,8 @@ pub fn explain_agent(
     let bloc = described.named_blocs.find_by_id(mesh, bloc_id)?;
     let members = Members::of(mesh, &data, blocs, bloc_id)?;
 
-    // Agents who merely have links in common are not on one side.
-    let is_one_side = bloc.as_ref().is_some_and(|bloc| bloc.concert > 0.0);
+    // The agent's votes are counted with those of its bloc only if the bloc is flagged.
+    let is_one_side = bloc.as_ref().is_some_and(Bloc::is_flagged);
     let side = match is_one_side {
         true => Side { bloc: bloc_id, agents: &members.agents, subjects: local.as_slice() },
         false => Side { bloc: NO_BLOC, agents: local.as_slice(), subjects: local.as_slice() },
@@ -238,7 +238,7 @@ pub fn explain_bloc(
         first_reports = onset::of_blocs(mesh, data, times, 1, position)?.pop().flatten();
     }
     Ok(BlocExplanation {
-        flagged: bloc.concert > 0.0,
+        flagged: bloc.is_flagged(),
         bloc,
         links_inside: ends.inside / 2,
         links_outside: ends.all - ends.inside,

@@ -32,7 +32,7 @@ fn write_rest(f: &mut Formatter<'_>, rows: usize) -> fmt::Result {
 fn write_bloc(f: &mut Formatter<'_>, bloc: &Bloc) -> fmt::Result {
     writeln!(f, "  It has {} with {}.", counted(bloc.agents, "member"), counted(bloc.reports, "report"))?;
     writeln!(f, "  {}", how_found(&bloc.found_by))?;
-    if bloc.concert > 0.0 {
+    if bloc.is_flagged() {
         let events = counted(bloc.events_swayed, "event");
         writeln!(
             f,
@@ -153,7 +153,7 @@ impl AgentExplanation {
 
 impl Display for AgentExplanation {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let flagged_bloc = self.bloc.as_ref().filter(|bloc| bloc.concert > 0.0);
+        let flagged_bloc = self.bloc.as_ref().filter(|bloc| bloc.is_flagged());
         let verdict = match (self.flagged, flagged_bloc) {
             (true, _) => "is flagged. It is in a flagged bloc, and its own reports show that it takes part",
             (false, Some(_)) => "is not flagged. It is in a flagged bloc, but its own reports are too little evidence",
